@@ -1,0 +1,1 @@
+"""Turns Pyomo models into arrays and small derivative kernels."""

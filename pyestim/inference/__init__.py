@@ -1,0 +1,1 @@
+"""One module per statistical method, each a function of an estimate."""

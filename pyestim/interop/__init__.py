@@ -1,0 +1,1 @@
+"""Bridges to Pyomo solvers and IDAES."""

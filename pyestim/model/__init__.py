@@ -1,0 +1,1 @@
+"""Reads Pyomo models, their labels and data files."""

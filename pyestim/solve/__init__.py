@@ -1,0 +1,1 @@
+"""Solves the compiled problem. Nothing here sees Pyomo or pandas."""
