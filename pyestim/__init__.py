@@ -1,5 +1,47 @@
-"""Parameter estimation for Pyomo and IDAES models, with honest uncertainty."""
+"""Parameter estimation for Pyomo and IDAES models, with honest uncertainty.
 
-from pyestim.errors import PyestimError, PyestimWarning
+The names listed here, `pyestim.noise` and `pyestim.parmest` are the public interface. The other
+modules are internal.
+"""
 
-__all__ = ["PyestimError", "PyestimWarning"]
+from pyestim import noise
+from pyestim.errors import (
+    ArgumentError,
+    DataError,
+    FitError,
+    ModelError,
+    PyestimError,
+    PyestimWarning,
+)
+from pyestim.fitting.fit import fit, multistart
+from pyestim.fitting.load import load
+from pyestim.inference.diagnostics import Diagnostic
+from pyestim.model.experiment import Experiment
+from pyestim.model.labels import label_outputs, label_unknowns
+from pyestim.model.tables import read_table
+from pyestim.prior import Prior
+from pyestim.results.comparison import compare
+from pyestim.results.fit import Fit
+from pyestim.version import __version__
+
+__all__ = [
+    "ArgumentError",
+    "DataError",
+    "Diagnostic",
+    "Experiment",
+    "Fit",
+    "FitError",
+    "ModelError",
+    "Prior",
+    "PyestimError",
+    "PyestimWarning",
+    "__version__",
+    "compare",
+    "fit",
+    "label_outputs",
+    "label_unknowns",
+    "load",
+    "multistart",
+    "noise",
+    "read_table",
+]

@@ -1,0 +1,71 @@
+"""The operations that a tape can hold, as numbers and as CasADi expressions."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+
+VARIABLE = "variable"
+SUM, NEGATE, TIMES, DIVIDE, POWER, IF = "+", "negate", "*", "/", "**", "if"
+
+_SMOOTH = (
+    *("exp", "log", "log10", "sqrt"),
+    *("sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq, "!=": operator.ne}
+
+NUMERIC: dict[str, Callable[..., Any]] = {
+    NEGATE: operator.neg,
+    TIMES: operator.mul,
+    DIVIDE: operator.truediv,
+    POWER: math.pow,
+    "and": lambda a, b: bool(a and b),
+    "abs": abs,
+    "max": lambda *args: max(args),
+    "min": lambda *args: min(args),
+    "ceil": math.ceil,
+    "floor": math.floor,
+    **_COMPARISONS,
+    **{name: getattr(math, name) for name in _SMOOTH},
+}
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """base**exponent, with finite derivatives where the base is zero, as concentrations are."""
+    vanishes = ca.logic_and(base == 0, exponent > 0)
+    return ca.if_else(vanishes, base * (exponent == 1), base**exponent)
+
+
+def _builtin(code: int) -> Callable[..., Any]:
+    # SX.binary is several times faster than the overloaded Python operators.
+    return lambda *args: functools.reduce(lambda a, b: ca.SX.binary(code, a, b), args)
+
+
+SYMBOLIC: dict[str, Callable[..., Any]] = {
+    SUM: _builtin(ca.OP_ADD),
+    TIMES: _builtin(ca.OP_MUL),
+    DIVIDE: _builtin(ca.OP_DIV),
+    NEGATE: operator.neg,
+    POWER: _power,
+    IF: ca.if_else,
+    "and": _builtin(ca.OP_AND),
+    "abs": ca.fabs,
+    "max": _builtin(ca.OP_FMAX),
+    "min": _builtin(ca.OP_FMIN),
+    **_COMPARISONS,
+    **{name: getattr(ca, name) for name in _SMOOTH},
+}
+
+
+def fold(op: str, values: Sequence[float]) -> float:
+    """Apply an operation to numbers. NaN marks a domain error, which matters only if it is used."""
+    try:
+        return float(NUMERIC[op](*values))
+    except (ArithmeticError, ValueError):
+        return math.nan

@@ -1,0 +1,1 @@
+"""The entry points: from experiments and arguments to a result."""

@@ -1,0 +1,140 @@
+"""Opens a saved fit, and joins it to its experiments again."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyestim import noise as noises
+from pyestim.compiler.build import build_problem
+from pyestim.compiler.problem import Problem
+from pyestim.errors import ArgumentError, DataError, FitError, listing
+from pyestim.fitting.arguments import Arguments
+from pyestim.fitting.fit import prepare_compiled
+from pyestim.inference.snapshot import Snapshot
+from pyestim.interop.experiments import labeled_models, named_experiments
+from pyestim.model.reading import element_name
+from pyestim.prior import Prior
+from pyestim.results.fit import Fit
+from pyestim.results.storage import read_fit
+from pyestim.solve.reduced import first_guess
+
+
+def load(
+    path: str | os.PathLike[str],
+    experiments: Any = None,
+    *,
+    objective: Callable[[Any], Any] | None = None,
+) -> Fit:
+    """Open a fit that `Fit.save` wrote.
+
+    On its own it has the estimates, covariances, residuals, tests and summary, and can be a prior.
+
+    Args:
+        path: The file.
+        experiments: Those that were fitted. With them, the fit can also profile, bootstrap and
+            predict. They are checked against the file.
+        objective: The custom objective, if the fit had one and `experiments` are given.
+    """
+    snapshot, others, nonlinear = read_fit(path)
+    if experiments is None:
+        return Fit(snapshot, None, others, [nonlinear])
+    if bool(snapshot.settings["objective"]) != (objective is not None):
+        raise ArgumentError(
+            f"{os.fspath(path)} was fitted "
+            + ("without a custom objective. Leave out objective=." if objective else
+               "with a custom objective, which a file cannot hold. Give it again with objective=.")
+        )  # fmt: skip
+
+    def mismatch(reason: str) -> DataError:
+        return DataError(
+            f"The experiments do not match the fit in {os.fspath(path)}: {reason}. Give the same "
+            "experiments in the same order, or fit them anew."
+        )
+
+    problem, recordings = build_problem(labeled_models(named_experiments(experiments)), objective)
+    if reason := _difference(snapshot, problem):
+        raise mismatch(reason)
+    prepared = prepare_compiled(problem, recordings, _arguments(snapshot, objective))
+    solved = prepared.request.problem
+    inputs = np.concatenate([snapshot.theta, solved.start[len(snapshot.theta) :]])
+    try:
+        again = prepared.solve(first_guess(solved, inputs), stay=True)
+    except FitError as error:
+        raise mismatch("their models cannot be solved at the saved estimates") from error
+    if reason := _disagreement(snapshot, again._snapshot):
+        raise mismatch(reason)
+    return replace(again, _snapshot=snapshot, _covariances=others, _nonlinear=[nonlinear])
+
+
+def _measurement(snapshot: Snapshot, i: int) -> str:
+    where = snapshot.experiments[snapshot.experiment[i]]
+    return f"{element_name(snapshot.output[i], snapshot.place[i])} in experiment '{where}'"
+
+
+def _difference(snapshot: Snapshot, problem: Problem) -> str:
+    """How the labels differ from the saved ones, if they do."""
+    now = problem.measurements
+    for what, saved, given in (
+        ("experiments", snapshot.experiments, problem.experiments),
+        ("parameters", snapshot.names, problem.parameters),
+    ):
+        if saved != given:
+            return f"its {what} are {listing(saved)}, but these are {listing(given)}"
+    if len(now.value) != len(snapshot.measured):
+        return f"it has {len(snapshot.measured)} measurements, but these have {len(now.value)}"
+    same = np.isclose(now.value, snapshot.measured, rtol=1e-12, atol=0)
+    same &= (now.experiment == snapshot.experiment) & (np.array(now.output) == snapshot.output)
+    for i in np.flatnonzero(~same)[:1]:
+        return (
+            f"it has {snapshot.measured[i]:.10g} for {_measurement(snapshot, i)}, where these have "
+            f"{now.value[i]:.10g} for {element_name(now.output[i], now.place[i])}"
+        )
+    if snapshot.settings["noise"]["kind"] in ("Known", "Relative"):
+        for i in np.flatnonzero(~np.isclose(now.sigma, snapshot.relative_sigma, 1e-12, 0))[:1]:
+            return f"the σ of {_measurement(snapshot, i)} has changed"
+    return ""
+
+
+def _disagreement(saved: Snapshot, again: Snapshot) -> str:
+    """How the models' behaviour differs from what was saved, if it does."""
+    spread = np.nan_to_num(np.sqrt(saved.scale.variance) * saved.relative_sigma, posinf=0.0)
+    allowed = 1e-3 * spread + 1e-6 * np.abs(saved.predicted).max(initial=0.0)
+    for i in np.flatnonzero(np.abs(again.predicted - saved.predicted) > allowed)[:1]:
+        return (
+            f"their models predict {again.predicted[i]:.8g} for {_measurement(saved, i)}, where the "
+            f"fit had {saved.predicted[i]:.8g}"
+        )
+    stderr = np.where(np.isnan(saved.stderr), 0.0, saved.stderr)
+    for j in np.flatnonzero(
+        np.abs(again.theta - saved.theta) > 1e-3 * stderr + 1e-5 * np.abs(saved.theta)
+    )[:1]:
+        return (
+            f"their optimum has {saved.names[j]} = {again.theta[j]:.8g}, not {saved.theta[j]:.8g}"
+        )
+    return ""
+
+
+def _arguments(snapshot: Snapshot, objective: Any) -> Arguments:
+    settings, names = snapshot.settings, snapshot.names
+    noise, prior = dict(settings["noise"]), settings["prior"]
+    return Arguments(
+        noise=getattr(noises, noise.pop("kind"))(**noise),
+        prior=prior
+        and Prior(dict(zip(prior["names"], prior["mean"], strict=True)), prior["covariance"]),
+        objective=objective,
+        start=dict(zip(names, snapshot.start, strict=True)),
+        bounds=dict(zip(names, zip(snapshot.lower, snapshot.upper, strict=True), strict=True)),
+        log_scale=settings["log_scale"],
+        linearize=settings["linearize"],
+        # A file must not be able to make IPOPT load a library or write to a path.
+        options={
+            name: value
+            for name, value in settings["options"].items()
+            if not isinstance(value, str) and settings["solver"] is None
+        },
+    )

@@ -1,0 +1,110 @@
+"""Geometric intervals: follow the covariance's own direction while it changes along the way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.integrate import RK45
+
+from pyestim.arrays import Array
+from pyestim.errors import ArgumentError
+from pyestim.inference.estimate import Estimate
+from pyestim.inference.information import decompose
+from pyestim.inference.runner import INTERRUPTED, Execution, run
+from pyestim.inference.tracing import BOUND, FAILED, FOUND, OPEN
+from pyestim.solve.driver import is_reducible
+
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Path:
+    """One side of one interval: the inputs at each value of t."""
+
+    t: Array
+    inputs: Array
+    end: float
+    status: str
+
+
+def geometric_paths(
+    estimate: Estimate, parameters: Sequence[int], q: float, execution: Execution
+) -> list[tuple[Path, Path]]:
+    """The lower and the upper path of each parameter."""
+    if not is_reducible(estimate.problem) or estimate.information.binding:
+        raise ArgumentError(
+            "Geometric intervals need a least-squares fit that no constraint holds back, with at "
+            "most 200 free variables. Use intervals('profile')."
+        )
+    jobs = [(j, sign * q) for j in parameters for sign in (-1, 1)]
+    results = run(_follow, estimate, jobs, execution, "Geometric paths", [1] * len(jobs))
+    missing = Path(np.empty(0), np.empty((0, estimate.problem.n_inputs)), math.nan, INTERRUPTED)
+    paths = [path or missing for path in results]
+    return list(zip(paths[::2], paths[1::2], strict=True))
+
+
+def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
+    j, speed = job
+    task, origin, here = estimate.task, estimate.solution.point.inputs, estimate.information.local
+    bound = (task.upper if speed > 0 else task.lower)[j]
+    times, points = [0.0], [origin]
+
+    def finish(status: str, end: float) -> Path:
+        return Path(np.array(times), np.array(points), float(end), status)
+
+    if origin[j] == bound:
+        return finish(BOUND, bound)
+    if estimate.information.undetermined[j]:
+        return finish(OPEN if math.isinf(bound) else BOUND, bound)
+    moving = (origin > task.lower) & (origin < task.upper)
+    moving[j] = True
+    basis, null, _ = decompose(here.jacobian, moving)
+    deficiency, scale = null.shape[1], math.sqrt(estimate.scale.variance)
+
+    def velocity(_: float, inputs: Array) -> Array:
+        nonlocal here
+        moved = here.moved_to(inputs) if np.isfinite(inputs).all() else None
+        if moved is None or not np.isfinite(moved.jacobian).all():
+            return np.full(len(inputs), np.nan)  # The integrator shortens its step.
+        here = moved
+        root = decompose(moved.jacobian, moving, rank=max(int(moving.sum()) - deficiency, 1))[0]
+        return speed * scale * (root @ root[j]) / np.linalg.norm(root[j])
+
+    stderr = scale * np.linalg.norm(basis, axis=1)
+    precision = 1e-7 * np.where(stderr > 0, np.minimum(stderr, np.abs(origin) + 1e-3 * stderr), 1.0)
+    stepper = None
+    for _ in range(_MOST_STEPS):
+        if stepper is None:
+            first = min(0.05, 1 - times[-1])
+            stepper = RK45(
+                velocity, times[-1], points[-1], 1.0, 0.2, 1e-7, precision, first_step=first
+            )
+        if not np.isfinite(stepper.f).all() or stepper.step() is not None:
+            break
+        t, inputs = stepper.t, stepper.y
+        edge = np.clip(inputs, task.lower, task.upper)
+        if len(crossed := np.flatnonzero(edge != inputs)):
+            # A parameter that reaches its bound stays there, and the rest go on.
+            t, first_out = min((_crossing(stepper, i, edge[i]), i) for i in crossed)
+            inputs = np.clip(stepper.dense_output()(t), task.lower, task.upper)
+            inputs[first_out], moving[first_out], stepper = edge[first_out], False, None
+        times.append(t)
+        points.append(inputs)
+        if not moving[j]:
+            return finish(BOUND, inputs[j])
+        if t >= 1:
+            return finish(FOUND, inputs[j])
+        if abs(inputs[j] - origin[j]) > 1e5 * max(abs(origin[j]), stderr[j]):
+            return finish(OPEN, bound)
+    # A path that escapes to infinity in finite time stalls the integrator on its way there.
+    running_away = abs(points[-1][j] - origin[j]) > 10 * abs(speed) * stderr[j]
+    return finish(OPEN, bound) if running_away else finish(FAILED, math.nan)
+
+
+def _crossing(stepper: RK45, i: int, edge: float) -> float:
+    path = stepper.dense_output()
+    return float(optimize.brentq(lambda t: path(t)[i] - edge, stepper.t_old, stepper.t))

@@ -1,0 +1,107 @@
+"""Tests of whether the residuals look like the assumed noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pyestim.arrays import Array, ratio, sum_by
+from pyestim.inference.snapshot import Snapshot
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome of a statistical test. `dof` is a pair for an F test, and None if it has none."""
+
+    statistic: float
+    dof: int | tuple[int, int] | None
+    p_value: float
+
+
+def chi_squared(snapshot: Snapshot) -> Outcome | None:
+    """Whether S is too large for the labelled σ."""
+    dof = snapshot.scale.dof
+    if not snapshot.scale.known or dof <= 0:
+        return None
+    return Outcome(snapshot.sse, dof, float(special.chdtrc(dof, snapshot.sse)))
+
+
+def lack_of_fit(snapshot: Snapshot) -> Outcome | None:
+    """Whether the model misses the means of replicates by more than they scatter.
+
+    Replicates are measurements of one output that the model cannot tell apart, in whichever
+    experiment they are.
+    """
+    if snapshot.settings["noise"]["kind"] == "Correlated":
+        return None
+    model = np.column_stack([snapshot.predicted, snapshot.jacobian])
+    mantissa, exponent = np.frexp(model)
+    rounded = np.ldexp(np.round(mantissa, 9), exponent) + 0.0
+    alike = [(name, row.tobytes()) for name, row in zip(snapshot.output, rounded, strict=True)]
+    weight = snapshot.relative_sigma**-2.0
+    # A model that is flat tells nothing apart; the index then still does.
+    for keys in (alike, zip(alike, snapshot.place, strict=True)):
+        group, count = _codes(keys)
+        residual = snapshot.measured - snapshot.predicted
+        mean = sum_by(group, weight * residual, count) / sum_by(group, weight, count)
+        pure, pure_dof = float(weight @ (residual - mean[group]) ** 2), len(group) - count
+        dof = snapshot.scale.dof - pure_dof
+        if dof > 0 and pure_dof > 0 and pure > 1e-20 * snapshot.sse:
+            statistic = max(snapshot.sse - pure, 0.0) / dof / (pure / pure_dof)
+            return Outcome(
+                statistic, (dof, pure_dof), float(special.fdtrc(dof, pure_dof, statistic))
+            )
+    return None
+
+
+def normality(snapshot: Snapshot) -> Outcome | None:
+    """Shapiro and Wilk's test, or beyond its range D'Agostino and Pearson's."""
+    from scipy import stats
+
+    white = snapshot.white
+    if snapshot.is_perfect or snapshot.scale.dof < 3 or np.ptp(white) == 0:
+        return None
+    result = (stats.shapiro if len(white) <= 5000 else stats.normaltest)(white / np.ptp(white))
+    return Outcome(float(result.statistic), None, float(result.pvalue))
+
+
+def runs(snapshot: Snapshot) -> Outcome | None:
+    """Wald and Wolfowitz's test of the residuals' signs, summed over the series.
+
+    A series is one output of one experiment in order of its index. Outputs with only a few
+    points in each experiment form one series, in order of their predicted value.
+    """
+    if snapshot.is_perfect:
+        return None
+    output, n_outputs = _codes(snapshot.output)
+    series, _ = _codes(zip(snapshot.output, snapshot.experiment.tolist(), strict=True))
+    mean_length = np.bincount(output) / sum_by(output, 1 / np.bincount(series)[series], n_outputs)
+    pooled = (mean_length < 4)[output]
+    time = np.array([p if isinstance(p, int | float) else 0.0 for p in snapshot.place], dtype=float)
+    series = np.where(pooled, output, n_outputs + series)
+    order = np.lexsort((np.where(pooled, snapshot.predicted, time), series))
+    order = order[snapshot.white[order] != 0]
+    series, positive = series[order], snapshot.white[order] > 0
+    if not len(order):
+        return None
+    observed = 1 + int(((np.diff(series) != 0) | (positive[1:] != positive[:-1])).sum())
+    total = np.bincount(series).astype(float)
+    above = np.bincount(series, positive)
+    product = 2 * above * (total - above)
+    expected = float((ratio(product, total) + (total > 0)).sum())
+    variance = float(ratio(product * (product - total), total**2 * (total - 1)).sum())
+    if variance <= 0:
+        return None
+    score = (observed - expected) / math.sqrt(variance)
+    return Outcome(score, None, float(2 * special.ndtr(-abs(score))))
+
+
+def _codes(keys: Iterable[Any]) -> tuple[Array, int]:
+    index: dict[Any, int] = {}
+    codes = np.array([index.setdefault(key, len(index)) for key in keys], dtype=np.intp)
+    return codes, len(index)

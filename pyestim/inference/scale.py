@@ -1,0 +1,49 @@
+"""The scale of the noise, and the distributions that follow from whether it is known."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from scipy import special
+
+from pyestim.errors import ArgumentError, unknown_name
+
+
+@dataclass(frozen=True)
+class Scale:
+    """s² with its degrees of freedom. It is NaN where it cannot be estimated."""
+
+    variance: float
+    dof: int
+    known: bool
+
+    def under(self, distribution: str | None) -> Scale:
+        """The scale as if it were known, if the large-sample forms are asked for."""
+        if distribution not in (None, "normal"):
+            raise unknown_name("distribution", distribution, ["normal"], "distribution")
+        return Scale(self.variance, self.dof, self.known or distribution == "normal")
+
+    def quantile(self, level: float) -> float:
+        """The two-sided t or normal quantile."""
+        return math.sqrt(self.threshold(level, 1))
+
+    def threshold(self, level: float, held: int) -> float:
+        """The rise of S/s² that the likelihood-ratio test of `held` parameters allows."""
+        check_level(level)
+        if self.known:
+            return float(special.chdtri(held, 1 - level))
+        return held * float(special.fdtri(held, self.dof, level)) if self.dof > 0 else math.nan
+
+    def test(self, rise: float, held: int) -> tuple[float, float]:
+        """The statistic and p-value of a rise of S/s²."""
+        if self.known:
+            return rise, float(special.chdtrc(held, max(rise, 0.0)))
+        return rise / held, float(special.fdtrc(held, self.dof, max(rise, 0.0) / held))
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ArgumentError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")

@@ -1,0 +1,196 @@
+"""Follows one side of a profile likelihood until it crosses its threshold.
+
+The search is on τ, the square root of the rise of S/s², which is nearly linear in the held
+parameter. Each re-solve zeroes the others' gradient, and the held parameter's own gradient then
+gives a Newton step towards τ = q. Steps are limited, and once the end is bracketed they stay
+inside the bracket. Several sides are traced in step, so that their re-solves form one batch.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pyestim.arrays import Array
+from pyestim.inference.estimate import Estimate
+from pyestim.solve.task import Point, Solution
+
+FOUND, BOUND, OPEN, FAILED = "found", "at bound", "open", "failed"
+
+_PRECISION = 1e-7
+_MOST_SOLVES = 150
+_MOST_FAILURES = 14
+
+
+class _Probe(NamedTuple):
+    distance: float
+    tau: float
+    rate: float  # dτ/d(distance), or NaN
+    point: Point
+
+
+@dataclass
+class Side:
+    """One side of one profile: what to trace, and then what was found."""
+
+    parameter: int
+    sign: int
+    origin: Solution
+    lower: Array  # the bounds of all inputs, which may hold others too
+    upper: Array
+    target: float  # q
+    stderr: float  # a first guess of the distance per unit of τ; may be infinite
+    stride: float  # the rise of τ to aim for in one step, as a share of q
+    overshoot: bool = False  # go a little beyond the end, for a curve
+    status: str = FAILED
+    end: float = math.nan
+    objectives: list[float] = field(default_factory=list)
+    inputs: list[Array] = field(default_factory=list)
+
+
+def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
+    """Fill in each side."""
+    searches = {i: _Search(estimate, side).run() for i, side in enumerate(sides)}
+    answers: dict[int, Solution | None] = dict.fromkeys(searches)
+    while searches:
+        wanted = {}
+        for i, search in list(searches.items()):
+            try:
+                wanted[i] = search.send(answers[i])
+            except StopIteration:
+                del searches[i]
+        if wanted:
+            lower = np.array([sides[i].lower for i in wanted])
+            upper = np.array([sides[i].upper for i in wanted])
+            for row, (i, (value, _)) in enumerate(wanted.items()):
+                lower[row, sides[i].parameter] = upper[row, sides[i].parameter] = value
+            batch = estimate.task.batch(len(wanted), lower=lower, upper=upper)
+            solutions = estimate.refit(batch, [start for _, start in wanted.values()])
+            answers = dict(zip(wanted, solutions, strict=True))
+
+
+class _Search:
+    """Distances are measured outwards from the origin, in logarithms for a log-scaled one."""
+
+    def __init__(self, estimate: Estimate, side: Side) -> None:
+        self.side, self.variance, j = side, estimate.scale.variance, side.parameter
+        self.centre = float(side.origin.point.inputs[j])
+        self.bound = float((side.upper if side.sign > 0 else side.lower)[j])
+        self.in_logs = bool(estimate.task.logs[j]) and self.centre > 0
+        if self.in_logs:
+            self.limit = abs(math.log(self.bound / self.centre)) if self.bound else math.inf
+            self.stderr, self.size = side.stderr / self.centre, 1.0
+            self.far, self.farthest = math.log(1e6), math.log(1e40)
+        else:
+            self.limit, self.stderr = abs(self.bound - self.centre), side.stderr
+            finite = self.stderr if math.isfinite(self.stderr) else 0.0
+            self.size = max(abs(self.centre), abs(estimate.problem.start[j])) or finite or 1.0
+            self.far = 1e3 * max(self.size, finite)
+            self.farthest = 1e9 * self.far
+
+    def value(self, distance: float) -> float:
+        if distance == self.limit:
+            return self.bound
+        step = self.side.sign * distance
+        return self.centre * math.exp(step) if self.in_logs else self.centre + step
+
+    def probe(
+        self, distance: float, start: _Probe
+    ) -> Generator[tuple[float, Point], Solution | None, _Probe | None]:
+        side, value = self.side, self.value(distance)
+        solution = yield value, start.point
+        if solution is None or not solution.converged:
+            return None
+        side.objectives.append(solution.objective)
+        side.inputs.append(solution.point.inputs)
+        tau = math.sqrt(max(solution.objective - side.origin.objective, 0.0) / self.variance)
+        rate = math.nan
+        if solution.gradient is not None and tau > 1e-5:
+            slope = side.sign * solution.gradient[side.parameter] * (value if self.in_logs else 1)
+            rate = float(slope) / (2 * tau * self.variance)
+        elif solution.gradient is None and distance != start.distance:
+            rate = (tau - start.tau) / (distance - start.distance)
+        return _Probe(distance, tau, rate, solution.point)
+
+    def tolerance(self, distance: float) -> float:
+        size = 1.0 if self.in_logs else abs(self.value(distance))
+        return _PRECISION * max(min(size, distance), 1e-5 * distance)
+
+    def run(self) -> Generator[tuple[float, Point], Solution | None, None]:
+        side, q = self.side, self.side.target
+        inner = latest = _Probe(0.0, 0.0, 1 / self.stderr, side.origin.point)
+        outer: _Probe | None = None
+        reach, failures, level_steps, rechecks = math.inf, 0, 0, 0
+        for _ in range(_MOST_SOLVES):
+            if inner.distance == self.limit:
+                return self.finish(BOUND, self.limit)
+            newton = (
+                latest.distance + (q - latest.tau) / latest.rate if latest.rate > 0 else math.inf
+            )
+            close = abs(newton - latest.distance) <= self.tolerance(latest.distance)
+            if close and abs(latest.tau - q) < 1e-3 * q and newton < self.limit:
+                self.finish(FOUND, newton)
+                if side.overshoot and outer is None:
+                    yield from self.probe(min(1.15 * newton, self.limit), latest)
+                return None
+            if outer is None:
+                distance = self.step_out(inner, reach)
+            elif outer.distance - inner.distance > self.tolerance(outer.distance):
+                distance = self.step_between(inner, outer, newton, reach)
+            elif outer.distance == self.limit:
+                return self.finish(BOUND, self.limit)
+            elif rechecks < 2:
+                # τ jumps here. A long step may have led to a worse branch, so try a short one.
+                distance, outer, rechecks = outer.distance, None, rechecks + 1
+            else:
+                return self.finish(FOUND, outer.distance)
+
+            result = yield from self.probe(distance, inner)
+            step = distance - inner.distance
+            if result is None:
+                failures += 1
+                if distance == self.limit and step <= 1e-5 * self.limit:
+                    return self.finish(BOUND, self.limit)
+                if failures > _MOST_FAILURES:
+                    break
+                # The model may break down only at the bound itself, as 1/k does.
+                reach = step * (0.99 if distance == self.limit else 0.3)
+                continue
+            latest, reach = result, 2 * reach
+            if result.tau > q:
+                outer = result
+                continue
+            level = abs(result.tau - inner.tau) < 1e-3 * (q - result.tau) and step >= 0.4 * distance
+            inner, level_steps = result, level_steps + 1 if level else 0
+            beyond = distance > (self.far if level_steps >= 2 else self.farthest)
+            if beyond and math.isinf(self.limit) and outer is None:
+                return self.finish(OPEN, self.limit)
+        if level_steps >= 3 and math.isinf(self.limit) and inner.distance > self.far / 100:
+            self.finish(OPEN, self.limit)
+        return None
+
+    def step_out(self, inner: _Probe, reach: float) -> float:
+        q = self.side.target
+        rise = min(self.side.stride * q, q - inner.tau)
+        step = rise / inner.rate if inner.rate > 0 else math.inf
+        if self.in_logs:
+            longest = max(inner.distance, 1.0)
+        else:
+            # Not half the size, which would put a later step exactly on zero.
+            longest = (15 if inner.tau < 0.01 * q else 3) * inner.distance or 0.45 * self.size
+        if self.side.overshoot and inner.tau >= 0.01 * q and inner.distance < self.far / 30:
+            longest = min(longest, inner.distance)  # keeps a curve smooth where it bends over
+        return min(inner.distance + min(step, longest, reach), self.limit)
+
+    def step_between(self, inner: _Probe, outer: _Probe, newton: float, reach: float) -> float:
+        low, high = inner.distance, outer.distance
+        if not low < newton < high or outer.tau > 10 * self.side.target:
+            newton = (low + high) / 2 if low > high / 100 or self.in_logs else high / 10
+        return min(newton, low + reach)
+
+    def finish(self, status: str, distance: float) -> None:
+        self.side.status, self.side.end = status, self.value(distance)

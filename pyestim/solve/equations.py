@@ -1,0 +1,85 @@
+"""The square equations of a system: their sparsity, and sizes that do not depend on units."""
+
+from __future__ import annotations
+
+import weakref
+from functools import cached_property
+
+import numpy as np
+
+from pyestim.arrays import Array, ratio
+from pyestim.compiler.problem import Group, Square
+from pyestim.compiler.system import System
+from pyestim.solve.stacked import Pattern, SquarePattern
+
+# A state may be this far outside its bounds, relative to its family, through round-off alone.
+BOUND_TOLERANCE = 1e-8
+
+
+class Equations:
+    """Views of a system whose leading rows determine its leading columns."""
+
+    def __init__(self, system: System, square: Square) -> None:
+        self.system, self.square = system, square
+        self.size = len(square.family)
+        self._where = (system.jacobian_rows, system.jacobian_columns)
+        self.by_states = self.span(0, self.size)
+        self._family_starts = np.flatnonzero(np.diff(square.family[square.sequence], prepend=-1))
+
+    def span(self, start: int, stop: int) -> SquarePattern:
+        """The Jacobian of some consecutive equations in their own states."""
+        return SquarePattern(*self._where, slice(start, stop))
+
+    @cached_property
+    def by_inputs(self) -> Pattern:
+        return Pattern(*self._where, slice(0, self.size), slice(self.size, self.system.n_columns))
+
+    @cached_property
+    def remainder(self) -> Pattern:
+        """The Jacobian of the rows after the equations."""
+        system = self.system
+        return Pattern(*self._where, slice(self.size, system.n_rows), slice(0, system.n_columns))
+
+    @cached_property
+    def lower_hessian(self) -> Pattern:
+        everything = slice(0, self.system.n_columns)
+        return Pattern(*self.system.hessian_pattern, everything, everything)
+
+    def typical(self, states: Array) -> Array:
+        """The largest size in each state's family, or a trace of the largest of all."""
+        if not self.size:
+            return np.empty(states.shape)
+        size = np.abs(states.take(self.square.sequence, axis=1))
+        largest = np.fmax.reduceat(size, self._family_starts, axis=1)
+        largest += 1e-12 * np.fmax.reduce(largest, axis=1, keepdims=True)
+        return largest.take(self.square.family, axis=1)
+
+    def term_sizes(self, z: Array, which: Array, entries: Array, typical: Array) -> Array:
+        """For each row, the size of the terms that it balances."""
+        size = np.abs(z)
+        size[:, : self.size] += 1e-4 * typical
+        terms = np.abs(entries) * size.take(self.system.jacobian_columns, axis=1)
+        return self.system.sum_rows(terms) + np.abs(self.system.offsets[which])
+
+    def misfit(
+        self, z: Array, which: Array, values: Array, entries: Array, typical: Array
+    ) -> Array:
+        """Each equation's residual as a share of its terms."""
+        sizes = self.term_sizes(z, which, entries, typical)[:, : self.size]
+        residual = np.abs(values[:, : self.size])
+        return ratio(residual, np.maximum(sizes, residual))
+
+    def overshoot(self, states: Array, lower: Array, upper: Array) -> Array:
+        """How far each state is outside its bounds, as a share of its family's size."""
+        excess = np.maximum(np.maximum(lower - states, states - upper), 0.0)
+        return ratio(excess, np.maximum(self.typical(states), excess))
+
+
+_known: weakref.WeakKeyDictionary[Group, Equations] = weakref.WeakKeyDictionary()
+
+
+def equations_of(group: Group) -> Equations:
+    """The group's equations, analysed once in each process."""
+    if group not in _known:
+        _known[group] = Equations(group.system, group.square)
+    return _known[group]

@@ -1,0 +1,260 @@
+"""Runs the IPOPT of the CasADi wheel, in process, on a program given by NumPy callbacks."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import io
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import casadi as ca
+import numpy as np
+
+from pyestim.arrays import Array, sum_by
+from pyestim.errors import ArgumentError, warn
+
+_HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
+
+IN_PLAIN_WORDS = {
+    "Solve_Succeeded": "it found an optimum",
+    "Solved_To_Acceptable_Level": "it found an optimum, to its looser tolerance only",
+    "Feasible_Point_Found": "it solved the equations",
+    "Infeasible_Problem_Detected": "it found no point that satisfies the constraints and bounds",
+    "Search_Direction_Becomes_Too_Small": "its steps became too small to make progress",
+    "Diverging_Iterates": "variables grew without limit",
+    "Maximum_Iterations_Exceeded": "it ran out of iterations",
+    "Maximum_CpuTime_Exceeded": "it ran out of time",
+    "Maximum_WallTime_Exceeded": "it ran out of time",
+    "Restoration_Failed": "it could not get back to a point that satisfies the constraints",
+    "Error_In_Step_Computation": "the equations became singular",
+    "Not_Enough_Degrees_Of_Freedom": "there are more equations than variables",
+    "Invalid_Number_Detected": "the model or a derivative of it could not be evaluated",
+}
+
+
+class Program(Protocol):
+    """Minimise f(x) with lower <= x <= upper and row_lower <= g(x) <= row_upper.
+
+    Patterns are (rows, columns) and may repeat an entry. The Hessian's has each pair of
+    variables in one of its two orders.
+    """
+
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    jacobian_pattern: tuple[Array, Array]
+    hessian_pattern: tuple[Array, Array]
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        """f and g."""
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        """The gradient of f, and the entries of the Jacobian of g."""
+
+    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array:
+        """The entries of the Hessian of weight·f + multipliers·g."""
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes. IPOPT sees each quantity divided by its own."""
+
+    variables: Array
+    rows: Array
+    objective: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where IPOPT stopped, unscaled. At an optimum, ∇f + Jᵀ·multipliers + bound_multipliers = 0."""
+
+    status: str
+    iterations: int
+    x: Array
+    objective: float
+    multipliers: Array
+    bound_multipliers: Array
+
+
+class _Callback(ca.Callback):
+    """A CasADi function that is computed in NumPy."""
+
+    def __init__(
+        self, name: str, sizes: list[int], results: list[Any], compute: Callable[..., Any]
+    ) -> None:
+        super().__init__()
+        self._sizes, self._results, self._compute = sizes, results, compute
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._sizes)
+
+    def get_n_out(self) -> int:
+        return len(self._results)
+
+    def get_sparsity_in(self, i: int) -> Any:
+        return ca.Sparsity.dense(self._sizes[i], 1)
+
+    def get_sparsity_out(self, i: int) -> Any:
+        return self._results[i]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        arrays = [
+            np.frombuffer(buffer) if buffer is not None and size else np.zeros(size)
+            for buffer, size in zip(arguments, self._sizes, strict=True)
+        ]
+        for buffer, value in zip(results, self._compute(*arrays), strict=True):
+            if buffer is not None and len(buffer):
+                np.frombuffer(buffer)[:] = value
+        return 0
+
+
+def _compress(rows: Array, columns: Array, height: int, width: int) -> tuple[Any, Array]:
+    """CasADi's column-major pattern, and which of its entries each given one is."""
+    keys, entry = np.unique(columns.astype(np.int64) * height + rows, return_inverse=True)
+    starts = np.searchsorted(keys, np.arange(width + 1) * height)
+    return ca.Sparsity(height, width, starts.tolist(), (keys % max(height, 1)).tolist()), entry
+
+
+def run_ipopt(
+    program: Program,
+    start: Array,
+    scales: Scales,
+    options: Mapping[str, Any],
+    verbose: bool = False,
+    multipliers: tuple[Array, Array] | None = None,
+) -> Outcome:
+    """Solve from `start`, and from the multipliers of rows and bounds if they are given."""
+    n, m = len(start), len(program.row_lower)
+    unit, row_unit, f_unit = scales.variables, scales.rows, scales.objective
+    (rows, columns), (first, second) = program.jacobian_pattern, program.hessian_pattern
+    jacobian_shape, jacobian_entry = _compress(rows, columns, m, n)
+    hessian_shape, hessian_entry = _compress(
+        np.minimum(first, second), np.maximum(first, second), n, n
+    )
+    jacobian_unit, hessian_unit = unit[columns] / row_unit[rows], unit[first] * unit[second]
+    raised: list[BaseException] = []
+
+    @functools.lru_cache(maxsize=1)
+    def values(key: bytes) -> tuple[float, Array]:
+        f, g = program.values(np.frombuffer(key) * unit)
+        return f / f_unit, g / row_unit
+
+    @functools.lru_cache(maxsize=1)
+    def slopes(key: bytes) -> tuple[Array, Array]:
+        gradient, entries = program.slopes(np.frombuffer(key) * unit)
+        summed = sum_by(jacobian_entry, entries * jacobian_unit, jacobian_shape.nnz())
+        return gradient * unit / f_unit, summed
+
+    def hessian(x: Array, _: Array, weight: Array, duals: Array) -> list[Array]:
+        entries = program.hessian(x * unit, weight[0] / f_unit, duals / row_unit)
+        return [sum_by(hessian_entry, entries * hessian_unit, hessian_shape.nnz())]
+
+    def callback(name: str, sizes: list[int], results: list[Any], compute: Any) -> _Callback:
+        def guarded(*arrays: Array) -> Any:
+            # CasADi would print an exception and go on, so it is carried past the solver.
+            try:
+                if not raised:
+                    with np.errstate(all="ignore"):
+                        return compute(*arrays)
+            except BaseException as error:
+                raised.append(error)
+            return [np.nan] * len(results)
+
+        return _Callback(name, sizes, results, guarded)
+
+    def with_slope(k: int) -> Any:
+        return lambda x, _: (values(x.tobytes())[k], slopes(x.tobytes())[k])
+
+    scalar, per_row, per_variable = (ca.Sparsity.dense(k, 1) for k in (1, m, n))
+    both = callback("f_g", [n], [scalar, per_row], lambda x: values(x.tobytes()))
+    settings = {
+        "grad_f": callback("grad_f", [n, 0], [scalar, per_variable], with_slope(0)),
+        "jac_g": callback("jac_g", [n, 0], [per_row, jacobian_shape], with_slope(1)),
+        "hess_lag": callback("hess_lag", [n, 0, 1, m], [hessian_shape], hessian),
+        "ipopt": _ipopt_options(options, verbose),
+        **dict.fromkeys(["print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"], False),
+        "no_nlp_grad": True,
+    }
+    x = ca.MX.sym("x", n)
+    f, g = both(x)
+    arguments = {
+        "x0": start / unit,
+        "lbx": program.lower / unit,
+        "ubx": program.upper / unit,
+        "lbg": program.row_lower / row_unit,
+        "ubg": program.row_upper / row_unit,
+    }
+    if multipliers is not None:
+        arguments["lam_g0"] = multipliers[0] * row_unit / f_unit
+        arguments["lam_x0"] = multipliers[1] * unit / f_unit
+    solver = _make_solver({"x": x, "f": f, "g": g}, settings, options)
+    result = solver(**arguments)
+    if raised:
+        raise raised[0]
+    stats = solver.stats()
+    if stats["return_status"] == "Invalid_Option":
+        raise _bad_options(options, "")
+    if stats["return_status"] in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
+        raise KeyboardInterrupt  # CasADi ends the solve this way on Ctrl-C.
+    return Outcome(
+        stats["return_status"],
+        stats.get("iter_count", 0),
+        result["x"].full().ravel() * unit,
+        float(result["f"]) * f_unit,
+        result["lam_g"].full().ravel() * f_unit / row_unit,
+        result["lam_x"].full().ravel() * f_unit / unit,
+    )
+
+
+def _make_solver(nlp: dict[str, Any], settings: dict[str, Any], options: Mapping[str, Any]) -> Any:
+    said = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(said):
+            return ca.nlpsol("pyestim", "ipopt", nlp, settings)
+    except (RuntimeError, NotImplementedError) as error:
+        if not options:
+            raise
+        reason = said.getvalue().strip().split("\n\n")[0] or str(error).split(": ", 2)[-1]
+        raise _bad_options(options, reason.strip().splitlines()[-1]) from None
+
+
+def _bad_options(options: Mapping[str, Any], reason: str) -> ArgumentError:
+    return ArgumentError(
+        f"IPOPT refused one of its options. {reason} See IPOPT's list of options for the names and "
+        f"values that it takes. It was given {dict(options)}."
+    )
+
+
+def _ipopt_options(options: Mapping[str, Any], verbose: bool) -> dict[str, Any]:
+    chosen = {"sb": "yes", "print_level": 5 if verbose else 0}
+    chosen.update((name, _typed(value)) for name, value in options.items())
+    if chosen.get("linear_solver") in _HSL_SOLVERS and "hsllib" not in chosen:
+        _warn_of_hsl()
+        chosen["linear_solver"] = "mumps"
+    return chosen
+
+
+@functools.cache
+def _warn_of_hsl() -> None:
+    warn(
+        "An HSL linear solver was asked for, but pyestim's IPOPT has none built in, so MUMPS is "
+        "used. To use HSL, give the path of its library as the option `hsllib`."
+    )
+
+
+def _typed(value: Any) -> Any:
+    """Pyomo scripts give options as text, and counts such as 1e4 as floats."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return str(value)
+    return int(number) if number.is_integer() and abs(number) < 2**31 else number
