@@ -1,0 +1,156 @@
+"""Compiles an Estimator's experiments, and works out how parmest would count their data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyestim import noise
+from pyestim.compiler.build import build_problem
+from pyestim.compiler.problem import Problem
+from pyestim.compiler.recording import Recording, about_experiment
+from pyestim.errors import ArgumentError, DataError, ModelError
+from pyestim.interop.experiments import labeled_models, named_experiments
+from pyestim.model.labels import ERRORS, OUTPUTS, UNKNOWNS
+from pyestim.model.reading import LabeledModel, read_labels
+from pyestim.parmest._checks import MissingPartError
+from pyestim.parmest._objectives import ObjectiveType, as_function, own_objective, require_suffix
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The experiments with their objective."""
+
+    problem: Problem
+    recordings: list[Recording]
+    objective: ObjectiveType | Callable[[Any], Any] | None
+
+    @property
+    def size(self) -> int:
+        return len(self.recordings)
+
+    def weighting(self) -> tuple[Any, float]:
+        """The noise model with this objective's optimum, and the factor from its S to that."""
+        if self.objective is ObjectiveType.SSE_weighted:
+            for recording in self.recordings:
+                with about_experiment(recording.name):
+                    require_suffix(recording.labeled.model, ERRORS)
+            return noise.Known(), 0.5
+        if self.objective is ObjectiveType.SSE:
+            sigma = self.problem.measurements.sigma
+            alike = len(sigma) and (sigma == sigma[0]).all()
+            return (noise.Known(), float(sigma[0]) ** 2) if alike else (noise.Constant(), 1.0)
+        if self.objective is None:
+            own = own_objective(self.recordings[0].labeled.model)
+            if getattr(own, "sense", pyo.minimize) == pyo.maximize:
+                return None, -1.0
+        return None, 1.0
+
+    @cached_property
+    def data_points(self) -> int:
+        """parmest's count of the data; the number of measurements where it refuses to count."""
+        counts = [_data_points(recording) for recording in self.recordings]
+        return sum(counts) if all(counts) else self.honest_counts[0]
+
+    @cached_property
+    def honest_counts(self) -> tuple[int, int]:
+        """The measurements less the free variables: without and with those that are mere inputs.
+
+        An input that is labelled with its own value has no error, so either count is defensible.
+        """
+        inputs = 0
+        for recording in self.recordings:
+            given = {id(component): value for component, value in recording.held}
+            inputs += sum(
+                given.get(id(r.expression)) == r.value or _is_number(r.expression)
+                for r in recording.measured
+            )
+        problem = self.problem
+        count = len(problem.measurements.value) - (problem.n_inputs - problem.n_parameters)
+        return count - inputs, count
+
+
+def _is_number(expression: Any) -> bool:
+    return isinstance(expression, Real) or expression.is_constant()
+
+
+def _data_points(recording: Recording) -> int:
+    """One for scalar outputs, else one for each time that all of them share; 0 if neither."""
+    outputs = [reading.expression for reading in recording.measured]
+    if len({id(output) for output in outputs}) < len(recording.readings):
+        return 0
+    indices: dict[int, set[Any]] = {}
+    for output in outputs:
+        if not hasattr(output, "parent_component"):
+            return 0
+        indices.setdefault(id(output.parent_component()), set()).add(output.index())
+    first = next(iter(indices.values()), set())
+    times = {index[0] if isinstance(index, tuple) else index for index in first}
+    regular = all(own == first for own in indices.values()) and (
+        times == {None} or all(isinstance(time, int | float | np.number) for time in times)
+    )
+    return len(times) if regular else 0
+
+
+def compile_experiments(
+    experiments: Sequence[Any], objective: ObjectiveType | Callable[[Any], Any] | None
+) -> Compiled:
+    """Build each model once and compile them all."""
+    for position, experiment in enumerate(experiments):
+        if not callable(getattr(experiment, "get_labeled_model", None)):
+            raise MissingPartError(
+                f"Experiment '{position}' is a {type(experiment).__name__}, which has no "
+                "get_labeled_model(). Give instances of a subclass of Experiment."
+            )
+    built_in = isinstance(objective, ObjectiveType)
+    models = _labeled(named_experiments(experiments), built_in)
+    problem, recordings = build_problem(models, None if built_in else as_function(objective))
+    return Compiled(problem, recordings, objective)
+
+
+class _Remembering:
+    """An experiment whose model is still at hand when its labels turn out to be unreadable."""
+
+    def __init__(self, experiment: Any) -> None:
+        self._experiment = experiment
+        self.model: Any = None
+
+    def get_labeled_model(self) -> Any:
+        self.model = self._experiment.get_labeled_model()
+        return self.model
+
+
+def _labeled(named: list[tuple[str, Any]], built_in: bool) -> Iterator[tuple[str, LabeledModel]]:
+    for name, experiment in named:
+        source = _Remembering(experiment)
+        try:
+            labeled = next(labeled_models([(name, source)]))[1]
+        except ArgumentError as error:
+            error.args = (f"Experiment '{name}': {error}",)
+            raise
+        except (DataError, ModelError):
+            if built_in or not hasattr(source.model, OUTPUTS):
+                raise
+            # Only the custom objective reads the data, so they may have any form.
+            with about_experiment(name):
+                labeled = read_labels(_without_data(source.model))
+        with about_experiment(name):
+            if not labeled.unknowns:
+                require_suffix(labeled.model, UNKNOWNS)
+            if built_in:
+                require_suffix(labeled.model, OUTPUTS)
+        yield name, labeled
+
+
+def _without_data(model: Any) -> Any:
+    copy = model.clone()
+    for suffix in copy.component_objects(pyo.Suffix):
+        if suffix.local_name in (OUTPUTS, ERRORS):
+            suffix.deactivate()
+    return copy

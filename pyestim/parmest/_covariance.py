@@ -1,0 +1,221 @@
+"""Covariance matrices by parmest's conventions, with a warning where those mislead."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from enum import Enum
+
+import numpy as np
+import pandas as pd
+
+from pyestim import noise
+from pyestim.arrays import Array
+from pyestim.errors import DataError, listing
+from pyestim.inference.covariance import covariance
+from pyestim.inference.information import decompose
+from pyestim.model.labels import ERRORS
+from pyestim.model.reading import element_name
+from pyestim.parmest._checks import BadArgumentError
+from pyestim.parmest._objectives import ObjectiveType
+from pyestim.parmest._regularization import matrix_root
+from pyestim.parmest._study import Study
+from pyestim.solve.reduced import predictions
+
+# The findings of the core that put a covariance in doubt.
+_DOUBTS = (
+    "no_effect",
+    "not_identifiable",
+    "at_bound",
+    "active_constraint",
+    "not_converged",
+    "free_variables",
+)
+
+
+class CovarianceMethod(Enum):
+    """The methods of `Estimator.cov_est`."""
+
+    finite_difference = "finite_difference"
+    automatic_differentiation_kaug = "automatic_differentiation_kaug"
+    reduced_hessian = "reduced_hessian"
+
+
+def built_in_covariance(study: Study, method: CovarianceMethod, step: float) -> pd.DataFrame:
+    """The result of `cov_est`."""
+    if not isinstance(study.compiled.objective, ObjectiveType):
+        raise BadArgumentError(
+            'cov_est needs the objective "SSE" or "SSE_weighted". For a custom objective, use '
+            "estimator.fit.covariance()."
+        )
+    sigma = _labelled_sigma(study)
+    dof = 0 if sigma is not None else _dof(study, study.compiled.data_points, "parmest counts")
+    _report_doubts(study)
+    _report_unused_sigma(study, sigma)
+    if method is CovarianceMethod.reduced_hessian:
+        if sigma is None:
+            variance = _objective_variance(study, dof)
+        else:
+            plain = study.compiled.objective is ObjectiveType.SSE
+            variance = sigma[0] ** 2 / study.factor if plain else 1.0
+        return _labelled(study, variance * _inverse_hessian(study))
+    with study.linearizing():
+        if sigma is None:
+            sigma = np.full(len(study.task.measured), math.sqrt(study.estimate.sse / dof))
+        differenced = method is CovarianceMethod.finite_difference
+        return _labelled(study, _inverse_information(study, sigma, step if differenced else None))
+
+
+def objective_covariance(study: Study, data_points: int) -> pd.DataFrame:
+    """The result of `calc_cov=True`, which takes any objective for a sum of squares."""
+    dof = _dof(study, data_points, "cov_n gives")
+    _report_doubts(study)
+    if study.problem.has_objective:
+        study.warn_once(
+            "no sum of squares",
+            "calc_cov takes the objective for a sum of squared residuals, and this one does not "
+            "have that form, so the scale of the covariance may be wrong. If it is -2 log L, use "
+            "pyestim.fit(experiments, objective=..., noise=pyestim.noise.Known()).covariance().",
+        )
+    if study.compiled.objective is ObjectiveType.SSE:
+        sigma = study.problem.measurements.sigma
+        _report_unused_sigma(study, None if np.isnan(sigma).any() else sigma)
+    return _labelled(study, _objective_variance(study, dof) * _inverse_hessian(study))
+
+
+def _labelled(study: Study, matrix: Array) -> pd.DataFrame:
+    return pd.DataFrame(matrix, index=study.problem.parameters, columns=study.problem.parameters)
+
+
+def _labelled_sigma(study: Study) -> Array | None:
+    """The σ of every measurement, or None if none is labelled."""
+    measurements = study.problem.measurements
+    missing = np.flatnonzero(np.isnan(measurements.sigma))
+    if 0 < len(missing) < len(measurements.sigma):
+        i = missing[0]
+        raise DataError(
+            f"Experiment '{study.problem.experiments[measurements.experiment[i]]}': {ERRORS} has "
+            f"no value for {element_name(measurements.output[i], measurements.place[i])}, though "
+            "it has for other measurements. Give every σ, or None for all to have one estimated."
+        )
+    return None if len(missing) else measurements.sigma
+
+
+def _dof(study: Study, data_points: int, source: str) -> int:
+    """The divisor of σ²."""
+    count, honest = study.problem.n_parameters, study.compiled.honest_counts
+    if data_points <= count:
+        enough = honest[0] > count and not study.problem.has_objective
+        raise BadArgumentError(
+            f"The number of datapoints must be greater than the number of parameters, but {source} "
+            f"{data_points} for {count} parameters. "
+            + (
+                f"Use estimator.fit.covariance(), which counts all {honest[0]} measurements."
+                if enough
+                else "Add measurements, or label their σ."
+            )
+        )
+    if data_points not in honest and not study.problem.has_objective:
+        factor = (honest[0] - count) / (data_points - count)
+        study.warn_once(
+            "data points",
+            f"To estimate σ², {source} {data_points} data points, but there are {honest[0]} "
+            f"measurements, so this covariance is {factor:.3g} times what it should be. "
+            "estimator.fit.covariance() counts every measurement.",
+        )
+    return data_points - count
+
+
+def _objective_variance(study: Study, dof: int) -> float:
+    """s² from the objective, which in parmest's Hessian methods includes any penalty."""
+    return (study.estimate.solution.objective + study.offset) / dof
+
+
+def _report_doubts(study: Study) -> None:
+    if found := [str(d) for d in study.fit.diagnostics if d.kind in _DOUBTS]:
+        study.warn_once(
+            "diagnostics",
+            f"This covariance is in doubt. {' '.join(found)} See estimator.fit.diagnostics, and "
+            "estimator.fit.intervals('profile') for intervals that allow for this.",
+        )
+
+
+def _report_unused_sigma(study: Study, sigma: Array | None) -> None:
+    if study.compiled.objective is ObjectiveType.SSE and sigma is not None and np.ptp(sigma):
+        study.warn_once(
+            "unused sigma",
+            f'The σ in {ERRORS} differ, but "SSE" weighs all measurements alike, so this is not '
+            'the covariance of these estimates. Use "SSE_weighted", or '
+            "pyestim.fit(experiments).covariance().",
+        )
+
+
+def _inverse_hessian(study: Study) -> Array:
+    """The inverse of half the reduced Hessian of the core's objective."""
+    estimate = study.estimate
+    unscaled = replace(estimate, request=replace(estimate.request, noise=noise.Known()))
+    with study.linearizing():
+        matrix, complaint = covariance(unscaled, "reduced_hessian")
+    if complaint:
+        study.warn_once("hessian", complaint)
+    return matrix
+
+
+def _inverse_information(study: Study, sigma: Array, step: float | None) -> Array:
+    """The inverse of JᵀJ/σ² and the prior's part, along the directions that they determine."""
+    information = study.estimate.information
+    jacobian = information.jacobian
+    if information.binding:  # A step would break a constraint, so parmest has no number here.
+        step = None
+    else:  # parmest takes no notice of the parameters' own bounds.
+        basis, null, _ = decompose(information.root, ~information.fixed)
+        unbounded = np.zeros_like(information.at_bound)
+        information = replace(information, basis=basis, null=null, at_bound=unbounded)
+    basis = information.basis
+    if not sigma.all():  # A perfect fit estimates σ = 0.
+        return information.finish(np.zeros((len(basis), len(basis))))
+    if step is not None:
+        jacobian = _differences(study, step, np.linalg.norm(basis, axis=1) > 0)
+    stacked = np.vstack([jacobian / sigma[:, None], _prior_root(study, sigma)])
+    root = basis @ np.linalg.pinv(stacked @ basis)
+    return information.finish(root @ root.T)
+
+
+def _prior_root(study: Study, sigma: Array) -> Array:
+    """The prior as parmest adds it to the information, which is not as it adds it to the fit."""
+    size, plain = study.compiled.size, study.compiled.objective is ObjectiveType.SSE
+    added, applied = (2.0, size / float(np.mean(sigma**2))) if plain else (1.0, float(size))
+    if study.prior_information.any() and not math.isclose(added, applied):
+        study.warn_once(
+            "prior weight",
+            f"parmest's penalty counts prior_FIM {applied:.3g} times against the data, but its "
+            f"covariance counts it {added:g} times. estimator.fit.covariance() agrees with the "
+            "penalty, and pyestim.fit(experiments, prior=...) counts a prior once.",
+        )
+    return matrix_root(added * study.prior_information)
+
+
+def _differences(study: Study, step: float, wanted: Array) -> Array:
+    """Central differences with a relative step; the exact slope where that step shows nothing."""
+    estimate = study.estimate
+    jacobian, steps = estimate.information.jacobian.copy(), step * estimate.theta
+    change = np.abs(steps) * np.linalg.norm(jacobian, axis=0)
+    visible = change > 1e-9 * np.linalg.norm(estimate.information.predicted)
+    columns = np.flatnonzero(wanted & visible)
+    moves = np.diag(steps)[columns]
+    ends = study.hold(estimate.theta + np.vstack([moves, -moves]), estimate)
+    failed = []
+    for j, above, below in zip(columns, ends[: len(columns)], ends[len(columns) :], strict=True):
+        if above is None or below is None or not (above.converged and below.converged):
+            failed.append(study.problem.parameters[j])
+            continue
+        high, low = (predictions(study.problem, end.point) for end in (above, below))
+        jacobian[:, j] = (high - low) / (2 * steps[j])
+    if failed:
+        study.warn_once(
+            "step",
+            f"The models could not be solved after a step of {step:g} times {listing(failed)}, so "
+            "the exact derivative stands in for that difference. Give a smaller step, or "
+            "method='automatic_differentiation_kaug'.",
+        )
+    return jacobian

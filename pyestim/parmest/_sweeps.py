@@ -1,0 +1,103 @@
+"""The objective over a table of parameter values, and the likelihood-ratio test on that table."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from scipy import stats
+
+from pyestim.errors import listing, warn
+from pyestim.inference.held import cause
+from pyestim.parmest._checks import BadArgumentError, frame
+from pyestim.parmest._objectives import FIRST_COST
+from pyestim.parmest._study import Study
+from pyestim.solve.task import Point
+
+
+def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFrame:
+    """The rows at which the models can be solved, with their `obj`.
+
+    The `older` interface keeps the columns as given, and leaves the first-stage cost out.
+    """
+    names = study.problem.parameters
+    table = pd.DataFrame([study.start.inputs[: len(names)]], columns=names)
+    if theta_values is not None:
+        given = _in_model_order(theta_values, names)
+        table = given if len(given) else table
+    shown = theta_values if older and theta_values is not None and len(theta_values) else table
+    solutions = study.hold(table.to_numpy(dtype=float))
+    solved = {i: s for i, s in enumerate(solutions) if s is not None and s.converged}
+    if failed := {i: cause(s) for i, s in enumerate(solutions) if s and not s.converged}:
+        causes = ", ".join(f"{k} {reason}" for reason, k in Counter(failed.values()).items())
+        warn(
+            f"The models could not be solved at {len(failed)} of {len(table)} rows ({causes}), so "
+            f"the result omits the rows {listing(table.index[list(failed)])}. "
+            "estimator.fit.objective_at(frame) keeps every row, with its status."
+        )
+    result = shown.iloc[list(solved)].reset_index(drop=True)
+    objectives = [
+        study.objective_value(s) - (_first_stage_cost(study, s.point) if older else 0.0)
+        for s in solved.values()
+    ]
+    result["obj"] = np.array(objectives, dtype=float)
+    return result
+
+
+def _in_model_order(theta_values: Any, names: list[str]) -> pd.DataFrame:
+    def plain(name: object) -> str:
+        return str(name).replace("'", "").replace('"', "").replace(", ", ",")
+
+    frame(theta_values, "theta_values")
+    given, wanted = [plain(name) for name in theta_values.columns], [plain(name) for name in names]
+    if sorted(given) != sorted(wanted):
+        raise BadArgumentError(
+            f"theta_values has the columns {listing(theta_values.columns, 20)}, which do not match "
+            f"the parameters {listing(names, 20)}. Give one column for each. To hold some and "
+            "refit the rest, use estimator.fit.objective_at(frame)."
+        )
+    table = theta_values.iloc[:, [given.index(name) for name in wanted]].set_axis(names, axis=1)
+    finite = np.isfinite(table.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float))
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise BadArgumentError(
+            f"theta_values has {table.iloc[row, column]!r} for {names[column]} in the row "
+            f"{table.index[row]}. Give finite numbers, or drop such rows with dropna()."
+        )
+    return table
+
+
+def _first_stage_cost(study: Study, point: Point) -> float:
+    total = 0.0
+    for e, recording in enumerate(study.compiled.recordings):
+        cost = recording.labeled.model.component(FIRST_COST)
+        if cost is not None and not pyo.is_constant(getattr(cost, "expr", cost)):
+            cost = study.campaign.copy_of_model(e, point)[0].component(FIRST_COST)
+        total += 0.0 if cost is None else pyo.value(cost)
+    return total / study.compiled.size
+
+
+def likelihood_thresholds(study: Study, optimum: float, alphas: Sequence[float]) -> pd.Series:
+    """The objective below which parmest accepts a point, for each level."""
+    problem, size = study.problem, study.compiled.size
+    faults = []
+    if problem.n_parameters != 2:
+        faults.append(f"two parameters, where there are {problem.n_parameters}")
+    honest = study.compiled.honest_counts
+    if size not in honest and not problem.has_objective:
+        faults.append(f"{size} measurements, one for each experiment, where there are {honest[0]}")
+    if size <= 2 and not faults:
+        faults.append(f"more than two experiments, where there are {size}")
+    if faults:
+        study.warn_once(
+            "likelihood ratio",
+            f"parmest's likelihood-ratio test assumes {', and '.join(faults)}, so its regions do "
+            "not have the stated level. Use estimator.fit.likelihood_ratio(values) or "
+            "estimator.fit.confidence_region(a, b).",
+        )
+    with np.errstate(all="ignore"):
+        return pd.Series({a: optimum * (1 + stats.chi2.ppf(a, 2) / (size - 2)) for a in alphas})
