@@ -21,6 +21,11 @@ def sum_by(index: Array, values: Array, size: int) -> Array:
     return np.bincount(index.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
+def any_along(values: Array, axis: int) -> Array:
+    """`values.any(axis)`, typed as the array that it is."""
+    return np.asarray(values.any(axis=axis))
+
+
 def finite_rows(values: Array) -> Array:
     """Whether each slice along the first axis is finite throughout."""
     return np.isfinite(values.sum(axis=tuple(range(1, values.ndim))))

@@ -24,8 +24,8 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
         os.replace(draft, target)
     except OSError as error:
         raise ArgumentError(
-            f"Cannot write {os.fspath(path)}: {error.strerror or error}. Give the name of a file in "
-            "a folder that exists and may be written to."
+            f"Cannot write {os.fspath(path)}: {error.strerror or error}. Give the name of a file "
+            "in a folder that exists and may be written to."
         ) from error
     finally:
         with contextlib.suppress(OSError):

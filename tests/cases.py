@@ -12,6 +12,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy.optimize import least_squares
 
 import pyestim
 
@@ -167,3 +168,10 @@ def nist_problem(name, start):
 
     y = data[:, 0] if left == "y" else np.log(data[:, 0])
     return Curve(response, values[start - 1].to_dict(), data[:, 1:], y), values[2], values[3]
+
+
+def scipy_fit(residuals, start, known=False):
+    """Estimates and standard errors from SciPy alone."""
+    found = least_squares(residuals, start, "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    variance = 1 if known else 2 * found.cost / (len(found.fun) - len(start))
+    return found.x, np.sqrt(variance * np.diag(np.linalg.inv(found.jac.T @ found.jac)))

@@ -112,15 +112,15 @@ def _parameters(recordings: Sequence[Recording]) -> tuple[list[_Input], list[lis
 def _merge(known: _Input, unknown: Unknown) -> None:
     if known.unit and unknown.unit and known.unit != unknown.unit:
         raise ModelError(
-            f"the unknown {known.name} is in {unknown.unit} here, but in {known.unit} in an earlier "
-            "experiment. Use one unit throughout."
+            f"the unknown {known.name} is in {unknown.unit} here, but in {known.unit} in an "
+            "earlier experiment. Use one unit throughout."
         )
     lower, upper = max(known.lower, unknown.lower), min(known.upper, unknown.upper)
     if lower > upper:
         raise ModelError(
-            f"the bounds of {known.name}, ({unknown.lower:g}, {unknown.upper:g}), leave no value in "
-            f"common with those so far, ({known.lower:g}, {known.upper:g}). Make them overlap, or "
-            "label the parameter with local=True."
+            f"the bounds of {known.name}, ({unknown.lower:g}, {unknown.upper:g}), leave no value "
+            f"in common with those so far, ({known.lower:g}, {known.upper:g}). Make them overlap, "
+            "or label the parameter with local=True."
         )
     known.lower, known.upper, known.unit = lower, upper, known.unit or unknown.unit
     if math.isnan(known.start):

@@ -40,7 +40,11 @@ def linear_problem(
                 group,
                 system=System(layout, constants),
                 square=Square(np.zeros(1, dtype=np.intp), no_index, no_index),
-                **dict.fromkeys(["guess", "lower", "upper", "check_lower", "check_upper"], empty),
+                guess=empty,
+                lower=empty,
+                upper=empty,
+                check_lower=empty,
+                check_upper=empty,
             )
         )
     return replace(problem, groups=tuple(groups))

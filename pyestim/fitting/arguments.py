@@ -47,8 +47,8 @@ class Arguments:
                 )
         if self.noise is not None and not isinstance(self.noise, noises._Noise):
             raise ArgumentError(
-                f"noise is {self.noise!r}. Give one of pyestim.noise's models with its parentheses: "
-                f"{', '.join(name + '()' for name in noises.__all__)}."
+                f"noise is {self.noise!r}. Give one of pyestim.noise's models with its "
+                f"parentheses: {', '.join(name + '()' for name in noises.__all__)}."
             )
         if self.prior is not None and not isinstance(self.prior, Prior | Fit):
             raise ArgumentError(
@@ -67,8 +67,9 @@ def make_request(problem: Problem, given: Arguments) -> tuple[Request, dict[str,
     """The request, whose problem has the start in it; and a record of it that JSON can hold."""
     if not len(problem.measurements.value) and not problem.has_objective:
         raise DataError(
-            f"Experiment '{problem.experiments[0]}': there are no measurements in experiment_outputs, "
-            "here or in any other experiment. Label some with pyestim.label_outputs."
+            f"Experiment '{problem.experiments[0]}': there are no measurements in "
+            "experiment_outputs, here or in any other experiment. Label some with "
+            "pyestim.label_outputs."
         )
     start, lower, upper = problem.start.copy(), problem.lower.copy(), problem.upper.copy()
     for j, pair in _by_parameter(problem, given.bounds, "bounds"):
@@ -107,8 +108,8 @@ def make_request(problem: Problem, given: Arguments) -> tuple[Request, dict[str,
     logs &= lower < upper
     if len(negative := np.flatnonzero(logs & (start <= 0))):
         raise ArgumentError(
-            f"log_scale: {listing(problem.names[j] for j in negative)} must start above zero. Give a "
-            "positive start=, or leave it out of log_scale."
+            f"log_scale: {listing(problem.names[j] for j in negative)} must start above zero. "
+            "Give a positive start=, or leave it out of log_scale."
         )
     lower[logs] = np.maximum(lower[logs], 0.0)
 
@@ -196,8 +197,8 @@ def _prior(problem: Problem, prior: Prior | Fit | None) -> Prior | None:
         )
     if lost := [earlier.names[j] for j in common if j not in usable]:
         warn(
-            f"The earlier fit has no finite standard error for {listing(lost)}, so the prior leaves "
-            "that out. To keep all that its data say, fit both campaigns together."
+            f"The earlier fit has no finite standard error for {listing(lost)}, so the prior "
+            "leaves that out. To keep all that its data say, fit both campaigns together."
         )
     names = [earlier.names[j] for j in usable]
     return Prior(

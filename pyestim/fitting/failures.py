@@ -32,9 +32,10 @@ def unevaluable_start(campaign: Campaign, start: Point) -> ModelError | None:
         f"{n} = {v:g}" for n, v in zip(campaign.problem.parameters, start.inputs, strict=False)
     )
     return ModelError(
-        f"Experiment '{broken[0]}': the model cannot be evaluated at the start ({values}). The value "
-        f"or slope of {listing(broken[1], 5)} is not finite. Look there for a log or root of zero "
-        "or less, a division by zero or an overflow; then give another start=, or initial values."
+        f"Experiment '{broken[0]}': the model cannot be evaluated at the start ({values}). The "
+        f"value or slope of {listing(broken[1], 5)} is not finite. Look there for a log or root "
+        "of zero or less, a division by zero or an overflow; then give another start=, or "
+        "initial values."
     )
 
 

@@ -106,8 +106,8 @@ def _disagreement(saved: Snapshot, again: Snapshot) -> str:
     allowed = 1e-3 * spread + 1e-6 * np.abs(saved.predicted).max(initial=0.0)
     for i in np.flatnonzero(np.abs(again.predicted - saved.predicted) > allowed)[:1]:
         return (
-            f"their models predict {again.predicted[i]:.8g} for {_measurement(saved, i)}, where the "
-            f"fit had {saved.predicted[i]:.8g}"
+            f"their models predict {again.predicted[i]:.8g} for {_measurement(saved, i)}, where "
+            f"the fit had {saved.predicted[i]:.8g}"
         )
     stderr = np.where(np.isnan(saved.stderr), 0.0, saved.stderr)
     for j in np.flatnonzero(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csgraph
 
-from pyestim.arrays import Array
+from pyestim.arrays import Array, any_along
 from pyestim.errors import listing
 from pyestim.inference.estimate import Estimate
 from pyestim.interop.campaign import Campaign
@@ -82,7 +82,7 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             "not be at a minimum.",
             "Fit again from another start, set limits on a parameter that runs away, or use "
             "pyestim.multistart.",
-            _names(estimate, information.basis.any(axis=1)),
+            _names(estimate, any_along(information.basis, 1)),
         )
     if not estimate.weights_settled:
         yield Diagnostic(
@@ -226,10 +226,10 @@ def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
         given = (estimate.white_residuals == 0) & ~information.jacobian.any(axis=1)
         if 0.05 * scale.dof < given.sum() < scale.dof:
             factor = np.sqrt(scale.dof / (scale.dof - given.sum()))
-            outputs = dict.fromkeys(problem.measurements.output[i] for i in np.flatnonzero(given))
+            repeats = dict.fromkeys(problem.measurements.output[i] for i in np.flatnonzero(given))
             yield Diagnostic(
                 "given_measurements",
-                f"{given.sum()} measurement(s) of {listing(outputs)} only repeat a value that the "
+                f"{given.sum()} measurement(s) of {listing(repeats)} only repeat a value that the "
                 f"model was given. Without them the errors would be {factor - 1:.0%} larger.",
                 "Leave inputs and initial conditions out of the outputs.",
                 severity="warning" if factor > 1.1 else "note",
@@ -259,10 +259,11 @@ def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
                 "poor_fit",
                 f"Poor fit: the residuals are {np.sqrt(estimate.sse / scale.dof):.3g} times what "
                 f"the given σ allows (χ² test, p = {p_value:.2g}), so the errors are too small.",
-                "Check the model and the σ. To take σ as relative, use noise=pyestim.noise.Relative().",
+                "Check the model and the σ. To take σ as relative, use "
+                "noise=pyestim.noise.Relative().",
             )
     if n_prior and special.chdtrc(n_prior, estimate.prior_misfit) < 1e-3:
-        names = _names(estimate, estimate.request.prior_root.any(axis=0)[: len(estimate.theta)])
+        names = _names(estimate, any_along(estimate.request.prior_root, 0)[: len(estimate.theta)])
         yield Diagnostic(
             "prior_conflict",
             f"The estimates of {listing(names)} are {np.sqrt(estimate.prior_misfit):.3g} standard "

@@ -89,7 +89,7 @@ def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
         edge = np.clip(inputs, task.lower, task.upper)
         if len(crossed := np.flatnonzero(edge != inputs)):
             # A parameter that reaches its bound stays there, and the rest go on.
-            t, first_out = min((_crossing(stepper, i, edge[i]), i) for i in crossed)
+            t, first_out = min((_crossing(stepper, int(i), edge[i]), i) for i in crossed)
             inputs = np.clip(stepper.dense_output()(t), task.lower, task.upper)
             inputs[first_out], moving[first_out], stepper = edge[first_out], False, None
         times.append(t)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyestim.arrays import Array
+from pyestim.arrays import Array, finite_rows
 from pyestim.inference.estimate import Estimate
 from pyestim.inference.runner import INTERRUPTED, Execution, chunks, run
 from pyestim.solve.batch import OUT_OF_LIMITS, solve_batch
@@ -43,7 +43,7 @@ def refit_holding(
     rows = [
         row
         for job, found in zip(jobs, results, strict=True)
-        for row in found or [(math.nan, None, INTERRUPTED)] * len(job)
+        for row in found or [(math.nan, estimate.theta, INTERRUPTED)] * len(job)
     ]
     theta = np.full((len(rows), len(estimate.theta)), np.nan)
     for i, (_, inputs, status) in enumerate(rows):
@@ -56,7 +56,7 @@ def refit_holding(
 
 def _held_job(shared: tuple[Estimate, list[int]], values: Array) -> list[tuple[float, Array, str]]:
     estimate, parameters = shared
-    finite = np.isfinite(values).all(axis=1)
+    finite = finite_rows(values)
     safe = np.where(finite[:, None], values, estimate.theta[parameters])
     solutions = estimate.refit(estimate.task.holding(parameters, safe))
     return [

@@ -49,7 +49,7 @@ def analyse_identifiability(snapshot: Snapshot) -> Analysis:
     size = np.where(near_zero, np.maximum(theta, start), theta)
     size = np.where(
         near_zero & (start == 0),
-        ratio(np.linalg.norm(snapshot.measured / snapshot.relative_sigma), length),
+        ratio(float(np.linalg.norm(snapshot.measured / snapshot.relative_sigma)), length),
         size,
     )
     scaled = root * size
@@ -77,7 +77,8 @@ def analyse_identifiability(snapshot: Snapshot) -> Analysis:
             )
         elif len(members) > 1 and not undetermined.issuperset(members):
             findings.append(
-                f"The data barely separate {listing(members)}: a change in one is nearly undone by the rest."
+                f"The data barely separate {listing(members)}: a change in one is nearly undone "
+                "by the rest."
             )
     findings = list(dict.fromkeys(findings))
     if fix.any():

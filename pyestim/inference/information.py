@@ -107,7 +107,7 @@ def analyse(problem: Problem, task: Task, solution: Solution) -> Information:
 
     white_jacobian = task.weights.whiten_all(jacobian.T).T
     stacked = np.vstack([white_jacobian, task.penalty[:, :count]])
-    root = np.linalg.qr(np.vstack([stacked, np.zeros((count, count))]), mode="r")[:count]
+    root = np.asarray(np.linalg.qr(np.vstack([stacked, np.zeros((count, count))]), mode="r"))
     size = np.maximum(np.maximum(np.abs(inputs), np.abs(problem.start)), 1.0)[:count]
     signal = np.linalg.norm(task.weights.whiten_all(predicted))
     # A column of pure round-off would look as good as any once it is scaled.

@@ -51,8 +51,9 @@ def spread_starts(request: Request, origin: Array, count: int, method: str, seed
     if len(unbounded := moving[~np.isfinite(high - low)]) or not len(moving):
         names = [problem.names[i] for i in unbounded]
         raise ArgumentError(
-            f"multistart draws its starts between the bounds, and these have none: {listing(names)}. "
-            "Give each a finite range with bounds=, above zero if it is log-scaled."
+            "multistart draws its starts between the bounds, and these have none: "
+            f"{listing(names)}. Give each a finite range with bounds=, above zero if it is "
+            "log-scaled."
             if names
             else "multistart needs a parameter that is not fixed."
         )

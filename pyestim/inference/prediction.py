@@ -124,9 +124,9 @@ class Predictor:
         unspecified = gradient[:, group.n_inputs - group.n_free :].any(axis=1)
         if unspecified.all():
             raise ModelError(
-                f"Experiment '{name}': {element_name(targets[0].output, targets[0].place)} depends on "
-                f"variables that nothing determines: {listing(problem.names[problem.n_parameters :])}. "
-                "Fix them."
+                f"Experiment '{name}': {element_name(targets[0].output, targets[0].place)} "
+                "depends on variables that nothing determines: "
+                f"{listing(problem.names[problem.n_parameters :])}. Fix them."
             )
         gradient = gradient[:, : len(inputs)]
         values = (

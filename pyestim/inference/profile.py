@@ -28,6 +28,13 @@ class Curve:
     inputs: Array
     ends: tuple[float, float]
     statuses: tuple[str, str]
+    optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
+
+    @property
+    def points(self) -> tuple[Array, Array]:
+        """The objectives and inputs of everything that was solved."""
+        objectives = np.append(self.objectives, [s.objective for s in self.optima])
+        return objectives, np.vstack([self.inputs, *(s.point.inputs for s in self.optima)])
 
 
 def require_scale(estimate: Estimate, method: str) -> None:
@@ -109,7 +116,12 @@ def _profile_job(shared: tuple[Estimate, float, bool], parameters: list[int]) ->
         order = np.lexsort((objectives, inputs[:, low.parameter]))
         order = order[np.unique(inputs[order, low.parameter], return_index=True)[1]]
         ends, statuses = (low.end, high.end), (low.status, high.status)
-        curves.append(Curve(low.parameter, objectives[order], inputs[order], ends, statuses))
+        valleys = [side.valley for side in (low, high) if side.valley is not None]
+        released = estimate.refit(task.batch(len(valleys)), valleys) if valleys else []
+        optima = tuple(solution for solution in released if solution.converged)
+        curves.append(
+            Curve(low.parameter, objectives[order], inputs[order], ends, statuses, optima)
+        )
     return curves
 
 

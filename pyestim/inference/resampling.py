@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Array
+from pyestim.arrays import Array, any_along
 from pyestim.errors import ArgumentError, unknown_name
 from pyestim.inference.estimate import Estimate
 from pyestim.inference.held import OK, cause
@@ -96,8 +96,8 @@ def leave_out_sets(
     if samples is None and possible > max(_MOST_SETS, count):
         how_many = f"{possible:,}" if possible < 1e15 else f"about 1e{math.log10(possible):.0f}"
         raise ArgumentError(
-            f"There are {how_many} ways to leave out {n} of {count} experiments, too many to refit. "
-            f"Take a random sample of them instead: leave_out({n}, samples=200, seed=0)."
+            f"There are {how_many} ways to leave out {n} of {count} experiments, too many to "
+            f"refit. Take a random sample of them instead: leave_out({n}, samples=200, seed=0)."
         )
     if samples is None or samples >= possible:
         return list(itertools.combinations(range(count), n))
@@ -158,7 +158,7 @@ def _refit(estimate: Estimate, batch: Task, design_changes: bool) -> tuple[Refit
         for g, tangent in information.local.tangents.items():
             group = problem.groups[g]
             member, which = np.nonzero(batch.counts[:, group.experiments])
-            felt = tangent.slopes.row_slopes.any(axis=1)
+            felt = any_along(tangent.slopes.row_slopes, 1)
             instance, column = np.nonzero(felt[which] | group.has_objective)
             informed[member[instance], group.inputs[which[instance], column]] = True
         theta[~(informed[:, :count] | information.undetermined)] = np.nan

@@ -22,6 +22,7 @@ Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 INTERRUPTED = "interrupted"
+_PATIENCE = 2  # seconds of work before a progress bar appears unasked
 
 _loaded: dict[str, Any] = {}
 _one_at_a_time = threading.RLock()  # MUMPS is not thread-safe, and threads would gain nothing.
@@ -167,7 +168,7 @@ def _progress_bar(execution: Execution, label: str, total: int) -> Iterator[Call
     from tqdm import tqdm
 
     asked = bool(execution.progress)
-    with tqdm(total=total, desc=label, delay=0 if asked else 2, leave=asked) as bar:
+    with tqdm(total=total, desc=label, delay=0 if asked else _PATIENCE, leave=asked) as bar:
         yield bar.update
 
 

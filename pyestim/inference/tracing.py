@@ -31,6 +31,7 @@ class _Probe(NamedTuple):
     tau: float
     rate: float  # dτ/d(distance), or NaN
     point: Point
+    is_lower: bool = False  # than the origin
 
 
 @dataclass
@@ -50,6 +51,7 @@ class Side:
     end: float = math.nan
     objectives: list[float] = field(default_factory=list)
     inputs: list[Array] = field(default_factory=list)
+    valley: Point | None = None  # the last point at which S was falling again
 
 
 def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
@@ -84,7 +86,7 @@ class _Search:
         if self.in_logs:
             self.limit = abs(math.log(self.bound / self.centre)) if self.bound else math.inf
             self.stderr, self.size = side.stderr / self.centre, 1.0
-            self.far, self.farthest = math.log(1e6), math.log(1e40)
+            self.far, self.farthest = math.log(1e3), math.log(1e30)
         else:
             self.limit, self.stderr = abs(self.bound - self.centre), side.stderr
             finite = self.stderr if math.isfinite(self.stderr) else 0.0
@@ -114,7 +116,8 @@ class _Search:
             rate = float(slope) / (2 * tau * self.variance)
         elif solution.gradient is None and distance != start.distance:
             rate = (tau - start.tau) / (distance - start.distance)
-        return _Probe(distance, tau, rate, solution.point)
+        is_lower = solution.objective < side.origin.objective - 1e-3 * self.variance
+        return _Probe(distance, tau, rate, solution.point, is_lower)
 
     def tolerance(self, distance: float) -> float:
         size = 1.0 if self.in_logs else abs(self.value(distance))
@@ -161,6 +164,8 @@ class _Search:
                 reach = step * (0.99 if distance == self.limit else 0.3)
                 continue
             latest, reach = result, 2 * reach
+            if result.rate * step < -1e-3 or result.tau < inner.tau - 1e-3 or result.is_lower:
+                side.valley = result.point
             if result.tau > q:
                 outer = result
                 continue
@@ -178,7 +183,7 @@ class _Search:
         rise = min(self.side.stride * q, q - inner.tau)
         step = rise / inner.rate if inner.rate > 0 else math.inf
         if self.in_logs:
-            longest = max(inner.distance, 1.0)
+            longest = min(max(inner.distance, 1.0), 2.5)
         else:
             # Not half the size, which would put a later step exactly on zero.
             longest = (15 if inner.tau < 0.01 * q else 3) * inner.distance or 0.45 * self.size

@@ -49,7 +49,7 @@ class Campaign:
         return (root if model is model.model() else twins[id(model)]), twins
 
     def free_variables(self, experiment: int) -> list[Any]:
-        """The variables that the experiment's constraints leave free, in the order of its inputs."""
+        """The variables that the constraints leave free, in the order of the inputs."""
         group = self.problem.groups[self.problem.locations[experiment][0]]
         variables, order = self.recordings[experiment].variables, group.system.column_order
         return [
@@ -58,7 +58,7 @@ class Campaign:
 
     def measured_inputs(self) -> set[int]:
         """The free variables that are measured themselves."""
-        found = set()
+        found: set[int] = set()
         for group in self.problem.groups:
             for e, inputs in (
                 zip(group.experiments, group.inputs, strict=True) if group.n_free else ()
@@ -118,7 +118,7 @@ class Campaign:
 
     @np.errstate(all="ignore")
     def dependent_parts(self, point: Point, experiment: int) -> tuple[list[str], list[str]]:
-        """The constraints and variables in the first singular block of an experiment's equations."""
+        """The constraints and variables in the first singular block of the equations."""
         g, row = self.problem.locations[experiment]
         group, recording = self.problem.groups[g], self.recordings[experiment]
         system, which = group.system, np.array([row])

@@ -43,7 +43,9 @@ def label_unknowns(block: Any, components: Any, local: bool = False) -> None:
 def unknown_elements(components: Any) -> Iterator[Any]:
     """Each element of the components, checked to be something that can be estimated."""
     ctype = getattr(components, "ctype", None) if _is_component(components) else None
-    if ctype is None and is_collection(components):
+    if isinstance(components, IndexedComponent_slice) or (
+        ctype is None and is_collection(components)
+    ):
         for component in components:
             yield from unknown_elements(component)
         return

@@ -35,13 +35,13 @@ class Trajectory:
         families = Families(block)
         position, self._axis = _free_position(elements, families)
         self.family = families.locate(next(iter(elements.values())), position)[0]
-        self._times = sorted(key for key in elements if isinstance(key, Real))
+        self._times: list[Any] = sorted(key for key in elements if _is_number(key))
 
     def element_at(self, time: Any) -> Any | None:
         """The element at `time`, allowing for round-off; None if the mesh has none there."""
         if time in self.elements:
             return self.elements[time]
-        if not isinstance(time, Real) or not self._times:
+        if not (self._times and _is_number(time)):
             return None
         after = bisect.bisect_left(self._times, time)
         neighbours = self._times[max(min(after, len(self._times) - 1) - 1, 0) :][:2]
@@ -98,7 +98,7 @@ class Trajectory:
         return not missing
 
     def _require_inside(self, time: Any) -> None:
-        if not isinstance(self._axis, ContinuousSet) or not isinstance(time, Real):
+        if not isinstance(self._axis, ContinuousSet) or not _is_number(time):
             raise DataError(
                 f"{self.family} has no element {time!r}; its indices are {listing(self.elements)}. "
                 "Index the data by those values. Only a ContinuousSet is interpolated."
@@ -114,6 +114,10 @@ class Trajectory:
                 f"{self.family} is measured at {time}, which is not a point of {self._axis.name}, "
                 "and that set is not discretised yet. Discretise the model before labelling it."
             )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real)
 
 
 def _free_position(elements: Mapping[Any, Any], families: Families) -> tuple[int | None, Any]:

@@ -122,7 +122,7 @@ def _readings(contents: Contents, families: Families) -> list[Reading]:
                 units[output] = unit_text(key)
             unit, family = units[output], output
         values = list(data) if is_collection(data) else [data]
-        spread = sigmas.get(id(key))
+        spread: Any = sigmas.get(id(key))
         spreads = list(spread) if is_collection(spread) else [spread] * len(values)
         if len(spreads) != len(values):
             raise DataError(

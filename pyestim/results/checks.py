@@ -55,7 +55,9 @@ class LikelihoodRatio(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GoodnessOfFit(Result):
-    """Tests of the residuals. Each has `statistic`, `dof` and `p_value`, or is None if it does not apply.
+    """Tests of the residuals.
+
+    Each has `statistic`, `dof` and `p_value`, or is None if it does not apply.
 
     Attributes:
         chi_squared: S against the labelled σ. It needs a known noise scale.

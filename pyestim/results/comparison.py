@@ -41,7 +41,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             )
             raise ArgumentError(
                 f"compare: {name!r} and {first!r} were fitted to different data ({how}), so their "
-                "likelihoods cannot be compared. Fit both to the same measurements, in the same units."
+                "likelihoods cannot be compared. Fit both to the same measurements, in the same "
+                "units."
             )
         if not math.isfinite(snapshot.log_likelihood):
             raise ArgumentError(

@@ -196,7 +196,7 @@ class Fit(Result):
         n_jobs: int = 1,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """All parameters along the paths of the geometric intervals, by `parameter`, `side` and `t`."""
+        """All parameters along the geometric paths, by `parameter`, `side` and `t`."""
         chosen = self._choose(names, "geometric_paths")
         found = self._geometric(chosen, level, distribution, Execution(n_jobs, progress))
         return sweeps.path_table(self._estimate, *found)
@@ -249,7 +249,7 @@ class Fit(Result):
         n_jobs: int = 1,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Refit `n` data sets, made by resampling each "residual" or "experiment", or "parametric"."""
+        """Refit `n` resampled data sets. `kind` is "residual", "experiment" or "parametric"."""
         execution = Execution(n_jobs, progress)
         refits = resampling.bootstrap(
             self._estimate, check_count(n, "n"), kind, root_seed(seed), execution
@@ -265,7 +265,7 @@ class Fit(Result):
         n_jobs: int = 1,
         progress: bool | None = None,
     ) -> LeaveOut:
-        """Refit without each set of `n` experiments, or without a random `samples` of those sets."""
+        """Refit without each set of `n` experiments, or a random `samples` of the sets."""
         wanted = None if samples is None else check_count(samples, "samples")
         sets = resampling.leave_out_sets(
             self._estimate, check_count(n, "n"), wanted, root_seed(seed)
@@ -308,7 +308,7 @@ class Fit(Result):
             for a quantity that is not a measured output.
         """
         predictor, q = self._live, self._snapshot.scale.under(distribution).quantile(level)
-        if hasattr(what, "get_labeled_model"):
+        if hasattr(type(what), "get_labeled_model"):
             raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")
         times = None if at is None else np.atleast_1d(np.asarray(at)).tolist()
         if isinstance(experiment, str | int | np.integer):
@@ -383,7 +383,7 @@ class Fit(Result):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as JSON, for `pyestim.load`. An existing file is replaced only once complete."""
+        """Write the fit as JSON for `pyestim.load`, replacing any old file in one step."""
         from pyestim.results.storage import write_fit
 
         others = {method: self._covariance(method) for method in covariance.METHODS[1:]}

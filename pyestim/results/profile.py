@@ -78,7 +78,7 @@ def make_profile(
         frames[names[curve.parameter]] = frame
     sides = {c.parameter: (c.ends, c.statuses) for c in curves}
     intervals = sided_intervals(snapshot, chosen, sides, "profile")
-    better = report_better_optimum(estimate, [(c.objectives, c.inputs) for c in curves])
+    better = report_better_optimum(estimate, [curve.points for curve in curves])
     if better is not None:
         intervals["status"] = [
             s if s == FIXED else f"{s}; better optimum" for s in intervals["status"]
@@ -138,7 +138,7 @@ def report_better_optimum(
     better = pd.Series(theta, index=estimate.problem.parameters)
     warn(
         f"Found a better optimum: the objective is {objective:.8g} against the fit's "
-        f"{estimate.solution.objective:.8g}. The fit is a local minimum, and its intervals and tests "
-        f"do not hold. Fit again with start={better.to_dict()}."
+        f"{estimate.solution.objective:.8g}. The fit is a local minimum, and its intervals and "
+        f"tests do not hold. Fit again with start={better.to_dict()}."
     )
     return better

@@ -101,7 +101,7 @@ class LeaveOut(_Resamples):
         failures: How many other refits there were, by cause.
         n: How many experiments each refit leaves out.
         prediction_error: For each row of `theta`: the experiments `left_out`, their `sse` as the
-            refit predicts them, their number of `measurements`, and the `rmse`, in the fit's weights.
+            refit predicts them, their number of `measurements`, and the weighted `rmse`.
     """
 
     n: int
@@ -140,9 +140,9 @@ def _converged(
     if _has_many(failures, len(kept)):
         causes = ", ".join(f"{count} {cause}" for cause, count in failures.items())
         warn(
-            f"Only {len(kept)} of {len(refits.status)} {what} refits succeeded ({causes}). Those that "
-            "failed are often the extreme ones, so the rest may understate the uncertainty. Compare "
-            "with intervals('profile')."
+            f"Only {len(kept)} of {len(refits.status)} {what} refits succeeded ({causes}). Those "
+            "that failed are often the extreme ones, so the rest may understate the uncertainty. "
+            "Compare with intervals('profile')."
         )
     return pd.DataFrame(refits.theta[kept], pd.Index(kept, name="refit"), snapshot.names), failures
 

@@ -97,7 +97,7 @@ def confidence_region(
     require_scale(estimate, "A confidence region")
     slices = math.ceil(check_count(points, "points", 8) / 2)
     ring, curves = region(estimate, first, second, threshold, slices, execution)
-    report_better_optimum(estimate, [(curve.objectives, curve.inputs) for curve in curves])
+    report_better_optimum(estimate, [curve.points for curve in curves])
     names = [estimate.problem.names[j] for j in (first, second)]
     result = pd.DataFrame([point[:2] for point in ring], columns=names)
     add_columns(result, status=[point[2] for point in ring])

@@ -54,8 +54,8 @@ def solve(
         candidates.append(start)
 
     failures = []
-    for candidate in candidates:
-        solution = minimise(problem, task, candidate, settings)
+    for candidate in candidates[: 1 if is_refit else None]:
+        solution = minimise(problem, task, candidate, settings, 200 if is_refit else 1000)
         if solution.converged:
             return _sharpened(problem, task, solution)
         failures.append(solution)
@@ -78,7 +78,7 @@ def refit(
     solutions = solve_batch(problem, batch, starts, known, test_rank=test_rank)
     for b, solution in enumerate(solutions):
         if solution.status == OUT_OF_LIMITS and (batch.lower[b] < batch.upper[b]).any():
-            solutions[b] = solution = minimise(problem, batch.member(b), solution.point, quiet)
+            solutions[b] = solution = minimise(problem, batch.member(b), solution.point, quiet, 200)
         if not solution.converged:
             solutions[b] = solve(problem, batch.member(b), starts[b], quiet, is_refit=True)
     return solutions

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyestim.arrays import Array, sum_by
+from pyestim.arrays import Array, any_along, sum_by
 from pyestim.compiler.problem import Group, Problem
 from pyestim.solve.reduced import predictions
 from pyestim.solve.task import Point, Task
@@ -51,7 +51,7 @@ class ExtensiveForm:
         row_lower, row_upper = [task.measured[self.used]], [task.measured[self.used]]
         n, m = self.residuals.stop, len(self.used)
         seen: set[bytes] = set()
-        involved = task.penalty.any(axis=0)
+        involved = any_along(task.penalty, 0)
         for g, group in enumerate(problem.groups):
             which = np.flatnonzero(task.counts[group.experiments])
             if not len(which):

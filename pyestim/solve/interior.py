@@ -21,7 +21,7 @@ _COMMON = {
     "mumps_pivot_order": 6,  # QAMD: it spots the dense columns of the shared parameters
     "honor_original_bounds": "yes",
 }
-_COLD = {"mu_init": 1e-2, "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 1000}
+_COLD = {"mu_init": 1e-2, "bound_push": 1e-4, "bound_frac": 1e-4}
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-10,
@@ -69,15 +69,18 @@ def confirm(problem: Problem, task: Task, solution: Solution, settings: Settings
     return result if improved else solution
 
 
-def minimise(problem: Problem, task: Task, point: Point, settings: Settings) -> Solution:
+def minimise(
+    problem: Problem, task: Task, point: Point, settings: Settings, iterations: int = 1000
+) -> Solution:
     """Solve the NLP from any point; then again, with the scales that the answer reveals."""
     solution, multipliers = None, None
     for attempt in range(3):
         form = ExtensiveForm(problem, task, point)
         x = form.pack(point)
         scales = _scales(form, x, Linearized(problem, task, point), 100.0)
-        style = _COLD if multipliers is None else {**_WARM, "max_iter": 200, "mu_init": 1e-7}
-        options = {**_COMMON, **style, "tol": 1e-9, **settings.options}
+        style = _COLD if multipliers is None else {**_WARM, "mu_init": 1e-7}
+        limit = iterations if multipliers is None else iterations // 5
+        options = {**_COMMON, **style, "tol": 1e-9, "max_iter": limit, **settings.options}
         outcome = run_ipopt(form, x, scales, options, settings.verbose, multipliers)
         result = _solution(form, outcome, scales, point)
         if not result.converged:

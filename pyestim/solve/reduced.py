@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyestim.arrays import Array
+from pyestim.arrays import Array, any_along
 from pyestim.compiler.problem import Group, Problem
 from pyestim.solve.equations import BOUND_TOLERANCE, equations_of
 from pyestim.solve.newton import newton
@@ -52,7 +52,7 @@ def breaks_limits(group: Group, z: Array, which: Array, rows: Array) -> Array:
     """Which instances have a state outside its bounds, or fail a check."""
     equations, states = equations_of(group), z[:, : group.n_states]
     outside = equations.overshoot(states, group.lower[which], group.upper[which])
-    broken = (outside > BOUND_TOLERANCE).any(axis=1)
+    broken = any_along(outside > BOUND_TOLERANCE, 1)
     if count := group.check_lower.shape[1]:
         entries = group.system.linearize(z, which)[1]
         sizes = equations.term_sizes(z, which, entries, equations.typical(states))[:, group.checks]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -82,9 +83,10 @@ class Task:
     def batch(self, size: int, **varying: Array) -> Task:
         """A batch whose members differ from this task in the given arrays."""
         arrays = {name: varying.get(name, getattr(self, name)) for name in _PER_MEMBER}
-        return replace(
-            self, **{name: np.broadcast_to(a, (size, a.shape[-1])) for name, a in arrays.items()}
-        )
+        stacked: dict[str, Any] = {
+            name: np.broadcast_to(a, (size, a.shape[-1])) for name, a in arrays.items()
+        }
+        return replace(self, **stacked)
 
     def member(self, index: int) -> Task:
         return replace(self, **{name: getattr(self, name)[index] for name in _PER_MEMBER})

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -36,6 +38,7 @@ def descend(start: Linearized, evaluations: int, by_sensitivity: bool = False) -
     centre = transform(origin)
     lower, upper = ((transform(bound) - centre) / unit + 1 for bound in (task.lower, task.upper))
     current = latest = start
+    started = False
 
     def residuals(u: Array) -> Array:
         nonlocal latest
@@ -45,7 +48,7 @@ def descend(start: Linearized, evaluations: int, by_sensitivity: bool = False) -
         inputs = np.clip(inputs, task.lower, task.upper)
         trial = current if (u == 1).all() and current is start else current.moved_to(inputs)
         if trial is None or not np.isfinite(trial.objective):
-            if current is start and not started:
+            if not started:
                 raise _StuckError
             return np.full(len(start.residuals), np.nan)
         latest = trial
@@ -59,8 +62,8 @@ def descend(start: Linearized, evaluations: int, by_sensitivity: bool = False) -
         stretch = unit * np.where(logs, current.point.inputs[moving], 1.0)
         return current.jacobian[:, moving] * (stretch / size)
 
-    started = False
-    try:
+    # The caller tests the point that it gets, and has IPOPT to turn to.
+    with contextlib.suppress(_StuckError, np.linalg.LinAlgError):
         least_squares(
             residuals,
             np.ones(len(unit)),
@@ -72,6 +75,4 @@ def descend(start: Linearized, evaluations: int, by_sensitivity: bool = False) -
             gtol=None,
             max_nfev=evaluations,
         )
-    except (_StuckError, np.linalg.LinAlgError):
-        pass  # The caller tests the point that it gets, and has IPOPT to turn to.
     return current
