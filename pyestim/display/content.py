@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import html
+import re
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 _WIDTH = 88
+_MOST_ROWS = 60
 
 
 @dataclass(frozen=True)
@@ -28,41 +31,71 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     align: str
+    noun: str = "row"  # what a row is, for saying how many were cut
 
 
 Block = Heading | Paragraph | Table
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 experiment" and "2 experiments"."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def as_text(blocks: Sequence[Block]) -> str:
     """Plain text that keeps its shape in a monospaced font."""
     parts = []
-    for block in blocks:
+    for block in _shortened(blocks):
         if isinstance(block, Heading):
-            parts.append(block.text + "\n")
+            parts.append(_wrapped(block.text))
         elif isinstance(block, Paragraph):
-            first, rest = ("! ", "  ") if block.warning else ("", "")
-            wrapper = textwrap.TextWrapper(
-                _WIDTH, first, rest, break_long_words=False, break_on_hyphens=False
-            )
-            parts.append(wrapper.fill(block.text) + "\n\n")
+            parts.append(_wrapped(block.text, *("! ", "  ") * block.warning))
         else:
-            lines = [block.header, *block.rows] if block.header else list(block.rows)
-            widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-            if block.header:
-                lines.insert(1, ["-" * width for width in widths])
-            for line in lines:
-                cells = zip(line, block.align, widths, strict=True)
-                parts.append(
-                    "  ".join(f"{c:{side}{width}}" for c, side, width in cells).rstrip() + "\n"
-                )
-            parts.append("\n")
-    return "".join(parts).rstrip()
+            parts.append(_text_table(block))
+    return "\n\n".join(parts)
 
 
-def as_html(blocks: Sequence[Block], heading: str = "h4") -> str:
-    """An HTML fragment in which all text stays text."""
-    parts = []
+def _shortened(blocks: Sequence[Block]) -> Iterator[Block]:
     for block in blocks:
+        if isinstance(block, Table) and (extra := len(block.rows) - _MOST_ROWS) > 0:
+            yield replace(block, rows=block.rows[:_MOST_ROWS])
+            yield Paragraph(f"... and {counted(extra, 'more ' + block.noun)}.")
+        else:
+            yield block
+
+
+def _wrapped(text: str, first: str = "", rest: str = "") -> str:
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, first, rest, break_long_words=False, break_on_hyphens=False
+    )
+    return wrapper.fill(text)
+
+
+def _text_table(table: Table) -> str:
+    given = [table.header, *table.rows] if table.header else table.rows
+    lines = [[re.sub(r"\s", " ", cell) for cell in line] for line in given]
+    widths = [max(map(_columns, column)) for column in zip(*lines, strict=True)]
+    if table.header:
+        lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(
+            f"{cell:{side}{width + len(cell) - _columns(cell) or ''}}"
+            for cell, side, width in zip(line, table.align, widths, strict=True)
+        ).rstrip()
+        for line in lines
+    )
+
+
+def _columns(text: str) -> int:
+    """How wide a terminal shows the text."""
+    wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+    return len(text) + wide - sum(unicodedata.combining(letter) > 0 for letter in text)
+
+
+def as_html(blocks: Sequence[Block], heading: str = "h4", complete: bool = False) -> str:
+    """An HTML fragment in which all text stays text. Long tables are cut, unless `complete`."""
+    parts = []
+    for block in blocks if complete else _shortened(blocks):
         if isinstance(block, Heading):
             parts.append(f"<{heading}>{escape(block.text)}</{heading}>")
         elif isinstance(block, Paragraph):
@@ -73,8 +106,10 @@ def as_html(blocks: Sequence[Block], heading: str = "h4") -> str:
         else:
             head = f"<thead>{_row(block.header, block.align, 'th')}</thead>" if block.header else ""
             body = "".join(_row(row, block.align, "td") for row in block.rows)
+            # Jupyter centres tables and fixes their layout, which overlaps long names.
             parts.append(
-                f'<div style="overflow-x:auto"><table>{head}<tbody>{body}</tbody></table></div>'
+                '<div style="overflow-x:auto"><table style="margin-left:0;table-layout:auto">'
+                f"{head}<tbody>{body}</tbody></table></div>"
             )
     # The classes keep a notebook from reading dollar signs as mathematics.
     return f'<div class="pyestim tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -86,7 +121,7 @@ def escape(text: str) -> str:
 
 
 def _row(cells: Sequence[str], align: str, tag: str) -> str:
-    sides = ("left" if side == "<" else "right" for side in align)
+    sides = ("left" if side == "<" else "right;white-space:nowrap" for side in align)
     pairs = zip(cells, sides, strict=True)
     return (
         "<tr>"

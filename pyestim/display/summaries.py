@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pyestim.display.content import Block, Heading, Paragraph, Table
+from pyestim.display.content import Block, Heading, Paragraph, Table, counted
 from pyestim.display.numbers import number, to_precision
-from pyestim.inference.snapshot import Snapshot
+from pyestim.errors import listing
+from pyestim.inference.snapshot import FIXED, Snapshot
 
 if TYPE_CHECKING:
     from pyestim.results.checks import GoodnessOfFit, Identifiability, LikelihoodRatio
@@ -19,35 +20,38 @@ if TYPE_CHECKING:
     from pyestim.results.profile import Profile
     from pyestim.results.resamples import Bootstrap, LeaveOut
 
-_MOST_ROWS = 60
 _LARGEST_MATRIX = 10
 _QUIET = ("ok", "found")
-
-
-def counted(count: int, noun: str) -> str:
-    """As in "1 experiment" and "2 experiments"."""
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+_TESTS = {
+    "chi_squared": "chi-squared",
+    "lack_of_fit": "lack of fit (F)",
+    "normality": "normality",
+    "runs": "runs of signs (z)",
+}
 
 
 def fit_summary(
     snapshot: Snapshot, intervals: pd.DataFrame, correlation: pd.DataFrame
 ) -> list[Block]:
     """What `print(fit)` shows."""
-    blocks = fit_facts(snapshot)
-    if snapshot.names:
-        blocks += interval_table(intervals, 0.95, snapshot.stderr)
-        blocks += correlation_table(correlation)
+    blocks = [Heading(fit_title(snapshot)), *fit_facts(snapshot)]
+    blocks += interval_table(intervals, 0.95, snapshot.stderr)
+    blocks += correlation_table(correlation)
     return blocks + findings(snapshot, intervals)
 
 
-def fit_facts(snapshot: Snapshot) -> list[Block]:
-    """The size of the problem, S, the noise and the likelihood."""
+def fit_title(snapshot: Snapshot) -> str:
+    """The size of the problem."""
     dropped = f" ({snapshot.dropped} missing, dropped)" if snapshot.dropped else ""
-    title = (
+    return (
         f"Fit of {counted(sum(role != 'fixed' for role in snapshot.roles), 'parameter')} to "
         f"{counted(len(snapshot.measured), 'measurement')}{dropped} from "
         f"{counted(len(snapshot.experiments), 'experiment')}"
     )
+
+
+def fit_facts(snapshot: Snapshot) -> list[Block]:
+    """S, the noise and the likelihood."""
     if snapshot.is_least_squares:
         facts = [
             ("Sum of squares", f"S = {number(snapshot.sse)}, dof = {snapshot.scale.dof}"),
@@ -56,13 +60,13 @@ def fit_facts(snapshot: Snapshot) -> list[Block]:
     else:
         facts = [("Objective", number(snapshot.sse, 7))]
     if prior := snapshot.settings["prior"]:
-        facts.append(("Prior", f"on {', '.join(prior['names'])}"))
+        facts.append(("Prior", f"on {listing(prior['names'])}"))
     if snapshot.settings["linearize"]:
         facts.append(("Model", "linearised about the start"))
     if math.isfinite(snapshot.log_likelihood):
         values = (snapshot.log_likelihood, snapshot.aic, snapshot.bic)
         facts.append(("Log-likelihood", "{:.2f}, AIC = {:.2f}, BIC = {:.2f}".format(*values)))
-    return [Heading(title), Table((), facts, "<<")]
+    return [Table((), facts, "<<")]
 
 
 def _noise(snapshot: Snapshot) -> str:
@@ -70,12 +74,15 @@ def _noise(snapshot: Snapshot) -> str:
     kind = noise["kind"]
     if isinstance(sigma, dict) and kind == "Power":
         how = "estimated" if noise["exponent"] is None else "given"
-        return f"Power, sigma = {number(sigma['scale'], 4)} |y|^{number(sigma['exponent'], 3)} (exponent {how})"
+        law = f"{number(sigma['scale'], 4)} |y|^{number(sigma['exponent'], 3)}"
+        return f"Power, sigma = {law} (exponent {how})"
     if isinstance(sigma, dict):
         each = [f"{name} {number(value, 3)}" for name, value in sigma.items()]
         return f"PerOutput, sigma: {', '.join(each[:8])}{', ...' if len(each) > 8 else ''}"
     if snapshot.scale.known:
         return f"{kind}, sigma as given"
+    if math.isnan(sigma):
+        return f"{kind}, sigma cannot be estimated"
     if kind == "Constant":
         return f"Constant, sigma = {number(sigma, 4)} (estimated)"
     given = "what the objective's weights imply" if snapshot.settings["objective"] else "as given"
@@ -89,7 +96,7 @@ def interval_table(
     units = "unit" in intervals
     remarks = not intervals["status"].isin(_QUIET).all()
     rows = []
-    for i, (name, row) in enumerate(intervals.iloc[:_MOST_ROWS].iterrows()):
+    for i, (name, row) in enumerate(intervals.iterrows()):
         gaps = [
             g for g in (row["estimate"] - row["lower"], row["upper"] - row["estimate"]) if g > 0
         ]
@@ -100,11 +107,14 @@ def interval_table(
             row["lower"],
             row["upper"],
         ]
+        cells = to_precision(values, spread)
+        if row["status"] == FIXED:  # It has no interval, rather than a very narrow one.
+            cells[1:] = ["-"] * (len(cells) - 1)
         remark = "" if row["status"] in _QUIET else row["status"]
         rows.append(
             [
                 str(name),
-                *to_precision(values, spread),
+                *cells,
                 *[row.get("unit")] * units,
                 *[remark] * remarks,
             ]
@@ -116,39 +126,52 @@ def interval_table(
         f"{100 * level:g}% upper",
     ]
     texts = ["unit"] * units + ["note"] * remarks
-    table = Table(
-        ["parameter", *numbers, *texts], rows, "<" + ">" * len(numbers) + "<" * len(texts)
-    )
-    return [table, *_more(len(intervals), "parameter")]
-
-
-def _more(total: int, noun: str) -> list[Block]:
-    extra = total - _MOST_ROWS
-    return [Paragraph(f"... and {counted(extra, 'more ' + noun)}.")] if extra > 0 else []
+    align = "<" + ">" * len(numbers) + "<" * len(texts)
+    return [Table(["parameter", *numbers, *texts], rows, align, "parameter")] if rows else []
 
 
 def correlation_table(correlation: pd.DataFrame) -> list[Block]:
-    """The lower half of the matrix, or for many parameters the strongest pairs."""
-    kept = np.isfinite(np.diag(correlation))
-    names, values = list(correlation.index[kept]), correlation.to_numpy()[np.ix_(kept, kept)]
-    if len(names) < 2:
-        return []
-
-    def show(value: float) -> str:
-        return f"{round(value, 3) + 0.0:.3f}" if abs(value) < 0.9995 else f"{value:.6f}"
-
+    """The lower half of the matrix, or if that is too wide the strongest pairs."""
+    names = _correlated(correlation).index
     if len(names) <= _LARGEST_MATRIX and sum(max(len(name), 6) + 2 for name in names) <= 100:
+        return correlation_matrix(correlation, _LARGEST_MATRIX)
+    return strongest_correlations(correlation, 8)
+
+
+def correlation_matrix(correlation: pd.DataFrame, columns: int) -> list[Block]:
+    """The lower half of the matrix, as tables of so many columns."""
+    kept = _correlated(correlation)
+    names, values = list(kept.index), kept.to_numpy()
+    tables: list[Block] = []
+    for first in range(0, len(names) - 1, columns):
+        shown = range(first, min(first + columns, len(names) - 1))
         rows = [
-            [names[i], *(show(values[i, j]) if j < i else "" for j in range(len(names) - 1))]
-            for i in range(1, len(names))
+            [names[i], *(_coefficient(values[i, j]) if j < i else "" for j in shown)]
+            for i in range(first + 1, len(names))
         ]
-        return [Table(["correlation", *names[:-1]], rows, "<" + ">" * (len(names) - 1))]
-    first, second = np.triu_indices(len(names), 1)
-    strongest = np.argsort(-np.abs(values[first, second]), kind="stable")[:8]
-    rows = [
-        [names[first[k]], names[second[k]], show(values[first[k], second[k]])] for k in strongest
-    ]
-    return [Table(["strongest correlations", "", ""], rows, "<<>")]
+        header = ["correlation", *(names[j] for j in shown)]
+        tables.append(Table(header, rows, "<" + ">" * len(shown)))
+    return tables
+
+
+def strongest_correlations(correlation: pd.DataFrame, most: int) -> list[Block]:
+    """The pairs of parameters that are most correlated."""
+    kept = _correlated(correlation)
+    names, (first, second) = list(kept.index), np.triu_indices(len(kept), 1)
+    values = kept.to_numpy()[first, second]
+    strongest = np.argsort(-np.abs(values), kind="stable")[:most]
+    rows = [[names[first[k]], names[second[k]], _coefficient(values[k])] for k in strongest]
+    lead = f"strongest {len(rows)} of {len(values)} pairs" if len(values) > most else "parameter"
+    return [Table([lead, "with", "correlation"], rows, "<<>")] if rows else []
+
+
+def _correlated(correlation: pd.DataFrame) -> pd.DataFrame:
+    kept = np.isfinite(np.diag(correlation.to_numpy(dtype=float)))
+    return correlation.loc[kept, kept]
+
+
+def _coefficient(value: float) -> str:
+    return f"{round(value, 3) + 0.0:.3f}" if abs(value) < 0.9995 else f"{value:.6f}"
 
 
 def findings(snapshot: Snapshot, intervals: pd.DataFrame) -> list[Block]:
@@ -157,8 +180,8 @@ def findings(snapshot: Snapshot, intervals: pd.DataFrame) -> list[Block]:
     if doubtful := doubtful_intervals(intervals):
         blocks.append(
             Paragraph(
-                f"The linear approximation behind these intervals is poor for {', '.join(doubtful[:8])}"
-                f"{' and others' if len(doubtful) > 8 else ''}. Report intervals('profile') instead.",
+                "The linear approximation behind these intervals is poor for "
+                f"{listing(doubtful)}. Report intervals('profile') instead.",
                 warning=True,
             )
         )
@@ -174,13 +197,16 @@ def frame_table(frame: pd.DataFrame, noun: str = "row", digits: int = 5) -> list
     """Any DataFrame, with its index as the first column."""
 
     def cell(value: object) -> str:
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
+        if isinstance(value, tuple):
+            return ", ".join(map(str, value))
         return number(value, digits) if isinstance(value, float) else str(value)
 
-    shown = frame.iloc[:_MOST_ROWS]
-    rows = [[cell(value) for value in row] for row in shown.itertuples(name=None)]
+    rows = [[cell(value) for value in row] for row in frame.itertuples(name=None)]
     align = "".join(">" if pd.api.types.is_numeric_dtype(t) else "<" for t in frame.dtypes)
     header = [str(frame.index.name or ""), *map(str, frame.columns)]
-    return [Table(header, rows, "<" + align), *_more(len(frame), noun)]
+    return [Table(header, rows, "<" + align, noun)] if rows else []
 
 
 def _failures(failures: Mapping[str, int]) -> list[Block]:
@@ -212,12 +238,12 @@ def leave_out_summary(result: LeaveOut) -> list[Block]:
     title = f"Leaving out {counted(result.n, 'experiment')}, {counted(len(result.theta), 'refit')}"
     stderr = np.sqrt(np.diag(result.covariance()))
     worst = result.prediction_error.sort_values("rmse", ascending=False).head(5)
-    worst = worst.assign(left_out=[", ".join(names) for names in worst["left_out"]])
+    worst = worst.set_index("left_out").rename(index=listing, columns={"sse": "S"})
     return [
         Heading(title),
         *interval_table(result.intervals(), 0.95, stderr),
         Heading("The sets that the rest predicts worst"),
-        *frame_table(worst, digits=4),
+        *frame_table(worst.rename_axis("left out"), digits=4),
         *_failures(result.failures),
     ]
 
@@ -226,7 +252,17 @@ def multistart_summary(result: Multistart) -> list[Block]:
     count = len(result.table)
     optima = "1 optimum" if count == 1 else f"{count} distinct optima"
     title = f"Multistart: {optima} from {counted(len(result.starts), 'start')}"
-    return [Heading(title), *frame_table(result.table, digits=6), *_failures(result.failures)]
+    table = result.table
+    table.columns = [
+        *table.columns[:-2],
+        "S" if result.best._snapshot.is_least_squares else "objective",
+        "starts",
+    ]
+    blocks = [Heading(title), *frame_table(table, digits=6), *_failures(result.failures)]
+    if table.iloc[0, -1] == 1 and len(result.starts) > 1:
+        advice = "Only one start reached the best optimum, so more starts may find a better one."
+        blocks.append(Paragraph(advice, True))
+    return blocks
 
 
 def likelihood_ratio_summary(test: LikelihoodRatio) -> list[Block]:
@@ -241,16 +277,26 @@ def identifiability_summary(result: Identifiability) -> list[Block]:
         f"{number(result.condition_number, 3)}"
     )
     trouble = bool(result.to_fix)
+    ranking = result.ranking.rename(columns={"relative_error": "relative error"})
     return [
         Heading(title),
-        *frame_table(result.ranking, "parameter", 3),
+        *frame_table(ranking, "parameter", 3),
         Paragraph(result.summary, trouble),
     ]
 
 
 def goodness_summary(result: GoodnessOfFit) -> list[Block]:
+    rows = [
+        [
+            _TESTS.get(name, name),
+            number(statistic, 4),
+            "-" if pd.isna(dof) else ", ".join(str(int(n)) for n in np.atleast_1d(dof)),
+            number(p_value, 3),
+        ]
+        for name, statistic, dof, p_value in result.table.itertuples(name=None)
+    ]
     return [
         Heading("Goodness of fit"),
-        *(frame_table(result.table, digits=4) if len(result.table) else []),
+        *([Table(["test", "statistic", "dof", "p-value"], rows, "<>>>")] if rows else []),
         Paragraph(result.summary, result.adequate is False),
     ]

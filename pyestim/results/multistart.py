@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from pyestim.inference.multistart import Attempt
 from pyestim.results.base import Result, count_failures
 from pyestim.results.fit import Fit
 from pyestim.results.profile import add_columns
+
+if TYPE_CHECKING:
+    from pyestim.display.plots import MultistartPlots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +37,13 @@ class Multistart(Result):
     table: pd.DataFrame
     starts: pd.DataFrame
     failures: dict[str, int]
+
+    @property
+    def plot(self) -> MultistartPlots:
+        """The figures of this result, as in `multistart.plot.waterfall()`."""
+        from pyestim.display.plots import MultistartPlots
+
+        return MultistartPlots(self)
 
     def _content(self) -> list[Block]:
         return multistart_summary(self)

@@ -1,0 +1,149 @@
+"""The joint confidence region of two parameters, by the likelihood and by its approximations."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pyestim.arrays import Array
+from pyestim.display.plots import style
+from pyestim.display.plots.canvas import Canvas, NothingToDrawError
+from pyestim.display.plots.parameters import attempt, axis_name, free_parameters, strongest_pairs
+from pyestim.errors import ArgumentError, listing
+from pyestim.inference.snapshot import FIXED, UNDETERMINED, Snapshot
+from pyestim.inference.tracing import BOUND, FOUND, OPEN
+
+if TYPE_CHECKING:
+    from pyestim.results.fit import Fit
+    from pyestim.results.profile import Profile
+    from pyestim.results.resamples import Bootstrap
+
+_PATH: dict[str, Any] = {"color": style.GREEN, "lw": 1.2, "marker": "o", "ms": 4, "markevery": [-1]}
+
+
+def draw_region(
+    canvas: Canvas,
+    fit: Fit,
+    given: tuple[Any, Any],
+    level: float,
+    profile: Profile | None,
+    bootstrap: Bootstrap | None,
+) -> None:
+    """Whichever of the contour, the ellipse and the geometric paths this fit can give."""
+    snapshot, pair = fit._snapshot, _pair(fit, given)
+    names = [snapshot.names[j] for j in pair]
+    ellipse = _ellipse(snapshot, pair, snapshot.scale.threshold(level, 2))
+    endless = any(snapshot.roles[j] == UNDETERMINED for j in pair)
+    points = 240 if endless else 60  # The slices of an endless region are spread far apart.
+    canvas.check_room(1, "")
+    ring = attempt(
+        canvas, "contour", lambda: fit.confidence_region(names[0], names[1], level, points=points)
+    )
+    if ring is None and ellipse is None and bootstrap is None:
+        raise NothingToDrawError(" ".join(canvas.notes))
+    paths = attempt(canvas, "geometric paths", lambda: fit.geometric_paths(names, level))
+    if ellipse is None:
+        canvas.notes.append("No ellipse, since it needs a standard error of both parameters.")
+
+    ax, view = canvas.one(5.6, 4.2), [snapshot.theta[None, pair]]
+    entries: dict[str, Any] = {}
+    if ring is not None:
+        entries |= _contour(ax, ring, f"{100 * level:g}% likelihood contour", endless)
+        outline = ring.iloc[:, :2].to_numpy(dtype=float)
+        if ellipse is not None and (ring.iloc[:, 2] != FOUND).any():
+            # An arm that runs far out must not shrink the rest to a line.
+            reach = 2.5 * np.ptp(ellipse, axis=0)
+            outline = np.clip(outline, view[0] - reach, view[0] + reach)
+        view.append(outline)
+    if ellipse is not None:
+        line = ax.plot(*ellipse.T, "--", color=style.ORANGE, gid="ellipse")[0]
+        entries[f"{100 * level:g}% covariance ellipse"] = line
+        view.append(ellipse)
+    for _, path in paths.groupby(level=["parameter", "side"]) if paths is not None else ():
+        if len(path) > 1:
+            entries["geometric paths"] = ax.plot(*path[names].to_numpy().T, **_PATH, gid="path")[0]
+    if profile is not None:
+        for name in (name for name in names if name in profile.sides.index):
+            trace = profile[name][names].to_numpy()
+            entries["profile traces"] = ax.plot(*trace.T, "-.", color=style.PINK, gid="trace")[0]
+    if bootstrap is not None and len(refits := bootstrap.theta[names].dropna().to_numpy()):
+        look: dict[str, Any] = style.dots(0, 3 * len(refits)) | {"color": style.GREY, "zorder": 1}
+        entries["bootstrap refits"] = ax.plot(*refits.T, **look, gid="refits")[0]
+        view.append(np.quantile(refits, [0.01, 0.99], axis=0))
+    cross = ax.plot(
+        *snapshot.theta[pair], "+", color=style.RED, ms=11, mew=2, zorder=4, gid="estimate"
+    )
+    entries["estimate"] = cross[0]
+
+    x, y = (style.padded(*np.sort(v[np.isfinite(v)])[[0, -1]]) for v in np.vstack(view).T)
+    ax.set(xlim=x, ylim=y)
+    for axis in (ax.xaxis, ax.yaxis):
+        style.number_ticks(axis, 5)
+    style.label(ax, axis_name(snapshot, pair[0]), axis_name(snapshot, pair[1]), width=50)
+    canvas.key(ax, [(handle, text) for text, handle in entries.items()])
+
+
+def _pair(fit: Fit, given: tuple[Any, Any]) -> list[int]:
+    """The two parameters, taking the most correlated for any that is not named."""
+    snapshot = fit._snapshot
+    named = [None if name is None else _single(fit, name) for name in given]
+    if named[0] is not None and named[0] == named[1]:
+        raise ArgumentError("region needs two different parameters. For one, use plot.profiles().")
+    free = free_parameters(fit, None, "region")
+    if len(free) < 2:
+        raise NothingToDrawError(
+            "A region needs two parameters, and this fit estimates one. See plot.profiles()."
+        )
+    correlation = fit.correlation().to_numpy(copy=True)
+    # Without a correlation, a pair at a bound still has a region to show; an endless one has less.
+    determined = np.array(snapshot.roles) != UNDETERMINED
+    correlation[np.isnan(correlation) & np.outer(determined, determined)] = 0.0
+    wanted = {j for j in named if j is not None}
+    pair = next(pair for pair in strongest_pairs(correlation, free) if wanted <= set(pair))
+    others = (j for j in pair if j not in wanted)
+    return [next(others) if j is None else j for j in named]
+
+
+def _single(fit: Fit, name: Any) -> int:
+    snapshot, found = fit._snapshot, fit._choose(str(name), "region")
+    if len(found) > 1:
+        choices = listing(snapshot.names[j] for j in found)
+        raise ArgumentError(f"region: {name} stands for several parameters. Name one of {choices}.")
+    if snapshot.roles[found[0]] == FIXED:
+        raise ArgumentError(f"region: {name} is fixed in this fit. Fit again with it free.")
+    return found[0]
+
+
+def _ellipse(snapshot: Snapshot, pair: list[int], threshold: float) -> Array | None:
+    stderr = snapshot.stderr[pair]
+    if not (np.isfinite(stderr).all() and stderr.all() and math.isfinite(threshold)):
+        return None
+    # Two cosines out of phase by arccos(ρ) trace it without factoring a nearly singular matrix.
+    phase = math.acos(np.clip(snapshot.covariance[pair[0], pair[1]] / stderr.prod(), -1, 1))
+    angles = np.linspace(0, 2 * np.pi, 201)[:, None] + np.array([0.0, phase])
+    return snapshot.theta[pair] + math.sqrt(threshold) * stderr * np.cos(angles)
+
+
+def _contour(ax: Axes, ring: pd.DataFrame, title: str, endless: bool) -> dict[str, Any]:
+    points, status = ring.iloc[:, :2].to_numpy(dtype=float), ring.iloc[:, 2].to_numpy()
+    if endless:  # It may have several branches, which a line would join.
+        return {title: ax.plot(*points[status == FOUND].T, **style.dots(0, 200), gid="contour")[0]}
+    known = np.isfinite(points).all(axis=1)
+    ax.fill(*points[known].T, color=style.BLUE, alpha=0.12, linewidth=0, gid="inside")
+    line = ax.plot(
+        *np.where((status == FOUND)[:, None], points, np.nan).T,
+        color=style.BLUE,
+        lw=1.6,
+        gid="contour",
+    )
+    entries = {title: line[0]}
+    for kind, dashes, text in ((BOUND, "-", "cut by a bound"), (OPEN, ":", "goes on without end")):
+        if (cut := status == kind).any():
+            cut = cut | np.append(cut[1:], False) | np.append(False, cut[:-1])
+            edge = np.where(cut[:, None], points, np.nan)
+            entries[text] = ax.plot(*edge.T, dashes, color=style.GREY, lw=1.3, gid="cut")[0]
+    return entries

@@ -1,0 +1,242 @@
+"""Measurements with the fitted curves and their bands."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from pyestim.display.plots import style
+from pyestim.display.plots.canvas import Canvas, columns_for, in_rows
+from pyestim.display.plots.curves import Curve, at_measurements, over_horizon, with_errors
+from pyestim.display.plots.horizon import families_of, index_label
+from pyestim.display.plots.measurements import (
+    by_output,
+    experiments_of,
+    is_series,
+    places_of,
+    units_of,
+)
+from pyestim.errors import ArgumentError, PyestimError, listing, unknown_name
+
+if TYPE_CHECKING:
+    from pyestim.results.fit import Fit
+
+_BANDS = ("confidence", "prediction")
+_OVERLAID = len(style.COLOURS)  # experiments in one panel
+_MOST_OUTPUTS, _MOST_PANELS, _MOST_ROWS = 24, 48, 12
+
+Curves = dict[tuple[int, str], Curve]
+
+
+def draw_trajectories(
+    canvas: Canvas, fit: Fit, rows: pd.DataFrame, band: str | None, level: float
+) -> None:
+    """A panel for each output. Experiments are overlaid, a few at a time."""
+    if band is not None and band not in _BANDS:
+        raise unknown_name("band", band, _BANDS, "trajectories")
+    q = fit._snapshot.scale.quantile(level)
+    rows = with_errors(fit._snapshot, rows).assign(family=families_of(fit, rows))
+    series, steady = _split(canvas, rows)
+    blocks = _blocks(canvas, series, len(steady))
+    if canvas.is_single:
+        if series and steady:
+            raise ArgumentError(
+                f"trajectories: {listing(series)} and {listing(steady)} cannot share one axes, "
+                "since only the former run along time. Choose with outputs=, or leave out ax."
+            )
+        panels = [[pd.concat((series or steady).values())]]
+    else:
+        panels = [
+            [part for own in series.values() if len(part := own[own["position"].isin(block)])]
+            for block in blocks
+        ]
+        panels += [list(steady.values())] * bool(steady)
+    canvas.check_room(sum(map(len, panels)), "choose with outputs= and experiments=")
+    curves = _curves(canvas, fit, series, [e for block in blocks for e in block])
+    painter = _Painter(fit, curves, band, q)
+    axes = iter(_panels(canvas, panels, bool(series), any(len(block) > 1 for block in blocks)))
+    for k, group in enumerate(panels):
+        entries: dict[str, Any] = {}
+        own = [next(axes) for _ in group]
+        for ax, part in zip(own, group, strict=True):
+            if k < len(blocks):
+                entries |= painter.series(ax, part, blocks[k])
+            else:
+                entries |= painter.steady(ax, part, 30 if len(group) > 2 else 45)
+        named = [(handle, text) for text, handle in entries.items()]
+        if len(named) > 1 and canvas.is_single and len(named) <= _OVERLAID:
+            style.legend(own[0], named, ncols=columns_for(len(named), 3), columnspacing=1)
+        elif len(named) > 1 or (named and len(fit._snapshot.experiments) > 1):
+            style.legend_beside(own[min(len(own), _columns(panels)) - 1], named)
+    if not canvas.given:
+        canvas.key(own[0], _meanings(painter, level, bool(series)))
+    if band and not painter.drew_band:
+        canvas.notes.append("There are no bands, because these values have no standard errors.")
+
+
+def _split(
+    canvas: Canvas, rows: pd.DataFrame
+) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+    """The outputs that run along an index, and those with one point in each experiment."""
+    outputs = by_output(rows)
+    if len(outputs) > _MOST_OUTPUTS:
+        canvas.notes.append(
+            f"These are the first {_MOST_OUTPUTS} of {len(outputs)} outputs; choose with outputs=."
+        )
+    series, steady = {}, {}
+    for name, own in list(outputs.items())[:_MOST_OUTPUTS]:
+        if is_series(own):
+            series[name] = own.assign(x=places_of(own)[0])
+        else:
+            steady[name] = own
+    return series, steady
+
+
+def _blocks(canvas: Canvas, series: dict[str, pd.DataFrame], others: int) -> list[list[int]]:
+    """The experiments that share each set of panels."""
+    positions = sorted({int(e) for own in series.values() for e in own["position"].unique()})
+    if not positions or canvas.given:
+        return [positions] * bool(positions)
+    rows = math.ceil(len(series) / 4)
+    most = _OVERLAID * max(min((_MOST_PANELS - others) // len(series), _MOST_ROWS // rows), 1)
+    if len(positions) > most:
+        canvas.notes.append(
+            f"The curves are of the first {most} of {len(positions)} experiments; choose with "
+            "experiments=."
+        )
+    size = columns_for(len(positions := positions[:most]), _OVERLAID)
+    return [positions[k : k + size] for k in range(0, len(positions), size)]
+
+
+def _curves(
+    canvas: Canvas, fit: Fit, series: dict[str, pd.DataFrame], positions: list[int]
+) -> Curves:
+    curves: Curves = {}
+    failures = {}
+    rows = pd.concat(series.values()) if series else pd.DataFrame()
+    for e in positions:
+        try:
+            found = over_horizon(fit, e, rows[rows["position"] == e])
+        except PyestimError as error:
+            failures[fit._snapshot.experiments[e]] = error
+        else:
+            curves |= {(e, family): curve for family, curve in found.items()}
+    if failures:
+        canvas.notes.append(
+            f"The lines of {listing(failures)} only join the fitted values. "
+            f"{next(iter(failures.values()))}"
+        )
+    elif series and fit._predictor is None:
+        canvas.notes.append(
+            "The lines only join the fitted values, as the fit was loaded without its experiments."
+        )
+    return curves
+
+
+def _columns(panels: list[list[pd.DataFrame]]) -> int:
+    most = max(map(len, panels))
+    return 2 if most == 4 and len(panels) == 1 else columns_for(most, 3 if most in (5, 6, 9) else 4)
+
+
+def _panels(
+    canvas: Canvas, panels: list[list[pd.DataFrame]], has_series: bool, has_legend: bool
+) -> list[Axes]:
+    columns = _columns(panels)
+    cells: list[tuple[int, int]] = []
+    for group in panels:
+        cells += in_rows(len(group), columns, cells[-1][0] + 1 if cells else 0)
+    width = {1: 5.5, 2: 3.8, 3: 2.9}.get(columns, 2.6)
+    height = 3.5 if len(cells) == 1 else 2.7 if cells[-1][0] == 0 or not has_series else 2.3
+    return canvas.grid(cells, (width, height), (1.2 * has_legend, 0.0))
+
+
+class _Painter:
+    def __init__(self, fit: Fit, curves: Curves, band: str | None, q: float) -> None:
+        self.fit, self.curves, self.band, self.q = fit, curves, band, q
+        self.drew_band = False
+
+    def series(self, ax: Axes, rows: pd.DataFrame, block: list[int]) -> dict[str, Any]:
+        """Draw outputs along their index, and return the entries of a legend."""
+        x, places = places_of(rows)
+        rows, several = rows.assign(x=x), rows["output"].nunique() > 1
+        entries, seen = {}, [rows["measured"].to_numpy()]
+        for k, ((e, output), own) in enumerate(rows.groupby(["position", "output"], sort=False)):
+            look, name = k if several else block.index(e), own["experiment"].iloc[0]
+            points = ax.plot(
+                own["x"], own["measured"], **style.dots(look, len(rows)), gid="measured"
+            )
+            for family, part in own.groupby("family", sort=False):
+                curve = self.curves.get((e, family)) or at_measurements(part)
+                joined = not places and len(curve.x) > 1 and bool((np.diff(curve.x) > 0).all())
+                self._fitted(ax, curve, style.colour(look), joined)
+                seen.append(curve.y)
+            text = name if not several else output if len(block) == 1 else f"{name}: {output}"
+            entries[text] = points[0]
+        self._frame(ax, rows, index_label(self.fit, rows), np.concatenate(seen))
+        if places:
+            style.name_ticks(ax.xaxis, places)
+        else:
+            style.number_ticks(ax.xaxis, 4)
+        return entries
+
+    def steady(self, ax: Axes, rows: pd.DataFrame, room: int) -> dict[str, Any]:
+        """Draw outputs against the experiments, and return the entries of a legend."""
+        x, names = experiments_of(rows)
+        outputs, entries = by_output(rows.assign(x=x)), {}
+        for k, (name, own) in enumerate(outputs.items()):
+            look = style.dots(k, len(rows))
+            entries[name] = ax.plot(own["x"], own["measured"], **look, gid="measured")[0]
+            colour = style.colour(k) if len(outputs) > 1 else style.RED
+            self._fitted(ax, at_measurements(own), colour, False)
+        self._frame(ax, rows, "experiment", rows[["measured", "predicted"]].to_numpy().ravel())
+        style.name_ticks(ax.xaxis, names, room)
+        return entries if len(outputs) > 1 else {}
+
+    def _fitted(self, ax: Axes, curve: Curve, colour: str, joined: bool) -> None:
+        size = float(np.clip(200 / len(curve.x), 2, 12))
+        if joined:
+            ax.plot(curve.x, curve.y, color=colour, linewidth=1.3, gid="fitted")
+        else:
+            ax.plot(curve.x, curve.y, "_", color=colour, ms=size, mew=1.5, gid="fitted")
+        if (
+            self.band is None
+            or not (np.nan_to_num(half := curve.half_width(self.band, self.q)) > 0).any()
+        ):
+            return
+        self.drew_band = True
+        ends = (curve.x, curve.y - half, curve.y + half)
+        if joined:
+            ax.fill_between(*ends, color=colour, alpha=0.2, linewidth=0, gid="band")
+        else:
+            ax.vlines(*ends, color=colour, alpha=0.25, linewidth=0.7 * size, gid="band")
+
+    def _frame(self, ax: Axes, rows: pd.DataFrame, across: str, values: np.ndarray) -> None:
+        name = rows["output"].iloc[0] if rows["output"].nunique() == 1 else "output"
+        style.label(ax, across, style.with_unit(name, units_of(rows)))
+        style.number_ticks(ax.yaxis, 5)
+        # A very wide band must not flatten the data.
+        low, high = style.padded(np.nanmin(values), np.nanmax(values), 1.0)
+        bottom, top = ax.get_ylim()
+        if len(rows) > 1 and (bottom < low or top > high):
+            ax.set_ylim(max(bottom, low), min(top, high))
+
+
+def _meanings(painter: _Painter, level: float, series: bool) -> list[tuple[Any, str]]:
+    colour = style.GREY if series else style.RED
+    look: dict[str, Any] = {"color": style.GREY} if series else {}
+    fitted: dict[str, Any] = (
+        {} if series else {"linestyle": "none", "marker": "_", "mew": 1.5, "ms": 10}
+    )
+    entries = [
+        (Line2D([], [], **style.dots(0) | look), "measured"),
+        (Line2D([], [], color=colour, **fitted), "fitted"),
+    ]
+    if painter.drew_band:
+        patch = Line2D([], [], color=colour, alpha=0.25, linewidth=7, solid_capstyle="butt")
+        entries.append((patch, f"{100 * level:g}% {painter.band} band"))
+    return entries

@@ -1,0 +1,57 @@
+"""Where the starts of a multistart ended, best first."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from pyestim.display.content import counted
+from pyestim.display.plots import style
+from pyestim.display.plots.canvas import Canvas
+from pyestim.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from pyestim.results.multistart import Multistart
+
+_MOST_NAMED = len(style.COLOURS)
+
+
+def draw_waterfall(canvas: Canvas, multistart: Multistart) -> None:
+    """Each plateau is an optimum, and a long first one is evidence that it is the best."""
+    if type(multistart).__name__ != "Multistart":
+        raise ArgumentError(
+            f"waterfall: multistart is a {type(multistart).__name__}. Give a result of "
+            "pyestim.multistart."
+        )
+    # By position, because a parameter may have taken the name of one of these columns.
+    ended = multistart.starts.iloc[:, -3:-1].dropna().to_numpy(dtype=float)
+    sse, optimum = ended[np.lexsort(ended.T)].T
+    rank, total = np.arange(1, len(sse) + 1), len(multistart.starts)
+    ax = canvas.one(6.6, 3.6)
+    entries: list[tuple[Any, str]] = []
+    ax.plot(rank, sse, **style.GUIDE, drawstyle="steps-mid", gid="guide")
+    for k in np.unique(np.minimum(optimum, _MOST_NAMED)).astype(int):
+        own, look = np.minimum(optimum, _MOST_NAMED) == k, style.dots(k, len(sse))
+        name = f"optimum {k}" if k < _MOST_NAMED else "the others"
+        look["color"] = look["color"] if k < _MOST_NAMED else style.GREY
+        points = ax.plot(rank[own], sse[own], **look, gid="starts")[0]
+        entries.append((points, f"{name}: {counted(int(own.sum()), 'start')}"))
+    if total > len(sse):
+        shading = ax.axvspan(
+            len(sse) + 0.5, total + 0.5, color=style.GREY, alpha=0.18, lw=0, gid="failed"
+        )
+        entries.append((shading, f"failed: {counted(total - len(sse), 'start')}"))
+    if 0 < 100 * sse.min() < sse.max():
+        ax.set_yscale("log")
+    else:
+        # Differences of round-off within one optimum must not look like steps.
+        flat = np.ptp(sse) <= 1e-5 * np.abs(sse).max()
+        ax.set_ylim(style.padded(sse.min(), sse.min() if flat else sse.max(), 0.08))
+        style.number_ticks(ax.yaxis, 5)
+    ax.set_xlim(0.5 - 0.01 * total, 0.5 + 1.01 * total)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    squares = multistart.best._snapshot.is_least_squares
+    style.label(ax, "start, best first", "sum of squares, S" if squares else "objective")
+    style.legend_beside(ax, entries)

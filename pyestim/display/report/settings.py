@@ -1,0 +1,56 @@
+"""What someone needs to repeat a fit: its arguments, starts, bounds and versions."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Any
+
+from pyestim.display.content import Block, Heading, Table
+from pyestim.display.numbers import number
+from pyestim.inference.snapshot import Snapshot
+
+
+def settings_blocks(snapshot: Snapshot) -> list[Block]:
+    """The last section of the report."""
+    settings = snapshot.settings
+    noise = dict(settings["noise"])
+    kind = noise.pop("kind")
+    facts = [
+        ("Noise model", f"{kind}({_arguments(noise)})"),
+        ("Objective", settings["objective"] or "weighted sum of squares"),
+        ("Linearised", "yes" if settings["linearize"] else "no"),
+        ("Solver", settings["solver"] or "built in"),
+        ("Solver options", _arguments(settings["options"]) or "default"),
+        ("Versions", ", ".join(f"{name} {version}" for name, version in snapshot.versions.items())),
+    ]
+    blocks: list[Block] = [Table((), facts, "<<")]
+    if snapshot.names:
+        blocks += [Heading("Parameters"), _parameters(snapshot)]
+    counts = Counter(snapshot.experiment.tolist())
+    rows = [(name, str(counts[e])) for e, name in enumerate(snapshot.experiments)]
+    return [*blocks, Heading("Experiments"), Table(("experiment", "measurements"), rows, "<>")]
+
+
+def _arguments(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name}={'<matrix>' if isinstance(value, list | dict) else value}"
+        for name, value in values.items()
+    )
+
+
+def _parameters(snapshot: Snapshot) -> Table:
+    columns = {
+        "start": [number(value, 8) for value in snapshot.start],
+        "lower bound": [number(value, 8) for value in snapshot.lower],
+        "upper bound": [number(value, 8) for value in snapshot.upper],
+    }
+    if logs := set(snapshot.settings["log_scale"]):
+        columns["log scale"] = ["yes" if name in logs else "no" for name in snapshot.names]
+    if prior := snapshot.settings["prior"]:
+        deviations = [math.sqrt(float(row[k])) for k, row in enumerate(prior["covariance"])]
+        for title, values in (("prior mean", prior["mean"]), ("prior std. dev.", deviations)):
+            given = dict(zip(prior["names"], values, strict=True))
+            columns[title] = [number(float(given.get(n, math.nan)), 6) for n in snapshot.names]
+    rows = list(zip(snapshot.names, *columns.values(), strict=True))
+    return Table(["parameter", *columns], rows, "<" + ">" * len(columns))
