@@ -121,10 +121,13 @@ def escape(text: str) -> str:
 
 
 def _row(cells: Sequence[str], align: str, tag: str) -> str:
-    sides = ("left" if side == "<" else "right;white-space:nowrap" for side in align)
-    pairs = zip(cells, sides, strict=True)
-    return (
-        "<tr>"
-        + "".join(f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for c, s in pairs)
-        + "</tr>"
-    )
+    pairs = zip(cells, align, strict=True)
+    parts = (f'<{tag} style="{_look(cell, side)}">{escape(cell)}</{tag}>' for cell, side in pairs)
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _look(cell: str, side: str) -> str:
+    look = "text-align:left" if side == "<" else "text-align:right"
+    if re.search(r"\S{20}", cell):  # A long name must not push the numbers off the page.
+        return look + ";overflow-wrap:anywhere;min-width:8em"
+    return look + ";white-space:nowrap" * (side == ">")

@@ -93,7 +93,7 @@ class Canvas:
         if self.given:
             legend(ax, entries)
             return
-        each = 0.6 + 0.075 * np.mean([len(text) for _, text in entries])
+        each = 0.55 + 0.065 * np.mean([len(text) for _, text in entries])
         columns = columns_for(len(entries), max(int(self.figure.get_figwidth() / each), 1))
         legend(self.figure, entries, loc="outside upper center", ncols=columns, columnspacing=1.2)
         self._heighten(0.1 + 0.18 * math.ceil(len(entries) / columns))
@@ -117,6 +117,8 @@ class Canvas:
 
     def finish(self) -> Any:
         """Write the notes, and return the user's axes or the new figure."""
+        if not self.given:
+            self._heighten(sum(self._long_labels().values()))
         if self.notes and self.given:
             ax = self.given[0]
             text = textwrap.fill(" ".join(self.notes), _characters(ax))
@@ -131,6 +133,16 @@ class Canvas:
             self.figure.supxlabel(text, fontsize="small", **PLAIN)
             self._heighten(0.1 + 0.15 * len(text.splitlines()))
         return self._ax if self.given else self.figure
+
+    def _long_labels(self) -> dict[int, float]:
+        """The inches that upright ticks and wrapped names would take from each row of panels."""
+        rows: dict[int, float] = {}
+        for ax in self.figure.axes:
+            ticks = [tick.get_text() for tick in ax.get_xticklabels() if tick.get_rotation()]
+            inches = 0.07 * max(map(len, ticks), default=0) + 0.17 * ax.get_xlabel().count("\n")
+            row = ax.get_subplotspec().rowspan.start
+            rows[row] = max(rows.get(row, 0.0), inches)
+        return rows
 
     def _heighten(self, inches: float) -> None:
         self.figure.set_figheight(self.figure.get_figheight() + inches)

@@ -39,7 +39,7 @@ def draw_correlation(canvas: Canvas, fit: Fit, names: Any) -> None:
     side = max(0.5 * count, 2.2) if written else min(max(0.24 * count, 5.0), 9.0)
     margin = 0.07 * max(map(len, texts))
     upright = margin > 0.9 * side / count
-    ax = canvas.one(side + margin + 1.3, side + 0.4 + margin * upright)
+    ax = canvas.one(side + margin + 1.3, side + 0.4)
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
     image = ax.imshow(matrix, cmap=colours, vmin=-1, vmax=1, interpolation="nearest")
     ax.set_xticks(range(count), texts, rotation=90 * upright, **style.PLAIN)

@@ -106,7 +106,7 @@ def _panel(ax: Axes, snapshot: Snapshot, j: int, rows: pd.DataFrame) -> dict[str
         colour = _COLOURS[method]
         if np.isnan(pair).all():
             status = rows["status"].iloc[k]
-            text = f"none: {status}" if isinstance(status, str) else "not computed"
+            text = status if isinstance(status, str) else "not computed"
             ax.text(
                 0.5,
                 k,

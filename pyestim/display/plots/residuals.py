@@ -48,7 +48,7 @@ def draw_parity(canvas: Canvas, rows: pd.DataFrame) -> None:
         across, up = (style.with_unit(word + name, unit) for word in ("measured", "predicted"))
         style.label(ax, across, up, width=36)
         for axis in (ax.xaxis, ax.yaxis):
-            style.number_ticks(axis, 4)
+            style.number_ticks(axis, 6)
         if len(entries) > 6:
             style.legend_beside(ax, entries)
         elif len(entries) > 1:
@@ -122,7 +122,7 @@ def draw_qq(canvas: Canvas, rows: pd.DataFrame) -> None:
     )
     style.label(ax, "normal quantile", name)
     style.number_ticks(ax.yaxis, 6)
-    meanings = [(line, "normal"), (band, "95% of each point")]
+    meanings = [(line, "normal"), (band, "95% pointwise band")]
     if several:
         style.legend_beside(ax, meanings + entries, 14)
     else:

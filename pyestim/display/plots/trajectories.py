@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pyestim.results.fit import Fit
 
 _BANDS = ("confidence", "prediction")
-_OVERLAID = len(style.COLOURS)  # experiments in one panel
+OVERLAID = len(style.COLOURS)  # experiments in one panel
 _MOST_OUTPUTS, _MOST_PANELS, _MOST_ROWS = 24, 48, 12
 
 Curves = dict[tuple[int, str], Curve]
@@ -69,7 +69,7 @@ def draw_trajectories(
             else:
                 entries |= painter.steady(ax, part, 30 if len(group) > 2 else 45)
         named = [(handle, text) for text, handle in entries.items()]
-        if len(named) > 1 and canvas.is_single and len(named) <= _OVERLAID:
+        if len(named) > 1 and canvas.is_single and len(named) <= OVERLAID:
             style.legend(own[0], named, ncols=columns_for(len(named), 3), columnspacing=1)
         elif len(named) > 1 or (named and len(fit._snapshot.experiments) > 1):
             style.legend_beside(own[min(len(own), _columns(panels)) - 1], named)
@@ -103,13 +103,13 @@ def _blocks(canvas: Canvas, series: dict[str, pd.DataFrame], others: int) -> lis
     if not positions or canvas.given:
         return [positions] * bool(positions)
     rows = math.ceil(len(series) / 4)
-    most = _OVERLAID * max(min((_MOST_PANELS - others) // len(series), _MOST_ROWS // rows), 1)
+    most = OVERLAID * max(min((_MOST_PANELS - others) // len(series), _MOST_ROWS // rows), 1)
     if len(positions) > most:
         canvas.notes.append(
             f"The curves are of the first {most} of {len(positions)} experiments; choose with "
             "experiments=."
         )
-    size = columns_for(len(positions := positions[:most]), _OVERLAID)
+    size = columns_for(len(positions := positions[:most]), OVERLAID)
     return [positions[k : k + size] for k in range(0, len(positions), size)]
 
 

@@ -40,7 +40,7 @@ img{max-width:100%;height:auto}
  body{font-size:10pt;max-width:none;padding:0}
  div{overflow:visible!important}
  table{font-size:9pt}
- td:first-child,th{overflow-wrap:anywhere;white-space:normal!important}
+ th{white-space:normal!important}
  h2,h3{break-after:avoid}
  figure,tr,.answer{break-inside:avoid}
  img{max-height:225mm;object-fit:contain;object-position:left top}

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pyestim.display import summaries
-from pyestim.display.content import Block, Heading, Paragraph, Table, as_html
+from pyestim.display.content import Block, Heading, Paragraph, Table, as_html, counted
 from pyestim.display.numbers import number
 from pyestim.display.plots.bootstrap import draw_bootstrap
 from pyestim.display.plots.correlation import draw_correlation
 from pyestim.display.plots.intervals import draw_intervals
-from pyestim.display.plots.measurements import chosen_measurements
+from pyestim.display.plots.measurements import by_output, chosen_measurements, is_series
 from pyestim.display.plots.profiles import draw_profiles
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
-from pyestim.display.plots.trajectories import draw_trajectories
+from pyestim.display.plots.trajectories import OVERLAID, draw_trajectories
 from pyestim.display.report.page import figure_html
 from pyestim.inference.snapshot import FIXED
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 
 _LARGEST_MATRIX = 100  # Its 4,950 coefficients fill some twenty printed pages.
 _STRONGEST = 200
+_MOST_FIGURES = 5
 
 
 def complete(blocks: Sequence[Block]) -> str:
@@ -115,10 +118,7 @@ def plots(fit: Fit) -> str:
         return ""
     rows = chosen_measurements(fit, None, None, "report")
     figures = (
-        figure_html(
-            lambda canvas: draw_trajectories(canvas, fit, rows, "confidence", 0.95),
-            "The measurements and the fitted model.",
-        ),
+        *_trajectories(fit, rows),
         figure_html(
             lambda canvas: draw_parity(canvas, rows),
             "Predicted against measured values. A perfect fit lies on the line.",
@@ -133,6 +133,25 @@ def plots(fit: Fit) -> str:
         ),
     )
     return "".join(figures)
+
+
+def _trajectories(fit: Fit, rows: pd.DataFrame) -> Iterator[str]:
+    """Many experiments go into several figures, so that each fits a printed page."""
+    series = [name for name, own in by_output(rows).items() if is_series(own)]
+    in_series = rows["output"].isin(series)
+    positions = rows.loc[in_series, "position"].unique()
+    step = OVERLAID * max(4 // math.ceil(max(len(series), 1) / 4), 1)
+    parts = [rows]
+    if len(positions) > step:
+        starts = range(0, min(len(positions), _MOST_FIGURES * step), step)
+        parts = [rows[in_series & rows["position"].isin(positions[k : k + step])] for k in starts]
+        parts += [] if in_series.all() else [rows[~in_series]]
+    for part in parts:
+        draw = partial(draw_trajectories, fit=fit, rows=part, band="confidence", level=0.95)
+        yield figure_html(draw, "The measurements and the fitted model.")
+    if (left := len(positions) - _MOST_FIGURES * step) > 0:
+        hint = "fit.plot.trajectories(experiments=...) draws any of them"
+        yield complete([Paragraph(f"Not drawn: {counted(left, 'more experiment')}; {hint}.")])
 
 
 def methods(fit: Fit, profile: Profile | None, bootstrap: Bootstrap | None) -> str:

@@ -33,7 +33,8 @@ _FATAL = (
     "poor_fit",
     "custom_objective",
 )
-_AGREEMENT = 0.25  # of the asymptotic half-width
+# Of the asymptotic half-width. It is about as strict as the check behind the status "nonlinear".
+_AGREEMENT = 0.4
 
 
 @dataclass(frozen=True)
