@@ -5,6 +5,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from cases import DAYS, DEMAND, Curve, Series, line, oxygen, saturation, series_data
+from pyomo.dae import DerivativeVar
 from pytest import approx
 from scipy import stats
 
@@ -152,3 +153,41 @@ def test_inputs_among_the_outputs_are_pointed_out():
         pyestim.label_outputs(m, m.t, pd.Series(DAYS))
 
     assert "t[*]" in finding(pyestim.fit([oxygen(edit=label_inputs)]), "given_measurements").message
+
+
+def test_a_mesh_that_dips_below_zero_does_not_distort_the_fit():
+    def add_chain(m):
+        # The last species grows like t**5, which a cubic can follow only by dipping below zero.
+        m.D = pyo.Var(m.t, range(4), bounds=(0, None))
+        m.dD = DerivativeVar(m.D, wrt=m.t)
+        m.D[0, :].fix(0)
+
+        @m.Constraint(m.t, range(4))
+        def chain(m, t, i):
+            return m.dD[t, i] == (m.D[t, i - 1] if i else m.k2 * m.C[t, "B"]) - m.D[t, i]
+
+    mesh = ("dae.collocation", {"nfe": 4, "ncp": 3})
+    fit = pyestim.fit([Series(series_data(), mesh=mesh, edit=add_chain)])
+    plain = pyestim.fit([Series(series_data(), mesh=mesh)])
+    assert (*fit.theta, *fit.stderr()) == approx((*plain.theta, *plain.stderr()))
+    assert "D[" in finding(fit, "overshoot").message
+
+
+def test_a_bound_of_zero_that_really_binds_is_kept():
+    def zero_order(m):
+        m.left = pyo.Var(m.t, bounds=(0, None))
+        m.used_up = pyo.Constraint(m.t, rule=lambda m, t: m.left[t] == 5 - m.k1 * t)
+
+    fit = pyestim.fit([Series(series_data(), edit=zero_order)])
+    assert (fit.theta["k1"], fit.stderr()["k1"]) == approx((0.5, np.nan), nan_ok=True)
+    assert "left[10]" in finding(fit, "active_constraint").message
+
+
+def test_a_minimum_on_a_kink():
+    y = np.array([1.0, 2, 4, 9, 30])
+    fit = pyestim.fit(
+        Curve(lambda m, x: m.c, {"c": 1.5}, y, y),
+        objective=lambda m: sum(abs(v - value) for v, value in m.experiment_outputs.items()),
+    )
+    assert fit.theta["c"] == approx(np.median(y))
+    assert finding(fit, "on_kink").parameters == ("c",)

@@ -81,7 +81,7 @@ def test_interpolation_is_exact_for_the_polynomials_of_the_scheme(options, name,
 @pytest.mark.parametrize(
     ("data", "sigma", "pattern"),
     [
-        (pd.Series([1, 2], [0.5, 1.01]), None, r"c\[\*\] is measured at 1.01, outside"),
+        (pd.Series([1, 2], [0.5, 1.01]), None, r"c\[\*\] is wanted at 1.01, outside"),
         (pd.Series([1], [-1e-3]), None, "outside the model's horizon"),
         (pd.Series([1], ["noon"]), None, "no element 'noon'"),
         (pd.Series([1], [np.nan]), None, "outside"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -99,16 +99,20 @@ def compile_group(structure: Structure, members: Sequence[Recording]) -> Compile
     )
     column_order = np.concatenate([split.states, np.arange(n_unknowns), split.free])
     system = System(layout, constants, row_order, column_order)
-    return Compiled(system, square_of(split, places), split, checks, guess, lower, upper)
+    square = square_of(split, places, first.labeled.families.on_mesh)
+    return Compiled(system, square, split, checks, guess, lower, upper)
 
 
-def square_of(split: Partition, places: Sequence[tuple[str, Any]]) -> Square:
+def square_of(
+    split: Partition, places: Sequence[tuple[str, Any]], meshed: Container[str] = ()
+) -> Square:
     """Group the states into families, given the family and time of each variable."""
     ids: dict[Any, int] = {}
     located = [places[c] if c < len(places) else (c, None) for c in split.states.tolist()]
     family = np.array([ids.setdefault(name, len(ids)) for name, _ in located], dtype=np.intp)
     time = np.array([place or 0.0 for _, place in located], dtype=float)
-    return Square(split.blocks, family, np.lexsort((time, family)))
+    on_mesh = np.array([name in meshed for name, _ in located], dtype=bool)
+    return Square(split.blocks, family, np.lexsort((time, family)), on_mesh)
 
 
 def _variables(

@@ -24,6 +24,7 @@ class Square:
     blocks: Array  # where each block starts, then the number of states
     family: Array  # elements of one component along time share a family
     sequence: Array  # the states by family, and within it by time
+    on_mesh: Array | bool = False  # whether the family runs along a ContinuousSet
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,7 @@ from pyestim.results.multistart import Multistart, make_multistart
 from pyestim.solve.reduced import first_guess, output_rows, simulate_all
 from pyestim.solve.tangent import Tangent
 from pyestim.solve.task import Point
+from pyestim.solve.threads import numerical_work
 
 
 def fit(
@@ -141,7 +142,7 @@ class Prepared:
     solver: Any
     about: Point | None  # where the model was linearised
 
-    @np.errstate(all="ignore")
+    @numerical_work()
     def solve(self, start: Point | None = None, stay: bool = False) -> Fit:
         """With `stay`, `start` is an optimum already, and no better one is looked for."""
         request, campaign = self.request, self.campaign

@@ -12,11 +12,12 @@ from pyestim.solve.equations import equations_of
 from pyestim.solve.reduced import output_rows
 from pyestim.solve.simulate import simulate
 from pyestim.solve.tangent import Tangent
+from pyestim.solve.threads import numerical_work
 
 METHODS = ("gauss_newton", "reduced_hessian", "finite_difference")
 
 
-@np.errstate(all="ignore")
+@numerical_work()
 def covariance(estimate: Estimate, method: str) -> tuple[Array, str]:
     """The matrix, and a complaint if the method could not give one.
 

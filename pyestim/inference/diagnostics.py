@@ -14,6 +14,7 @@ from pyestim.errors import listing
 from pyestim.inference.estimate import Estimate
 from pyestim.interop.campaign import Campaign
 from pyestim.noise import PerOutput
+from pyestim.solve.equations import equations_of
 from pyestim.solve.ipopt import IN_PLAIN_WORDS
 from pyestim.solve.task import ACCEPTABLE
 
@@ -47,6 +48,7 @@ def diagnose(estimate: Estimate, stderr: Array, campaign: Campaign) -> tuple[Dia
         *_free_variables(estimate, campaign.measured_inputs()),
         *_undetermined(estimate, stderr),
         *_limits(estimate, campaign),
+        *_overshoot(estimate, campaign),
         *_scale(estimate),
         *_adequacy(estimate),
     )
@@ -75,7 +77,15 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             estimate.white_residuals @ information.white_jacobian - prior @ task.penalty[:, :count]
         )
         remaining = float(np.linalg.norm(downhill @ information.basis) / np.sqrt(variance))
-    if remaining > 0.01 or (solution.status == ACCEPTABLE and estimate.problem.has_objective):
+    if solution.on_kink:
+        yield Diagnostic(
+            "on_kink",
+            "The minimum lies on a kink of abs or Expr_if, where IPOPT cannot converge, so it was "
+            "found without slopes. Standard errors hold for one side of the kink at best.",
+            "Use intervals('profile') or the bootstrap, or smooth the kink.",
+            _names(estimate, ~information.fixed),
+        )
+    elif remaining > 0.01 or (solution.status == ACCEPTABLE and estimate.problem.has_objective):
         yield Diagnostic(
             "not_converged",
             "The solver stopped where S is nearly flat but still falling, so the estimates may "
@@ -176,6 +186,23 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             "Relax it if it is not physical, or refine the mesh if a state overshoots; "
             "intervals('profile') allows for an inequality letting go.",
             names,
+        )
+
+
+def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
+    worst, name = 0.0, ""
+    for group, states in zip(estimate.problem.groups, estimate.solution.point.states, strict=True):
+        shares = equations_of(group).overshoot(states, group.lower, group.upper)
+        if shares.max(initial=0.0) > worst:
+            row, state = divmod(int(shares.argmax()), group.n_states)
+            worst, name = shares.max(), campaign.limit_name(group.experiments[row], state)
+    if worst > 1e-4:
+        yield Diagnostic(
+            "overshoot",
+            f"The trajectory passes {name} by {worst:.2%} of its range. That was taken for an "
+            "error of the mesh and allowed, since enforcing it would distort the estimates.",
+            "Refine the mesh, and see that the estimates do not change.",
+            severity="warning" if worst > 1e-3 else "note",
         )
 
 

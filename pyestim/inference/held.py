@@ -13,6 +13,7 @@ from pyestim.inference.runner import INTERRUPTED, Execution, chunks, run
 from pyestim.solve.batch import OUT_OF_LIMITS, solve_batch
 from pyestim.solve.driver import is_reducible
 from pyestim.solve.task import Solution
+from pyestim.solve.threads import numerical_work
 
 OK = "ok"
 _CAUSES = {
@@ -65,7 +66,7 @@ def _held_job(shared: tuple[Estimate, list[int]], values: Array) -> list[tuple[f
     ]
 
 
-@np.errstate(all="ignore")
+@numerical_work()
 def nonlinear_parameters(estimate: Estimate) -> Array:
     """Whose asymptotic 95% interval disagrees with the likelihood at its ends.
 

@@ -64,9 +64,10 @@ class Information:
         return int(self.basis.shape[1]) + sum(f.spread.shape[1] for f in self.freedom.values())
 
     def finish(self, covariance: Array) -> Array:
-        """Mark what has no covariance: NaN at a bound, infinite variance if undetermined."""
+        """Mark what has no covariance: NaN if held in place, infinite variance if undetermined."""
         covariance = (covariance + covariance.T) / 2
-        absent = self.at_bound | self.undetermined
+        pinned = self.restricted & (np.linalg.norm(self.basis, axis=1) <= 1e-9 * self.unit)
+        absent = self.at_bound | self.undetermined | pinned
         covariance[absent], covariance[:, absent] = np.nan, np.nan
         covariance[self.undetermined, self.undetermined] = np.inf
         covariance[self.fixed], covariance[:, self.fixed] = 0.0, 0.0

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Array, any_along
+from pyestim.arrays import Array, any_along, ratio
 from pyestim.errors import ArgumentError, unknown_name
 from pyestim.inference.estimate import Estimate
 from pyestim.inference.held import OK, cause
@@ -77,12 +77,9 @@ def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> Refits:
         varying["measured"] = estimate.information.predicted + task.weights.colour_all(noise)
     if len(request.prior_root):
         # The prior is data too. With its mean held, the refits would scatter too little.
-        involved = request.prior_root.any(axis=0)
-        noise = prior_draws.standard_normal((len(samples), len(request.prior_root)))
-        varying["centre"] = np.tile(centre, (size, 1))
-        varying["centre"][:, involved] += np.linalg.solve(
-            request.prior_root[:, involved], noise.T
-        ).T
+        unit = ratio(1.0, np.linalg.norm(request.prior_root, axis=0))
+        noise = prior_draws.standard_normal((size, len(request.prior_root)))
+        varying["centre"] = centre + unit * (noise @ np.linalg.pinv(request.prior_root * unit).T)
     return _refit(estimate, task.batch(size, **varying), kind == "experiment")[0]
 
 

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
 import pickle
 import sys
 import tempfile
-import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyestim.errors import ArgumentError, warn
+from pyestim.solve.threads import numerical_work
 
 Shared = TypeVar("Shared")
 Result = TypeVar("Result")
@@ -25,7 +24,6 @@ INTERRUPTED = "interrupted"
 _PATIENCE = 2  # seconds of work before a progress bar appears unasked
 
 _loaded: dict[str, Any] = {}
-_one_at_a_time = threading.RLock()  # MUMPS is not thread-safe, and threads would gain nothing.
 
 
 @dataclass(frozen=True)
@@ -109,16 +107,8 @@ class _Parcel:
         return _loaded[self.token]
 
 
-@functools.cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _do(work: Callable[[Any, Any], Any], shared: Any, i: int, job: Any) -> tuple[int, Any]:
-    # One BLAS thread everywhere: workers do not fight, and the last digits do not depend on them.
-    with _one_at_a_time, _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+    with numerical_work():
         return i, work(shared.open() if isinstance(shared, _Parcel) else shared, job)
 
 

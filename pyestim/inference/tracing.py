@@ -158,6 +158,9 @@ class _Search:
                 failures += 1
                 if distance == self.limit and step <= 1e-5 * self.limit:
                     return self.finish(BOUND, self.limit)
+                remote = inner.distance > self.far / (2 if self.in_logs else 100)
+                if level_steps >= 2 and remote and math.isinf(self.limit):
+                    return self.finish(OPEN, self.limit)  # Round-off has caught up with the model.
                 if failures > _MOST_FAILURES:
                     break
                 # The model may break down only at the bound itself, as 1/k does.
@@ -169,13 +172,12 @@ class _Search:
             if result.tau > q:
                 outer = result
                 continue
-            level = abs(result.tau - inner.tau) < 1e-3 * (q - result.tau) and step >= 0.4 * distance
+            wide = step >= (1.0 if self.in_logs else 0.4 * distance)
+            level = wide and abs(result.tau - inner.tau) < 1e-3 * (q - result.tau)
             inner, level_steps = result, level_steps + 1 if level else 0
             beyond = distance > (self.far if level_steps >= 2 else self.farthest)
             if beyond and math.isinf(self.limit) and outer is None:
                 return self.finish(OPEN, self.limit)
-        if level_steps >= 3 and math.isinf(self.limit) and inner.distance > self.far / 100:
-            self.finish(OPEN, self.limit)
         return None
 
     def step_out(self, inner: _Probe, reach: float) -> float:

@@ -105,7 +105,7 @@ class Trajectory:
             )
         if not self._times[0] < time < self._times[-1]:
             raise DataError(
-                f"{self.family} is measured at {time}, outside the model's horizon from "
+                f"{self.family} is wanted at {time}, outside the model's horizon from "
                 f"{self._times[0]} to {self._times[-1]}. Extend the horizon, check the unit of "
                 "time, or drop the measurement."
             )

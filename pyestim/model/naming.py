@@ -38,6 +38,7 @@ class Families:
         self._model = model
         self._paths: dict[tuple[int, int], _Path] = {}
         self._names: dict[tuple[Any, ...], str] = {}
+        self.on_mesh: set[str] = set()  # those met so far that run along a ContinuousSet
 
     def locate(self, element: Any, position: int | None = None) -> tuple[str, Any]:
         """The family's name, and the element's time or sample index (None if it has none)."""
@@ -48,6 +49,8 @@ class Families:
         key = (path.levels, rest)
         if key not in self._names:
             self._names[key] = _format(path.levels, rest)
+            if position is not None and isinstance(path.sets[position], ContinuousSet):
+                self.on_mesh.add(self._names[key])
         return self._names[key], None if position is None else index[position]
 
     def coordinates(self, element: Any) -> list[tuple[Any, Any]]:
@@ -78,10 +81,11 @@ class Families:
 
 def _sample_position(path: _Path, index: tuple[Any, ...]) -> int | None:
     """Time if there is one, else the numeric index with the most members."""
+    meshes = [i for i, members in enumerate(path.sets) if isinstance(members, ContinuousSet)]
+    if meshes:
+        return next((i for i in meshes[1:] if path.sets[i].local_name in ("t", "time")), meshes[0])
     best, most = None, -1
     for position, (value, members) in enumerate(zip(index, path.sets, strict=True)):
-        if isinstance(members, ContinuousSet):
-            return position
         if isinstance(value, Real):
             size = len(members) if members is not None and members.isfinite() else 0
             if size > most:

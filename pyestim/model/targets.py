@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -11,7 +12,6 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyestim.errors import ArgumentError, unknown_name
-from pyestim.model.labels import free_index_elements
 from pyestim.model.mesh import Trajectory
 from pyestim.model.naming import component_name
 from pyestim.model.reading import LabeledModel, Reading
@@ -77,16 +77,18 @@ def _expand(found: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> Iter
         return Reading(expression, family, place, 0.0, math.nan, unit, family)
 
     if isinstance(found, IndexedComponent_slice):
-        elements = list(free_index_elements(found).values())
-    elif hasattr(found, "parent_component"):
-        elements = list(found.values()) if found.is_indexed() else [found]
-    else:
+        found = pyo.Reference(found)
+    if not hasattr(found, "parent_component"):
         yield reading(found, "expression", None, found)
         return
+    elements = dict(found.items()) if found.is_indexed() else {None: found}
     families: dict[str, dict[Any, Any]] = {}
-    for element in elements:
-        family, place = labeled.families.locate(element)
-        families.setdefault(family, {})[place] = element
+    if found.is_indexed() and found.is_reference() and all(isinstance(k, Real) for k in elements):
+        families[Trajectory(elements, labeled.model).family] = elements  # along the slice
+    else:
+        for element in elements.values():
+            family, place = labeled.families.locate(element)
+            families.setdefault(family, {})[place] = element
     for family, members in families.items():
         sample = next(iter(members.values()))
         first = reading(sample, family, None, sample)

@@ -12,6 +12,7 @@ from pyestim.compiler.problem import Problem
 from pyestim.solve.batch import OUT_OF_LIMITS, solve_batch
 from pyestim.solve.equations import equations_of
 from pyestim.solve.interior import Settings, confirm, minimise
+from pyestim.solve.kinks import has_kinks, search_without_slopes
 from pyestim.solve.reduced import Linearized, simulate_all
 from pyestim.solve.simulate import off_the_edges
 from pyestim.solve.steps import smallest_eigenvalue
@@ -59,6 +60,8 @@ def solve(
         if solution.converged:
             return _sharpened(problem, task, solution)
         failures.append(solution)
+    if simulated and has_kinks(problem):
+        return search_without_slopes(Linearized(problem, task, candidates[0])) or failures[0]
     return failures[0]
 
 

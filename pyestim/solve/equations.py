@@ -14,6 +14,9 @@ from pyestim.solve.stacked import Pattern, SquarePattern
 
 # A state may be this far outside its bounds, relative to its family, through round-off alone.
 BOUND_TOLERANCE = 1e-8
+# Collocation lets a concentration that starts at zero or decays to it dip below, and a fraction
+# pass one. Enforcing such a bound would fit the parameters to the error of the mesh.
+MESH_TOLERANCE = 1e-2
 
 
 class Equations:
@@ -73,6 +76,30 @@ class Equations:
         """How far each state is outside its bounds, as a share of its family's size."""
         excess = np.maximum(np.maximum(lower - states, states - upper), 0.0)
         return ratio(excess, np.maximum(self.typical(states), excess))
+
+    def natural_limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Which lower and which upper bounds `MESH_TOLERANCE` applies to."""
+        return self.square.on_mesh & (lower == 0), self.square.on_mesh & (upper == 1)
+
+    def within_bounds(self, states: Array, lower: Array, upper: Array) -> Array:
+        """Whether each state is inside its bounds, to the tolerance that applies to them."""
+        low, high = self.natural_limits(lower, upper)
+        lenient = np.where(states < lower, low, high)
+        return self.overshoot(states, lower, upper) <= np.where(
+            lenient, MESH_TOLERANCE, BOUND_TOLERANCE
+        )
+
+    def tolerant_bounds(self, states: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds for IPOPT: widened for the families that pass theirs only as the mesh does."""
+        if not self.size:
+            return lower, upper
+        outside = self.overshoot(states, lower, upper).take(self.square.sequence, axis=1)
+        worst = np.fmax.reduceat(outside, self._family_starts, axis=1)[:, self.square.family]
+        slack = np.where(
+            (worst > 0) & (worst <= MESH_TOLERANCE), MESH_TOLERANCE * self.typical(states), 0.0
+        )
+        low, high = self.natural_limits(lower, upper)
+        return lower - slack * low, upper + slack * high
 
 
 _known: weakref.WeakKeyDictionary[Group, Equations] = weakref.WeakKeyDictionary()

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyestim.arrays import Array, any_along, sum_by
 from pyestim.compiler.problem import Group, Problem
+from pyestim.solve.equations import equations_of
 from pyestim.solve.reduced import predictions
 from pyestim.solve.task import Point, Task
 
@@ -65,8 +66,11 @@ class ExtensiveForm:
             columns = np.hstack([states, group.inputs[which]])
             counted = task.counts[group.experiments[which]]
             self.parts.append(Part(g, group, which, counted, columns, rows))
-            lower.append(group.lower[which].ravel())
-            upper.append(group.upper[which].ravel())
+            low, high = equations_of(group).tolerant_bounds(
+                point.states[g][which], group.lower[which], group.upper[which]
+            )
+            lower.append(low.ravel())
+            upper.append(high.ravel())
             row_lower.append(np.hstack([zeros, group.check_lower[which]])[kept])
             row_upper.append(np.hstack([zeros, group.check_upper[which]])[kept])
             used = group.system.jacobian_columns

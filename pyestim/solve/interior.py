@@ -73,9 +73,8 @@ def minimise(
     problem: Problem, task: Task, point: Point, settings: Settings, iterations: int = 1000
 ) -> Solution:
     """Solve the NLP from any point; then again, with the scales that the answer reveals."""
-    solution, multipliers = None, None
+    form, solution, multipliers = ExtensiveForm(problem, task, point), None, None
     for attempt in range(3):
-        form = ExtensiveForm(problem, task, point)
         x = form.pack(point)
         scales = _scales(form, x, Linearized(problem, task, point), 100.0)
         style = _COLD if multipliers is None else {**_WARM, "mu_init": 1e-7}

@@ -51,8 +51,7 @@ def predictions(problem: Problem, point: Point) -> Array:
 def breaks_limits(group: Group, z: Array, which: Array, rows: Array) -> Array:
     """Which instances have a state outside its bounds, or fail a check."""
     equations, states = equations_of(group), z[:, : group.n_states]
-    outside = equations.overshoot(states, group.lower[which], group.upper[which])
-    broken = any_along(outside > BOUND_TOLERANCE, 1)
+    broken = any_along(~equations.within_bounds(states, group.lower[which], group.upper[which]), 1)
     if count := group.check_lower.shape[1]:
         entries = group.system.linearize(z, which)[1]
         sizes = equations.term_sizes(z, which, entries, equations.typical(states))[:, group.checks]

@@ -1,0 +1,32 @@
+"""Keeps the solvers on one thread."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+_one_at_a_time = threading.RLock()
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def numerical_work() -> Iterator[None]:
+    """One caller at a time, one BLAS thread, and no floating-point warnings.
+
+    MUMPS is not thread-safe. The dense matrices are too small to gain from threads, which on a
+    busy machine can cost a factor of ten and would make the last digits depend on their number.
+    Overflow and NaN are how a trial point fails, and every result is tested for them.
+    """
+    with _one_at_a_time, _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield
