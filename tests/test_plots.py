@@ -227,6 +227,18 @@ def test_steady_states_are_drawn_against_the_experiments():
     assert steady.plot.residuals().axes[1].get_xlabel() == "experiment"
 
 
+def test_the_outputs_of_one_steady_state_stand_side_by_side():
+    def relabel(m):
+        m.experiment_outputs.clear()
+        for i, name in enumerate(("feed", "top", "bottom")):
+            pyestim.label_outputs(m, m.y[i], DEMAND[i], name=name)
+
+    single = pyestim.fit([oxygen(edit=relabel)])
+    for ax in (*single.plot.trajectories().axes, single.plot.residuals().axes[1]):
+        assert [tick.get_text() for tick in ax.get_xticklabels()] == ["feed", "top", "bottom"]
+        assert_allclose(points(ax, "measured")[:, 0], range(3))
+
+
 def test_parity_residuals_and_quantiles(batches):
     rows = batches.residuals.sort_values("output", kind="stable")
     assert_allclose(points(batches.plot.parity(), "measured"), rows[["measured", "predicted"]])

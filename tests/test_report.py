@@ -175,6 +175,12 @@ def test_tables_are_complete(tmp_path):
     assert "more parameter" not in page
 
 
+def test_many_experiments_are_split_over_figures(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(25, 2))
+    fit = pyestim.fit([Curve(line, {"a": 1, "b": 1}, [0, 1], y) for y in rows])
+    assert report(fit, tmp_path).count("<figcaption>The measurements and the fitted model") == 2
+
+
 def test_a_failure_keeps_the_old_file(tmp_path):
     fit, path = pyestim.fit([oxygen()]), tmp_path / "fit.html"
     path.write_text("old")

@@ -106,9 +106,10 @@ def as_html(blocks: Sequence[Block], heading: str = "h4", complete: bool = False
         else:
             head = f"<thead>{_row(block.header, block.align, 'th')}</thead>" if block.header else ""
             body = "".join(_row(row, block.align, "td") for row in block.rows)
-            # Jupyter centres tables and fixes their layout, which overlaps long names.
+            # Jupyter centres tables and fixes their layout, and other viewers crowd the columns.
+            look = "margin-left:0;table-layout:auto;border-spacing:.8em .15em"
             parts.append(
-                '<div style="overflow-x:auto"><table style="margin-left:0;table-layout:auto">'
+                f'<div style="overflow-x:auto"><table style="{look}">'
                 f"{head}<tbody>{body}</tbody></table></div>"
             )
     # The classes keep a notebook from reading dollar signs as mathematics.

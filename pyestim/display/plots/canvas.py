@@ -88,10 +88,10 @@ class Canvas:
         """The only panel."""
         return self.grid([(0, 0)], (width, height))[0]
 
-    def key(self, ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    def key(self, ax: Axes, entries: Sequence[tuple[Any, str]], inside: str = "best") -> None:
         """One legend for all panels: above them, or inside `ax` if the figure is the user's."""
         if self.given:
-            legend(ax, entries)
+            legend(ax, entries, loc=inside)
             return
         each = 0.55 + 0.065 * np.mean([len(text) for _, text in entries])
         columns = columns_for(len(entries), max(int(self.figure.get_figwidth() / each), 1))

@@ -37,7 +37,8 @@ class Curve:
 
 def with_errors(snapshot: Snapshot, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows with the `stderr` of each fitted value and the `sigma` of each measurement."""
-    sigma = math.sqrt(snapshot.scale.variance) * snapshot.relative_sigma
+    scale = math.sqrt(snapshot.scale.variance) if snapshot.is_least_squares else math.nan
+    sigma = scale * snapshot.relative_sigma
     return rows.assign(stderr=_stderr(snapshot)[rows.index], sigma=sigma[rows.index])
 
 
@@ -69,19 +70,16 @@ def at_measurements(rows: pd.DataFrame) -> Curve:
 
 def over_horizon(fit: Fit, experiment: int, rows: pd.DataFrame) -> dict[str, Curve]:
     """For one experiment, the whole curve of each `family` that has a continuous index."""
-    batches: dict[tuple[int, tuple[float, ...] | str], dict[str, Horizon]] = {}
+    batches: dict[tuple[int, tuple[float, ...]], dict[str, Horizon]] = {}
     for family in rows["family"].unique():
         horizon = find_horizon(fit, experiment, family)
         if horizon is not None and horizon.is_continuous:
-            key = tuple(horizon.elements) if horizon.is_main else family
-            batches.setdefault((id(horizon.members), key), {})[family] = horizon
+            batches.setdefault((id(horizon.members), tuple(horizon.places)), {})[family] = horizon
     curves = {}
     for batch in batches.values():  # Each prediction compiles the model, so ask for many at once.
         horizon = next(iter(batch.values()))
-        x = np.array(sorted(horizon.elements), dtype=float)
-        if not horizon.is_main:
-            found = fit.predict([horizon.elements[place] for place in x], experiment)
-        elif "tau_points" in horizon.members.get_discretization_info() and len(x) < _SMOOTH / 2:
+        x = np.array(sorted(horizon.places), dtype=float)
+        if "tau_points" in horizon.members.get_discretization_info() and len(x) < _SMOOTH / 2:
             x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH))
             found = fit.predict(list(batch), experiment, at=x.tolist())
         else:

@@ -18,11 +18,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Horizon:
-    """The set that a family runs along, and the family's elements by their place in it."""
+    """The set that a family runs along, and the places in it that the family has."""
 
     members: Any
-    elements: dict[Any, Any]
-    is_main: bool  # whether `predict` takes this index to be the time
+    places: list[Any]
 
     @property
     def is_continuous(self) -> bool:
@@ -55,7 +54,7 @@ def find_horizon(fit: Fit, experiment: int, family: str) -> Horizon | None:
     ends = (labeled.families.coordinates(elements[key]) for key in (first, last))
     for (low, members), (high, _) in zip(*ends, strict=False):
         if (low, high) == (first, last):
-            return Horizon(members, elements, labeled.families.locate(elements[first])[0] == family)
+            return Horizon(members, list(elements))
     return None
 
 

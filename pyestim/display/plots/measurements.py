@@ -100,6 +100,13 @@ def experiments_of(rows: pd.DataFrame) -> tuple[Array, list[str]]:
     return _numbered(list(rows["experiment"]))
 
 
+def states_of(rows: pd.DataFrame) -> tuple[Array, list[str], str]:
+    """An axis for rows without an index: the experiments, or the outputs if there is only one."""
+    if rows["position"].nunique() == 1 and rows["output"].nunique() > 1:
+        return *_numbered(list(rows["output"])), "output"
+    return *experiments_of(rows), "experiment"
+
+
 def _numbered(texts: list[str]) -> tuple[Array, list[str]]:
     numbers = {text: k for k, text in enumerate(dict.fromkeys(texts))}
     return np.array([numbers[text] for text in texts], dtype=float), list(numbers)

@@ -65,7 +65,7 @@ def draw_profiles(canvas: Canvas, fit: Fit, profile: Profile | None, names: Any)
     canvas.key(axes[0], [(handle, text) for text, handle in entries.items()])
     if profile is not None and profile.better_optimum is not None:
         canvas.notes.append(
-            "A curve falls below zero, so the fit is only a local minimum. Fit again with "
+            "The profile met a better optimum, so the fit is only a local minimum. Fit again with "
             "start=profile.better_optimum."
         )
 

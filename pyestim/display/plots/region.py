@@ -84,7 +84,8 @@ def draw_region(
     for axis in (ax.xaxis, ax.yaxis):
         style.number_ticks(axis, 5)
     style.label(ax, axis_name(snapshot, pair[0]), axis_name(snapshot, pair[1]), width=50)
-    canvas.key(ax, [(handle, text) for text, handle in entries.items()])
+    corner = "upper left" if snapshot.covariance[pair[0], pair[1]] > 0 else "upper right"
+    canvas.key(ax, [(handle, text) for text, handle in entries.items()], corner)
 
 
 def _pair(fit: Fit, given: tuple[Any, Any]) -> list[int]:
@@ -131,7 +132,16 @@ def _ellipse(snapshot: Snapshot, pair: list[int], threshold: float) -> Array | N
 def _contour(ax: Axes, ring: pd.DataFrame, title: str, endless: bool) -> dict[str, Any]:
     points, status = ring.iloc[:, :2].to_numpy(dtype=float), ring.iloc[:, 2].to_numpy()
     if endless:  # It may have several branches, which a line would join.
-        return {title: ax.plot(*points[status == FOUND].T, **style.dots(0, 200), gid="contour")[0]}
+        kinds = (
+            (FOUND, style.BLUE, title),
+            (BOUND, style.GREY, "cut by a bound"),
+            (OPEN, style.SKY, "goes on without end"),
+        )
+        return {
+            text: ax.plot(*points[status == kind].T, ".", color=colour, ms=3, gid="contour")[0]
+            for kind, colour, text in kinds
+            if (status == kind).any()
+        }
     known = np.isfinite(points).all(axis=1)
     ax.fill(*points[known].T, color=style.BLUE, alpha=0.12, linewidth=0, gid="inside")
     line = ax.plot(

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from pyestim.arrays import Array
+from pyestim.display.content import counted
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, columns_for, in_rows
 from pyestim.display.plots.horizon import index_label
@@ -19,6 +20,7 @@ from pyestim.display.plots.measurements import (
     experiments_of,
     is_series,
     places_of,
+    states_of,
     units_of,
 )
 from pyestim.errors import unknown_name
@@ -69,9 +71,7 @@ def draw_residuals(canvas: Canvas, fit: Fit, rows: pd.DataFrame, against: str | 
     axes = iter(canvas.grid(in_rows(columns * len(groups), columns), size, (1.2 * named, 0)))
     for own in groups:
         values, name, standardized = _misfit(own)
-        for kind in (
-            [against] if against else ["prediction", "time" if is_series(own) else "experiment"]
-        ):
+        for kind in [against] if against else ["prediction", "time" if is_series(own) else "state"]:
             ax = next(axes)
             x, names, across = _abscissa(fit, own, kind)
             entries = _scatter(ax, own, x, values)
@@ -93,6 +93,8 @@ def draw_residuals(canvas: Canvas, fit: Fit, rows: pd.DataFrame, against: str | 
 def _abscissa(fit: Fit, rows: pd.DataFrame, kind: str) -> tuple[Array, list[str], str]:
     if kind == "time":
         return *places_of(rows), index_label(fit, rows)
+    if kind == "state":
+        return states_of(rows)
     if kind == "experiment":
         return *experiments_of(rows), "experiment"
     return rows["predicted"].to_numpy(), [], style.with_unit("predicted", units_of(rows))
@@ -133,7 +135,7 @@ def _groups(canvas: Canvas, rows: pd.DataFrame) -> list[pd.DataFrame]:
     groups = [rows] if canvas.is_single else comparable_groups(rows)
     if len(groups) > _MOST_GROUPS:
         missing = sum(own["output"].nunique() for own in groups[_MOST_GROUPS:])
-        canvas.notes.append(f"{missing} more output(s) are not shown; choose with outputs=.")
+        canvas.notes.append(f"Not shown: {counted(missing, 'more output')}; choose with outputs=.")
     return groups[:_MOST_GROUPS]
 
 

@@ -10,15 +10,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pyestim.display.content import counted
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, columns_for, in_rows
 from pyestim.display.plots.curves import Curve, at_measurements, over_horizon, with_errors
 from pyestim.display.plots.horizon import families_of, index_label
 from pyestim.display.plots.measurements import (
     by_output,
-    experiments_of,
+    comparable_groups,
     is_series,
     places_of,
+    states_of,
     units_of,
 )
 from pyestim.errors import ArgumentError, PyestimError, listing, unknown_name
@@ -76,7 +78,7 @@ def draw_trajectories(
     if not canvas.given:
         canvas.key(own[0], _meanings(painter, level, bool(series)))
     if band and not painter.drew_band:
-        canvas.notes.append("There are no bands, because these values have no standard errors.")
+        canvas.notes.append("There are no bands, since the errors of these values are not at hand.")
 
 
 def _split(
@@ -84,17 +86,20 @@ def _split(
 ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
     """The outputs that run along an index, and those with one point in each experiment."""
     outputs = by_output(rows)
-    if len(outputs) > _MOST_OUTPUTS:
-        canvas.notes.append(
-            f"These are the first {_MOST_OUTPUTS} of {len(outputs)} outputs; choose with outputs=."
-        )
-    series, steady = {}, {}
-    for name, own in list(outputs.items())[:_MOST_OUTPUTS]:
-        if is_series(own):
-            series[name] = own.assign(x=places_of(own)[0])
-        else:
-            steady[name] = own
-    return series, steady
+    series = [name for name, own in outputs.items() if is_series(own)]
+    still = rows[~rows["output"].isin(series)]
+    parts = {name: outputs[name].assign(x=places_of(outputs[name])[0]) for name in series}
+    if still["position"].nunique() == 1:  # A panel for each would hold a single point.
+        parts |= {own["output"].iloc[0]: own for own in comparable_groups(still)}
+    else:
+        parts |= by_output(still)
+    shown = list(parts)[:_MOST_OUTPUTS]
+    if missing := sum(own["output"].nunique() for own in list(parts.values())[_MOST_OUTPUTS:]):
+        canvas.notes.append(f"Not shown: {counted(missing, 'more output')}; choose with outputs=.")
+    return (
+        {name: parts[name] for name in shown if name in series},
+        {name: parts[name] for name in shown if name not in series},
+    )
 
 
 def _blocks(canvas: Canvas, series: dict[str, pd.DataFrame], others: int) -> list[list[int]]:
@@ -185,15 +190,16 @@ class _Painter:
         return entries
 
     def steady(self, ax: Axes, rows: pd.DataFrame, room: int) -> dict[str, Any]:
-        """Draw outputs against the experiments, and return the entries of a legend."""
-        x, names = experiments_of(rows)
-        outputs, entries = by_output(rows.assign(x=x)), {}
+        """Draw outputs that have no index, and return the entries of a legend."""
+        x, names, across = states_of(rows)
+        rows, entries = rows.assign(x=x), {}
+        outputs = {"": rows} if across == "output" else by_output(rows)
         for k, (name, own) in enumerate(outputs.items()):
             look = style.dots(k, len(rows))
             entries[name] = ax.plot(own["x"], own["measured"], **look, gid="measured")[0]
             colour = style.colour(k) if len(outputs) > 1 else style.RED
             self._fitted(ax, at_measurements(own), colour, False)
-        self._frame(ax, rows, "experiment", rows[["measured", "predicted"]].to_numpy().ravel())
+        self._frame(ax, rows, across, rows[["measured", "predicted"]].to_numpy().ravel())
         style.name_ticks(ax.xaxis, names, room)
         return entries if len(outputs) > 1 else {}
 
@@ -216,7 +222,7 @@ class _Painter:
             ax.vlines(*ends, color=colour, alpha=0.25, linewidth=0.7 * size, gid="band")
 
     def _frame(self, ax: Axes, rows: pd.DataFrame, across: str, values: np.ndarray) -> None:
-        name = rows["output"].iloc[0] if rows["output"].nunique() == 1 else "output"
+        name = rows["output"].iloc[0] if rows["output"].nunique() == 1 else "value"
         style.label(ax, across, style.with_unit(name, units_of(rows)))
         style.number_ticks(ax.yaxis, 5)
         # A very wide band must not flatten the data.
