@@ -16,6 +16,7 @@ from pyestim.errors import (
 from pyestim.fitting.fit import fit, multistart
 from pyestim.fitting.load import load
 from pyestim.inference.diagnostics import Diagnostic
+from pyestim.interop.stand_in import register_ipopt
 from pyestim.model.experiment import Experiment
 from pyestim.model.labels import label_outputs, label_unknowns
 from pyestim.model.tables import read_table
@@ -44,4 +45,5 @@ __all__ = [
     "multistart",
     "noise",
     "read_table",
+    "register_ipopt",
 ]

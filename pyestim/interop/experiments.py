@@ -8,6 +8,7 @@ from typing import Any
 
 from pyestim.compiler.recording import about_experiment
 from pyestim.errors import ArgumentError, ModelError, PyestimError
+from pyestim.interop.stand_in import standing_in
 from pyestim.model.reading import LabeledModel, read_labels
 
 
@@ -41,13 +42,23 @@ def labeled_models(experiments: Iterable[tuple[str, Any]]) -> Iterator[tuple[str
     for name, experiment in experiments:
         with about_experiment(name):
             try:
-                model = experiment.get_labeled_model()
+                with standing_in:
+                    model = experiment.get_labeled_model()
             except PyestimError:
                 raise
             except Exception as error:
                 raise ModelError(
                     f"get_labeled_model() raised {type(error).__name__}: {error}. The traceback "
-                    "above shows where."
+                    f"above shows where.{_solver_hint(error)}"
                 ) from error
             labeled = read_labels(model)
         yield name, labeled
+
+
+def _solver_hint(error: Exception) -> str:
+    if type(error).__name__ != "ApplicationError" or "ipopt" not in str(error).lower():
+        return ""
+    return (
+        " If the solver was created outside get_labeled_model(), call pyestim.register_ipopt() "
+        "before creating it."
+    )

@@ -15,7 +15,10 @@ import numpy as np
 from pyestim.arrays import Array, sum_by
 from pyestim.errors import ArgumentError, warn
 
-_HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
+HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
+# Options of the executable's AMPL front end, with their equivalents in IPOPT itself.
+_FRONT_END = {"outlev": "print_level", "maxit": "max_iter"}
+_FRONT_END_ONLY = ("halt_on_ampl_error", "wantsol", "solver")
 
 IN_PLAIN_WORDS = {
     "Solve_Succeeded": "it found an optimum",
@@ -34,19 +37,29 @@ IN_PLAIN_WORDS = {
 }
 
 
-class Program(Protocol):
+class Limits(Protocol):
+    """The bounds of the variables and of the rows."""
+
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+
+
+class Program(Limits, Protocol):
     """Minimise f(x) with lower <= x <= upper and row_lower <= g(x) <= row_upper.
 
     Patterns are (rows, columns) and may repeat an entry. The Hessian's has each pair of
     variables in one of its two orders.
     """
 
-    lower: Array
-    upper: Array
-    row_lower: Array
-    row_upper: Array
-    jacobian_pattern: tuple[Array, Array]
-    hessian_pattern: tuple[Array, Array]
+    @property
+    def jacobian_pattern(self) -> tuple[Array, Array]:
+        """Of g."""
+
+    @property
+    def hessian_pattern(self) -> tuple[Array, Array]:
+        """Of the Lagrangian."""
 
     def values(self, x: Array) -> tuple[float, Array]:
         """f and g."""
@@ -178,12 +191,28 @@ def run_ipopt(
         "grad_f": callback("grad_f", [n, 0], [scalar, per_variable], with_slope(0)),
         "jac_g": callback("jac_g", [n, 0], [per_row, jacobian_shape], with_slope(1)),
         "hess_lag": callback("hess_lag", [n, 0, 1, m], [hessian_shape], hessian),
-        "ipopt": _ipopt_options(options, verbose),
-        **dict.fromkeys(["print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"], False),
-        "no_nlp_grad": True,
     }
     x = ca.MX.sym("x", n)
     f, g = both(x)
+    solver = make_solver({"x": x, "f": f, "g": g}, settings, ipopt_options(options, verbose))
+    try:
+        return call_solver(solver, program, start, scales, options, multipliers)
+    finally:
+        if raised:
+            raise raised[0]
+
+
+def call_solver(
+    solver: Any,
+    program: Limits,
+    start: Array,
+    scales: Scales,
+    options: Mapping[str, Any],
+    multipliers: tuple[Array, Array] | None,
+    **more: Array,
+) -> Outcome:
+    """Run a CasADi solver whose variables, rows and objective are in units of `scales`."""
+    unit, row_unit, f_unit = scales.variables, scales.rows, scales.objective
     arguments = {
         "x0": start / unit,
         "lbx": program.lower / unit,
@@ -194,10 +223,7 @@ def run_ipopt(
     if multipliers is not None:
         arguments["lam_g0"] = multipliers[0] * row_unit / f_unit
         arguments["lam_x0"] = multipliers[1] * unit / f_unit
-    solver = _make_solver({"x": x, "f": f, "g": g}, settings, options)
-    result = solver(**arguments)
-    if raised:
-        raise raised[0]
+    result = solver(**arguments, **more)
     stats = solver.stats()
     if stats["return_status"] == "Invalid_Option":
         raise _bad_options(options, "")
@@ -213,31 +239,55 @@ def run_ipopt(
     )
 
 
-def _make_solver(nlp: dict[str, Any], settings: dict[str, Any], options: Mapping[str, Any]) -> Any:
+def make_solver(nlp: dict[str, Any], derivatives: dict[str, Any], options: dict[str, Any]) -> Any:
+    """CasADi's interface to IPOPT, given the result of `ipopt_options`."""
+    settings = {
+        **derivatives,
+        **dict.fromkeys(["print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"], False),
+        "no_nlp_grad": True,
+        "ipopt": options,
+    }
     said = io.StringIO()
     try:
         with contextlib.redirect_stdout(said):
             return ca.nlpsol("pyestim", "ipopt", nlp, settings)
     except (RuntimeError, NotImplementedError) as error:
-        if not options:
+        if options.keys() <= {"sb", "print_level"}:
             raise
         reason = said.getvalue().strip().split("\n\n")[0] or str(error).split(": ", 2)[-1]
         raise _bad_options(options, reason.strip().splitlines()[-1]) from None
 
 
 def _bad_options(options: Mapping[str, Any], reason: str) -> ArgumentError:
+    given = {name: value for name, value in options.items() if name != "sb"}
     return ArgumentError(
         f"IPOPT refused one of its options. {reason} See IPOPT's list of options for the names and "
-        f"values that it takes. It was given {dict(options)}."
+        f"values that it takes. It was given {given}."
     )
 
 
-def _ipopt_options(options: Mapping[str, Any], verbose: bool) -> dict[str, Any]:
-    chosen = {"sb": "yes", "print_level": 5 if verbose else 0}
-    chosen.update((name, _typed(value)) for name, value in options.items())
-    if chosen.get("linear_solver") in _HSL_SOLVERS and "hsllib" not in chosen:
-        _warn_of_hsl()
-        chosen["linear_solver"] = "mumps"
+def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options that were written for the executable, as the library takes them."""
+    named = ((str(name).removeprefix("OF_"), value) for name, value in options.items())
+    return {
+        _FRONT_END.get(name, name): _typed(value)
+        for name, value in named
+        if name not in _FRONT_END_ONLY and value is not None
+    }
+
+
+def ipopt_options(options: Mapping[str, Any], verbose: bool) -> dict[str, Any]:
+    """All that IPOPT is to be told, without what this build of it cannot do."""
+    chosen = {"sb": "yes", "print_level": 5 if verbose else 0, **plain_options(options)}
+    if chosen.get("nlp_scaling_method") == "user-scaling":
+        chosen["nlp_scaling_method"] = "none"  # The scales are applied before IPOPT sees anything.
+    if "hsllib" not in chosen:
+        if str(chosen.get("linear_solver")).lower() in HSL_SOLVERS:
+            _warn_of_hsl()
+            chosen["linear_solver"] = "mumps"
+        if chosen.get("linear_system_scaling") == "mc19":  # also part of HSL
+            _warn_of_hsl()
+            del chosen["linear_system_scaling"]
     return chosen
 
 

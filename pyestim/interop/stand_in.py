@@ -1,0 +1,84 @@
+"""Lets the in-process IPOPT answer to Pyomo's names for the executable, where there is none."""
+
+from __future__ import annotations
+
+import copy
+import threading
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common import Executable
+
+from pyestim.interop.pyomo_solver import InProcessIpopt
+
+_NAMES = ("ipopt", "ipopt_v2")
+
+
+class _Chooser:
+    """An entry of Pyomo's solver factory that decides each time a solver is asked for."""
+
+    def __init__(self, name: str, original: Any) -> None:
+        self.name, self.original = name, original
+
+    def __call__(self, **keywords: Any) -> Any:
+        if not standing_in.users or keywords.get("executable") or _has_executable():
+            return self.original(**keywords)
+        return InProcessIpopt(role=self.name, **keywords)
+
+
+def _has_executable() -> bool:
+    # On a copy, because Pyomo remembers a miss, and importing IDAES later extends the PATH.
+    return copy.copy(Executable("ipopt")).path() is not None
+
+
+def _replace(name: str, entry: Any) -> None:
+    """Replace the factory's entry, or what IDAES's wrapper of it adds its default options to."""
+    current = pyo.SolverFactory.get_class(name)
+    if _is_wrapper(current):
+        current.solver = entry
+    else:
+        pyo.SolverFactory.register(name, pyo.SolverFactory.doc(name))(entry)
+
+
+def _entry(name: str) -> Any:
+    current = pyo.SolverFactory.get_class(name) if name in pyo.SolverFactory else None
+    return current.solver if _is_wrapper(current) else current  # type: ignore[union-attr]
+
+
+def _is_wrapper(entry: Any) -> bool:
+    return type(entry).__name__ == "SolverWrapper"
+
+
+class _StandingIn:
+    """A context that may be nested, or entered by several threads at once."""
+
+    def __init__(self) -> None:
+        self.users = 0
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self.users += 1
+            for name in _NAMES:
+                if (entry := _entry(name)) is not None and type(entry) is not _Chooser:
+                    _replace(name, _Chooser(name, entry))
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self.users -= 1
+            for name in () if self.users else _NAMES:
+                if type(entry := _entry(name)) is _Chooser:
+                    _replace(name, entry.original)
+
+
+standing_in = _StandingIn()
+
+
+def register_ipopt() -> None:
+    """Let pyestim's IPOPT stand in for "ipopt" and "ipopt_v2" in Pyomo's `SolverFactory`.
+
+    IDAES's `get_solver()`, `initialize()` and initialiser objects, Pyomo.DoE and plain Pyomo
+    scripts then run without an executable. Wherever one is found, it is still used. The effect
+    lasts until the process ends. Inside `get_labeled_model`, pyestim does this by itself.
+    """
+    standing_in.__enter__()

@@ -1,0 +1,96 @@
+"""Solves a small model as one CasADi graph, which is kept for the next model of its structure.
+
+On a small model, calling back into NumPy costs several times what IPOPT does. The numbers are
+parameters of the graph, so the solves that initialise one flowsheet serve all others like it.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyestim.arrays import Array
+from pyestim.compiler import operators as ops
+from pyestim.compiler.external import External
+from pyestim.interop.model_program import ModelProgram
+from pyestim.solve.ipopt import Outcome, Scales, call_solver, ipopt_options, make_solver
+
+_MOST_NODES = 4000  # Beyond this, building the graph takes longer than a solve without it.
+
+
+def is_small(program: ModelProgram) -> bool:
+    """Whether `run_whole` can take it, and should."""
+    return (
+        len(program.nodes) <= _MOST_NODES
+        and not program.layout.n_lifted
+        and not any(type(node[0]) is External for node in program.nodes)
+    )
+
+
+def run_whole(
+    program: Any,
+    start: Array,
+    scales: Scales,
+    options: Mapping[str, Any],
+    verbose: bool,
+    multipliers: tuple[Array, Array],
+) -> Outcome:
+    """As `run_ipopt`, for a ModelProgram that `is_small`."""
+    graph = _graph(program.nodes, program.operands, tuple(program.columns.tolist()))
+    chosen = ipopt_options(options, verbose)
+    # IPOPT reads and opens its files when it is set up, so such a solver serves only once.
+    has_files = chosen.keys() & {"output_file", "option_file_name"} or os.path.exists("ipopt.opt")
+    make = _solver.__wrapped__ if has_files else _solver
+    solver = make(graph, tuple(chosen.items()), threading.get_ident())
+    factors = np.append(1 / scales.rows, program.sign / scales.objective)
+    numbers = np.concatenate([scales.variables, factors, program.constants[: graph.n_constants]])
+    return call_solver(solver, program, start, scales, options, multipliers, p=numbers)
+
+
+class _Graph:
+    """The scaled NLP. Its parameters are the units of x, the factors of g and f, and constants."""
+
+    def __init__(self, nodes: tuple[Any, ...], rows: tuple[int, ...], columns: tuple[int, ...]):
+        n, m = len(columns), len(rows) - 1
+        self.n_constants = max(0, -min([*rows, *(i for node in nodes for i in node[1:])]))
+        x, p = ca.SX.sym("x", n), ca.SX.sym("p", n + m + 1 + self.n_constants)
+        variables = dict(zip(columns, (x * p[:n]).elements(), strict=True))
+        # With the constants reversed at the end, `values[operand]` finds both kinds of operand.
+        values = [ca.SX(0)] * len(nodes) + p.elements()[: n + m : -1]
+        for position, (op, *operands) in enumerate(nodes):
+            if op == ops.VARIABLE:
+                values[position] = variables.get(operands[0], values[position])
+            elif isinstance(op, int):
+                values[position] = values[operands[0]] ** op
+            else:
+                values[position] = ops.SYMBOLIC[op](*(values[i] for i in operands))
+        both = ca.vertcat(*(values[row] for row in rows)) * p[n : n + m + 1]
+        g, f = ca.vertsplit(both, [0, m, m + 1])
+
+        # Forward mode cannot carry a NaN out of a branch that is not taken.
+        branches = any(node[0] in (ops.IF, ops.POWER) for node in nodes)
+        mode = {"allow_reverse": False} if branches else {}
+        gradient, jacobian = ca.jacobian(f, x, mode).T, ca.jacobian(g, x, mode)
+        weight, duals = ca.SX.sym("w"), ca.SX.sym("y", m)
+        lagrangian = weight * gradient + ca.mtimes(jacobian.T, duals)
+        hessian = ca.triu(ca.jacobian(lagrangian, x, {"allow_reverse": False}))
+        self.nlp = {"x": x, "p": p, "f": f, "g": g}
+        self.derivatives = {
+            "grad_f": ca.Function("grad_f", [x, p], [f, ca.densify(gradient)]),
+            "jac_g": ca.Function("jac_g", [x, p], [g, jacobian]),
+            "hess_lag": ca.Function("hess_lag", [x, p, weight, duals], [hessian]),
+        }
+
+
+_graph = functools.lru_cache(maxsize=64)(_Graph)
+
+
+@functools.lru_cache(maxsize=64)
+def _solver(graph: _Graph, options: tuple[tuple[str, Any], ...], thread: int) -> Any:
+    return make_solver(graph.nlp, graph.derivatives, dict(options))
