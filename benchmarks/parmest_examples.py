@@ -46,6 +46,8 @@ METHODS = (
 )
 # parmest takes many seconds for each semibatch solve, so both get this much of the work.
 SEMIBATCH_SAMPLES, SEMIBATCH_ROWS = 3, 4
+# This resample has only the last four days, so its best rate constant is infinite.
+UNDETERMINED = {("rooney_biegler/bootstrap_example", "theta_est_bootstrap"): (31, "rate_constant")}
 
 
 @dataclass
@@ -120,8 +122,9 @@ def instrument(run: Run, engine: str, cut: bool) -> None:
     def scenarios(_: Any, args: Any, __: Any) -> Any:
         return [(s.name, s.probability, s.ThetaVals) for s in args[0].ScensIterator()]
 
-    def variables(_: Any, args: Any, __: Any) -> Any:
-        return {v.name: v.value for v in args[0].component_objects(pyo.Var) if not v.is_indexed()}
+    def optimum(_: Any, args: Any, __: Any) -> Any:
+        # Not the variables: the plain reactor's yield rises for ever with a free rate constant.
+        return [pyo.value(o) for o in args[0].component_data_objects(pyo.Objective, active=True)]
 
     for name in ("ScenariosFromExperiments", "ScenariosFromBootstrap"):
         record(run, creator, name, scenarios)
@@ -129,7 +132,7 @@ def instrument(run: Run, engine: str, cut: bool) -> None:
         importlib.import_module("pyestim").register_ipopt()
     elif not parmest.graphics.seaborn_available:
         parmest.graphics.pairwise_plot = parmest.graphics.grouped_boxplot = lambda *_, **__: None
-    record(run, type(pyo.SolverFactory("ipopt")), "solve", variables)
+    record(run, type(pyo.SolverFactory("ipopt")), "solve", optimum)
 
 
 def run_here(engine: str, example: str, data: Path) -> Run:
@@ -187,10 +190,16 @@ def differences(theirs: Any, ours: Any, covariance: bool = False) -> list[float]
     return [0.0 if theirs == ours else np.inf]
 
 
-def compare(theirs: Run, ours: Run) -> tuple[list[float], list[str], bool]:
+def compare(example: str, theirs: Run, ours: Run) -> tuple[list[float], list[str], bool]:
     """The differences, remarks, and whether the example passes."""
     found, remarks = [], []
     for (name, a), (other, b) in zip(theirs.results, ours.results, strict=False):
+        if cell := UNDETERMINED.get((example, name)):
+            remarks.append(
+                f"not compared: {cell[1]} in row {cell[0]} has no finite optimum; parmest stops at "
+                f"{a.loc[cell]:.3g}, pyestim at {b.loc[cell]:.3g}"
+            )
+            a.loc[cell] = b.loc[cell]
         if isinstance(a, str):
             remarks.append(f"{name} {a}")
         else:
@@ -230,7 +239,7 @@ def main() -> int:
         if given.only and not any(part in name for part in given.only):
             continue
         theirs, ours = (run_apart(engine, name, data) for engine in PREFIXES)
-        found, remarks, passed = compare(theirs, ours)
+        found, remarks, passed = compare(name, theirs, ours)
         failures += not passed
         largest = f"{np.max(found):.1e}" if found else "-"
         verdict = "" if passed else "  DISAGREES"

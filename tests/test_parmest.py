@@ -382,8 +382,18 @@ def test_bootstrap_rows_are_fits_of_their_samples():
     pd.testing.assert_frame_equal(estimator.theta_est_bootstrap(8), table[["a", "k"]])
 
 
+def test_a_refit_without_a_finite_optimum_stops_where_its_plateau_begins():
+    estimator = Estimator(oxygen_by_day(), "SSE")
+    with pytest.warns(PyestimWarning, match="rows 31 set no limit to k"):
+        a, k, sample = estimator.theta_est_bootstrap(32, seed=4581, return_samples=True).iloc[31]
+    assert a == pytest.approx(DEMAND[sample].mean())
+    excess = (misfit([a, k], sample) ** 2).mean() / DEMAND[sample].var() - 1
+    assert 5e-10 < excess <= 1e-9
+
+
 def test_leave_out_tries_every_combination():
-    table = Estimator(oxygen_by_day(), "SSE").theta_est_leaveNout(2, return_samples=True)
+    with pytest.warns(PyestimWarning, match="rows 14 set no limit to k"):
+        table = Estimator(oxygen_by_day(), "SSE").theta_est_leaveNout(2, return_samples=True)
     assert [tuple(out) for out in table["lNo"]] == list(itertools.combinations(range(6), 2))[::-1]
     assert_allclose(
         table.loc[0, ["a", "k"]].tolist(), scipy_fit(lambda t: misfit(t, slice(4))), 1e-6
@@ -406,7 +416,7 @@ def test_failed_refits_are_nan_and_reported():
 
 
 def test_leave_out_bootstrap_test_says_that_it_leaves_nothing_out():
-    estimator = Estimator(oxygen_by_day(), "SSE")
+    estimator = Estimator(by_day(edit=lambda m: m.k.setub(2)), "SSE")
     with pytest.warns(PyestimWarning, match=r"fit\.leave_out"):
         results = estimator.leaveNout_bootstrap_test(3, 2, 10, "Rect", [0.5, 0.99], seed=1)
     assert [len(sample) for sample, _, _ in results] == [3, 3]

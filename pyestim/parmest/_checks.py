@@ -76,7 +76,7 @@ def levels(values: Any) -> list[float]:
 def one_of(value: Any, name: str, choices: Sequence[str]) -> None:
     """Refuse a name that is not among the choices."""
     if not isinstance(value, str) or value not in choices:
-        raise BadArgumentError(*unknown_name("choice", value, choices, name).args)
+        raise BadArgumentError(*unknown_name(name, value, choices, "Invalid argument").args)
 
 
 def member(value: Any, name: str, choices: type[Choice]) -> Choice:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,10 +16,10 @@ from pyestim import noise
 from pyestim.compiler.build import build_problem
 from pyestim.compiler.problem import Problem
 from pyestim.compiler.recording import Recording, about_experiment
-from pyestim.errors import ArgumentError, DataError, ModelError
+from pyestim.errors import ArgumentError, DataError, ModelError, listing
 from pyestim.interop.experiments import labeled_models, named_experiments
 from pyestim.model.labels import ERRORS, OUTPUTS, UNKNOWNS
-from pyestim.model.reading import LabeledModel, read_labels
+from pyestim.model.reading import LabeledModel, element_name, read_labels
 from pyestim.parmest._checks import MissingPartError
 from pyestim.parmest._objectives import ObjectiveType, as_function, own_objective, require_suffix
 
@@ -40,7 +41,7 @@ class Compiled:
         if self.objective is ObjectiveType.SSE_weighted:
             for recording in self.recordings:
                 with about_experiment(recording.name):
-                    require_suffix(recording.labeled.model, ERRORS)
+                    _require_sigmas(recording)
             return noise.Known(), 0.5
         if self.objective is ObjectiveType.SSE:
             sigma = self.problem.measurements.sigma
@@ -74,6 +75,16 @@ class Compiled:
         problem = self.problem
         count = len(problem.measurements.value) - (problem.n_inputs - problem.n_parameters)
         return count - inputs, count
+
+
+def _require_sigmas(recording: Recording) -> None:
+    require_suffix(recording.labeled.model, ERRORS)
+    if missing := [r for r in recording.measured if math.isnan(r.sigma)]:
+        names = listing(element_name(reading.output, reading.place) for reading in missing)
+        raise DataError(
+            f'values are missing from "{ERRORS}", for {names}. "SSE_weighted" needs the σ of '
+            'every measurement; without them, use "SSE".'
+        )
 
 
 def _is_number(expression: Any) -> bool:

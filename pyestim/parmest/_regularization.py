@@ -16,7 +16,7 @@ import pyomo.environ as pyo
 from pyestim.arrays import Array, ratio
 from pyestim.errors import ArgumentError, listing, warn
 from pyestim.model.reading import read_labels
-from pyestim.parmest._checks import BadArgumentError, frame, member, require
+from pyestim.parmest._checks import BadArgumentError, member, require
 from pyestim.parmest._objectives import SSE, SSE_weighted
 
 
@@ -70,7 +70,8 @@ def read_regularization(
             )
         return None
     member(kind, "regularization", RegularizationType)
-    frame(prior_FIM, "prior_FIM")
+    remedy = "a DataFrame with the names of the parameters on both axes"
+    require(isinstance(prior_FIM, pd.DataFrame), "prior_FIM", prior_FIM, remedy)
     by_name = theta_ref is None or isinstance(theta_ref, Mapping | pd.Series)
     require(by_name, "theta_ref", theta_ref, "a dict of values by parameter name")
     weight = 1.0 if weight is None else weight

@@ -6,10 +6,12 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from pyestim.arrays import Array
 from pyestim.errors import listing, warn
 from pyestim.inference.held import OK
 from pyestim.inference.runner import INTERRUPTED
@@ -18,6 +20,7 @@ from pyestim.parmest._study import Study
 
 _MOST_DRAWS = 10_000
 _MOST_SETS = 1_000_000
+_FAR = 20  # a move of this many times an estimate, or its error, may be onto a plateau
 
 
 def draw_samples(
@@ -54,6 +57,7 @@ def draw_samples(
 def refit_table(study: Study, samples: Sequence[Sequence[int]]) -> pd.DataFrame:
     """A row of estimates for each sample. What has no estimate is NaN, with a warning."""
     theta, status = study.refit(samples)
+    _leave_plateaus(study, samples, theta)
     table = pd.DataFrame(theta, columns=study.problem.parameters)
     if failed := [i for i, outcome in enumerate(status) if outcome not in (OK, INTERRUPTED)]:
         causes = Counter(status[i] for i in failed)
@@ -69,3 +73,48 @@ def refit_table(study: Study, samples: Sequence[Sequence[int]]) -> pd.DataFrame:
             "rows. estimator.fit.bootstrap() resamples residuals, and so keeps every experiment."
         )
     return table
+
+
+def _leave_plateaus(study: Study, samples: Sequence[Sequence[int]], theta: Array) -> None:
+    """Bring an estimate that ran far onto a plateau back to where that begins.
+
+    All values there fit equally well. parmest's IPOPT stops near the edge, and one huge value
+    would swamp every plot and region that is made of the table.
+    """
+    estimate, flat = study.estimate, {}
+    with study.linearizing():
+        stderr = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), posinf=0.0)
+    size = np.maximum(np.abs(estimate.theta), stderr)
+    for i, j in np.argwhere((np.abs(theta - estimate.theta) > _FAR * size) & (size > 0)):
+        edge = _plateau_edge(study, samples[i], theta[i], j, size[j])
+        if edge is not None:
+            theta[i, j], flat[i, study.problem.parameters[j]] = edge, None
+    if flat:
+        warn(
+            f"The samples in the rows {listing(dict.fromkeys(i for i, _ in flat))} set no limit to "
+            f"{listing(dict.fromkeys(name for _, name in flat))}: values beyond those given fit as "
+            "well. Give the parameters bounds, or use estimator.fit.intervals('profile')."
+        )
+
+
+def _plateau_edge(
+    study: Study, sample: Sequence[int], theta: Array, j: int, size: float
+) -> float | None:
+    """Bisect, in the logarithm of its distance, between parameter j and its full-data estimate."""
+    origin = replace(study.estimate, task=study.task_for(sample))
+    start, values = origin.theta[j], np.where(np.isnan(theta), origin.theta, theta)
+    move = theta[j] - start
+
+    def objective(share: float) -> float:
+        values[j] = start + share * move
+        solution = study.hold(values[None], origin)[0]
+        return solution.objective if solution and solution.converged else math.nan
+
+    best = objective(1.0)
+    ceiling, low, high = best + 1e-9 * abs(best), 1e-2 * size / abs(move), 0.5
+    if not objective(high) <= ceiling:
+        return None
+    while high > 1.01 * low:
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if objective(middle) <= ceiling else (middle, high)
+    return float(start + high * move)

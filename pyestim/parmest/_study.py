@@ -32,9 +32,10 @@ from pyestim.parmest._objectives import ObjectiveType, as_function
 from pyestim.parmest._regularization import Regularization, matrix_root
 from pyestim.prior import Prior
 from pyestim.results.fit import Fit
-from pyestim.solve.driver import solve
+from pyestim.solve.driver import refit, solve
 from pyestim.solve.reduced import first_guess, simulate_all
-from pyestim.solve.task import SOLVED, Solution
+from pyestim.solve.task import SOLVED, Solution, Task
+from pyestim.solve.threads import numerical_work
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,8 @@ class Study:
     @cached_property
     def attempt(self) -> Solution:
         """Where the solver ended, whether or not at an optimum."""
-        return solve(self.problem, self.task, self.start, self._request.settings)
+        with numerical_work():
+            return solve(self.problem, self.task, self.start, self._request.settings)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -122,7 +124,7 @@ class Study:
     def linearizing(self) -> Iterator[None]:
         """For work that needs the sensitivities at the optimum."""
         try:
-            with np.errstate(all="ignore"):
+            with numerical_work():
                 yield
         except SingularModelError as error:
             raise singular_model(self.campaign, error.point, error.experiment) from None
@@ -151,24 +153,33 @@ class Study:
 
     def refit(self, samples: Sequence[Sequence[int]]) -> tuple[Array, list[str]]:
         """The estimates from each list of experiments, and how each refit ended."""
-        size, estimate = self.compiled.size, self.estimate
-        # Scaling a sample up to n experiments keeps the weight of the penalty against its mean.
-        counts = np.array([np.bincount(s, minlength=size) * (size / len(s)) for s in samples])
+        estimate, tasks = self.estimate, [self.task_for(sample) for sample in samples]
         with self.linearizing():
-            if not self.offset or (self.references == self.references[0]).all():
-                refits = refit_experiments(estimate, counts, Execution())
+            if (self.references == self.references[0]).all():
+                refits = refit_experiments(
+                    estimate, np.array([t.counts for t in tasks]), Execution()
+                )
                 return refits.theta, refits.status
-            tasks = (replace(self.task, centre=row @ self.references / size) for row in counts)
             each = [
-                refit_experiments(replace(estimate, task=task), row[None], Execution())
-                for task, row in zip(tasks, counts, strict=True)
+                refit_experiments(
+                    replace(estimate, task=replace(self.task, centre=task.centre)),
+                    task.counts[None],
+                    Execution(),
+                )
+                for task in tasks
             ]
         return np.vstack([one.theta for one in each]), [one.status[0] for one in each]
+
+    def task_for(self, sample: Sequence[int]) -> Task:
+        """A sample is scaled up to n experiments, which keeps the penalty's weight against it."""
+        size = self.compiled.size
+        counts = np.bincount(sample, minlength=size) * (size / len(sample))
+        return replace(self.task, counts=counts, centre=counts @ self.references / size)
 
     @cached_property
     def _simulated(self) -> Estimate:
         """The models at their initial values: a start for sweeps that needs no fit."""
-        with np.errstate(all="ignore"):
+        with numerical_work():
             point, solved = simulate_all(self.problem, self.start)
         solution = Solution(point if solved else self.start, math.nan, SOLVED)
         return Estimate(self._request, self.task, self._spread, solution)
@@ -183,4 +194,6 @@ class Study:
 
 def _holding(origin: Estimate, values: Array) -> Sequence[Solution | None]:
     batch = origin.task.holding(list(range(values.shape[1])), values)
-    return origin.refit(batch, [origin.solution.point] * len(values))
+    # Not `origin.refit`, which needs sensitivities at an optimum.
+    starts = [origin.solution.point] * len(values)
+    return refit(origin.problem, batch, starts, origin.request.settings)
