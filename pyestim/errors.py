@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -55,10 +56,9 @@ class PyestimWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a warning that points at the user's line, however deep the call."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, PyestimWarning, stacklevel=level)
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
+    outermost = max(depth for depth, file in enumerate(files) if file.startswith(package))
+    warnings.warn(message, PyestimWarning, stacklevel=outermost + 2)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -196,3 +196,11 @@ def test_predictions_in_a_fitted_and_in_a_new_experiment():
     assert list(by_name["predicted"]) == approx([model.C[t, "A"].value for t in model.t])
     with pytest.raises(ArgumentError, match="Did you mean 'half_life'"):
         fit.predict("halflife")
+
+
+def test_ordinary_refits_never_leave_the_batched_solver(monkeypatch):
+    fits = [pyestim.fit([oxygen()]), pyestim.fit([Series(series_data(), local=True)])]
+    monkeypatch.setattr("pyestim.solve.driver.solve", lambda *_, **__: pytest.fail("slow path"))
+    for fit in fits:
+        assert len(fit.bootstrap(100, seed=1).theta) == 100
+        assert set(fit.intervals("profile")["status"]) == {"found"}

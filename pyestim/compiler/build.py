@@ -32,10 +32,14 @@ def build_problem(
     """Compile named models. Each is recorded before the next is asked for."""
     recordings: list[Recording] = []
     members: dict[Structure, list[int]] = {}
-    for name, labeled in models:
-        # Recording makes no cycles, but enough tuples to set off many useless collections.
-        with about_experiment(name), PauseGC():
-            recording, structure = record(name, labeled, objective)
+    remaining = iter(models)
+    while True:
+        # Building and recording a model make many objects and few cycles, so collect in between.
+        with PauseGC():
+            if (entry := next(remaining, None)) is None:
+                break
+            with about_experiment(entry[0]):
+                recording, structure = record(*entry, objective)
         members.setdefault(structure, []).append(len(recordings))
         recordings.append(recording)
 

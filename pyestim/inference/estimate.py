@@ -13,6 +13,7 @@ import numpy as np
 from pyestim.arrays import Array
 from pyestim.compiler.problem import Problem
 from pyestim.errors import ArgumentError
+from pyestim.inference.coordinates import straightening_logs
 from pyestim.inference.information import Information, analyse
 from pyestim.inference.scale import Scale
 from pyestim.noise import _Noise, _Spread
@@ -23,7 +24,7 @@ from pyestim.solve.task import Point, Solution, Task
 
 _MOST_REWEIGHTINGS = 200
 # Numbers per batch: enough to hide Python's overhead, few enough to stay in the cache.
-_BATCH_SIZE = 40_000
+_BATCH_SIZE, _PER_GROUP = 40_000, 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,14 @@ class Estimate:
             len(g.experiments) * g.system.n_rows * (5 + g.n_inputs) for g in problem.groups
         )
         size = sum(per_group) // 8 + problem.n_inputs**2 // 8 + 1
-        return int(np.clip(_BATCH_SIZE // size, 1, 250))
+        return int(np.clip(max(_BATCH_SIZE, _PER_GROUP * len(problem.groups)) // size, 1, 250))
+
+    @cached_property
+    def step_logs(self) -> Array:
+        """Which inputs refits step in logarithms of."""
+        if not is_reducible(self.problem):
+            return self.task.logs
+        return straightening_logs(self.information, self.scale.variance)
 
     def refit(
         self, batch: Task, starts: Sequence[Point] | None = None, test_rank: bool = False
@@ -150,7 +158,8 @@ class Estimate:
         if starts is None:
             starts = [self.solution.point] * len(batch.counts)
             known = [tangent.slopes for tangent in self.information.local.tangents.values()]
-        return refit(self.problem, batch, starts, self.request.settings, known, test_rank)
+        settings = self.request.settings
+        return refit(self.problem, batch, starts, settings, known, self.step_logs, test_rank)
 
 
 def estimate(request: Request, start: Point, is_refit: bool = False) -> Estimate:

@@ -19,6 +19,7 @@ from pyestim.inference.tracing import BOUND, FAILED, FOUND, OPEN
 from pyestim.solve.driver import is_reducible
 
 _MOST_STEPS = 200
+_DRAWN_AT = np.linspace(0, 1, 21)
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,11 @@ def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
 
     if origin[j] == bound:
         return finish(BOUND, bound)
+    if estimate.information.at_bound[j]:
+        return finish("undefined", math.nan)  # The method assumes that S is level at the start.
     if estimate.information.undetermined[j]:
         return finish(OPEN if math.isinf(bound) else BOUND, bound)
     moving = (origin > task.lower) & (origin < task.upper)
-    moving[j] = True
     basis, null, _ = decompose(here.jacobian, moving)
     deficiency, scale = null.shape[1], math.sqrt(estimate.scale.variance)
 
@@ -79,21 +81,20 @@ def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
     stepper = None
     for _ in range(_MOST_STEPS):
         if stepper is None:
-            first = min(0.05, 1 - times[-1])
-            stepper = RK45(
-                velocity, times[-1], points[-1], 1.0, 0.2, 1e-7, precision, first_step=first
-            )
+            start, first = times[-1], min(0.5, 1 - times[-1])
+            stepper = RK45(velocity, start, points[-1], 1.0, 1.0, 1e-7, precision, first_step=first)
         if not np.isfinite(stepper.f).all() or stepper.step() is not None:
             break
-        t, inputs = stepper.t, stepper.y
+        t, inputs, between = stepper.t, stepper.y, stepper.dense_output()
         edge = np.clip(inputs, task.lower, task.upper)
         if len(crossed := np.flatnonzero(edge != inputs)):
             # A parameter that reaches its bound stays there, and the rest go on.
             t, first_out = min((_crossing(stepper, int(i), edge[i]), i) for i in crossed)
-            inputs = np.clip(stepper.dense_output()(t), task.lower, task.upper)
+            inputs = np.clip(between(t), task.lower, task.upper)
             inputs[first_out], moving[first_out], stepper = edge[first_out], False, None
-        times.append(t)
-        points.append(inputs)
+        drawn = _DRAWN_AT[(times[-1] < _DRAWN_AT) & (t > _DRAWN_AT)].tolist()
+        times += [*drawn, t]
+        points += [*map(between, drawn), inputs]
         if not moving[j]:
             return finish(BOUND, inputs[j])
         if t >= 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def nonlinear_parameters(estimate: Estimate) -> Array:
         lower, upper = (np.tile(bound, (len(part), 1)) for bound in (task.lower, task.upper))
         for row, (j, end) in enumerate(ends[i] for i in part):
             lower[row, j] = upper[row, j] = end
-        batch = task.batch(len(part), lower=lower, upper=upper)
+        batch = replace(task, logs=estimate.step_logs).batch(len(part), lower=lower, upper=upper)
         solutions = solve_batch(
             problem, batch, [estimate.solution.point] * len(part), iterations=30
         )

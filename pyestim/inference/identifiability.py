@@ -14,6 +14,7 @@ from pyestim.inference.information import RANK_TOLERANCE
 from pyestim.inference.snapshot import FIXED, UNDETERMINED, Snapshot
 
 _COLLINEAR = 1e-3  # an eigenvalue of the scaled information; Belsley's condition index of about 30
+_MIMICKED = 0.2  # an independence below which the other parameters inflate an error fivefold
 _HOPELESS = 0.5  # a relative error at which the 95% interval takes in zero
 
 
@@ -58,7 +59,10 @@ def analyse_identifiability(snapshot: Snapshot) -> Analysis:
     independence = ratio(own, np.linalg.norm(scaled, axis=0)[order])
     dependent = independence <= 10 * RANK_TOLERANCE
     relative_error = np.where(dependent, np.inf, ratio(deviation, own, np.inf))
-    fix = relative_error > _HOPELESS
+    vague = relative_error > _HOPELESS
+    # A parameter that has its own effect is vague only because its estimate is small.
+    powerless = relative_error * size[order] > 10 * np.maximum(size, start)[order]
+    fix = dependent | (vague & ((independence < _MIMICKED) | (powerless & (start[order] > 0))))
 
     findings = []
     undetermined = {
@@ -81,13 +85,20 @@ def analyse_identifiability(snapshot: Snapshot) -> Analysis:
                 "by the rest."
             )
     findings = list(dict.fromkeys(findings))
+    if small := [names[i] for i in order[vague & ~fix]]:
+        findings.append(
+            f"The data separate {listing(small)} from the rest, but cannot tell the value from "
+            "zero."
+        )
     if fix.any():
         findings.append(
             f"Fix {listing(names[i] for i in order[fix])}, or add a prior or other measurements: "
             f"once the others are estimated, the error is over {_HOPELESS:.0%} of the value."
         )
     else:
-        findings.append("Every parameter is determined by the data, so none needs to be fixed.")
+        findings.append(
+            "No parameter needs to be fixed." if findings else "The data determine every parameter."
+        )
     with np.errstate(all="ignore"):
         information = root.T @ root / snapshot.scale.variance
     return Analysis(

@@ -22,8 +22,9 @@ OUT_OF_LIMITS = "Infeasible_Problem_Detected"
 
 _TOLERANCE = 1e-8  # IPOPT's default, here on relative measures
 _ROUND_OFF = 1e-13  # of the predictions, relative to the data
+_LONGEST_LOG_STEP = 3.0
+_NEAR = 0.1  # a relative distance within which the curvature is that of the minimum
 _FAR_FROM_MODEL = 0.05  # a relative correction of the states beyond which S is not yet trusted
-_SLOW = 0.1  # a rate of convergence beyond which the exact Hessian pays for itself
 
 
 def solve_batch(
@@ -46,11 +47,18 @@ def solve_batch(
     objective, ceiling, decrement = (np.full(size, np.inf) for _ in range(3))
     length, corrections = np.ones(size), np.zeros(size, dtype=int)
     alive, regular = np.ones(size, dtype=bool), np.ones(size, dtype=bool)
-    solved, slow = ~alive, ~alive
+    solved, slow, curved = ~alive, ~alive, ~alive
+    curvature = None
     for iteration in range(iterations):
         model = evaluate(
             parts, batch, alive, inputs, bool((slow & alive).any()), None if iteration else known
         )
+        if model.curvature is not None:
+            # It changes little near the minimum, so it serves until progress is slow again.
+            fresh = (slow & model.usable)[:, None, None]
+            curvature = np.where(fresh, model.curvature, 0.0 if curvature is None else curvature)
+            curved = curved | fresh[:, 0, 0]
+        model.curvature = curvature
         norm = np.sqrt(model.objective)
         rough = model.usable & (model.shift > _FAR_FROM_MODEL) & (model.misfit > 1e-6)
         corrected = rough & (corrections < 6)
@@ -66,7 +74,7 @@ def solve_batch(
         if len(new := np.flatnonzero(accepted)):
             here, lower, upper = inputs[new], batch.lower[new], batch.upper[new]
             inside = ((here >= lower) & (here <= upper)).all(axis=1)
-            step[new], distance, steepest = _step(model, new, here, batch, slow[new])
+            step[new], distance, steepest = _step(model, new, here, batch, curved[new])
             allowed = _TOLERANCE * norm[new] + noise[new]
             stalled = distance > decrement[new] / 2
             stationary = (distance <= allowed) | (
@@ -74,7 +82,9 @@ def solve_batch(
             )
             feasible = model.misfit[new] <= _TOLERANCE / 10
             solved[new] = inside & stationary & feasible
-            slow[new] |= inside & (iteration >= 2) & (distance > _SLOW * decrement[new])
+            # The exact Hessian costs half an iteration; it pays if three more would not do.
+            rate = distance / decrement[new]
+            slow[new] = inside & (distance * rate**3 > allowed) & (distance < _NEAR * norm[new])
             anchor[new], decrement[new] = here, np.where(inside, distance, np.inf)
             objective[new], gradient[new] = model.objective[new], 2 * model.gradient[new]
             # On the way to a held value, S may rise.
@@ -131,19 +141,23 @@ def _step(
         convex = exact & (smallest_eigenvalue(full, ignored) > 1e-11)
         free = ~(ignored[:, :, None] | ignored[:, None, :]) & convex[:, None, None]
         hessian = np.where(free, full, hessian)
-    below, above = (np.where(logs, np.log(b / inputs), b - inputs) for b in (lower, upper))
+    below, above = (
+        np.where(logs, np.log(np.maximum(b, 0.0) / inputs), b - inputs) for b in (lower, upper)
+    )
     return bounded_step(gradient, hessian, below, above)
 
 
 def _advance(anchor: Array, step: Array, length: Array, batch: Task) -> Array:
     logs = _in_logs(anchor, batch.upper, batch.logs)
-    move = step * length[:, None]
+    # A long step in logarithms would throw an input onto a plateau.
+    within = (anchor >= batch.lower) & (anchor <= batch.upper)
+    longest = np.where(logs & within, np.abs(step), 0.0).max(axis=1, initial=0.0)
+    move = step * np.minimum(length, _LONGEST_LOG_STEP / longest)[:, None]
     inputs = np.where(logs, anchor * np.exp(move), anchor + move)
     for bound in (batch.lower, batch.upper):
         # Land on a bound exactly, so that it is recognised as active.
         arrived = move == np.where(logs, np.log(bound / anchor), bound - anchor)
         inputs = np.where(arrived & np.isfinite(bound), bound, inputs)
-    within = (anchor >= batch.lower) & (anchor <= batch.upper)
     return np.where(within, np.clip(inputs, batch.lower, batch.upper), inputs)
 
 

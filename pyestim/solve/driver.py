@@ -9,7 +9,7 @@ import numpy as np
 
 from pyestim.arrays import Array, ratio
 from pyestim.compiler.problem import Problem
-from pyestim.solve.batch import OUT_OF_LIMITS, solve_batch
+from pyestim.solve.batch import OUT_OF_LIMITS, UNSETTLED, solve_batch
 from pyestim.solve.equations import equations_of
 from pyestim.solve.interior import Settings, confirm, minimise
 from pyestim.solve.kinks import has_kinks, search_without_slopes
@@ -72,13 +72,22 @@ def refit(
     starts: Sequence[Point],
     settings: Settings,
     known: Sequence[Slopes] | None = None,
+    logs: Array | None = None,
     test_rank: bool = False,
 ) -> list[Solution]:
     """Solve each member of a batch from a nearby optimum. A failure is returned, not raised."""
     quiet = replace(settings, verbose=False)
     if not is_reducible(problem):
         return [solve(problem, batch.member(b), s, quiet, True) for b, s in enumerate(starts)]
-    solutions = solve_batch(problem, batch, starts, known, test_rank=test_rank)
+    quick = batch if logs is None else replace(batch, logs=logs)
+    solutions = solve_batch(problem, quick, starts, known, test_rank=test_rank)
+    unsettled = [b for b, solution in enumerate(solutions) if solution.status == UNSETTLED]
+    if unsettled and (quick.logs != batch.logs).any():
+        # Perhaps an input has to change its sign, or reach a bound at zero.
+        own = [starts[b] for b in unsettled]
+        again = solve_batch(problem, batch.member(unsettled), own, known, test_rank=test_rank)
+        for b, solution in zip(unsettled, again, strict=True):
+            solutions[b] = solution
     for b, solution in enumerate(solutions):
         if solution.status == OUT_OF_LIMITS and (batch.lower[b] < batch.upper[b]).any():
             solutions[b] = solution = minimise(problem, batch.member(b), solution.point, quiet, 200)

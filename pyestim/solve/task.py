@@ -88,7 +88,8 @@ class Task:
         }
         return replace(self, **stacked)
 
-    def member(self, index: int) -> Task:
+    def member(self, index: int | list[int]) -> Task:
+        """One member as a task, or several as a batch."""
         return replace(self, **{name: getattr(self, name)[index] for name in _PER_MEMBER})
 
     def holding(self, positions: Array | list[int], values: Array) -> Task:

@@ -1,0 +1,206 @@
+"""pyestim beside its peers. Needs PYESTIM_DATA, and an `ipopt` executable on PATH for parmest.
+
+    python benchmarks/speed.py [word ...]     # only the rows whose key has one of the words
+
+Each side runs in a new process on one core. The clock starts after the imports, so it counts
+building the models and every first-call cost. pyestim's time per refit includes its first fit;
+the peers' does not. The script fails if the two sides' answers disagree.
+"""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import shutil
+import statistics
+import sys
+from typing import Any
+
+import numpy as np
+import peers
+from common import example, in_new_process, machine, print_table, reactor, semibatch, timed
+from pyomo.contrib.parmest import parmest
+
+import pyestim
+from pyestim.inference.resampling import refit_experiments
+from pyestim.inference.runner import Execution
+
+PEER_REFITS = {"reactor": 50, "semibatch": 4}  # The peers are too slow to do them all.
+REFITS = {"reactor": 1000, "semibatch": 100}
+
+
+def experiments_of(model: str) -> list[Any]:
+    if model == "flash":
+        flash = example("idaes_flash")
+        if not shutil.which("ipopt"):
+            pyestim.register_ipopt()
+        return flash["experiments"](flash["simulated_data"]())
+    if model == "pinene":
+        pinene = example("alpha_pinene")
+        return [pinene["AlphaPinene"](pinene["DATA"])]
+    return reactor() if model == "reactor" else semibatch()
+
+
+def correlations(covariance: Any) -> list[float]:
+    """parmest scales σ² differently, so covariances are compared through these."""
+    matrix = np.asarray(covariance)
+    spread = np.sqrt(np.diag(matrix))
+    return list(1 + (matrix / np.outer(spread, spread))[np.triu_indices(len(matrix), 1)] / 2)
+
+
+def build(model: str) -> dict[str, Any]:
+    experiments = experiments_of(model)
+    return {"seconds": timed(lambda: [e.get_labeled_model() for e in experiments])[0]}
+
+
+def own_fit(model: str) -> dict[str, Any]:
+    experiments = experiments_of(model)
+    seconds, (fit, covariance) = timed(lambda: (f := pyestim.fit(experiments), f.covariance()))
+    return {"seconds": seconds, "answer": [*fit.theta, *correlations(covariance)]}
+
+
+def parmest_fit(model: str) -> dict[str, Any]:
+    experiments = experiments_of(model)
+
+    def work() -> list[float]:
+        estimator = parmest.Estimator(experiments, "SSE_weighted" if model == "flash" else "SSE")
+        return [*estimator.theta_est()[1], *correlations(estimator.cov_est())]
+
+    return dict(zip(["seconds", "answer"], timed(work), strict=True))
+
+
+def own_bootstrap(model: str, counts: str) -> dict[str, Any]:
+    experiments, n = experiments_of(model), REFITS[model]
+    seconds, (fit, result) = timed(
+        lambda: (f := pyestim.fit(experiments), f.bootstrap(n, "experiment", 0))
+    )
+    assert len(result.theta) == n
+    # Off the clock, the peer's own resamples go through the same solver.
+    same = refit_experiments(fit._estimate, np.array(json.loads(counts), dtype=float), Execution())
+    return {"seconds": seconds / n, "answer": same.theta.ravel().tolist()}
+
+
+def parmest_bootstrap(model: str) -> dict[str, Any]:
+    experiments, n = experiments_of(model), PEER_REFITS[model]
+    estimator = parmest.Estimator(experiments, "SSE")
+    seconds, table = timed(lambda: estimator.theta_est_bootstrap(n, seed=0, return_samples=True))
+    counts = [np.bincount(s, minlength=len(experiments)).tolist() for s in table.pop("samples")]
+    return {"seconds": seconds / n, "answer": table.to_numpy().ravel().tolist(), "counts": counts}
+
+
+def casadi_bootstrap(model: str) -> dict[str, Any]:
+    refit = peers.casadi_refitter(experiments_of(model))
+    counts = np.random.default_rng(0).multinomial(14, np.full(14, 1 / 14), 20)
+    seconds, theta = timed(lambda: np.array([refit(row) for row in counts]))
+    return {"seconds": seconds / 20, "answer": theta.ravel().tolist(), "counts": counts.tolist()}
+
+
+def own_study(model: str) -> dict[str, Any]:
+    experiments = experiments_of(model)
+
+    def work() -> dict[str, Any]:
+        fit = pyestim.fit(experiments)
+        ends = fit.intervals("profile")[["lower", "upper"]].to_numpy().ravel()
+        return {
+            "answer": [*fit.theta, *ends],
+            "scatter": list(fit.bootstrap(500, seed=0).theta.std()),
+        }
+
+    seconds, result = timed(work)
+    return {"seconds": seconds, **result}
+
+
+def scipy_study(model: str) -> dict[str, Any]:
+    data = experiments_of(model)[0].data
+    seconds, result = timed(lambda: peers.scipy_alpha_pinene(data, 500))
+    return {"seconds": seconds, **result}
+
+
+def long_bootstrap(model: str, n_jobs: str) -> dict[str, Any]:
+    fit = pyestim.fit(experiments_of(model))
+    seconds, result = timed(lambda: fit.bootstrap(2000, "experiment", 0, n_jobs=int(n_jobs)))
+    return {"seconds": seconds, "answer": result.theta.to_numpy().ravel().tolist()}
+
+
+FIT = ("parmest", parmest_fit, own_fit)
+REFIT = ("parmest", parmest_bootstrap, own_bootstrap)
+BY_HAND = ("CasADi, warm IPOPT", casadi_bootstrap, own_bootstrap)
+STUDY = ("SciPy", scipy_study, own_study)
+# model-key: the work, the two sides, the target, and the relative tolerance of the answers
+ROWS = {
+    "reactor-fit": ("reactor: fit and covariance", FIT, 25, 1e-3),
+    "reactor-refit": ("reactor: 1,000 bootstrap refits, per refit", REFIT, 200, 1e-5),
+    "semibatch-fit": ("semibatch: fit and covariance", FIT, 8, 1e-3),
+    "semibatch-refit": ("semibatch: 100 bootstrap refits, per refit", REFIT, 400, 1e-3),
+    "semibatch-casadi": ("the same refits", BY_HAND, 20, 1e-3),
+    "flash-fit": ("IDAES flash, 60 measurements: fit and covariance", FIT, 3, 1e-3),
+    "pinene-study": ("α-pinene: fit, 5 profiles, 500 refits", STUDY, 10, 1e-4),
+}
+
+
+def measure(case: Any, *arguments: object, alone: bool = False) -> dict[str, Any]:
+    """The median of three runs, or a single run of anything slow. `alone` hides any `ipopt`."""
+    path = os.environ["PATH"]
+    if alone:
+        folders = path.split(os.pathsep)
+        os.environ["PATH"] = os.pathsep.join(
+            f for f in folders if not shutil.which("ipopt", path=f)
+        )
+    try:
+        wall, first = timed(lambda: in_new_process(__file__, case.__name__, *arguments))
+        more = [in_new_process(__file__, case.__name__, *arguments) for _ in range(2 * (wall < 25))]
+    finally:
+        os.environ["PATH"] = path
+    return first | {"seconds": statistics.median(run["seconds"] for run in [first, *more])}
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def main(words: list[str]) -> None:
+    if not shutil.which("ipopt"):
+        sys.exit("parmest needs an `ipopt` executable on PATH.")
+    floor = functools.cache(lambda model: measure(build, model, alone=True)["seconds"])
+    rows = []
+    for key, (work, (name, peer_case, own_case), target, tolerance) in ROWS.items():
+        model = key.split("-")[0]
+        if words and not any(word in key for word in words):
+            continue
+        peer = measure(peer_case, model)
+        resamples = [json.dumps(peer["counts"])] if "counts" in peer else []
+        own = measure(own_case, model, *resamples, alone=True)
+        np.testing.assert_allclose(own["answer"], peer["answer"], rtol=tolerance, err_msg=key)
+        np.testing.assert_allclose(own.get("scatter", 0), peer.get("scatter", 0), rtol=0.15)
+        times = [duration(t) for t in (peer["seconds"], own["seconds"])]
+        ratio = f"{peer['seconds'] / own['seconds']:.1f}×"
+        rows.append([work, name, *times, ratio, f"{target}×", duration(floor(model))])
+        print(*rows[-1], sep="; ", file=sys.stderr)
+    if not words or "parallel" in words:
+        one, two = (
+            in_new_process(__file__, "long_bootstrap", "semibatch", n, cores=n) for n in (1, 2)
+        )
+        assert one["answer"] == two["answer"]
+        times, ratio = [duration(r["seconds"]) for r in (one, two)], one["seconds"] / two["seconds"]
+        rows.append(
+            [
+                "semibatch: 2,000 refits with `n_jobs=2`",
+                "`n_jobs=1`",
+                *times,
+                f"{ratio:.2f}×",
+                "1.6×",
+                "",
+            ]
+        )
+    print_table(
+        ["work", "against", "peer", "pyestim", "ratio", "target", "building the models"], rows
+    )
+    print(f"\n{machine()}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--case"]:
+        print(json.dumps(globals()[sys.argv[2]](*sys.argv[3:])))
+    else:
+        main(sys.argv[1:])
