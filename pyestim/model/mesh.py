@@ -44,7 +44,8 @@ class Trajectory:
         if not (self._times and _is_number(time)):
             return None
         after = bisect.bisect_left(self._times, time)
-        neighbours = self._times[max(min(after, len(self._times) - 1) - 1, 0) :][:2]
+        before = max(min(after, len(self._times) - 1) - 1, 0)
+        neighbours = self._times[before : before + 2]
         nearest = min(neighbours, key=lambda point: abs(point - time))
         spacing = neighbours[-1] - neighbours[0]
         close = math.isclose(nearest, time, rel_tol=1e-13, abs_tol=_ROUND_OFF * spacing)
@@ -71,7 +72,7 @@ class Trajectory:
         edges = self._axis.get_finite_elements()
         element = bisect.bisect_right(edges, time) - 1
         left, right = edges[element], edges[element + 1]
-        first = self._mesh.index(left)
+        first = bisect.bisect_left(self._mesh, left)
         # Pyomo rounds the mesh points, but its equations use the exact nodes.
         return self._mesh[first : first + len(taus)], taus, (time - left) / (right - left)
 

@@ -106,8 +106,12 @@ class GoodnessOfFit(Result):
                 f"The model or its noise is in doubt: {'; '.join(_MEANINGS[n] for n in rejected)}."
             )
         weak = self.chi_squared is None and self.lack_of_fit is None
-        return "Taken together, the tests find no fault at the 5% level." + (
-            " Without a known σ or replicates, the size of the residuals is not tested." * weak
+        tests = self._applied()
+        hints = [_MEANINGS[name] for name, test in tests.items() if test.p_value < _SIGNIFICANCE]
+        return (
+            "Taken together, the tests find no fault at the 5% level."
+            + "".join(f" One alone suggests that {hint}." for hint in hints)
+            + " Without a known σ or replicates, the size of the residuals is not tested." * weak
         )
 
     def _content(self) -> list[Block]:

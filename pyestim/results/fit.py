@@ -294,7 +294,7 @@ class Fit(Result):
         """Predict any Var or Expression, with a confidence band and a prediction band.
 
         Args:
-            what: A name such as "yield" or "C[*,A]", a component or slice, a function of the model
+            what: A name such as `yield` or `C[*,A]`, a component or slice, a function of the model
                 that returns one or an expression, or a list of these. The default is every output.
             experiment: The name or position of a fitted experiment, or a new `Experiment`, which
                 needs no measurements.

@@ -1,0 +1,55 @@
+"""The examples, the package's surface, and a small coverage study."""
+
+import runpy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import ROOT
+
+import pyestim
+
+
+def run_example(name):
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_alpha_pinene(capsys):
+    run_example("alpha_pinene.py")
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("S = 19.872", "5.9258e-05", "95% lower", "correlation"))
+
+
+def test_arrhenius_recovers_what_was_simulated():
+    fit = run_example("arrhenius.py")["fit"]
+    truth = [0.05, 0.015, 55, 70, 1.02, 1.48, 0.87, 1.21]
+    assert (abs(fit.theta - truth) < 3 * fit.stderr()).all()
+    assert list(fit.sigma) == pytest.approx([0.01, 0.03], rel=0.2)
+
+
+def test_sir_epidemic(capsys):
+    intervals = run_example("sir_epidemic.py")["intervals"]
+    truth = np.tile([0.5, 1 / 3], 4)
+    assert ((intervals["lower"] < truth) & (truth < intervals["upper"])).all()
+    early_r, early_both = capsys.readouterr().out.split("===")[6::2]
+    assert "upper at bound" in early_r
+    assert "at bound" not in early_both
+
+
+def test_importing_is_light_and_silent():
+    code = "import sys, pyestim; print([m for m in ('idaes', 'matplotlib') if m in sys.modules])"
+    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (finished.stdout, finished.stderr) == ("[]\n", "")
+
+
+def test_every_export_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in pyestim.__all__ if name not in manual] == []
+
+
+def test_profile_intervals_hold_the_truth_as_often_as_they_claim():
+    holds_truth = runpy.run_path(str(ROOT / "benchmarks" / "interval_coverage.py"))["holds_truth"]
+    hits = [holds_truth("Puromycin", seed, ("profile",)) for seed in range(200)]
+    # Within 2.6 binomial standard deviations of 95%, for each parameter.
+    assert np.mean(hits, axis=0).ravel() == pytest.approx([0.95, 0.95], abs=0.04)
