@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
 import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.external import _AMPLEXPORTS, _ARGLIST, ExternalFunction
 
 from pyestim.arrays import Array
 from pyestim.errors import ModelError
@@ -29,6 +33,11 @@ class External:
     library: tuple[str, str] | None = None  # path and function of an AMPL library
     callbacks: tuple[Any, Any, Any, Any] = (None, None, None, None)  # f, gradient, Hessian, fgh
 
+    def __hash__(self) -> int:
+        # By identity, because a callable object need not be hashable.
+        owners = tuple(id(getattr(c, "__self__", c)) for c in self.callbacks)
+        return hash((self.name, self.arguments, self.fixed, self.library, owners))
+
     def expand(self, point: Array, order: int) -> Array:
         """The value, gradient and flattened Hessian; zero beyond `order`, NaN off the domain."""
         size = len(point)
@@ -46,6 +55,12 @@ class External:
             raise
         except (ArithmeticError, ValueError):
             return result + np.nan  # The solver steps back, as it does from log(-1).
+        except Exception as error:
+            raise ModelError(
+                f"the external function {self.name} raised {type(error).__name__}: {error}, with "
+                f"the numbers {point.tolist()}. Correct it; for numbers outside its domain, "
+                "have it raise ValueError or return NaN."
+            ) from error
         return result
 
     def _call(self, point: Array, order: int) -> tuple[float, Array | None, Array | None]:
@@ -54,7 +69,7 @@ class External:
         fixed = list(self.fixed)
         function, gradient, hessian, combined = self.callbacks
         if self.library is not None:
-            f, g, h = _load(*self.library).evaluate_fgh(args, fixed=fixed, fgh=order)
+            f, g, h = _load(*self.library)(args, order, fixed)
         elif combined is not None:
             f, g, h = combined(args, order, fixed)
         else:
@@ -65,7 +80,9 @@ class External:
             raise ArithmeticError
         numeric = [i for i, text in enumerate(self.arguments) if text is None]
         free = ~np.array(fixed)[numeric]
-        count = len(args)
+        # A library's derivatives leave out the text arguments.
+        count = len(args) if self.library is None else len(numeric)
+        numeric = numeric if self.library is None else list(range(count))
         if g is not None and order >= 1:
             g = np.where(free, self._sized(g, count, "gradient")[numeric], 0.0)
         if h is not None and order >= 2:
@@ -92,13 +109,35 @@ class External:
     def _differences(self, function: Callable[[Array], Any], point: Array) -> Array:
         """Central differences, for a callback that was declared without this derivative."""
         fixed = [f for f, text in zip(self.fixed, self.arguments, strict=True) if text is None]
-        steps = np.diag(_STEP * np.where(point == 0, 1.0, np.abs(point)) * ~np.array(fixed))
+        centre = np.asarray(function(point), dtype=float)
         return np.array(
             [
-                (function(point + step) - function(point - step)) / (2 * step.sum() or 1.0)
-                for step in steps
+                0 * centre if held else _slope(function, point, centre, k)
+                for k, held in enumerate(fixed)
             ]
         )
+
+
+def _slope(function: Callable[[Array], Any], point: Array, centre: Array, k: int) -> Array:
+    """In argument `k`, from one side at the edge of the function's domain."""
+
+    def moved(step: float) -> Array:
+        with contextlib.suppress(ArithmeticError, ValueError):
+            return np.asarray(function(point + step * (np.arange(len(point)) == k)), dtype=float)
+        return centre + np.nan
+
+    step = _STEP * (abs(point[k]) or 1.0)
+    while True:
+        above, below = moved(step), moved(-step)
+        if np.isfinite(above).all() and np.isfinite(below).all():
+            change = (above - below) / 2
+        else:
+            side, near = (1, above) if np.isfinite(above).all() else (-1, below)
+            change = side * (4 * near - 3 * centre - moved(2 * side * step)) / 2
+        # An argument that happens to be tiny needs a longer step to rise above the round-off.
+        if step >= _STEP or (np.abs(change) > 1e-7 * np.abs(centre)).any():
+            return np.asarray(change / step)
+        step = min(30 * step, _STEP)
 
 
 def describe_external(function: Any, operands: list[Any]) -> External:
@@ -113,14 +152,47 @@ def describe_external(function: Any, operands: list[Any]) -> External:
     return External(function.local_name, arguments, fixed, library=library)
 
 
-@functools.cache
-def _load(library: str, function: str) -> Any:
-    from pyomo.environ import ExternalFunction  # Pyomo knows how to call an AMPL library.
+class _LibraryFunction:
+    """A function of an AMPL library, loaded by Pyomo and called with Pyomo's C structures.
 
-    loaded = ExternalFunction(library=library, function=function)
+    Pyomo's own call withholds the function's `funcinfo` and ignores the errors that it reports.
+    """
+
+    def __init__(self, loaded: Any, name: str) -> None:
+        self._loaded = loaded  # keeps the library open
+        self._function, _, _, self._info, _ = loaded._known_functions[name]
+        self._scratch: list[Any] = []
+        self._allocate = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
+            self._temporary_memory
+        )
+        # With these a library writes its error messages.
+        self._services = services = _AMPLEXPORTS()
+        services.Tempmem = ctypes.cast(self._allocate, ctypes.c_void_p)
+        for field in ("SprintF", "SnprintF", "VsprintF", "VsnprintF") if os.name == "posix" else ():
+            routine = getattr(ctypes.CDLL(None), field.lower())
+            setattr(services, field, ctypes.cast(routine, ctypes.c_void_p))
+
+    def _temporary_memory(self, _: int, size: int) -> int:
+        self._scratch.append(ctypes.create_string_buffer(size))
+        return ctypes.addressof(self._scratch[-1])
+
+    def __call__(self, args: list[Any], order: int, fixed: list[bool]) -> tuple[float, Any, Any]:
+        call = _ARGLIST(args, order, fixed)
+        call.funcinfo, call.AE = self._info, ctypes.addressof(self._services)
+        value, failed = self._function(ctypes.byref(call)), call.Errmsg is not None
+        self._scratch.clear()
+        if failed:
+            raise ArithmeticError
+        gradient = call.derivs[: call.nr] if order >= 1 else None
+        return value, gradient, call.hes[: call.nr * (call.nr + 1) // 2] if order >= 2 else None
+
+
+@functools.cache
+def _load(library: str, function: str) -> _LibraryFunction:
     try:
+        loaded = ExternalFunction(library=library, function=function)
         loaded.load_library()
-    except (OSError, AttributeError) as error:
+    except (OSError, AttributeError, TypeError) as error:
         raise ModelError(
             f"the library {library!r} of the external function {function!r} cannot be loaded "
             f"({error}). Check its path; for IDAES's libraries, run `idaes get-extensions`."
@@ -130,4 +202,4 @@ def _load(library: str, function: str) -> Any:
             f"the library {library!r} has no function {function!r}. Use one of "
             f"{', '.join(loaded._known_functions)}."
         )
-    return loaded
+    return _LibraryFunction(loaded, function)

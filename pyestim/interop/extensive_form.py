@@ -112,7 +112,8 @@ class PyomoForm:
         """Fix, free, bound and link the clone's variables. Returns what must be substituted."""
         problem, task, recording = self._campaign.problem, self._task, self._campaign.recordings[e]
         g, row = problem.locations[e]
-        group, swaps = problem.groups[g], {}
+        group = problem.groups[g]
+        swaps: dict[int, Any] = {}
         for component, value in recording.held:
             twin = twins.get(id(component), component)
             if twin is component:

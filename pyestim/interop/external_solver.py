@@ -111,7 +111,7 @@ def _solve_legacy(solver: Any, model: Any, settings: Settings) -> _Verdict:
 
 def _solve_current(solver: Any, model: Any, settings: Settings) -> _Verdict:
     # The legacy wrapper would keep these settings, and drop the last point of a failure.
-    native = (
+    native: Any = (
         super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
     )
     results = native.solve(

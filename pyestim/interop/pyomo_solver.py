@@ -167,6 +167,8 @@ def _run(
         status = "Solve_Succeeded" if np.isfinite(cost) else "Invalid_Number_Detected"
         return Outcome(status, 0, program.start, cost, *multipliers)
     scales = program.scales(model, scale or options.get("nlp_scaling_method") == "user-scaling")
+    if "output_file" in options:  # Its level would follow the screen's, which may be silent.
+        options = {"file_print_level": options.get("print_level", 5), **options}
     if not verbose:
         options = {**options, "print_level": 0}
     run = run_whole if is_small(program) else run_ipopt

@@ -31,22 +31,19 @@ def _has_executable() -> bool:
     return copy.copy(Executable("ipopt")).path() is not None
 
 
-def _replace(name: str, entry: Any) -> None:
-    """Replace the factory's entry, or what IDAES's wrapper of it adds its default options to."""
-    current = pyo.SolverFactory.get_class(name)
-    if _is_wrapper(current):
-        current.solver = entry
-    else:
-        pyo.SolverFactory.register(name, pyo.SolverFactory.doc(name))(entry)
+def _slots() -> list[tuple[str, dict[str, Any], str]]:
+    """For each name, the dictionary and key under which its solver class is kept.
 
-
-def _entry(name: str) -> Any:
-    current = pyo.SolverFactory.get_class(name) if name in pyo.SolverFactory else None
-    return current.solver if _is_wrapper(current) else current  # type: ignore[union-attr]
-
-
-def _is_wrapper(entry: Any) -> bool:
-    return type(entry).__name__ == "SolverWrapper"
+    IDAES may have wrapped the factory's entry to add its default options. Those should still apply.
+    """
+    table = pyo.SolverFactory._cls
+    return [
+        (name, vars(table[name]), "solver")
+        if type(table[name]).__name__ == "SolverWrapper"
+        else (name, table, name)
+        for name in _NAMES
+        if name in table
+    ]
 
 
 class _StandingIn:
@@ -59,16 +56,16 @@ class _StandingIn:
     def __enter__(self) -> None:
         with self._lock:
             self.users += 1
-            for name in _NAMES:
-                if (entry := _entry(name)) is not None and type(entry) is not _Chooser:
-                    _replace(name, _Chooser(name, entry))
+            for name, table, key in _slots():
+                if type(table[key]) is not _Chooser:
+                    table[key] = _Chooser(name, table[key])
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self.users -= 1
-            for name in () if self.users else _NAMES:
-                if type(entry := _entry(name)) is _Chooser:
-                    _replace(name, entry.original)
+            for _, table, key in () if self.users else _slots():
+                if type(table[key]) is _Chooser:
+                    table[key] = table[key].original
 
 
 standing_in = _StandingIn()
