@@ -77,6 +77,7 @@ def test_a_perfect_fit():
     assert list(fit.theta) == approx([20, 0.3], rel=1e-12)
     assert finding(fit, "perfect_fit").parameters == ("a", "k")
     assert all(fit.stderr(method).max() < 1e-10 for method in METHODS)
+    assert set(fit.intervals("profile")["status"]) == {"perfect fit"}
     experiment.sigma = 1.0
     fit = pyestim.fit([experiment])
     assert fit.diagnostics == ()
@@ -107,7 +108,7 @@ def test_no_degrees_of_freedom(count):
     assert not np.isfinite(fit.intervals()[["lower", "upper"]].to_numpy()).any()
     assert finding(fit, "no_degrees_of_freedom").parameters == ("a", "b")
     with pytest.raises(pyestim.ArgumentError, match="no degrees of freedom"):
-        fit.intervals("profile")
+        fit.profile()
 
 
 def test_known_noise_needs_no_degrees_of_freedom():

@@ -148,3 +148,13 @@ def test_units_are_converted_and_carried_into_tables():
     assert list(fit.intervals()["unit"]) == ["m/s"]
     assert list(fit.residuals["unit"]) == list(fit.predict()["unit"]) == ["m", "m"]
     assert "m/s" in str(fit)
+
+
+def test_runs_sampled_at_different_times_are_evaluated_together():
+    draws = np.random.default_rng(0)
+    data = [series_data(i, np.r_[0, draws.uniform(0, 10, 5)]) for i in range(6)]
+    fit = pyestim.fit([Series(each) for each in data])
+    assert len(fit._estimate.problem.groups) == 1
+    times = fit.residuals["index"].to_numpy()
+    exact = np.where(fit.residuals["output"] == "C[*,A]", *series_exact(times, *fit.theta))
+    assert list(fit.residuals["predicted"]) == approx(exact, abs=2e-5)

@@ -192,3 +192,24 @@ def test_an_endless_region_is_cut_and_marked():
     outline = pyestim.fit([oxygen()]).confidence_region("a", "k", 0.99, points=20)
     assert "open" in set(outline["status"])
     assert np.isfinite(outline[["a", "k"]].to_numpy()).all()
+
+
+def test_a_profile_of_nearly_collinear_parameters():
+    fit = pyestim.fit([Curve(line, {"a": 1, "b": 1}, X + 1e7, 2 * X + 1e9 + 0.1 * NOISE)])
+    slope = stats.linregress(X, 2 * X + 0.1 * NOISE)
+    expected = stats.t.interval(0.95, 6, slope.slope, slope.stderr)
+    assert list(fit.intervals("profile").loc["a", ["lower", "upper"]]) == approx(expected, rel=1e-5)
+
+
+def test_an_equation_among_parameters_holds_in_every_sweep():
+    def sum_to_one(m):
+        m.total = pyo.Constraint(expr=m.a + m.b == 1)
+
+    y = 0.3 * X + 0.7 + 0.1 * NOISE
+    fit = pyestim.fit([Curve(line, {"a": 1, "b": 1}, X, y, edit=sum_to_one)])
+    plain = pyestim.fit([Curve(lambda m, x: m.a * x + 1 - m.a, {"a": 1}, X, y)])
+    ends = [list(f.intervals("profile").loc["a", ["lower", "upper"]]) for f in (fit, plain)]
+    assert ends[0] == approx(ends[1])
+    table = fit.objective_at(pd.DataFrame({"a": [0.3, 0.3], "b": [0.7, 0.7001]}))
+    assert list(table["status"]) == ["ok", "infeasible"]
+    assert list(fit.bootstrap(5, seed=0).theta.sum(axis=1)) == approx([1] * 5)

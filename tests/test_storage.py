@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -133,3 +134,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ArgumentError, match="No space left"):
         pyestim.load(VERSION_1).save(tmp_path / "fit.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_fit_can_be_pickled_although_its_models_hold_lambdas():
+    fit = pyestim.fit([oxygen()])
+    copy = pickle.loads(pickle.dumps(fit))
+    assert copy.predict().equals(fit.predict())

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from pyestim.compiler.grouping import compile_group, default_start
+from pyestim.compiler.merging import Team, merge_teams
 from pyestim.compiler.problem import Group, Measurements, Problem
 from pyestim.compiler.recording import Objective, Recording, Structure, about_experiment, record
 from pyestim.errors import ModelError
@@ -48,10 +49,15 @@ def build_problem(
     measurements = _measurements(recordings)
     first_measurement = np.searchsorted(measurements.experiment, np.arange(len(recordings)))
     groups = []
-    for structure, experiments in members.items():
+    teams = [
+        Team(structure, own, np.array([recordings[e].constants for e in own], dtype=float))
+        for structure, own in members.items()
+    ]
+    for merged in merge_teams(teams):
+        structure, experiments = merged.structure, merged.experiments
         team = [recordings[e] for e in experiments]
         with about_experiment(team[0].name), PauseGC():
-            compiled = compile_group(structure, team)
+            compiled = compile_group(structure, team, merged.constants)
         states, free = compiled.split.states, compiled.split.free
         for row, e in enumerate(experiments):
             for column in free:

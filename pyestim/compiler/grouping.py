@@ -50,12 +50,11 @@ def default_start(value: Array, lower: Array, upper: Array) -> Array:
     return np.clip(np.where(np.isfinite(value), value, fallback), lower, upper)
 
 
-def compile_group(structure: Structure, members: Sequence[Recording]) -> Compiled:
+def compile_group(structure: Structure, members: Sequence[Recording], constants: Array) -> Compiled:
     """Analyse the structure once, and gather the numbers of each member."""
     first, n_unknowns = members[0], structure.n_unknowns
     rows = [*structure.constraints, *structure.outputs, *structure.objective]
     layout = analyse(structure.nodes, rows, structure.outputs)
-    constants = np.array([member.constants for member in members], dtype=float)
     places = [first.labeled.families.locate(v) for v in first.variables]
     guess, lower, upper = _variables(members, places, layout.n_columns)
 

@@ -80,6 +80,7 @@ class Structure:
     outputs: tuple[int, ...]
     objective: tuple[int, ...]
     n_unknowns: int
+    n_model_nodes: int  # how many nodes the constraints take up
 
 
 def record(
@@ -96,6 +97,7 @@ def record(
             f"variables and do not hold: {listing(c.name for c in rows.contradictions)}. Unfix a "
             "variable, or remove the constraint."
         )
+    n_model_nodes = len(tape.nodes)
     readings, cost = _what_to_minimise(labeled, objective, tape)
     outputs = []
     for reading in readings:
@@ -116,7 +118,7 @@ def record(
     )  # fmt: skip
     structure = Structure(
         tuple(tape.nodes), tuple(rows.operands), tuple(rows.equality), tuple(outputs), own,
-        len(unknowns),
+        len(unknowns), n_model_nodes,
     )  # fmt: skip
     return recording, structure
 

@@ -63,7 +63,7 @@ def _half_hessian(estimate: Estimate) -> Array:
         if group.has_objective:
             seeds[:, -1] = 0.5
         pulls = np.zeros((len(which), group.checks.stop))
-        for row, experiment in enumerate(group.experiments if information.binding else ()):
+        for row, experiment in enumerate(group.experiments if estimate.solution.pulls else ()):
             if (binds := information.binding.get(experiment)) is not None:
                 assert estimate.solution.pulls is not None
                 pulls[row, binds] = estimate.solution.pulls[g][row, binds] / 2

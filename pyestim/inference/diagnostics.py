@@ -10,6 +10,7 @@ from scipy import special
 from scipy.sparse import csgraph
 
 from pyestim.arrays import Array, any_along
+from pyestim.compiler.problem import Problem
 from pyestim.errors import listing
 from pyestim.inference.estimate import Estimate
 from pyestim.interop.campaign import Campaign
@@ -186,7 +187,17 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             "Relax it if it is not physical, or refine the mesh if a state overshoots; "
             "intervals('profile') allows for an inequality letting go.",
             names,
+            "note"
+            if all(_is_equation(problem, *entry) for entry in information.binding.items())
+            else "warning",
         )
+
+
+def _is_equation(problem: Problem, experiment: int, limits: Array) -> bool:
+    g, row = problem.locations[experiment]
+    group = problem.groups[g]
+    equations = np.flatnonzero(group.check_lower[row] == group.check_upper[row])
+    return bool(np.isin(limits - group.n_states, equations).all())
 
 
 def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:

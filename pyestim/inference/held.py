@@ -11,9 +11,9 @@ import numpy as np
 from pyestim.arrays import Array, finite_rows
 from pyestim.inference.estimate import Estimate
 from pyestim.inference.runner import INTERRUPTED, Execution, chunks, run
-from pyestim.solve.batch import OUT_OF_LIMITS, solve_batch
+from pyestim.solve.batch import solve_batch
 from pyestim.solve.driver import is_reducible
-from pyestim.solve.task import Solution
+from pyestim.solve.task import OUT_OF_LIMITS, Solution
 from pyestim.solve.threads import numerical_work
 
 OK = "ok"
@@ -71,8 +71,8 @@ def _held_job(shared: tuple[Estimate, list[int]], values: Array) -> list[tuple[f
 def nonlinear_parameters(estimate: Estimate) -> Array:
     """Whose asymptotic 95% interval disagrees with the likelihood at its ends.
 
-    It costs two quick refits for each parameter, so it covers the first thirty, shared ones
-    first, and no fit that needs IPOPT for its refits.
+    It costs two quick refits for each parameter, so beyond thirty it covers only the first
+    thirty shared ones, and no fit that needs IPOPT for its refits.
     """
     problem, task, scale = estimate.problem, estimate.task, estimate.scale
     count = problem.n_parameters
@@ -81,8 +81,9 @@ def nonlinear_parameters(estimate: Estimate) -> Array:
     unscaled = estimate.is_perfect and not scale.known
     if not is_reducible(problem) or estimate.information.binding or unscaled:
         return nonlinear
-    order = np.argsort(problem.owner[:count] >= 0, kind="stable")
-    checked = [j for j in order if 0 < margin[j] < math.inf][:_MOST_CHECKED]
+    checked = [j for j in range(count) if 0 < margin[j] < math.inf]
+    if len(checked) > _MOST_CHECKED:
+        checked = [j for j in checked if problem.owner[j] < 0][:_MOST_CHECKED]
     ends = [(j, estimate.theta[j] + sign * margin[j]) for j in checked for sign in (-1, 1)]
     ends = [(j, end) for j, end in ends if task.lower[j] < end < task.upper[j]]
     for part in chunks(len(ends), estimate.batch_size):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from pyestim.arrays import Array, ratio
+from pyestim.arrays import Array, any_along, ratio
 from pyestim.compiler.problem import Group, Problem
 from pyestim.solve.reduced import Linearized, output_rows, predictions
 from pyestim.solve.tangent import Tangent
@@ -157,10 +157,10 @@ def _binding(
     """
     group: Group = tangent.group
     slopes, n_checks = tangent.slopes, group.check_lower.shape[1]
-    if solution.pulls is None:
-        return np.zeros((len(slopes.rows), 0), dtype=bool), np.empty(
-            (len(slopes.rows), 0, group.n_inputs)
-        )
+    equation = group.check_lower == group.check_upper
+    if solution.pulls is None and not equation.any():
+        nothing = np.empty((len(slopes.rows), 0, group.n_inputs))
+        return any_along(nothing, 2), nothing
     limits = np.concatenate([slopes.state_slopes, slopes.row_slopes[:, :n_checks]], axis=1)
     values = np.hstack([slopes.states, slopes.rows[:, :n_checks]])
     lower = np.hstack([group.lower, group.check_lower])
@@ -174,13 +174,12 @@ def _binding(
     # How far each limited quantity moves when the inputs move enough to matter to S.
     step = np.where(sharpness > 0, ratio(np.sqrt(level), sharpness), np.where(own > 0, own, 1.0))
     reach = (np.abs(limits) @ step[:, :, None])[:, :, 0]
-    force = np.abs(solution.pulls[g]) * reach / level
+    force = np.abs(0.0 if solution.pulls is None else solution.pulls[g]) * reach / level
     gap = np.minimum(values - lower, upper - values)
-    near = gap <= 1e-4 * reach + 1e-7 * np.abs(values)
-    equation = np.hstack(
-        [np.zeros(group.lower.shape, bool), group.check_lower == group.check_upper]
-    )
-    return (near & (force > 1e-5)) | equation, limits
+    binds = (gap <= 1e-4 * reach + 1e-7 * np.abs(values)) & (force > 1e-5)
+    moving = (local.task.lower < local.task.upper)[group.inputs[:, None, :]]
+    binds[:, group.n_states :] |= equation
+    return binds & any_along(limits * moving, 2), limits
 
 
 def _eliminate(white: Array, limits: Array, named: int) -> tuple[Freedom, Array]:

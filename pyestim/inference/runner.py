@@ -34,7 +34,7 @@ class Execution:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0:
+        if not isinstance(self.n_jobs, int | np.integer | None) or self.n_jobs == 0:
             raise ArgumentError(
                 f"n_jobs is {self.n_jobs!r}. Give a number of processes, or -1 for all there are."
             )

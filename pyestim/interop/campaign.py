@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import pickle
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,11 @@ class Campaign:
 
     problem: Problem
     recordings: list[Recording]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # Models keep their rules, which are often lambdas.
+
+        return _unpickle, (self.problem, cloudpickle.dumps(self.recordings))
 
     def copy_of_model(self, experiment: int, point: Point) -> tuple[Any, dict[int, Any]]:
         """A clone with the values of `point`, and its components by the ids of the originals."""
@@ -152,3 +158,7 @@ class Campaign:
                     f"{recording.name}:{recording.column_name(group.system.column_order[k])}"
                 )
         return names[:most]
+
+
+def _unpickle(problem: Problem, recordings: bytes) -> Campaign:
+    return Campaign(problem, pickle.loads(recordings))

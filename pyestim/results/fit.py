@@ -162,7 +162,14 @@ class Fit(Result):
         if method == "bootstrap":
             samples = self.bootstrap(n, kind, seed, n_jobs=n_jobs, progress=progress)
             return samples.intervals(level).iloc[chosen]
-        if method == "asymptotic":
+        # Without a size for the noise, no method can say more than that there is none.
+        scale = snapshot.scale
+        sizeless = (
+            not scale.known
+            and snapshot.is_least_squares
+            and (snapshot.is_perfect or scale.dof <= 0)
+        )
+        if method == "asymptotic" or sizeless:
             margin = self.margin_of_error(level, distribution=distribution).to_numpy()
             return tables.asymptotic_intervals(snapshot, chosen, margin, self._nonlinearity())
         if method == "profile":

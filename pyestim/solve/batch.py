@@ -15,10 +15,7 @@ from pyestim.compiler.problem import Problem
 from pyestim.solve.quadratic import Instances, Quadratic, evaluate
 from pyestim.solve.steps import bounded_step, smallest_eigenvalue
 from pyestim.solve.tangent import Slopes
-from pyestim.solve.task import SOLVED, Point, Solution, Task
-
-UNSETTLED = "Maximum_Iterations_Exceeded"
-OUT_OF_LIMITS = "Infeasible_Problem_Detected"
+from pyestim.solve.task import OUT_OF_LIMITS, SOLVED, UNSETTLED, Point, Solution, Task
 
 _TOLERANCE = 1e-8  # IPOPT's default, here on relative measures
 _ROUND_OFF = 1e-13  # of the predictions, relative to the data
@@ -89,8 +86,13 @@ def solve_batch(
             objective[new], gradient[new] = model.objective[new], 2 * model.gradient[new]
             # On the way to a held value, S may rise.
             ceiling[new] = np.where(inside, model.objective[new] + blur[new], np.inf)
-            if test_rank and len(done := new[solved[new]]):
-                regular[done] = _is_regular(model.hessian[done], inputs[done], batch, done)
+            if len(done := new[solved[new]]):
+                # The last step is not evaluated. It matters to the gradient of a held input.
+                last = (_advance(anchor, step, np.ones(size), batch) - anchor)[done]
+                objective[done] += (model.gradient[done] * last).sum(axis=1)
+                gradient[done] += 2 * (model.hessian[done] @ last[:, :, None])[:, :, 0]
+                if test_rank:
+                    regular[done] = _is_regular(model.hessian[done], inputs[done], batch, done)
 
         length = np.where(
             rejected, length / 4, np.where(accepted, np.minimum(3 * length, 1), length)
@@ -111,7 +113,7 @@ def solve_batch(
     return [
         Solution(
             Point(inputs[b], tuple(s[b] for s in states)),
-            float(objective[b]),
+            max(float(objective[b]), 0.0),
             status[b],
             gradient[b],
             regular=bool(regular[b]),

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyestim.arrays import Array, ratio
 from pyestim.compiler.problem import Problem
-from pyestim.solve.batch import OUT_OF_LIMITS, UNSETTLED, solve_batch
+from pyestim.solve.batch import solve_batch
 from pyestim.solve.equations import equations_of
 from pyestim.solve.interior import Settings, confirm, minimise
 from pyestim.solve.kinks import has_kinks, search_without_slopes
@@ -17,7 +17,7 @@ from pyestim.solve.reduced import Linearized, simulate_all
 from pyestim.solve.simulate import off_the_edges
 from pyestim.solve.steps import smallest_eigenvalue
 from pyestim.solve.tangent import Slopes
-from pyestim.solve.task import Point, Solution, Task
+from pyestim.solve.task import OUT_OF_LIMITS, UNSETTLED, Point, Solution, Task
 from pyestim.solve.trust_region import descend
 
 # The first stage is dense in the inputs. Beyond this many free variables, IPOPT is faster.

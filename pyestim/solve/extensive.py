@@ -59,7 +59,7 @@ class ExtensiveForm:
                 continue
             states = n + np.arange(len(which) * group.n_states).reshape(len(which), -1)
             zeros = np.zeros(states.shape)
-            kept = np.hstack([zeros == 0, _first_copies(group, which, point.inputs, seen)])
+            kept = np.hstack([zeros == 0, _needed_checks(group, which, task, point.inputs, seen)])
             rows = np.full((len(which), group.system.n_rows), -1)
             rows[:, : group.checks.stop][kept] = m + np.arange(kept.sum())
             rows[:, group.outputs] = self._row_of[group.measurements[which]]
@@ -178,8 +178,14 @@ class ExtensiveForm:
         return np.concatenate(pieces)
 
 
-def _first_copies(group: Group, which: Array, inputs: Array, seen: set[bytes]) -> Array:
-    """Which checks to keep. Each experiment repeats an equation among shared parameters."""
+def _needed_checks(
+    group: Group, which: Array, task: Task, inputs: Array, seen: set[bytes]
+) -> Array:
+    """Which checks to keep, so that IPOPT's Jacobian has full rank.
+
+    Each experiment repeats an equation among shared parameters, and one among held parameters is
+    beyond the solver's reach.
+    """
     kept = np.ones(group.check_lower[which].shape, dtype=bool)
     equations = group.check_lower[which] == group.check_upper[which]
     if equations.any():
@@ -192,6 +198,6 @@ def _first_copies(group: Group, which: Array, inputs: Array, seen: set[bytes]) -
             columns = own[e, system.jacobian_columns[at] - group.n_states]
             numbers = np.append(entries[e, at][np.argsort(columns)], values[e, row])
             key = np.sort(columns).tobytes() + numbers.astype(np.float32).tobytes()
-            kept[e, check] = key not in seen
+            kept[e, check] = key not in seen and (task.lower < task.upper)[columns].any()
             seen.add(key)
     return kept

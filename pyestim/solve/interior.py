@@ -13,8 +13,8 @@ from pyestim.compiler.problem import Problem
 from pyestim.solve.equations import equations_of
 from pyestim.solve.extensive import ExtensiveForm
 from pyestim.solve.ipopt import Outcome, Scales, run_ipopt
-from pyestim.solve.reduced import Linearized, output_rows
-from pyestim.solve.task import ACCEPTABLE, SOLVED, Point, Solution, Task
+from pyestim.solve.reduced import Linearized, fails_checks, output_rows
+from pyestim.solve.task import ACCEPTABLE, OUT_OF_LIMITS, SOLVED, Point, Solution, Task
 
 _COMMON = {
     "nlp_scaling_method": "none",
@@ -170,4 +170,20 @@ def _solution(form: ExtensiveForm, outcome: Outcome, scales: Scales, others: Poi
     for part in form.parts:
         own = [pull[part.state_columns], by_row[part.rows[:, part.group.checks]]]
         pulls[part.g][part.which] = np.hstack(own)
-    return Solution(form.unpack(x, others), outcome.objective, status, pulls=tuple(pulls))
+    point = form.unpack(x, others)
+    if status in (SOLVED, ACCEPTABLE) and _leaves_checks_broken(form, x):
+        status = OUT_OF_LIMITS
+    return Solution(point, outcome.objective, status, pulls=tuple(pulls))
+
+
+def _leaves_checks_broken(form: ExtensiveForm, x: Array) -> bool:
+    """Whether an equation among parameters fails, which IPOPT may not have been shown."""
+    for part in form.parts:
+        group, z = part.group, x[part.columns]
+        equations = group.check_lower[part.which] == group.check_upper[part.which]
+        if equations.any():
+            checks = group.system.values(z, part.which)[:, group.checks]
+            holding = np.clip(checks, group.check_lower[part.which], group.check_upper[part.which])
+            if fails_checks(group, z, part.which, np.where(equations, checks, holding), 1e-7).any():
+                return True
+    return False

@@ -50,16 +50,21 @@ def predictions(problem: Problem, point: Point) -> Array:
 
 def breaks_limits(group: Group, z: Array, which: Array, rows: Array) -> Array:
     """Which instances have a state outside its bounds, or fail a check."""
-    equations, states = equations_of(group), z[:, : group.n_states]
-    broken = any_along(~equations.within_bounds(states, group.lower[which], group.upper[which]), 1)
-    if count := group.check_lower.shape[1]:
-        entries = group.system.linearize(z, which)[1]
-        sizes = equations.term_sizes(z, which, entries, equations.typical(states))[:, group.checks]
-        lower, upper = group.check_lower[which], group.check_upper[which]
-        excess = np.maximum(lower - rows[:, :count], rows[:, :count] - upper)
-        # An equation among the parameters binds even where it happens to hold.
-        broken |= ((excess > BOUND_TOLERANCE * sizes) | (lower == upper)).any(axis=1)
-    return broken
+    states = z[:, : group.n_states]
+    inside = equations_of(group).within_bounds(states, group.lower[which], group.upper[which])
+    return any_along(~inside, 1) | fails_checks(group, z, which, rows, BOUND_TOLERANCE)
+
+
+def fails_checks(group: Group, z: Array, which: Array, rows: Array, tolerance: float) -> Array:
+    """Which instances fail a check by more than that share of its terms."""
+    lower, upper = group.check_lower[which], group.check_upper[which]
+    checks = rows[:, : lower.shape[1]]
+    excess = np.maximum(lower - checks, checks - upper)
+    if (excess > 0).any():
+        equations, entries = equations_of(group), group.system.linearize(z, which)[1]
+        typical = equations.typical(z[:, : group.n_states])
+        excess -= tolerance * equations.term_sizes(z, which, entries, typical)[:, group.checks]
+    return any_along(excess > 0, 1)
 
 
 class Linearized:

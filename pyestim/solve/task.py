@@ -116,6 +116,8 @@ class Point:
 
 SOLVED = "Solve_Succeeded"
 ACCEPTABLE = "Solved_To_Acceptable_Level"
+UNSETTLED = "Maximum_Iterations_Exceeded"
+OUT_OF_LIMITS = "Infeasible_Problem_Detected"
 
 
 @dataclass(frozen=True, eq=False)
