@@ -4,6 +4,9 @@ The names listed here, `pyestim.noise` and `pyestim.parmest` are the public inte
 modules are internal.
 """
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from pyestim import noise
 from pyestim.errors import (
     ArgumentError,
@@ -47,3 +50,9 @@ __all__ = [
     "read_table",
     "register_ipopt",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "parmest":  # Imported on first use, as most programs never need it.
+        return _import_module("pyestim.parmest")
+    raise AttributeError(f"module 'pyestim' has no attribute {name!r}")

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from cases import DAYS, DEMAND, Curve, oxygen, saturation
 from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.network import Arc, Port
 
 import pyestim
 from pyestim import ArgumentError, DataError, FitError, ModelError
@@ -40,6 +41,11 @@ def no_value(m):
     m.z.fix(None)
 
 
+def unexpanded_arc(m):
+    m.outlet, m.inlet = Port(initialize={"y": m.y[0]}), Port(initialize={"y": m.y[1]})
+    m.stream = Arc(source=m.outlet, destination=m.inlet)
+
+
 def singular(m):
     m.u, m.v = pyo.Var(), pyo.Var()
     m.once = pyo.Constraint(expr=m.u + m.v == m.y[0])
@@ -54,6 +60,7 @@ def singular(m):
         (immutable, ModelError, ["unknown p", "mutable=True"]),
         (lambda m: pyestim.label_unknowns(m, ["k"]), ModelError, ["'k'", "model.k"]),
         (undiscretised, ModelError, ["dc", "dae.collocation"]),
+        (unexpanded_arc, ModelError, ["stream", "expand_arcs"]),
         (integer, ModelError, ["integer", "z"]),
         (lambda m: setattr(m.k, "domain", pyo.Binary), ModelError, ["integer", "k"]),
         (with_constraint(lambda m: m.z == pyo.floor(m.a)), ModelError, ["extra", "floor"]),

@@ -322,3 +322,28 @@ def test_idaes_may_be_imported_and_configured_inside_get_labeled_model():
         print(type(pyo.SolverFactory("ipopt")).__name__)
     """)
     assert printed == ["False", "2.0 200", "2.0 200", "True", "2.0 200", "2.0 200", "IPOPT"]
+
+
+def fit_mistaken_tank(mistake):
+    def build():
+        m = steady_tank()
+        INITIALISERS["method"](m.fs.reactor)
+        mistake(m.fs.reactor)
+        pyestim.label_unknowns(m, [m.fs.reactions.arrhenius])
+        pyestim.label_outputs(m, m.fs.reactor.outlet.conc_mol_comp[0, "NaOH"], 20.0, sigma=0.1)
+        return m
+
+    return pyestim.fit([Built(build)])
+
+
+def test_a_volume_left_unfixed_is_named():
+    fit = fit_mistaken_tank(lambda unit: unit.volume.unfix())
+    (found,) = (d for d in fit.diagnostics if d.kind == "free_variables")
+    assert "be fs.reactor.control_volume.volume[0.0]" in found.message
+
+
+def test_a_fixed_outlet_is_among_those_to_unfix():
+    with pytest.raises(
+        pyestim.ModelError, match=r"unfix one of.*out\[0.0\].conc_mol_comp\[Ethanol"
+    ):
+        fit_mistaken_tank(lambda unit: unit.outlet.conc_mol_comp[0, "Ethanol"].fix(50))

@@ -83,12 +83,7 @@ def compile_group(structure: Structure, members: Sequence[Recording], constants:
             jacobian,
         )
     except OverdeterminedError as part:
-        raise ModelError(
-            f"the model is over-specified. The {len(part.rows)} constraints "
-            f"{listing(map(first.row_name, part.rows))} have only {len(part.columns)} unfixed "
-            f"variables between them ({listing(map(first.column_name, part.columns))}). Remove a "
-            "redundant constraint, or unfix a variable that a constraint already determines."
-        ) from None
+        raise _over_specified(first, part) from None
     for member in members:
         _require_unknowns_label(member, split.free)
 
@@ -182,6 +177,27 @@ def _suspicion(
             + 0.5 * np.clip(uses[i] - 1, 0, 6)  # a constant that many equations share
         )
     return score
+
+
+def _over_specified(first: Recording, part: OverdeterminedError) -> ModelError:
+    unknowns = {id(unknown.component) for unknown in first.labeled.unknowns}
+    constraints = [first.rows.sources[row] for row in part.rows if row < len(first.rows.sources)]
+    fixed = {
+        variable.name: variable
+        for constraint in constraints
+        for variable in identify_variables(constraint.expr)
+        if variable.fixed and id(variable) not in unknowns
+    }
+    text = (
+        f"the model is over-specified. The {len(part.rows)} constraints "
+        f"{listing(map(first.row_name, part.rows))} have only {len(part.columns)} unfixed "
+        f"variables between them ({listing(map(first.column_name, part.columns))}). Remove a "
+        "redundant constraint"
+    )
+    text += f", or unfix one of {listing(fixed, 20)}." if fixed else "."
+    if len(part.spare):
+        text += f" Elsewhere, too little is fixed: {listing(map(first.column_name, part.spare))}."
+    return ModelError(text)
 
 
 def _refuse_fixed_outputs(first: Recording, rows: Array) -> None:

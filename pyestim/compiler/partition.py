@@ -20,8 +20,9 @@ _LARGEST_UNORDERED_BLOCK = 64
 class OverdeterminedError(Exception):
     """Some rows have too few variables between them."""
 
-    def __init__(self, rows: Array, columns: Array) -> None:
+    def __init__(self, rows: Array, columns: Array, spare: Array) -> None:
         self.rows, self.columns = rows, columns
+        self.spare = spare  # variables elsewhere that have too few rows
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ def partition(
     matrix = pattern[equations][:, variables]
     matched = _match(matrix)
     if (matched < 0).any():
-        rows, columns = _overdetermined(matrix)
-        raise OverdeterminedError(equations[rows], variables[columns])
+        rows, columns, spare = _overdetermined(matrix)
+        raise OverdeterminedError(equations[rows], variables[columns], variables[spare])
     if 0 < len(equations) < len(variables):
         preference = suspicion()[variables]
         costs = matrix.copy()
@@ -88,12 +89,17 @@ def _match(matrix: sparse.csr_array) -> Array:
     return csgraph.maximum_bipartite_matching(matrix, perm_type="column")
 
 
-def _overdetermined(matrix: sparse.csr_array) -> tuple[Array, Array]:
-    """The over-constrained part of the Dulmage-Mendelsohn partition."""
+def _overdetermined(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """From the Dulmage-Mendelsohn partition: what is over-constrained, and under-constrained."""
     from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
 
     rows, columns = dulmage_mendelsohn(sparse.coo_matrix(matrix))
-    return np.array(rows.unmatched + rows.overconstrained), np.array(columns.overconstrained, int)
+    spare = np.array(columns.unmatched + columns.underconstrained, int)
+    return (
+        np.array(rows.unmatched + rows.overconstrained),
+        np.array(columns.overconstrained, int),
+        spare,
+    )
 
 
 def _regular_choice(

@@ -14,6 +14,7 @@ from pyestim.compiler.problem import Problem
 from pyestim.errors import listing
 from pyestim.inference.estimate import Estimate
 from pyestim.interop.campaign import Campaign
+from pyestim.interop.suspects import unfixed_suspects
 from pyestim.noise import PerOutput
 from pyestim.solve.equations import equations_of
 from pyestim.solve.ipopt import IN_PLAIN_WORDS
@@ -46,7 +47,7 @@ def diagnose(estimate: Estimate, stderr: Array, campaign: Campaign) -> tuple[Dia
     """All findings."""
     return (
         *_solver(estimate),
-        *_free_variables(estimate, campaign.measured_inputs()),
+        *_free_variables(estimate, campaign),
         *_undetermined(estimate, stderr),
         *_limits(estimate, campaign),
         *_overshoot(estimate, campaign),
@@ -103,25 +104,33 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
         )
 
 
-def _free_variables(estimate: Estimate, measured: set[int]) -> Iterator[Diagnostic]:
-    problem = estimate.problem
+def _free_variables(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
+    problem = campaign.problem
     free = range(problem.n_parameters, problem.n_inputs)
+    if not free:
+        return
+    measured = campaign.measured_inputs()
     unmeasured = tuple(problem.names[i] for i in free if i not in measured)
-    if unmeasured:
+    group = next(group for group in problem.groups if group.n_free)
+    suspects = unfixed_suspects(group, campaign.recordings[group.experiments[0]])
+    others = f" The one at fault may instead be {listing(suspects)}." if suspects else ""
+    # Reconciling needs more measurements than free variables.
+    if unmeasured or (suspects and group.n_free >= group.measurements.shape[1]):
+        names = unmeasured or tuple(problem.names[free.start :])
         yield Diagnostic(
             "free_variables",
-            f"The constraints leave {len(unmeasured)} variable(s) free, and they were fitted like "
-            f"parameters: {listing(unmeasured, 12)}.",
+            f"The constraints leave {len(names)} variable(s) free, and they were fitted like "
+            f"parameters: {listing(names, 12)}.{others}",
             "If they are inputs or initial conditions, fix them. Do that after discretising, "
             "because new mesh points start unfixed. If they are unknown, label them so.",
-            unmeasured,
+            names,
         )
-    elif free:
+    else:
         yield Diagnostic(
             "reconciled",
             f"The constraints leave {len(free)} measured variable(s) free, so the data were "
             f"reconciled: {listing(problem.names[free.start :])}.",
-            "Fix any of them that is known exactly.",
+            f"If that is a mistake, fix them.{others}",
             tuple(problem.names[free.start :]),
             "note",
         )

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyestim.arrays import Array, sum_by
@@ -18,13 +17,11 @@ from pyestim.compiler.shapes import Layout, analyse
 from pyestim.compiler.system import System
 from pyestim.compiler.tape import Tape
 from pyestim.errors import ModelError, listing
+from pyestim.model.contents import refuse_if_unsupported
 from pyestim.solve.ipopt import Scales
 
 _ONLY = np.zeros(1, dtype=np.intp)
 _MOST_CACHED_NODES = 50_000
-_REMEDIES = {
-    "Arc": "Expand it with TransformationFactory('network.expand_arcs').apply_to(model).",
-}
 
 
 class ModelProgram:
@@ -138,17 +135,12 @@ def _active_parts(block: Any) -> tuple[list[Any], Any]:
     """The constraints and the objective that Pyomo would write for a solver."""
     found: dict[Any, dict[int, Any]] = {pyo.Constraint: {}, pyo.Objective: {}}
     for part in block.block_data_objects(active=True):
-        for ctype in part.collect_ctypes(descend_into=False):
-            if ctype in (pyo.Block, pyo.Suffix) or not issubclass(ctype, ActiveComponent):
-                continue
-            for member in part.component_data_objects(ctype, active=True, descend_into=False):
-                if ctype not in found:
-                    remedy = "Transform it into smooth constraints, or deactivate it."
-                    raise ModelError(
-                        f"IPOPT cannot solve {member.name}, which is an active {ctype.__name__}. "
-                        + _REMEDIES.get(ctype.__name__, remedy)
-                    )
-                found[ctype][id(member)] = member  # by id, because a Reference repeats its target
+        for component in part.component_objects(active=True, descend_into=False):
+            if component.ctype in found:
+                # By id, because a Reference repeats its target.
+                found[component.ctype].update((id(m), m) for m in component.values() if m.active)
+            else:
+                refuse_if_unsupported(component)
     objectives = list(found[pyo.Objective].values())
     if len(objectives) > 1:
         raise ModelError(

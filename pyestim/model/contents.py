@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.component import ActiveComponent
 from pyomo.dae import DerivativeVar, Integral
 
 from pyestim.errors import ModelError
 
-_UNSUPPORTED = {"Disjunction", "LogicalConstraint", "SOSConstraint", "Complementarity"}
+_SUPPORTED = (pyo.Block, pyo.Suffix, pyo.Constraint, pyo.Objective)
+_REMEDIES = {"Arc": "Expand it with TransformationFactory('network.expand_arcs').apply_to(model)."}
 
 
 @dataclass
@@ -41,13 +43,24 @@ def read_contents(model: Any) -> Contents:
                 contents.objectives.extend(o for o in component.values() if o.active)
             elif ctype in (DerivativeVar, Integral):
                 _require_discretised(component, block)
-            elif ctype.__name__ in _UNSUPPORTED and any(c.active for c in component.values()):
-                raise ModelError(
-                    f"{component.name} is a {ctype.__name__}, which is not supported. Rewrite it "
-                    "as smooth constraints, or deactivate it."
-                )
+            else:
+                refuse_if_unsupported(component)
     contents.constraints = list(constraints.values())
     return contents
+
+
+def refuse_if_unsupported(component: Any) -> None:
+    """Raise for an active component that means something to a solver, but nothing to an NLP."""
+    ctype = component.ctype
+    if ctype in _SUPPORTED or not issubclass(ctype, ActiveComponent):
+        return
+    for member in component.values():
+        if member.active:
+            remedy = "Transform it into smooth constraints, or deactivate it."
+            raise ModelError(
+                f"IPOPT cannot solve {member.name}, which is an active {ctype.__name__}. "
+                + _REMEDIES.get(ctype.__name__, remedy)
+            )
 
 
 def _applies(constraint: Any, listed_in: Any) -> bool:

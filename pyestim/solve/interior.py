@@ -41,12 +41,6 @@ class Settings:
     options: Mapping[str, Any] = field(default_factory=dict)
     verbose: bool = False
 
-    @property
-    def ipopt_options(self) -> dict[str, Any]:
-        """The options, less a request for user scaling: the problem is scaled already."""
-        redundant = ("nlp_scaling_method", "user-scaling")
-        return dict(item for item in self.options.items() if item != redundant)
-
     def limit(self, iterations: int) -> int:
         """IPOPT's `max_iter` also limits each loop of the first stage."""
         given = str(self.options.get("max_iter", ""))
@@ -66,7 +60,7 @@ def confirm(problem: Problem, task: Task, solution: Solution, settings: Settings
     form.upper[form.residuals.stop :] = np.maximum(
         form.upper[form.residuals.stop :], x[form.residuals.stop :] + margin
     )
-    options = {**_COMMON, **_WARM, **settings.ipopt_options}
+    options = {**_COMMON, **_WARM, **settings.options}
     outcome = run_ipopt(form, x, scales, options, settings.verbose, _multipliers(form, x, local))
     result = _solution(form, outcome, scales, point)
     if not result.converged:
@@ -85,7 +79,7 @@ def minimise(
         scales = _scales(form, x, Linearized(problem, task, point), 100.0)
         style = _COLD if multipliers is None else {**_WARM, "mu_init": 1e-7}
         limit = iterations if multipliers is None else iterations // 5
-        options = {**_COMMON, **style, "tol": 1e-9, "max_iter": limit, **settings.ipopt_options}
+        options = {**_COMMON, **style, "tol": 1e-9, "max_iter": limit, **settings.options}
         outcome = run_ipopt(form, x, scales, options, settings.verbose, multipliers)
         result = _solution(form, outcome, scales, point)
         if not result.converged:
