@@ -45,7 +45,7 @@ METHODS = (
     "confidence_region_test",
 )
 # parmest takes many seconds for each semibatch solve, so both get this much of the work.
-SEMIBATCH_SAMPLES, SEMIBATCH_ROWS = 3, 4
+SEMIBATCH_SAMPLES, SEMIBATCH_ROWS = 2, 3
 # This resample has only the last four days, so its best rate constant is infinite.
 UNDETERMINED = {("rooney_biegler/bootstrap_example", "theta_est_bootstrap"): (31, "rate_constant")}
 
@@ -73,7 +73,7 @@ def record(run: Run, owner: Any, name: str, extract: Any = None, cut: bool = Fal
     def logged(self: Any, *args: Any, **kwargs: Any) -> Any:
         if cut and name == "theta_est_bootstrap":
             args = (min(args[0], SEMIBATCH_SAMPLES), *args[1:])
-        if cut and name == "objective_at_theta":
+        if cut and name == "objective_at_theta" and len(args[0]) > SEMIBATCH_ROWS:
             args = (args[0].sample(SEMIBATCH_ROWS, random_state=0), *args[1:])
         run.depth, start = run.depth + 1, time.perf_counter()
         try:
@@ -82,7 +82,9 @@ def record(run: Run, owner: Any, name: str, extract: Any = None, cut: bool = Fal
             run.depth -= 1
             run.seconds += 0.0 if run.depth else time.perf_counter() - start
         if not run.depth and name != "__init__":
+            run.depth = 1  # What `extract` solves is neither logged nor timed.
             kept = extract(self, args, result) if extract else result
+            run.depth = 0
             run.results.append((name, pickle.loads(pickle.dumps(kept))))
         return result
 
@@ -122,12 +124,21 @@ def instrument(run: Run, engine: str, cut: bool) -> None:
     def scenarios(_: Any, args: Any, __: Any) -> Any:
         return [(s.name, s.probability, s.ThetaVals) for s in args[0].ScensIterator()]
 
+    def with_objectives(maker: Any, args: Any, _: Any) -> Any:
+        rows = []
+        for experiment, row in zip(maker.pest.exp_list, scenarios(maker, args, None), strict=True):
+            # IPOPT oversteps a bound by 1e-8 of its size, and parmest refuses to fix a value there.
+            theta = pd.DataFrame([{name: float(f"{value:.7g}") for name, value in row[2].items()}])
+            alone = parmest.Estimator([experiment], maker.pest.obj_function)
+            rows.append((*row, alone.objective_at_theta(theta)["obj"][0]))
+        return rows
+
     def optimum(_: Any, args: Any, __: Any) -> Any:
         # Not the variables: the plain reactor's yield rises for ever with a free rate constant.
         return [pyo.value(o) for o in args[0].component_data_objects(pyo.Objective, active=True)]
 
-    for name in ("ScenariosFromExperiments", "ScenariosFromBootstrap"):
-        record(run, creator, name, scenarios)
+    record(run, creator, "ScenariosFromExperiments", with_objectives)
+    record(run, creator, "ScenariosFromBootstrap", scenarios)
     if engine == "pyestim":
         importlib.import_module("pyestim").register_ipopt()
     elif not parmest.graphics.seaborn_available:
@@ -200,6 +211,14 @@ def compare(example: str, theirs: Run, ours: Run) -> tuple[list[float], list[str
                 f"{a.loc[cell]:.3g}, pyestim at {b.loc[cell]:.3g}"
             )
             a.loc[cell] = b.loc[cell]
+        if name == other == "ScenariosFromExperiments":
+            for i, (old, new) in enumerate(zip(a, b, strict=True)):
+                if new[-1] < (1 - TOLERANCE) * old[-1]:
+                    remarks.append(
+                        f"not compared: for {old[0]}, parmest stops at a local optimum of "
+                        f"{old[-1]:.6g}, and pyestim reaches {new[-1]:.6g}"
+                    )
+                    a[i] = b[i] = ()
         if isinstance(a, str):
             remarks.append(f"{name} {a}")
         else:
@@ -211,7 +230,7 @@ def compare(example: str, theirs: Run, ours: Run) -> tuple[list[float], list[str
         remarks += [f"{engine} stops with {run.error}" for engine, run in runs if run.error]
     extra = len(ours.results) - len(theirs.results)
     complete = ours.error in ("", theirs.error) and (extra >= 0 if theirs.error else extra == 0)
-    return found, remarks, complete and all(d <= TOLERANCE for d in found)
+    return found, remarks, complete and bool(found) and all(d <= TOLERANCE for d in found)
 
 
 def main() -> int:

@@ -172,7 +172,7 @@ def test_counting_time_points_is_kept_and_warned_of_once():
 
 def test_data_that_parmest_cannot_count_are_counted_by_measurement():
     data = series_data()
-    estimator = Estimator([Series({"A": data["A"], "B": data["B"][:4]})], "SSE")
+    estimator = Estimator([Series({"A": data["A"], "B": data["B"].iloc[:4]})], "SSE")
     assert estimator.number_exp == 14
     assert_allclose(estimator.cov_est(METHODS[1]), estimator.fit.covariance(), 1e-9)
 

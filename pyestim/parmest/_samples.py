@@ -81,14 +81,15 @@ def _leave_plateaus(study: Study, samples: Sequence[Sequence[int]], theta: Array
     All values there fit equally well. parmest's IPOPT stops near the edge, and one huge value
     would swamp every plot and region that is made of the table.
     """
-    estimate, flat = study.estimate, {}
+    estimate, flat = study.estimate, []
     with study.linearizing():
         stderr = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), posinf=0.0)
     size = np.maximum(np.abs(estimate.theta), stderr)
     for i, j in np.argwhere((np.abs(theta - estimate.theta) > _FAR * size) & (size > 0)):
         edge = _plateau_edge(study, samples[i], theta[i], j, size[j])
         if edge is not None:
-            theta[i, j], flat[i, study.problem.parameters[j]] = edge, None
+            theta[i, j] = edge
+            flat.append((i, study.problem.parameters[j]))
     if flat:
         warn(
             f"The samples in the rows {listing(dict.fromkeys(i for i, _ in flat))} set no limit to "
