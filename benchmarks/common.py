@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyomo.environ as pyo
 from pyomo.contrib.parmest.examples.reactor_design.reactor_design import ReactorDesignExperiment
 from pyomo.contrib.parmest.examples.semibatch.semibatch import SemiBatchExperiment
 
@@ -38,9 +39,20 @@ def reactor() -> list[Any]:
     return [ReactorDesignExperiment(data, i) for i in range(len(data))]
 
 
+class PlainSemibatch(SemiBatchExperiment):
+    """parmest's example without its own objective, whose names parmest needs for a plain SSE."""
+
+    def finalize_model(self) -> None:
+        m = self.model
+        for name in ("Total_Cost_Objective", "FirstStageCost", "SecondStageCost"):
+            m.del_component(name)
+        m.measurement_error = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+        m.measurement_error.update((output, None) for output in m.experiment_outputs)
+
+
 def semibatch() -> list[Any]:
     files = (parmest_data() / f"exp{i}.out" for i in range(1, 15))
-    return [SemiBatchExperiment(json.loads(path.read_text())) for path in files]
+    return [PlainSemibatch(json.loads(path.read_text())) for path in files]
 
 
 def example(name: str) -> dict[str, Any]:

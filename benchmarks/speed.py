@@ -65,7 +65,7 @@ def parmest_fit(model: str) -> dict[str, Any]:
 
     def work() -> list[float]:
         estimator = parmest.Estimator(experiments, "SSE_weighted" if model == "flash" else "SSE")
-        return [*estimator.theta_est()[1], *correlations(estimator.cov_est())]
+        return [*dict(estimator.theta_est()[1]).values(), *correlations(estimator.cov_est())]
 
     return dict(zip(["seconds", "answer"], timed(work), strict=True))
 

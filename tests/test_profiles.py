@@ -213,3 +213,9 @@ def test_an_equation_among_parameters_holds_in_every_sweep():
     table = fit.objective_at(pd.DataFrame({"a": [0.3, 0.3], "b": [0.7, 0.7001]}))
     assert list(table["status"]) == ["ok", "infeasible"]
     assert list(fit.bootstrap(5, seed=0).theta.sum(axis=1)) == approx([1] * 5)
+
+
+def test_a_geometric_path_that_escapes_is_open():
+    table = pyestim.fit([oxygen()]).intervals("geometric", 0.999)
+    assert list(table["upper"]) == [np.inf, np.inf]
+    assert set(table["status"]) == {"lower undefined; upper open"}

@@ -18,7 +18,9 @@ from pyestim.inference.runner import INTERRUPTED, Execution, run
 from pyestim.inference.tracing import BOUND, FAILED, FOUND, OPEN
 from pyestim.solve.driver import is_reducible
 
+_UNDEFINED = "undefined"
 _MOST_STEPS = 200
+_ESCAPING = 1e3  # times the speed at the start
 _DRAWN_AT = np.linspace(0, 1, 21)
 
 
@@ -60,7 +62,7 @@ def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
     if origin[j] == bound:
         return finish(BOUND, bound)
     if estimate.information.at_bound[j]:
-        return finish("undefined", math.nan)  # The method assumes that S is level at the start.
+        return finish(_UNDEFINED, math.nan)  # The method assumes that S is level at the start.
     if estimate.information.undetermined[j]:
         return finish(OPEN if math.isinf(bound) else BOUND, bound)
     moving = (origin > task.lower) & (origin < task.upper)
@@ -99,11 +101,14 @@ def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
             return finish(BOUND, inputs[j])
         if t >= 1:
             return finish(FOUND, inputs[j])
-        if abs(inputs[j] - origin[j]) > 1e5 * max(abs(origin[j]), stderr[j]):
-            return finish(OPEN, bound)
-    # A path that escapes to infinity in finite time stalls the integrator on its way there.
-    running_away = abs(points[-1][j] - origin[j]) > 10 * abs(speed) * stderr[j]
-    return finish(OPEN, bound) if running_away else finish(FAILED, math.nan)
+        # A path that escapes to infinity in finite time would stall the integrator on its way.
+        if stepper is not None and stepper.step_size < 1 / _ESCAPING:
+            escaping = np.abs(stepper.f) > _ESCAPING * abs(speed) * stderr
+            if escaping[j]:
+                return finish(OPEN if math.isinf(bound) else BOUND, bound)
+            if (escaping & np.isinf(np.where(stepper.f > 0, task.upper, task.lower))).any():
+                return finish(_UNDEFINED, math.nan)
+    return finish(FAILED, math.nan)
 
 
 def _crossing(stepper: RK45, i: int, edge: float) -> float:
