@@ -9,15 +9,16 @@ the peers' does not. The script fails if the two sides' answers disagree.
 
 from __future__ import annotations
 
-import functools
 import json
 import os
 import shutil
 import statistics
 import sys
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import peers
 from common import example, in_new_process, machine, print_table, reactor, semibatch, timed
 from pyomo.contrib.parmest import parmest
@@ -84,7 +85,20 @@ def own_bootstrap(model: str, counts: str) -> dict[str, Any]:
 def parmest_bootstrap(model: str) -> dict[str, Any]:
     experiments, n = experiments_of(model), PEER_REFITS[model]
     estimator = parmest.Estimator(experiments, "SSE")
-    seconds, table = timed(lambda: estimator.theta_est_bootstrap(n, seed=0, return_samples=True))
+    seconds, tables = 0.0, []
+    for seed in range(2 * n):
+        try:
+            took, one = timed(
+                partial(estimator.theta_est_bootstrap, 1, seed=seed, return_samples=True)
+            )
+        except RuntimeError as error:  # A failed refit costs parmest nothing here.
+            print(f"parmest failed on resample {seed}: {error}", file=sys.stderr)
+            continue
+        seconds += took
+        tables.append(one)
+        if len(tables) == n:
+            break
+    table, n = pd.concat(tables), len(tables)
     counts = [np.bincount(s, minlength=len(experiments)).tolist() for s in table.pop("samples")]
     return {"seconds": seconds / n, "answer": table.to_numpy().ravel().tolist(), "counts": counts}
 
@@ -162,7 +176,7 @@ def duration(seconds: float) -> str:
 def main(words: list[str]) -> None:
     if not shutil.which("ipopt"):
         sys.exit("parmest needs an `ipopt` executable on PATH.")
-    floor = functools.cache(lambda model: measure(build, model, alone=True)["seconds"])
+    floor = cache(lambda model: measure(build, model, alone=True)["seconds"])
     rows = []
     for key, (work, (name, peer_case, own_case), target, tolerance) in ROWS.items():
         model = key.split("-")[0]

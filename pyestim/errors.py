@@ -7,7 +7,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -59,6 +59,18 @@ def warn(message: str) -> None:
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
     outermost = max(depth for depth, file in enumerate(files) if file.startswith(package))
     warnings.warn(message, PyestimWarning, stacklevel=outermost + 2)
+
+
+def call_user_function(function: Callable[[Any], Any], model: Any, what: str) -> Any:
+    """Call a function that the user gave, so that an error in it says which and where."""
+    try:
+        return function(model)
+    except PyestimError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"{what} raised {type(error).__name__}: {error}. The traceback above shows where."
+        ) from error
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

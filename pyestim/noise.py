@@ -214,11 +214,17 @@ class Power(_Noise):
         for k in range(len(names)):
             own = size[(output == k) & (size > 1e-12 * size[output == k].max())]
             floors[k] = 1e-3 * (np.median(own) if len(own) else size.max() or 1.0)
-        clear = size > floors[output]
-        size = np.maximum(size, floors[output])
-        exponent = self.exponent
+        clear, residuals, exponent = size > floors[output], measured - predicted, self.exponent
         if exponent is None:
-            exponent = _likeliest_exponent(size[clear], (measured - predicted)[clear])
+            exponent = _likeliest_exponent(size[clear], residuals[clear])
+        if exponent > 0 and residuals[clear].any():
+            # Blanks scatter too. Under too low a floor they would make up nearly all of S.
+            scale = np.mean((residuals[clear] / size[clear] ** exponent) ** 2)
+            for k in np.unique(output[~clear]):
+                own = output == k
+                needed = (np.mean(residuals[own & ~clear] ** 2) / scale) ** (0.5 / exponent)
+                floors[k] = np.clip(needed, floors[k], 1e3 * floors[k])
+        size = np.maximum(size, floors[output])
         by_output = dict(zip(names, floors.tolist(), strict=True))
         return _Spread(Weights(size**exponent), by_output, exponent, self.exponent is None)
 

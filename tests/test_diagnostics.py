@@ -192,3 +192,15 @@ def test_a_minimum_on_a_kink():
     )
     assert fit.theta["c"] == approx(np.median(y))
     assert finding(fit, "on_kink").parameters == ("c",)
+
+
+def test_an_unused_parameter_under_a_likelihood():
+    def deviance(m):
+        return 2 * sum(y - value * pyo.log(y) for y, value in m.experiment_outputs.items())
+
+    spare = Curve(saturation, {"a": 15, "k": 0.5, "z": 1}, DAYS, DEMAND)
+    fit, plain = (
+        pyestim.fit(e, objective=deviance, noise=pyestim.noise.Known()) for e in (spare, oxygen())
+    )
+    assert list(fit.stderr()) == approx([*plain.stderr(), np.inf])
+    assert "determine z" in str(fit)

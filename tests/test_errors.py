@@ -100,6 +100,7 @@ def test_a_bad_model(edit, error, words):
         ({"bounds": {"k": (2, 1)}}, "lower <= upper"),
         ({"start": {"k": -1}, "log_scale": "k"}, "above zero"),
         ({"noise": pyestim.noise.Constant}, "parentheses"),
+        ({"objective": lambda m: 3.0}, "is a constant"),
         ({"objective": "SSE"}, "function of the model"),
         ({"options": {"no_such_option": 1}}, "no_such_option"),
     ],
@@ -124,6 +125,23 @@ def test_a_bad_argument(arguments, pattern, capfd):
 def test_bad_experiments(experiments, pattern):
     with pytest.raises(pyestim.PyestimError, match=pattern):
         pyestim.fit(experiments)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fit: fit.predict([]),
+        lambda fit: fit.predict("y", at=[]),
+        lambda fit: fit.predict(lambda m: "k"),
+        lambda fit: fit.predict(lambda m: m.missing),
+        lambda fit: fit.likelihood_ratio({"k": [1, 2]}),
+        lambda fit: pyestim.fit([oxygen()], objective=lambda m: m.missing),
+        lambda fit: pyestim.fit([oxygen()], objective=lambda m: m.k >= 1),
+    ],
+)
+def test_a_bad_question(call):
+    with pytest.raises(pyestim.PyestimError):
+        call(pyestim.fit([oxygen()]))
 
 
 def test_a_misspelt_method_or_level():

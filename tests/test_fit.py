@@ -11,6 +11,7 @@ from cases import (
     Series,
     line,
     oxygen,
+    oxygen_by_day,
     saturation,
     scipy_fit,
     series_data,
@@ -82,6 +83,7 @@ def test_one_model_that_each_experiment_alters():
     m.a, m.k, m.t = pyo.Var(initialize=15), pyo.Var(initialize=0.5), pyo.Param(mutable=True)
     m.y = pyo.Expression(expr=saturation(m, m.t))
     pyestim.label_unknowns(m, [m.a, m.k])
+    m.label = pyo.Param(mutable=True)  # in no equation
     m.experiment_outputs = pyo.Suffix()
 
     class Day:
@@ -89,12 +91,13 @@ def test_one_model_that_each_experiment_alters():
             self.t, self.y = t, y
 
         def get_labeled_model(self):
-            m.t, m.experiment_outputs[m.y] = self.t, self.y
+            m.t, m.label, m.experiment_outputs[m.y] = self.t, self.y, self.y
             return m
 
     fit = pyestim.fit(map(Day, DAYS, DEMAND))
     assert list(fit.theta) == approx(THETA)
     assert [model.t.value for model in fit.models()] == list(DAYS)
+    assert fit.predict(lambda m: m.k * m.label, 2)["predicted"][0] == approx(THETA[1] * DEMAND[2])
 
 
 def test_different_models_share_the_union_of_unknowns_and_the_narrowest_bounds():
@@ -398,3 +401,45 @@ def test_any_other_objective_is_minimised_but_gets_errors_only_as_a_likelihood()
     end = fit.intervals("profile", names="k")["lower"].item()
     at_end = optimize.minimize_scalar(lambda a: reference([a, end]), bounds=(1, 1e3)).fun
     assert at_end - best.fun == approx(stats.chi2.ppf(0.95, 1), rel=1e-4)
+
+
+def test_a_fractional_order_that_runs_to_depletion():
+    times = np.linspace(0.7, 10, 14)
+    exact = np.maximum(1 - 0.4 * 0.3 * times, 0) ** 2.5
+    data = [pd.Series(exact + np.random.default_rng(0).normal(0, 0.01, 14), times)]
+    experiment = ode_experiment(
+        lambda x, p: [-p[0] * x[0] ** p[1]], [1], [0.1, 1], [0, 10], data, 30
+    )
+    experiment.model.x.setlb(0)
+    theta, stderr = scipy_fit(
+        lambda p: np.maximum(1 - (1 - p[1]) * p[0] * times, 0) ** (1 / (1 - p[1])) - data[0],
+        [0.3, 0.6],
+    )
+    fit = pyestim.fit(experiment)
+    assert (*fit.theta, *fit.stderr()) == approx((*theta, *stderr), rel=1e-3)
+
+
+def test_finite_differences_resolve_a_narrow_peak_far_from_zero():
+    x = 1e4 + np.linspace(-0.3, 0.3, 25)
+    y = np.exp(-(((x - 1e4) / 0.1) ** 2)) + np.random.default_rng(0).normal(0, 0.02, 25)
+    fit = pyestim.fit(
+        Curve(lambda m, x: pyo.exp(-(((x - m.c) / m.w) ** 2)), {"c": 1e4, "w": 0.2}, x, y)
+    )
+    assert list(fit.stderr("finite_difference")) == approx(list(fit.stderr()), rel=1e-5)
+
+
+def test_predictions_use_the_model_as_it_was_fitted():
+    m = oxygen().get_labeled_model()
+    fit = pyestim.fit(pyestim.Experiment(m))
+    before = fit.predict()
+    m.response.deactivate()
+    m.rival = pyo.Constraint(range(6), rule=lambda m, i: m.y[i] == m.a * i)
+    pd.testing.assert_frame_equal(fit.predict(), before)
+    m.response[2].set_value(m.y[2] == 2 * m.a)
+    with pytest.raises(pyestim.ModelError, match="changed since the fit"):
+        fit.predict()
+
+
+def test_an_experiment_is_found_by_its_name_before_its_position():
+    fit = pyestim.fit(dict(enumerate(oxygen_by_day(), 1)))
+    assert [fit.predict("y", which)["experiment"][0] for which in (None, 1, "6")] == ["1", "1", "6"]

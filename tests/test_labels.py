@@ -146,6 +146,10 @@ def test_units_are_converted_and_carried_into_tables():
     fit = pyestim.fit(pyestim.Experiment(m))
     assert (fit.theta["speed"], fit.stderr()["speed"]) == approx((10.1 / 5, 0.1 / 5**0.5))
     assert list(fit.intervals()["unit"]) == ["m/s"]
+    m.speed._units = u.ft / u.s
+    with pytest.raises(pyestim.ArgumentError, match="speed is in m/s"):
+        pyestim.fit(pyestim.Experiment(m), prior=fit)
+    m.speed._units = u.m / u.s
     assert list(fit.residuals["unit"]) == list(fit.predict()["unit"]) == ["m", "m"]
     assert "m/s" in str(fit)
 
@@ -158,3 +162,26 @@ def test_runs_sampled_at_different_times_are_evaluated_together():
     times = fit.residuals["index"].to_numpy()
     exact = np.where(fit.residuals["output"] == "C[*,A]", *series_exact(times, *fit.theta))
     assert list(fit.residuals["predicted"]) == approx(exact, abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    "replicates",
+    [
+        {0: 300.0, 1: 302.0},
+        pd.DataFrame([[300.0, 302.0]]),
+        np.ma.array([300, 302, 9.0], mask=[0, 0, 1]),
+    ],
+    ids=["mapping", "frame", "masked"],
+)
+def test_replicates_in_any_container(replicates):
+    m = pyo.ConcreteModel()
+    m.T = pyo.Var()
+    pyestim.label_unknowns(m, m.T)
+    pyestim.label_outputs(m, m.T, replicates)
+    assert pyestim.fit(pyestim.Experiment(m)).theta["T"] == approx(301)
+
+
+def test_times_in_single_precision_find_their_mesh_points():
+    m = mesh_model(None)
+    pyestim.label_outputs(m, m.c, pd.Series([1.0], np.float32([0.3])))
+    assert [key.index() for key in m.experiment_outputs] == [0.1 + 0.2]

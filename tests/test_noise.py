@@ -252,3 +252,16 @@ def test_replicates_are_found_across_experiments():
     whole = puromycin()
     fit = pyestim.fit(puromycin([c], [v]) for c, v in zip(whole.x, whole.y, strict=True))
     assert fit.goodness_of_fit().lack_of_fit.statistic == approx(1.070858)
+
+
+@pytest.mark.parametrize("exponent", [1, None])
+def test_blanks_do_not_swamp_power_noise(exponent):
+    x, draws = np.repeat([0, 1, 2, 5, 10, 20], 4), np.random.default_rng(0).standard_normal((2, 24))
+    y = 2 * x * (1 + 0.05 * draws[0]) + 0.02 * draws[1]
+    fits = [
+        pyestim.fit(
+            Curve(lambda m, x: m.a * x, {"a": 1}, x[k:], y[k:]), noise=noise.Power(exponent)
+        )
+        for k in (0, 4)
+    ]
+    assert fits[0].stderr()["a"] == approx(fits[1].stderr()["a"], rel=0.05)

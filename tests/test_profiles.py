@@ -213,9 +213,66 @@ def test_an_equation_among_parameters_holds_in_every_sweep():
     table = fit.objective_at(pd.DataFrame({"a": [0.3, 0.3], "b": [0.7, 0.7001]}))
     assert list(table["status"]) == ["ok", "infeasible"]
     assert list(fit.bootstrap(5, seed=0).theta.sum(axis=1)) == approx([1] * 5)
+    both, one = fit.likelihood_ratio({"a": 0.3, "b": 0.7}), plain.likelihood_ratio({"a": 0.3})
+    assert (both.dof, both.p_value) == approx((1, one.p_value))
+    linear = pyestim.fit([Curve(line, {"a": 1, "b": 1}, X, y, edit=sum_to_one)], linearize=True)
+    assert (*linear.theta, *linear.stderr()) == approx((*fit.theta, *fit.stderr()))
+    assert "total" in str(linear)
+    with pytest.warns(PyestimWarning, match="no standard error of its own"):
+        pyestim.fit([Curve(line, {"a": 1, "b": 1}, X, y, edit=sum_to_one)], prior=fit)
 
 
 def test_a_geometric_path_that_escapes_is_open():
     table = pyestim.fit([oxygen()]).intervals("geometric", 0.999)
     assert list(table["upper"]) == [np.inf, np.inf]
     assert set(table["status"]) == {"lower undefined; upper open"}
+
+
+def two_exponentials(seed):
+    t = np.linspace(0, 5, 20)
+    y = 2 * np.exp(-t) + np.random.default_rng(seed).normal(0, 0.01, 20)
+    start = {"a": 1, "k": 0.5, "b": 1, "j": 2}
+    fit = pyestim.fit(
+        Curve(lambda m, t: m.a * pyo.exp(-m.k * t) + m.b * pyo.exp(-m.j * t), start, t, y)
+    )
+    return fit, pyestim.fit(Curve(lambda m, t: m.a * pyo.exp(-m.k * t), {"a": 1, "k": 1}, t, y))
+
+
+def test_a_held_refit_is_not_left_on_a_plateau():
+    # With equal rates, any `a` gives the fit of one exponential.
+    fit, single = two_exponentials(2)
+    table = fit.objective_at(pd.DataFrame({"a": [1.8, 1.5, 1.0, 0.5, -5]}))
+    assert (table["objective"] <= single.sse * (1 + 1e-6)).all()
+
+
+@pytest.mark.filterwarnings("ignore::pyestim.PyestimWarning")
+def test_an_end_is_found_only_where_the_profile_meets_its_threshold():
+    profile = two_exponentials(2)[0].profile("a")
+    for side, status in profile.sides.loc["a"].items():
+        nearest = (profile["a"]["a"] - profile.intervals()[side]["a"]).abs().fillna(0).idxmin()
+        assert status != "found" or profile["a"]["rise"][nearest] == approx(profile.threshold, 0.01)
+
+
+def test_a_parameter_on_a_plateau_has_a_lower_limit():
+    y = np.array([16.5, 15.0, 16.2, 15.1, 15.9, 15.4])
+    fit = pyestim.fit([Curve(saturation, {"a": 15, "k": 0.5}, DAYS, y, sigma=0.5)])
+    end = optimize.brentq(lambda k: oxygen_profile(k, y) / 0.25 - fit.sse - 3.841459, 0.5, 20)
+    row = fit.intervals("profile").loc["k"]
+    assert (row["lower"], row["upper"]) == approx((end, np.inf), rel=1e-5)
+
+
+def test_a_profile_where_another_parameter_has_no_slope():
+    y = 5 - 0.05 * X + 0.1 * NOISE
+    fit = pyestim.fit([Curve(lambda m, x: m.c + m.a**2 * x, {"a": 1, "c": 1}, X, y, sigma=0.2)])
+    upper = fit.intervals("profile", names="c")["upper"].item()
+    assert upper == approx(y.mean() + 1.959964 * 0.2 / np.sqrt(8))
+
+
+def test_a_constraint_that_starts_to_bind_ends_an_interval():
+    def cap(m):
+        m.cap = pyo.Constraint(expr=m.k <= 0.6)
+
+    fit = pyestim.fit([oxygen(edit=cap)])
+    row = fit.intervals("profile", names="k").loc["k"]
+    assert (row["upper"], row["status"]) == (approx(0.6, rel=1e-5), "upper at bound")
+    assert fit.intervals("geometric")["status"]["k"] == "upper undefined"

@@ -7,6 +7,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from cases import (
+    DAYS,
     SUBSTRATE,
     VELOCITY,
     Curve,
@@ -14,6 +15,7 @@ from cases import (
     line,
     oxygen,
     puromycin,
+    saturation,
     scipy_fit,
     series_data,
     series_exact,
@@ -204,3 +206,10 @@ def test_ordinary_refits_never_leave_the_batched_solver(monkeypatch):
     for fit in fits:
         assert len(fit.bootstrap(100, seed=1).theta) == 100
         assert set(fit.intervals("profile")["status"]) == {"found"}
+
+
+def test_refits_on_a_plateau_leave_the_interval_open():
+    y = np.array([15.0, 16.5, 15.2, 16.4, 15.9, 15.7])
+    fit = pyestim.fit([Curve(saturation, {"a": 15, "k": 0.5}, DAYS, y)])
+    row = fit.bootstrap(100, seed=0).intervals().loc["k"]
+    assert (row["upper"], row["status"]) == (np.inf, "some refits have no limit")

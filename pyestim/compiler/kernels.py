@@ -74,7 +74,7 @@ class Kernel:
                 values.append(ops.SYMBOLIC[op](*args))
         self._value = ops.SYMBOLIC[ops.TIMES](elements[-1], values[-1])
         # Forward mode cannot carry a NaN out of a branch that is not taken.
-        branches = any(node[0] in (ops.IF, ops.POWER) for node in shape)
+        branches = any(node[0] in (ops.IF, ops.POWER, ops.POWER_OF_POSITIVE) for node in shape)
         self._mode = {"allow_reverse": False} if branches else {}
         self._gradient = ca.jacobian(self._value, self._variables, self._mode).T
         self._functions: dict[int, _Mapped] = {}

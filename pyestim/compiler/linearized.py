@@ -16,7 +16,7 @@ from pyestim.compiler.system import System
 def linear_problem(
     problem: Problem, about: Array, outputs: Sequence[Array], slopes: Sequence[Array]
 ) -> Problem:
-    """The problem with no states, given each group's outputs and their slopes at `about`."""
+    """The problem with no states, from each group's checks and outputs, and their slopes."""
     groups = []
     for group, values, slope in zip(problem.groups, outputs, slopes, strict=True):
         count, height, width = slope.shape
@@ -43,8 +43,6 @@ def linear_problem(
                 guess=empty,
                 lower=empty,
                 upper=empty,
-                check_lower=empty,
-                check_upper=empty,
             )
         )
     return replace(problem, groups=tuple(groups))

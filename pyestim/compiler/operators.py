@@ -12,6 +12,7 @@ import casadi as ca
 
 VARIABLE = "variable"
 SUM, NEGATE, TIMES, DIVIDE, POWER, IF = "+", "negate", "*", "/", "**", "if"
+POWER_OF_POSITIVE = "+**"  # of a variable that is bounded at zero
 
 _SMOOTH = (
     *("exp", "log", "log10", "sqrt"),
@@ -53,6 +54,8 @@ SYMBOLIC: dict[str, Callable[..., Any]] = {
     DIVIDE: _builtin(ca.OP_DIV),
     NEGATE: operator.neg,
     POWER: _power,
+    # A mesh can take such a variable a little below zero, where the power would be NaN.
+    POWER_OF_POSITIVE: lambda base, exponent: _power(ca.if_else(base >= 0, base, 0), exponent),
     IF: ca.if_else,
     "and": _builtin(ca.OP_AND),
     "abs": ca.fabs,

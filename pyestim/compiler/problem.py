@@ -114,6 +114,10 @@ class Problem:
         return len(self.names)
 
     @property
+    def jacobian_size(self) -> int:
+        return max(len(self.measurements.value), self.n_inputs) * self.n_inputs
+
+    @property
     def has_objective(self) -> bool:
         """Whether part of the objective is not a sum of squares."""
         return any(group.has_objective for group in self.groups)
@@ -136,10 +140,10 @@ class Problem:
         return _look_up(name, self._aliases, self.parameters, where)
 
     def find_experiment(self, name: object, where: str) -> int:
-        """The position of an experiment that is given by name or by position."""
-        if isinstance(name, int | np.integer) and 0 <= name < len(self.experiments):
-            return int(name)
+        """The position of an experiment that is given by name, or failing that by position."""
         if str(name) not in self.experiments:
+            if isinstance(name, int | np.integer) and 0 <= name < len(self.experiments):
+                return int(name)
             raise unknown_name("experiment", name, self.experiments, where)
         return self.experiments.index(str(name))
 

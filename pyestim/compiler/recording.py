@@ -6,15 +6,17 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
 
 from pyestim.arrays import Array
 from pyestim.compiler.rows import Rows, pin_assignments, read_variables, record_constraints
 from pyestim.compiler.squares import as_readings
 from pyestim.compiler.tape import Tape
-from pyestim.errors import DataError, ModelError, listing
+from pyestim.errors import DataError, ModelError, call_user_function, listing
 from pyestim.model.labels import OUTPUTS
 from pyestim.model.reading import LabeledModel, Reading, element_name
 
@@ -39,7 +41,7 @@ class Recording:
     name: str
     labeled: LabeledModel
     variables: list[Any]
-    held: list[tuple[Any, float]]
+    held: list[tuple[Any, float]]  # fixed Vars and mutable Params, as they were
     rows: Rows
     readings: list[Reading]  # including the missing ones
     objective: Any
@@ -125,10 +127,10 @@ def record(
 
 def objective_expression(objective: Objective, model: Any) -> Any:
     """What a custom objective asks to be minimised on this model."""
-    cost = objective(model)
+    cost = call_user_function(objective, model, "objective(model)")
     if getattr(cost, "ctype", None) is pyo.Objective and not cost.is_indexed():
         cost = cost.expr if cost.is_minimizing() else -cost.expr
-    if cost is None or getattr(cost, "is_indexed", bool)() or isinstance(cost, str):
+    if not isinstance(cost, NumericValue | Real) or isinstance(cost, bool):
         raise ModelError(
             f"objective(model) returned {cost}. Return one Pyomo expression to minimise."
         )

@@ -79,6 +79,7 @@ class Tape:
         self.held: list[tuple[Any, float]] = []  # each fixed Var and mutable Param, with its value
         self._known: dict[int, Ref] = {}
         self._roots: list[Any] = []  # keeps temporary expressions alive, and so their ids unique
+        self._n_unknowns = len(unknowns)
         for unknown in unknowns:
             self._known[id(unknown)] = self._variable(unknown)
 
@@ -174,6 +175,8 @@ class Tape:
             return operands[0]
         if op is _FUNCTION:
             op = node.getname()
+            if op == "sqrt" and self._is_amount(operands[0]):
+                return self._power(operands[0], 0.5)
             if op not in (ops.NUMERIC if type(operands[0]) is float else ops.SYMBOLIC):
                 raise _unsupported(f"{op}()")
         elif op is ops.POWER:
@@ -218,7 +221,14 @@ class Tape:
                 return self._apply(int(exponent), [base])
         elif type(base) is float and base == 0 and type(exponent) is int:
             return 0.0
-        return self._apply(ops.POWER, [base, exponent])
+        op = ops.POWER_OF_POSITIVE if self._is_amount(base) else ops.POWER
+        return self._apply(op, [base, exponent])
+
+    def _is_amount(self, ref: Ref) -> bool:
+        """Whether it is a variable with a lower bound of zero, and no unknown."""
+        if type(ref) is not int or ref < self._n_unknowns or self.nodes[ref][0] != ops.VARIABLE:
+            return False
+        return bool(self.variables[self.nodes[ref][1]].lb == 0)
 
     def _external(self, function: Any, operands: list[Any]) -> Ref:
         if hasattr(function, "_fcn_id"):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from pyestim import noise as noises
 from pyestim.arrays import Array
@@ -18,6 +19,7 @@ from pyestim.inference.estimate import Request
 from pyestim.inference.snapshot import ESTIMATED, FIXED
 from pyestim.prior import Prior
 from pyestim.results.fit import Fit
+from pyestim.results.tables import correlation_matrix
 from pyestim.solve.interior import Settings
 
 
@@ -70,6 +72,12 @@ def make_request(problem: Problem, given: Arguments) -> tuple[Request, dict[str,
             f"Experiment '{problem.experiments[0]}': there are no measurements in "
             "experiment_outputs, here or in any other experiment. Label some with "
             "pyestim.label_outputs."
+        )
+    if problem.has_objective and not any(
+        (group.system.jacobian_rows >= group.outputs.stop).any() for group in problem.groups
+    ):
+        raise ArgumentError(
+            "The objective is a constant. Return an expression of the model's variables."
         )
     start, lower, upper = problem.start.copy(), problem.lower.copy(), problem.upper.copy()
     for j, pair in _by_parameter(problem, given.bounds, "bounds"):
@@ -186,10 +194,18 @@ def _prior(problem: Problem, prior: Prior | Fit | None) -> Prior | None:
         for j, name in enumerate(earlier.names)
         if name in present and not by_position[j] and earlier.roles[j] != FIXED
     ]
+    for j in common:
+        then, now = earlier.units[j], problem.units[problem.parameters.index(earlier.names[j])]
+        if then and now and then != now:
+            raise ArgumentError(
+                f"prior: {earlier.names[j]} is in {then} in the earlier fit, but in {now} here. "
+                "Use one unit, or convert the numbers into a pyestim.Prior."
+            )
     exact = earlier.is_perfect and not earlier.scale.known
     usable = [
         j for j in common if earlier.roles[j] == ESTIMATED and earlier.stderr[j] > 0 and not exact
     ]
+    usable = _independent(earlier.covariance, usable)
     if not usable:
         raise ArgumentError(
             "prior: the earlier fit has no finite standard error for any of the parameters here, "
@@ -197,13 +213,22 @@ def _prior(problem: Problem, prior: Prior | Fit | None) -> Prior | None:
         )
     if lost := [earlier.names[j] for j in common if j not in usable]:
         warn(
-            f"The earlier fit has no finite standard error for {listing(lost)}, so the prior "
+            f"The earlier fit has no standard error of its own for {listing(lost)}, so the prior "
             "leaves that out. To keep all that its data say, fit both campaigns together."
         )
     names = [earlier.names[j] for j in usable]
     return Prior(
         pd.Series(earlier.theta[usable], names), earlier.covariance[np.ix_(usable, usable)]
     )
+
+
+def _independent(covariance: Array, chosen: list[int]) -> list[int]:
+    """Those of the chosen parameters that a constraint does not tie to the others."""
+    if not chosen:
+        return chosen
+    correlation = correlation_matrix(covariance[np.ix_(chosen, chosen)])
+    _, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=1e-14)
+    return sorted(chosen[k - 1] for k in order[:rank])
 
 
 def _record(request: Request, prior: Prior | None, given: Arguments) -> dict[str, Any]:

@@ -51,8 +51,8 @@ def failed_fit(campaign: Campaign, solution: Solution, start: Point) -> PyestimE
     if violations:
         worst = ", ".join(f"{name} (off by {value:.3g})" for name, value in violations.items())
         lines.append(f"Worst constraints, as experiment:constraint: {worst}.")
-        if resting := campaign.states_on_bounds(point):
-            lines.append(f"Variables on their bounds: {listing(resting)}.")
+    if resting := campaign.states_on_bounds(point):
+        lines.append(f"Variables on their bounds: {listing(resting)}.")
     lines.append(
         f"Last point: {listing(f'{n} = {v:.6g}' for n, v in theta.items()) or 'no parameters'}."
     )

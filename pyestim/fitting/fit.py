@@ -28,7 +28,7 @@ from pyestim.prior import Prior
 from pyestim.results.base import count_failures
 from pyestim.results.fit import Fit
 from pyestim.results.multistart import Multistart, make_multistart
-from pyestim.solve.reduced import first_guess, output_rows, simulate_all
+from pyestim.solve.reduced import first_guess, simulate_all
 from pyestim.solve.tangent import Tangent
 from pyestim.solve.task import Point
 from pyestim.solve.threads import numerical_work
@@ -142,9 +142,12 @@ class Prepared:
     solver: Any
     about: Point | None  # where the model was linearised
 
-    @numerical_work()
     def solve(self, start: Point | None = None, stay: bool = False) -> Fit:
         """With `stay`, `start` is an optimum already, and no better one is looked for."""
+        with numerical_work(self.request.problem.jacobian_size):
+            return self._solve(start, stay)
+
+    def _solve(self, start: Point | None, stay: bool) -> Fit:
         request, campaign = self.request, self.campaign
         start = point = start or first_guess(request.problem, request.problem.start)
         if self.solver is not None:
@@ -196,8 +199,6 @@ def _linearized(campaign: Campaign, request: Request) -> tuple[Request, Point]:
             "The model cannot be solved at the start, so it cannot be linearised there. Give "
             "another start=, or initialise its variables."
         )
-    rows = [output_rows(group) for group in problem.groups]
-    outputs = [own.rows[:, r] for own, r in zip(slopes, rows, strict=True)]
-    gradients = [own.row_slopes[:, r] for own, r in zip(slopes, rows, strict=True)]
+    outputs, gradients = [own.rows for own in slopes], [own.row_slopes for own in slopes]
     linear = linear_problem(problem, problem.start, outputs, gradients)
     return replace(request, problem=linear, logs=np.zeros_like(request.logs)), point

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyestim.arrays import Array, ratio
@@ -17,7 +19,6 @@ from pyestim.solve.threads import numerical_work
 METHODS = ("gauss_newton", "reduced_hessian", "finite_difference")
 
 
-@numerical_work()
 def covariance(estimate: Estimate, method: str) -> tuple[Array, str]:
     """The matrix, and a complaint if the method could not give one.
 
@@ -27,6 +28,11 @@ def covariance(estimate: Estimate, method: str) -> tuple[Array, str]:
         method = "reduced_hessian"  # There are no residuals to take a Jacobian of.
     if method == "gauss_newton":
         return estimate.covariance, ""
+    with numerical_work():
+        return _by_other_means(estimate, method)
+
+
+def _by_other_means(estimate: Estimate, method: str) -> tuple[Array, str]:
     information = estimate.information
     basis, count = information.basis, estimate.problem.n_parameters
     prior = estimate.task.penalty[:, :count] @ basis
@@ -39,9 +45,19 @@ def covariance(estimate: Estimate, method: str) -> tuple[Array, str]:
         reason = "the model could not be solved again after a small step"
     if np.isfinite(projected).all():
         values, vectors = np.linalg.eigh(projected)
-        if (values > 1e-12 * values.max(initial=0.0)).all():
-            root = basis @ vectors / np.sqrt(values)
-            return information.finish(estimate.scale.variance * (root @ root.T)), ""
+        level = np.abs(values) <= 1e-12 * values.max(initial=0.0)
+        # Without residuals, only the Hessian can show what is undetermined.
+        if ((values > 0) & ~level | (level & estimate.problem.has_objective)).all():
+            root = basis @ vectors[:, ~level] / np.sqrt(values[~level])
+            null = np.hstack(
+                [information.null, basis @ vectors[:, level] / information.unit[:, None]]
+            )
+            found = replace(information, null=null)
+            names = listing(np.array(estimate.problem.parameters)[found.undetermined])
+            complaint = f"The objective does not determine {names}. Fix it, or give a prior."
+            return found.finish(
+                estimate.scale.variance * (root @ root.T)
+            ), complaint * level.any().item()
     names = listing(np.array(estimate.problem.parameters)[basis.any(axis=1)])
     complaint = (
         f"There is no {method} covariance for {names}: {reason}. Use intervals('profile'), fix a "
@@ -96,11 +112,14 @@ def _differenced_jacobian(estimate: Estimate) -> Array:
     """Central differences of re-solves, or one-sided ones of the same order near a bound."""
     information, task, theta = estimate.information, estimate.task, estimate.theta
     count = len(theta)
-    # A relative step vanishes at θ = 0, so it is at least what moves the outputs by 1e-8.
-    signal = np.linalg.norm(task.weights.whiten_all(task.measured)) or 1.0
-    steps = np.maximum(
-        1e-5 * np.abs(theta), ratio(1e-8 * signal, np.linalg.norm(information.root, axis=0))
-    )
+    # A relative step vanishes at θ = 0, and spans a whole peak that lies far from zero. So it is
+    # kept between what moves the outputs by 1e-8 of their size, and by a twentieth of the noise.
+    misfit = float(np.linalg.norm(estimate.white_residuals))
+    signal = max(float(np.linalg.norm(task.weights.whiten_all(task.measured))), misfit) or 1.0
+    per_output = ratio(1.0, np.linalg.norm(information.root, axis=0))
+    largest = 0.05 * misfit / np.sqrt(len(task.measured)) * per_output
+    smallest = np.maximum(1e-8 * signal * per_output, 1e-11 * np.abs(theta))
+    steps = np.maximum(np.minimum(1e-5 * np.abs(theta), largest), smallest)
     below, above = theta - task.lower[:count], task.upper[:count] - theta
     steps = np.minimum(steps, np.maximum(below, above) / 2) * information.basis.any(axis=1)
     central = np.minimum(below, above) > steps

@@ -10,7 +10,6 @@ from scipy import special
 from scipy.sparse import csgraph
 
 from pyestim.arrays import Array, any_along
-from pyestim.compiler.problem import Problem
 from pyestim.errors import listing
 from pyestim.inference.estimate import Estimate
 from pyestim.interop.campaign import Campaign
@@ -186,7 +185,11 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             "Widen the bound if it is not physical; intervals('profile') gives a one-sided limit.",
             (problem.names[i],),
         )
-    limits = [campaign.limit_name(e, int(k)) for e, own in information.binding.items() for k in own]
+    limits = []
+    for e, own in information.binding.items():
+        g = problem.locations[e][0]  # A linearised problem has the checks, but not the states.
+        skipped = campaign.problem.groups[g].n_states - problem.groups[g].n_states
+        limits += [campaign.limit_name(e, int(k) + skipped) for k in own]
     if limits := list(dict.fromkeys(limits)):
         names = _names(estimate, information.restricted)
         yield Diagnostic(
@@ -196,17 +199,8 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             "Relax it if it is not physical, or refine the mesh if a state overshoots; "
             "intervals('profile') allows for an inequality letting go.",
             names,
-            "note"
-            if all(_is_equation(problem, *entry) for entry in information.binding.items())
-            else "warning",
+            "note" if information.only_equations_bind else "warning",
         )
-
-
-def _is_equation(problem: Problem, experiment: int, limits: Array) -> bool:
-    g, row = problem.locations[experiment]
-    group = problem.groups[g]
-    equations = np.flatnonzero(group.check_lower[row] == group.check_upper[row])
-    return bool(np.isin(limits - group.n_states, equations).all())
 
 
 def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:

@@ -17,6 +17,7 @@ from pyestim.inference.information import decompose
 from pyestim.inference.runner import INTERRUPTED, Execution, run
 from pyestim.inference.tracing import BOUND, FAILED, FOUND, OPEN
 from pyestim.solve.driver import is_reducible
+from pyestim.solve.reduced import Linearized, breaks_limits
 
 _UNDEFINED = "undefined"
 _MOST_STEPS = 200
@@ -94,6 +95,8 @@ def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
             t, first_out = min((_crossing(stepper, int(i), edge[i]), i) for i in crossed)
             inputs = np.clip(between(t), task.lower, task.upper)
             inputs[first_out], moving[first_out], stepper = edge[first_out], False, None
+        if not _within_limits(here):
+            return finish(_UNDEFINED, math.nan)
         drawn = _DRAWN_AT[(times[-1] < _DRAWN_AT) & (t > _DRAWN_AT)].tolist()
         times += [*drawn, t]
         points += [*map(between, drawn), inputs]
@@ -109,6 +112,12 @@ def _follow(estimate: Estimate, job: tuple[int, float]) -> Path:
             if (escaping & np.isinf(np.where(stepper.f > 0, task.upper, task.lower))).any():
                 return finish(_UNDEFINED, math.nan)
     return finish(FAILED, math.nan)
+
+
+def _within_limits(local: Linearized) -> bool:
+    return not any(
+        breaks_limits(t.group, t.z, t.which, t.slopes.rows).any() for t in local.tangents.values()
+    )
 
 
 def _crossing(stepper: RK45, i: int, edge: float) -> float:

@@ -12,7 +12,7 @@ from pyestim.arrays import Array, finite_rows
 from pyestim.inference.estimate import Estimate
 from pyestim.inference.runner import INTERRUPTED, Execution, chunks, run
 from pyestim.solve.batch import solve_batch
-from pyestim.solve.driver import is_reducible
+from pyestim.solve.driver import is_reducible, solve
 from pyestim.solve.task import OUT_OF_LIMITS, Solution
 from pyestim.solve.threads import numerical_work
 
@@ -61,10 +61,43 @@ def _held_job(shared: tuple[Estimate, list[int]], values: Array) -> list[tuple[f
     finite = finite_rows(values)
     safe = np.where(finite[:, None], values, estimate.theta[parameters])
     solutions = estimate.refit(estimate.task.holding(parameters, safe))
+    if len(parameters) < estimate.problem.n_inputs and estimate.solution.gradient is not None:
+        for i, solution in enumerate(solutions):
+            if not _went_smoothly(solution):
+                opinions = [solution, *_second_opinions(estimate, parameters, safe[i])]
+                solutions[i] = min(opinions, key=lambda s: s.objective if s.converged else math.inf)
     return [
         (s.objective, s.point.inputs, cause(s) if usable else "not a number")
         for s, usable in zip(solutions, finite, strict=True)
     ]
+
+
+def _went_smoothly(solution: Solution) -> bool:
+    return solution.converged and solution.gradient is not None and not len(solution.idle)
+
+
+def _second_opinions(estimate: Estimate, parameters: list[int], values: Array) -> list[Solution]:
+    """Follow the valley out to `values` in small steps; if it is lost, search from where it was."""
+    task, origin, point = estimate.task, estimate.theta[parameters], estimate.solution.point
+    shares = np.linspace(0, 1, 9)[1:-1, None]
+    straight = origin + shares * (values - origin)
+    for held in np.where(origin * values > 0, origin * (values / origin) ** shares, straight):
+        (solution,) = estimate.refit(task.holding(parameters, held[None]), [point])
+        if not solution.converged or len(solution.idle):
+            break
+        point = solution.point
+    goal = task.holding(parameters, values[None])
+    (solution,) = estimate.refit(goal, [point])
+    if solution.converged and len(solution.idle):
+        quiet = replace(estimate.request.settings, verbose=False)
+        return [solution, solve(estimate.problem, goal.member(0), point, quiet)]
+    return [solution]
+
+
+def objective_anew(estimate: Estimate, theta: Array) -> float:
+    """The objective at `theta` once the model is solved again from the fit's own states."""
+    everyone = list(range(len(theta)))
+    return float(refit_holding(estimate, everyone, theta[None], Execution(progress=False))[0][0])
 
 
 @numerical_work()
@@ -96,6 +129,6 @@ def nonlinear_parameters(estimate: Estimate) -> Array:
         )
         for i, solution in zip(part, solutions, strict=True):
             rise = max(solution.objective - estimate.solution.objective, 0.0) / scale.variance
-            agrees = solution.converged and abs(math.sqrt(rise) / q - 1) <= _LINEAR_ENOUGH
+            agrees = abs(math.sqrt(rise) / q - 1) <= _LINEAR_ENOUGH
             nonlinear[ends[i][0]] |= not agrees
     return nonlinear

@@ -63,6 +63,26 @@ class Information:
         """How many quantities the fit determines, counting free variables."""
         return int(self.basis.shape[1]) + sum(f.spread.shape[1] for f in self.freedom.values())
 
+    @property
+    def only_equations_bind(self) -> bool:
+        """Whether no inequality and no bound of a state holds the fit."""
+        problem = self.local.problem
+        for experiment, limits in self.binding.items():
+            g, row = problem.locations[experiment]
+            group = problem.groups[g]
+            equations = np.flatnonzero(group.check_lower[row] == group.check_upper[row])
+            if not np.isin(limits - group.n_states, equations).all():
+                return False
+        return True
+
+    def restrictions(self, held: list[int]) -> int:
+        """How many restrictions holding these parameters adds to the model's own equations."""
+        if not (self.restricted[held].any() and self.only_equations_bind):
+            return len(held)
+        scaled = self.basis / self.unit[:, None]
+        allowed = np.hstack([np.linalg.qr(scaled)[0], self.null])
+        return max(int(np.linalg.matrix_rank(allowed[held], 1e-8) + self.at_bound[held].sum()), 1)
+
     def finish(self, covariance: Array) -> Array:
         """Mark what has no covariance: NaN if held in place, infinite variance if undetermined."""
         covariance = (covariance + covariance.T) / 2

@@ -11,14 +11,16 @@ import numpy as np
 
 from pyestim.arrays import Array
 from pyestim.compiler.build import build_problem
+from pyestim.compiler.problem import Group
 from pyestim.compiler.recording import about_experiment
-from pyestim.errors import FitError, ModelError, listing
+from pyestim.errors import ArgumentError, FitError, ModelError, listing
 from pyestim.inference.covariance import covariance
 from pyestim.inference.estimate import Estimate
 from pyestim.interop.campaign import Campaign
 from pyestim.model.labels import OUTPUTS, UNKNOWNS, unknown_elements
 from pyestim.model.reading import LabeledModel, Reading, Unknown, element_name, read_labels
 from pyestim.model.targets import find_targets
+from pyestim.solve.equations import equations_of
 from pyestim.solve.reduced import first_guess, output_rows, simulate_all
 from pyestim.solve.tangent import Tangent
 from pyestim.solve.task import Point
@@ -98,7 +100,20 @@ class Predictor:
         known: Sequence[Unknown] = (),
     ) -> Predicted:
         with about_experiment(name):
+            if what is None and not labeled.readings:
+                what = (
+                    list(
+                        dict.fromkeys(
+                            r.family for e in self.campaign.recordings for r in e.readings
+                        )
+                    )
+                    or None
+                )
             targets = find_targets(what, labeled, at)
+        if not targets:
+            raise ArgumentError(
+                "predict: there is nothing to predict. Give a quantity and some times."
+            )
         unknowns = [
             Unknown(component, str(k), False, value, -math.inf, math.inf, "")
             for k, (component, value) in enumerate(
@@ -116,6 +131,12 @@ class Predictor:
                 "can be predicted. Initialise its variables nearer a solution, or refine its mesh."
             )
         group = problem.groups[0]
+        if experiment is not None and not _same_states(group, point.states[0]):
+            raise ModelError(
+                f"Experiment '{name}': its model has been changed since the fit, so it no longer "
+                "has the fitted solution. Build a new model in each get_labeled_model(), or fit "
+                "again."
+            )
         slopes = Tangent(group, point.columns(problem, 0), group.everyone, refine=True).slopes
         values, gradient = (
             slopes.rows[0, output_rows(group)],
@@ -197,4 +218,12 @@ class Predictor:
             levels = set(here.values()) or set(fitted[np.array(measurements.output) == output])
             usual = levels.pop() if len(levels) == 1 else np.nan
             sigma[chosen] = [here.get(targets[i].place, usual) for i in chosen]
-        return sigma * math.sqrt(estimate.scale.variance)
+        return np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(estimate.scale.variance)
+
+
+def _same_states(group: Group, states: Array) -> bool:
+    """Whether solving the loaded model left its own variables where they were."""
+    moved = np.abs(states - group.guess) > 1e-4 * equations_of(group).typical(group.guess)
+    lifted = group.system.lifted_columns
+    moved[:, lifted[lifted < group.n_states]] = False
+    return not (moved & (np.abs(states - group.guess) > 1e-9 * np.abs(states).max(initial=0))).any()

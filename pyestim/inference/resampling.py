@@ -29,6 +29,7 @@ class Refits:
 
     theta: Array
     status: list[str]
+    unlimited: Array  # where `theta` is only some point on a plateau
     held_out: Array  # S of the experiments that a refit left out, if that was asked for
 
 
@@ -159,7 +160,10 @@ def _refit(estimate: Estimate, batch: Task, design_changes: bool) -> tuple[Refit
             instance, column = np.nonzero(felt[which] | group.has_objective)
             informed[member[instance], group.inputs[which[instance], column]] = True
         theta[~(informed[:, :count] | information.undetermined)] = np.nan
-    return Refits(theta, status, np.full(len(theta), np.nan)), solutions
+    unlimited = np.zeros((len(theta), problem.n_inputs), dtype=bool)
+    for row, solution in zip(unlimited, solutions, strict=True):
+        row[list(solution.idle)] = True
+    return Refits(theta, status, unlimited[:, :count], np.full(len(theta), np.nan)), solutions
 
 
 def _joined(estimate: Estimate, jobs: Sequence[Any], results: Sequence[Refits | None]) -> Refits:
@@ -168,6 +172,7 @@ def _joined(estimate: Estimate, jobs: Sequence[Any], results: Sequence[Refits | 
         or Refits(
             np.full((len(job), len(estimate.theta)), np.nan),
             [INTERRUPTED] * len(job),
+            np.zeros((len(job), len(estimate.theta)), dtype=bool),
             np.full(len(job), np.nan),
         )
         for job, result in zip(jobs, results, strict=True)
@@ -175,6 +180,7 @@ def _joined(estimate: Estimate, jobs: Sequence[Any], results: Sequence[Refits | 
     return Refits(
         np.vstack([part.theta for part in parts]),
         [status for part in parts for status in part.status],
+        np.vstack([part.unlimited for part in parts]),
         np.concatenate([part.held_out for part in parts]),
     )
 

@@ -88,7 +88,7 @@ def take_snapshot(estimate: Estimate, campaign: Campaign, settings: dict[str, An
     if complaint and scale.known:
         findings += (Diagnostic("no_covariance", complaint, "", tuple(problem.parameters)),)
     roles = np.select(
-        [information.fixed, information.at_bound, information.undetermined],
+        [information.fixed, information.at_bound, np.isinf(np.diag(matrix))],
         [FIXED, AT_BOUND, UNDETERMINED],
         ESTIMATED,
     )

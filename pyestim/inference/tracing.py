@@ -56,7 +56,7 @@ class Side:
 
 def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
     """Fill in each side."""
-    searches = {i: _Search(estimate, side).run() for i, side in enumerate(sides)}
+    searches = {i: _search(estimate, side) for i, side in enumerate(sides)}
     answers: dict[int, Solution | None] = dict.fromkeys(searches)
     while searches:
         wanted = {}
@@ -75,18 +75,37 @@ def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
             answers = dict(zip(wanted, solutions, strict=True))
 
 
+def _search(
+    estimate: Estimate, side: Side
+) -> Generator[tuple[float, Point], Solution | None, None]:
+    j = side.parameter
+    centre, start = side.origin.point.inputs[j], estimate.problem.start[j]
+    in_logs = bool(estimate.task.logs[j]) and centre > 0
+    if not in_logs and side.sign < 0 and 0 < 100 * start < centre < side.stderr:
+        # It has run onto a plateau, and its end is orders of magnitude below.
+        yield from _Search(estimate, side, True).run()
+        if side.status == FOUND:
+            return
+        side.status, side.end = FAILED, math.nan
+    yield from _Search(estimate, side, in_logs).run()
+
+
 class _Search:
     """Distances are measured outwards from the origin, in logarithms for a log-scaled one."""
 
-    def __init__(self, estimate: Estimate, side: Side) -> None:
+    def __init__(self, estimate: Estimate, side: Side, in_logs: bool) -> None:
         self.side, self.variance, j = side, estimate.scale.variance, side.parameter
         self.centre = float(side.origin.point.inputs[j])
         self.bound = float((side.upper if side.sign > 0 else side.lower)[j])
-        self.in_logs = bool(estimate.task.logs[j]) and self.centre > 0
+        self.in_logs, self.blocked = in_logs, False
         if self.in_logs:
-            self.limit = abs(math.log(self.bound / self.centre)) if self.bound else math.inf
+            self.limit = abs(math.log(self.bound / self.centre)) if self.bound > 0 else math.inf
             self.stderr, self.size = side.stderr / self.centre, 1.0
-            self.far, self.farthest = math.log(1e3), math.log(1e30)
+            # What counts as far lies beyond the start, however distant that is.
+            back = max(
+                side.sign * math.log(abs(estimate.problem.start[j]) / self.centre or 1.0), 0.0
+            )
+            self.far, self.farthest = back + math.log(1e3), back + math.log(1e30)
         else:
             self.limit, self.stderr = abs(self.bound - self.centre), side.stderr
             finite = self.stderr if math.isfinite(self.stderr) else 0.0
@@ -106,6 +125,7 @@ class _Search:
         side, value = self.side, self.value(distance)
         solution = yield value, start.point
         if solution is None or not solution.converged:
+            self.blocked = solution is not None and solution.blocked
             return None
         side.objectives.append(solution.objective)
         side.inputs.append(solution.point.inputs)
@@ -128,6 +148,7 @@ class _Search:
         inner = latest = _Probe(0.0, 0.0, 1 / self.stderr, side.origin.point)
         outer: _Probe | None = None
         reach, failures, level_steps, rechecks = math.inf, 0, 0, 0
+        wall = math.inf  # the nearest distance known to break a constraint
         for _ in range(_MOST_SOLVES):
             if inner.distance == self.limit:
                 return self.finish(BOUND, self.limit)
@@ -140,8 +161,13 @@ class _Search:
                 if side.overshoot and outer is None:
                     yield from self.probe(min(1.15 * newton, self.limit), latest)
                 return None
+            if (
+                wall - inner.distance <= 10 * self.tolerance(wall) < math.inf
+                or wall < 1e-7 * self.size
+            ):
+                return self.finish(BOUND, inner.distance)
             if outer is None:
-                distance = self.step_out(inner, reach)
+                distance = min(self.step_out(inner, reach), (inner.distance + wall) / 2)
             elif outer.distance - inner.distance > self.tolerance(outer.distance):
                 distance = self.step_between(inner, outer, newton, reach)
             elif outer.distance == self.limit:
@@ -149,19 +175,25 @@ class _Search:
             elif rechecks < 2:
                 # τ jumps here. A long step may have led to a worse branch, so try a short one.
                 distance, outer, rechecks = outer.distance, None, rechecks + 1
+            elif outer.tau < 1.01 * q or abs(self.value(outer.distance)) < 1e-6 * self.size * (
+                not self.in_logs
+            ):
+                return self.finish(FOUND, outer.distance)  # Only at zero is a jump a true end.
             else:
-                return self.finish(FOUND, outer.distance)
+                break
 
             result = yield from self.probe(distance, inner)
             step = distance - inner.distance
             if result is None:
-                failures += 1
                 if distance == self.limit and step <= 1e-5 * self.limit:
                     return self.finish(BOUND, self.limit)
+                if self.blocked:
+                    wall = distance
+                    continue
                 remote = inner.distance > self.far / (2 if self.in_logs else 100)
                 if level_steps >= 2 and remote and math.isinf(self.limit):
                     return self.finish(OPEN, self.limit)  # Round-off has caught up with the model.
-                if failures > _MOST_FAILURES:
+                if (failures := failures + 1) > _MOST_FAILURES:
                     break
                 # The model may break down only at the bound itself, as 1/k does.
                 reach = step * (0.99 if distance == self.limit else 0.3)

@@ -42,14 +42,15 @@ class Campaign:
             for column, value in zip(group.system.column_order, values.tolist(), strict=True)
             if column < len(recording.variables)
         ]
-        # The constants are restored too, in case the user has changed the model since.
-        for component, value in [*recording.held, *solved]:
+        # The model may have been changed since, by the user or by a later experiment.
+        _restore_specification(recording, twins)
+        for component, value in [*recording.labeled.contents.held, *recording.held, *solved]:
             twin = twins.get(id(component), component)
             if twin is component:
                 continue  # It lives outside the model, so it is still the user's own.
             if twin.is_variable_type():
                 twin.set_value(value, skip_validation=True)
-            elif twin.parent_component().mutable and twin(exception=False) != value:
+            elif twin.parent_component().mutable and value not in (None, twin(exception=False)):
                 twin.parent_component().domain = pyo.Reals  # An estimate may be on its edge.
                 twin.set_value(value)
         return (root if model is model.model() else twins[id(model)]), twins
@@ -158,6 +159,25 @@ class Campaign:
                     f"{recording.name}:{recording.column_name(group.system.column_order[k])}"
                 )
         return names[:most]
+
+
+def _restore_specification(recording: Recording, twins: dict[Any, Any]) -> None:
+    """Give the copy the active constraints and the fixed variables that were fitted."""
+    labeled = recording.labeled
+    model = twins[id(labeled.model)]
+    fitted = {
+        id(twins[id(c)]): twins[id(c)] for c in labeled.contents.constraints if id(c) in twins
+    }
+    for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        if id(constraint) not in fitted:
+            constraint.deactivate()
+    for constraint in fitted.values():
+        constraint.activate()
+    free = [(variable, False) for variable in recording.variables[len(labeled.unknowns) :]]
+    fixed = [(leaf, True) for leaf, _ in labeled.contents.held if leaf.is_variable_type()]
+    for variable, flag in [*free, *fixed]:
+        if (twin := twins.get(id(variable), variable)) is not variable:
+            twin.fixed = flag
 
 
 def _unpickle(problem: Problem, recordings: bytes) -> Campaign:

@@ -23,6 +23,8 @@ class Contents:
     objectives: list[Any] = field(default_factory=list)
     suffixes: dict[str, list[Any]] = field(default_factory=dict)
 
+    held: list[tuple[Any, Any]] = field(default_factory=list)  # fixed Vars and mutable Params
+
     def labels(self, name: str) -> list[tuple[Any, Any]]:
         """The keys and values of every suffix of that name."""
         return [item for suffix in self.suffixes.get(name, ()) for item in suffix.items()]
@@ -37,6 +39,11 @@ def read_contents(model: Any) -> Contents:
             ctype = component.ctype
             if ctype is pyo.Constraint:
                 constraints.update((id(c), c) for c in component.values() if _applies(c, component))
+            elif ctype is pyo.Var:
+                contents.held += [(v, v.value) for v in component.values() if v.fixed]
+            elif ctype is pyo.Param:
+                if component.mutable:
+                    contents.held += [(p, p(exception=False)) for p in component.sparse_values()]
             elif ctype is pyo.Suffix:
                 contents.suffixes.setdefault(component.local_name, []).append(component)
             elif ctype is pyo.Objective:

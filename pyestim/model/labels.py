@@ -13,7 +13,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyestim.errors import DataError, ModelError
 from pyestim.model.mesh import Trajectory
 from pyestim.model.naming import Families
-from pyestim.model.units import is_collection, to_number, unit_text
+from pyestim.model.units import as_list, is_collection, to_number, unit_text
 
 UNKNOWNS = "unknown_parameters"
 LOCALS = "local_parameters"
@@ -96,7 +96,7 @@ def label_outputs(
     else:
         trajectory, sample = None, component
         family, place = Families(block).locate(component)
-        rows = [(place, value) for value in (data if is_collection(data) else [data])]
+        rows = [(place, value) for value in as_list(data)]
         times = [place] * len(rows)
     sigmas = _align(sigma, times, family, by_index=trajectory is not None)
 
@@ -140,11 +140,7 @@ def _series_rows(data: Any, family: str) -> list[tuple[Any, Any]]:
             f"the data for {family} must say which index each value belongs to. Give a Series, "
             f"as in pd.Series(values, index=times), not a {type(data).__name__}."
         )
-    return [
-        (time, value)
-        for time, values in data.items()
-        for value in (values if is_collection(values) else [values])
-    ]
+    return [(time, value) for time, values in data.items() for value in as_list(values)]
 
 
 def _align(sigma: Any, times: list[Any], family: str, by_index: bool) -> list[Any]:
@@ -157,7 +153,7 @@ def _align(sigma: Any, times: list[Any], family: str, by_index: bool) -> list[An
         lookup = dict(pairs)
         if len(lookup) == len(pairs) and all(time in lookup for time in times):
             return [lookup[time] for time in times]
-    elif len(values := list(sigma)) == len(times):
+    elif len(values := as_list(sigma)) == len(times):
         return values
     raise DataError(
         f"sigma for {family} does not match its {len(times)} measurements. Give one number, or "

@@ -18,6 +18,7 @@ from pyestim.model.naming import Families
 
 # Times this close, relative to their size or to the local spacing, differ only by round-off.
 _ROUND_OFF = 1e-9
+_SINGLE_PRECISION = 1.2e-7  # Loggers often keep time in it.
 
 
 def differential_states(model: Any) -> set[int]:
@@ -48,7 +49,10 @@ class Trajectory:
         neighbours = self._times[before : before + 2]
         nearest = min(neighbours, key=lambda point: abs(point - time))
         spacing = neighbours[-1] - neighbours[0]
-        close = math.isclose(nearest, time, rel_tol=1e-13, abs_tol=_ROUND_OFF * spacing)
+        single = min(_SINGLE_PRECISION * abs(nearest), 1e-4 * (spacing or math.inf))
+        close = math.isclose(
+            nearest, time, rel_tol=1e-13, abs_tol=max(_ROUND_OFF * spacing, single)
+        )
         return self.elements[nearest] if close else None
 
     def interpolate(self, time: Any) -> Any:

@@ -14,7 +14,7 @@ from pyestim.errors import DataError, ModelError
 from pyestim.model.contents import Contents, read_contents
 from pyestim.model.labels import DETAILS, ERRORS, LOCALS, OUTPUTS, UNKNOWNS, unknown_elements
 from pyestim.model.naming import Families, component_name
-from pyestim.model.units import is_collection, to_number, unit_text
+from pyestim.model.units import as_list, is_collection, to_number, unit_text
 
 
 class Unknown(NamedTuple):
@@ -121,9 +121,9 @@ def _readings(contents: Contents, families: Families) -> list[Reading]:
             if output not in units:
                 units[output] = unit_text(key)
             unit, family = units[output], output
-        values = list(data) if is_collection(data) else [data]
+        values = as_list(data)
         spread: Any = sigmas.get(id(key))
-        spreads = list(spread) if is_collection(spread) else [spread] * len(values)
+        spreads = as_list(spread) if is_collection(spread) else [spread] * len(values)
         if len(spreads) != len(values):
             raise DataError(
                 f"{key.name} has {len(values)} measurements but {len(spreads)} values of σ. Give "

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 
-from pyestim.errors import ArgumentError, unknown_name
+from pyestim.errors import ArgumentError, call_user_function, unknown_name
 from pyestim.model.mesh import Trajectory
 from pyestim.model.naming import component_name
 from pyestim.model.reading import LabeledModel, Reading
@@ -39,7 +39,14 @@ def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> 
         what = str(pyo.ComponentUID(what))
     found = _lookup(what, labeled) if isinstance(what, str) else what
     if found is what and callable(what) and not isinstance(what, NumericValue):
-        found = what(labeled.model)
+        found = call_user_function(what, labeled.model, "the function to predict")
+        if not (
+            isinstance(found, NumericValue | Real | IndexedComponent_slice)
+            or hasattr(found, "ctype")
+        ):
+            raise ArgumentError(
+                f"predict: the function returned {found!r}. Return a component or an expression."
+            )
     elif found is what:
         raise ArgumentError(
             "predict: give a component, its name, or for a formula a function of the model, as in "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -61,13 +61,22 @@ def is_collection(data: Any) -> bool:
     return isinstance(data, Iterable) and getattr(data, "ndim", 1) > 0
 
 
+def as_list(data: Any) -> list[Any]:
+    """The values in `data`, which may be a single one."""
+    if isinstance(data, pd.DataFrame):
+        return list(data.to_numpy().ravel())
+    if isinstance(data, Mapping):
+        return list(data.values())
+    return list(data) if is_collection(data) else [data]
+
+
 def to_number(value: Any, component: Any, what: str) -> float:
     """A finite number in the units of `component`, or NaN if the value is missing.
 
     `what` describes the value in errors, as in "the measurement of".
     """
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = None if np.ma.is_masked(value) else value.item()
     if isinstance(value, float | Real | Decimal):
         number = float(value)
     elif value is None or value is pd.NA:

@@ -20,7 +20,7 @@ from pyestim.parmest._study import Study
 
 _MOST_DRAWS = 10_000
 _MOST_SETS = 1_000_000
-_FAR = 20  # a move of this many times an estimate, or its error, may be onto a plateau
+_FAR = 5  # a move of this many times an estimate, or its error, may be onto a plateau
 
 
 def draw_samples(
@@ -112,8 +112,8 @@ def _plateau_edge(
         return solution.objective if solution and solution.converged else math.nan
 
     best = objective(1.0)
-    ceiling, low, high = best + 1e-9 * abs(best), 1e-2 * size / abs(move), 0.5
-    if not objective(high) <= ceiling:
+    ceiling, low, high = best + 1e-9 * abs(best), 1e-2 * size / abs(move), 1.0
+    if not objective(3.0) <= ceiling:
         return None
     while high > 1.01 * low:
         middle = math.sqrt(low * high)

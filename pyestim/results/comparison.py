@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from pyestim.errors import ArgumentError
+from pyestim.inference.snapshot import Snapshot
 from pyestim.results.fit import Fit
 
 
@@ -29,27 +31,30 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "compare takes fits by name, as in compare({'first order': fit1, ...})."
         )
     snapshots = {name: fit._snapshot for name, fit in fits.items()}
-    first, data = next((name, np.sort(s.measured)) for name, s in snapshots.items())
+    first = next(iter(snapshots))
     rows = []
     for name, snapshot in snapshots.items():
-        own, count = np.sort(snapshot.measured), snapshot.n_estimated
-        if own.shape != data.shape or not np.allclose(own, data, rtol=1e-12, atol=0):
-            how = (
-                "other values"
-                if len(own) == len(data)
-                else f"{len(own)} measurements against {len(data)}"
-            )
+        count = snapshot.n_estimated
+        if how := _difference(snapshot, snapshots[first]):
             raise ArgumentError(
                 f"compare: {name!r} and {first!r} were fitted to different data ({how}), so their "
                 "likelihoods cannot be compared. Fit both to the same measurements, in the same "
                 "units."
+            )
+        if (
+            snapshot.is_least_squares != snapshots[first].is_least_squares
+            or not snapshot.measured.any()
+        ):
+            raise ArgumentError(
+                "compare: a custom objective hides the data or the constant of the likelihood, "
+                f"so {name!r} and {first!r} cannot be compared. Use labelled outputs and noise=."
             )
         if not math.isfinite(snapshot.log_likelihood):
             raise ArgumentError(
                 f"compare: {name!r} has no finite likelihood, because its fit is perfect or its "
                 "objective is not a sum of squares. Label σ, or leave it out."
             )
-        spare = len(own) - count - 1
+        spare = len(snapshot.measured) - count - 1
         aicc = snapshot.aic + 2 * count * (count + 1) / spare if spare > 0 else math.inf
         rows.append(
             (snapshot.sse, count, snapshot.log_likelihood, snapshot.aic, aicc, snapshot.bic)
@@ -60,3 +65,17 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     support = np.exp(-table["delta_aic"] / 2)
     table["weight"] = support / support.sum()
     return table
+
+
+def _difference(one: Snapshot, other: Snapshot) -> str:
+    """How the data differ. Rival models may name and order them in their own ways."""
+    if len(one.measured) != len(other.measured):
+        return f"{len(one.measured)} measurements against {len(other.measured)}"
+    if not np.allclose(np.sort(one.measured), np.sort(other.measured), rtol=1e-12, atol=0):
+        return "other values"
+    timed = [Counter(p for p in s.place if isinstance(p, float)) for s in (one, other)]
+    pairs = [
+        Counter(zip(s.place, s.measured.astype(np.float32), strict=True)) for s in (one, other)
+    ]
+    same_times = timed[0] == timed[1] and timed[0].total() == len(one.place)
+    return "the same values at other times" if same_times and pairs[0] != pairs[1] else ""

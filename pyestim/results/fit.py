@@ -26,6 +26,7 @@ from pyestim.inference.runner import Execution, check_count, root_seed
 from pyestim.inference.scale import check_level
 from pyestim.inference.snapshot import FIXED, Snapshot
 from pyestim.interop.experiments import labeled_models, named_experiments
+from pyestim.model.units import is_collection
 from pyestim.results import checks, sweeps, tables
 from pyestim.results.base import Result, square_frame
 from pyestim.results.checks import GoodnessOfFit, Identifiability, LikelihoodRatio
@@ -291,7 +292,7 @@ class Fit(Result):
     def predict(
         self,
         what: Any = None,
-        experiment: Any = 0,
+        experiment: Any = None,
         level: float = 0.95,
         *,
         at: Sequence[float] | None = None,
@@ -304,7 +305,7 @@ class Fit(Result):
             what: A name such as `yield` or `C[*,A]`, a component or slice, a function of the model
                 that returns one or an expression, or a list of these. The default is every output.
             experiment: The name or position of a fitted experiment, or a new `Experiment`, which
-                needs no measurements.
+                needs no measurements. The default is the first.
             level: The confidence level of both bands.
             at: The times wanted of a trajectory. The default is the mesh.
             sigma: The σ of a new measurement, where the noise model does not give it.
@@ -317,7 +318,8 @@ class Fit(Result):
         predictor, q = self._live, self._snapshot.scale.under(distribution).quantile(level)
         if hasattr(type(what), "get_labeled_model"):
             raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")
-        times = None if at is None else np.atleast_1d(np.asarray(at)).tolist()
+        times = None if at is None else np.ravel(list(at) if is_collection(at) else at).tolist()
+        experiment = self._snapshot.experiments[0] if experiment is None else experiment
         if isinstance(experiment, str | int | np.integer):
             position = self._estimate.problem.find_experiment(experiment, "predict")
             name, found = (

@@ -13,6 +13,7 @@ from pyestim.display.content import Block
 from pyestim.display.summaries import profile_summary
 from pyestim.errors import listing, unknown_name, warn
 from pyestim.inference.estimate import Estimate
+from pyestim.inference.held import objective_anew
 from pyestim.inference.profile import Curve, is_better
 from pyestim.inference.snapshot import FIXED, Snapshot
 from pyestim.inference.tracing import FAILED, FOUND
@@ -112,8 +113,8 @@ def sided_intervals(
         statuses.append("; ".join(remarks) or (FOUND if own else FIXED))
     if failed := [snapshot.names[j] for j, (_, own) in sides.items() if FAILED in own]:
         warn(
-            f"The {method} interval of {listing(failed)} lacks an end, because the model could not "
-            "be solved that far out. Bound the parameter to where the model holds."
+            f"The {method} interval of {listing(failed)} lacks an end, because the refits failed "
+            "or lost their way that far out. Bound the parameters to where the model holds."
         )
     lower, upper = np.array(ends, dtype=float).reshape(-1, 2).T
     return interval_frame(snapshot, chosen, lower, upper, statuses)
@@ -135,6 +136,8 @@ def report_better_optimum(
     if not candidates:
         return None
     objective, theta = min(candidates, key=lambda candidate: candidate[0])
+    if not is_better(estimate, objective_anew(estimate, theta)):
+        return None  # The solver had strayed to another root of the model's equations.
     better = pd.Series(theta, index=estimate.problem.parameters)
     warn(
         f"Found a better optimum: the objective is {objective:.8g} against the fit's "

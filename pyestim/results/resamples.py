@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyestim.arrays import Array
 from pyestim.display.content import Block
 from pyestim.display.summaries import bootstrap_summary, leave_out_summary
 from pyestim.errors import warn
@@ -26,6 +27,7 @@ class _Resamples(Result):
     theta: pd.DataFrame
     failures: dict[str, int]
     _snapshot: Snapshot
+    _unlimited: Array  # which entries of `theta` stand for a whole plateau
 
     def _scatter(self, factor: float) -> pd.DataFrame:
         """Refits stay where they start along a direction that nothing determines."""
@@ -43,6 +45,7 @@ class _Resamples(Result):
         snapshot = self._snapshot
         roles = np.array(snapshot.roles)
         status = np.where(self.theta.count() < enough, "too few refits", OK).astype(object)
+        status[self._unlimited.any(axis=0)] = "some refits have no limit"
         if _has_many(self.failures, len(self.theta)):
             status[:] = "many refits failed"
         status = np.where(roles == ESTIMATED, status, roles)
@@ -77,6 +80,15 @@ class Bootstrap(_Resamples):
         """Percentile intervals."""
         check_level(level)
         lower, upper = self.theta.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        # The values on a plateau are arbitrary, so an end that falls among them is no end.
+        theta, centre, tail = (
+            self.theta.to_numpy(),
+            self._snapshot.theta,
+            (1 - level) / 2 * self.theta.count(),
+        )
+        away = self._unlimited & (np.abs(theta) > np.abs(centre))
+        lower = np.where((away & (theta < centre)).sum(axis=0) > tail, -np.inf, lower)
+        upper = np.where((away & (theta > centre)).sum(axis=0) > tail, np.inf, upper)
         frame = self._labelled(lower, upper, 2 / (1 - level) - 1e-9)
         if self.kind == "experiment":
             # A local parameter's own data are never resampled, only repeated or left out.
@@ -134,7 +146,7 @@ def _has_many(failures: dict[str, int], converged: int) -> bool:
 
 def _converged(
     snapshot: Snapshot, refits: Refits, what: str
-) -> tuple[pd.DataFrame, dict[str, int]]:
+) -> tuple[pd.DataFrame, dict[str, int], Snapshot, Array]:
     kept = np.flatnonzero(np.array(refits.status) == OK)
     failures = count_failures(refits.status)
     if _has_many(failures, len(kept)):
@@ -144,17 +156,18 @@ def _converged(
             "that failed are often the extreme ones, so the rest may understate the uncertainty. "
             "Compare with intervals('profile')."
         )
-    return pd.DataFrame(refits.theta[kept], pd.Index(kept, name="refit"), snapshot.names), failures
+    theta = pd.DataFrame(refits.theta[kept], pd.Index(kept, name="refit"), snapshot.names)
+    return theta, failures, snapshot, refits.unlimited[kept] & theta.notna().to_numpy()
 
 
 def make_bootstrap(snapshot: Snapshot, refits: Refits, kind: str) -> Bootstrap:
     """Label the refits, and warn if many failed."""
-    return Bootstrap(*_converged(snapshot, refits, "bootstrap"), snapshot, kind)
+    return Bootstrap(*_converged(snapshot, refits, "bootstrap"), kind)
 
 
 def make_leave_out(snapshot: Snapshot, refits: Refits, sets: Sequence[tuple[int, ...]]) -> LeaveOut:
     """Label the refits, and warn if many failed."""
-    theta, failures = _converged(snapshot, refits, "leave-out")
+    theta, failures, _, unlimited = _converged(snapshot, refits, "leave-out")
     sizes = np.bincount(snapshot.experiment, minlength=len(snapshot.experiments))
     errors = pd.DataFrame(
         {
@@ -165,4 +178,4 @@ def make_leave_out(snapshot: Snapshot, refits: Refits, sets: Sequence[tuple[int,
         index=theta.index,
     )
     errors["rmse"] = (errors["sse"] / errors["measurements"]) ** 0.5
-    return LeaveOut(theta, failures, snapshot, len(sets[0]), errors)
+    return LeaveOut(theta, failures, snapshot, unlimited, len(sets[0]), errors)

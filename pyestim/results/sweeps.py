@@ -49,6 +49,8 @@ def likelihood_ratio(estimate: Estimate, values: Any, scale: Scale) -> Likelihoo
     given = {_single(estimate, name, where): value for name, value in values.items()}
     held, names = list(given), estimate.problem.parameters
     numbers = _numbers([list(given.values())], where)
+    if numbers.ndim != 2:
+        raise ArgumentError(f"{where}: give one value for each name. For many, use objective_at.")
     objectives, theta, status = refit_holding(estimate, held, numbers, Execution())
     tested = pd.Series(numbers[0], index=[names[j] for j in held])
     if status[0] != OK:
@@ -58,12 +60,13 @@ def likelihood_ratio(estimate: Estimate, values: Any, scale: Scale) -> Likelihoo
             status[0],
             tested,
         )
+    dof = estimate.information.restrictions(held)
     better = report_better_optimum(estimate, [(objectives, theta)])
     rise = (objectives[0] - estimate.solution.objective) / scale.variance
-    statistic, p_value = scale.test(float(max(rise, 0.0) if better is None else rise), len(held))
-    reference = f"chi2({len(held)})" if scale.known else f"F({len(held)}, {scale.dof})"
+    statistic, p_value = scale.test(float(max(rise, 0.0) if better is None else rise), dof)
+    reference = f"chi2({dof})" if scale.known else f"F({dof}, {scale.dof})"
     return LikelihoodRatio(
-        statistic, len(held), p_value, reference, tested, pd.Series(theta[0], index=names)
+        statistic, dof, p_value, reference, tested, pd.Series(theta[0], index=names)
     )
 
 

@@ -88,11 +88,34 @@ def refit(
         again = solve_batch(problem, batch.member(unsettled), own, known, test_rank=test_rank)
         for b, solution in zip(unsettled, again, strict=True):
             solutions[b] = solution
+    solutions = _off_plateaus(problem, batch, solutions)
     for b, solution in enumerate(solutions):
-        if solution.status == OUT_OF_LIMITS and (batch.lower[b] < batch.upper[b]).any():
-            solutions[b] = solution = minimise(problem, batch.member(b), solution.point, quiet, 200)
+        limited = solution.status == OUT_OF_LIMITS
+        if limited and (batch.lower[b] < batch.upper[b]).any():
+            solution = minimise(problem, batch.member(b), solution.point, quiet, 200)
         if not solution.converged:
-            solutions[b] = solve(problem, batch.member(b), starts[b], quiet, is_refit=True)
+            solution = solve(problem, batch.member(b), starts[b], quiet, is_refit=True)
+        solutions[b] = (
+            replace(solution, blocked=True) if limited and not solution.converged else solution
+        )
+    return solutions
+
+
+def _off_plateaus(problem: Problem, batch: Task, solutions: list[Solution]) -> list[Solution]:
+    """No slope leads back from a plateau or off a saddle, so try idle inputs from their start."""
+    members = [
+        b for b, solution in enumerate(solutions) if solution.converged and len(solution.idle)
+    ]
+    starts = []
+    for b in members:
+        inputs, idle = solutions[b].point.inputs.copy(), solutions[b].idle
+        inputs[idle] = problem.start[idle]
+        starts.append(Point(inputs, solutions[b].point.states))
+    for b, again in zip(
+        members, solve_batch(problem, batch.member(members), starts) if members else (), strict=True
+    ):
+        if again.converged and again.objective < solutions[b].objective * (1 - 1e-9):
+            solutions[b] = again
     return solutions
 
 

@@ -95,8 +95,7 @@ def minimise(
 def _scales(form: ExtensiveForm, x: Array, local: Linearized, objective_size: float) -> Scales:
     """Sizes from the point itself. The objective is scaled to `objective_size`."""
     problem, task = form.problem, form.task
-    white = task.weights.whiten_all(task.measured)[form.used]
-    level = max(abs(np.nan_to_num(form.values(x)[0])), 1e-12 * (white @ white)) or 1.0
+    level = max(abs(np.nan_to_num(form.values(x)[0])), _floor(form)) or 1.0
     unit = np.ones(len(x))
     unit[form.residuals] = np.sqrt(level / max(len(form.used), 1))
     information = np.zeros(problem.n_inputs) + (task.penalty**2).sum(axis=0)
@@ -167,7 +166,21 @@ def _solution(form: ExtensiveForm, outcome: Outcome, scales: Scales, others: Poi
     point = form.unpack(x, others)
     if status in (SOLVED, ACCEPTABLE) and _leaves_checks_broken(form, x):
         status = OUT_OF_LIMITS
-    return Solution(point, outcome.objective, status, pulls=tuple(pulls))
+    # Where a model has huge terms that cancel, IPOPT's residuals can drift from the true ones.
+    objective = form.values(form.pack(point))[0]
+    if (
+        status in (SOLVED, ACCEPTABLE)
+        and not abs(objective - outcome.objective)
+        <= 1e-3 * abs(objective) + 1e-6 * scales.objective
+    ):
+        status = "Search_Direction_Becomes_Too_Small"
+    return Solution(point, objective, status, pulls=tuple(pulls))
+
+
+def _floor(form: ExtensiveForm) -> float:
+    """A value of S that is negligible against the data."""
+    white = form.task.weights.whiten_all(form.task.measured)[form.used]
+    return 1e-12 * float(white @ white)
 
 
 def _leaves_checks_broken(form: ExtensiveForm, x: Array) -> bool:

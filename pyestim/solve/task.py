@@ -130,6 +130,8 @@ class Solution:
     gradient: Array | None = None  # of the objective in the inputs, if it is known
     pulls: tuple[Array, ...] | None = None  # multipliers of the state bounds and the checks
     regular: bool = True  # False if the data were found not to determine the inputs
+    idle: Array | tuple[()] = ()  # the inputs that have lost their effect here, as on a plateau
+    blocked: bool = False  # the model can be solved, but not within its bounds and checks
     on_kink: bool = False  # found without slopes, because they jump there
     objection: str = ""  # IPOPT's status, if it failed at a point that passed its test here
 

@@ -81,9 +81,9 @@ def over_horizon(fit: Fit, experiment: int, rows: pd.DataFrame) -> dict[str, Cur
         x = np.array(sorted(horizon.places), dtype=float)
         if "tau_points" in horizon.members.get_discretization_info() and len(x) < _SMOOTH / 2:
             x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH))
-            found = fit.predict(list(batch), experiment, at=x.tolist())
+            found = fit.predict(list(batch), fit._snapshot.experiments[experiment], at=x.tolist())
         else:
-            found = fit.predict(list(batch), experiment)
+            found = fit.predict(list(batch), fit._snapshot.experiments[experiment])
         columns = found[["predicted", "stderr", "prediction_stderr"]].to_numpy(dtype=float)
         for family, part in zip(batch, np.split(columns, len(batch)), strict=True):
             y, stderr, total = part.T
