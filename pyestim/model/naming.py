@@ -13,6 +13,9 @@ from pyomo.dae import ContinuousSet
 def component_name(component: Any, model: Any) -> str:
     """The component's name as seen from `model`."""
     parent = component.parent_block()
+    is_top_scalar = parent is model and component.parent_component() is component
+    if is_top_scalar and (name := component.local_name).isidentifier():
+        return str(name)  # Pyomo's general way is slow, and this is the usual case.
     while parent is not None and parent is not model:
         parent = parent.parent_block()
     return str(component.getname(fully_qualified=True, relative_to=parent))

@@ -56,13 +56,15 @@ def _mentions_units(expression: Any) -> bool:
 
 def is_collection(data: Any) -> bool:
     """Whether `data` holds several values, such as replicates."""
-    if isinstance(data, str | bytes | NumericValue):
+    if data is None or isinstance(data, float | int | str | bytes | NumericValue):
         return False
     return isinstance(data, Iterable) and getattr(data, "ndim", 1) > 0
 
 
 def as_list(data: Any) -> list[Any]:
     """The values in `data`, which may be a single one."""
+    if isinstance(data, float | int):
+        return [data]
     if isinstance(data, pd.DataFrame):
         return list(data.to_numpy().ravel())
     if isinstance(data, Mapping):

@@ -121,6 +121,10 @@ def _off_plateaus(problem: Problem, batch: Task, solutions: list[Solution]) -> l
 
 def _first_stage(start: Linearized, settings: Settings, thorough: bool) -> Solution:
     """Search, then polish. If that ends badly or on a ridge or plateau, search in other ways."""
+    if thorough and _is_near(start):
+        found = _polish(start, settings, 12)
+        if found.converged and found.regular:
+            return found
     best = None
     for attempt in range(4 if thorough else 1):
         origin = start if attempt < 2 else _shaken(start, attempt)
@@ -137,6 +141,16 @@ def _first_stage(start: Linearized, settings: Settings, thorough: bool) -> Solut
     return best
 
 
+def _is_near(start: Linearized) -> bool:
+    """Whether the Gauss-Newton step is so short that no search is needed."""
+    inputs, jacobian = start.point.inputs, start.jacobian
+    if not (inputs.all() and np.isfinite(jacobian).all() and np.isfinite(start.objective)):
+        return False
+    moving = start.task.lower < start.task.upper
+    shares = np.linalg.lstsq((jacobian * inputs)[:, moving], start.residuals, rcond=None)[0]
+    return bool((np.abs(shares) < 0.1).all())
+
+
 def _is_better(found: Solution, best: Solution) -> bool:
     margin = 1e-6 if best.converged or not found.converged else -1e-6
     return not found.objective >= best.objective * (1 - margin) and np.isfinite(found.objective)
@@ -151,11 +165,11 @@ def _shaken(start: Linearized, seed: int) -> Linearized | None:
     return Linearized(start.problem, task, point) if simulated else None
 
 
-def _polish(reached: Linearized, settings: Settings) -> Solution:
+def _polish(reached: Linearized, settings: Settings, iterations: int = 40) -> Solution:
     """Newton steps to full precision, which also land exactly on any bound that binds."""
     problem, task = reached.problem, reached.task
     batch = replace(task, logs=np.zeros_like(task.logs)).batch(1)
-    found = solve_batch(problem, batch, [reached.point], iterations=settings.limit(40))[0]
+    found = solve_batch(problem, batch, [reached.point], iterations=settings.limit(iterations))[0]
     if not found.converged and found.status != OUT_OF_LIMITS:
         return replace(found, point=reached.point, objective=reached.objective)
     local = Linearized(problem, task, found.point)
