@@ -14,6 +14,7 @@ import os
 import shutil
 import statistics
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
 
@@ -131,9 +132,9 @@ def scipy_study(model: str) -> dict[str, Any]:
     return {"seconds": seconds, **result}
 
 
-def long_bootstrap(model: str, n_jobs: str) -> dict[str, Any]:
+def long_bootstrap(model: str, n_jobs: str, refits: str = "2000") -> dict[str, Any]:
     fit = pyestim.fit(experiments_of(model))
-    seconds, result = timed(lambda: fit.bootstrap(2000, "experiment", 0, n_jobs=int(n_jobs)))
+    seconds, result = timed(lambda: fit.bootstrap(int(refits), "experiment", 0, n_jobs=int(n_jobs)))
     return {"seconds": seconds, "answer": result.theta.to_numpy().ravel().tolist()}
 
 
@@ -206,6 +207,14 @@ def main(words: list[str]) -> None:
                 "1.6×",
                 "",
             ]
+        )
+        # What the hardware allows: half the work each, in two processes that never communicate.
+        with ThreadPoolExecutor(2) as pool:
+            half = partial(in_new_process, __file__, "long_bootstrap", "semibatch", 1, cores=2)
+            apart = max(run["seconds"] for run in pool.map(half, [1000, 1000]))
+        times, ratio = [times[0], duration(apart)], one["seconds"] / apart
+        rows.append(
+            ["the same, as two separate programs", "`n_jobs=1`", *times, f"{ratio:.2f}×", "", ""]
         )
     print_table(
         ["work", "against", "peer", "pyestim", "ratio", "target", "building the models"], rows

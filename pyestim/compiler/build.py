@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -33,16 +34,14 @@ def build_problem(
     """Compile named models. Each is recorded before the next is asked for."""
     recordings: list[Recording] = []
     members: dict[Structure, list[int]] = {}
-    remaining = iter(models)
-    while True:
-        # Building and recording a model make many objects and few cycles, so collect in between.
-        with PauseGC():
-            if (entry := next(remaining, None)) is None:
-                break
-            with about_experiment(entry[0]):
-                recording, structure = record(*entry, objective)
-        members.setdefault(structure, []).append(len(recordings))
-        recordings.append(recording)
+    # Models are many objects that stay. Collecting only the newest spares walking all the others.
+    with PauseGC():
+        for name, labeled in models:
+            with about_experiment(name):
+                recording, structure = record(name, labeled, objective)
+            members.setdefault(structure, []).append(len(recordings))
+            recordings.append(recording)
+            gc.collect(0)
 
     inputs, positions = _parameters(recordings)
     n_parameters = len(inputs)

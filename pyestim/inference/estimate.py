@@ -23,8 +23,8 @@ from pyestim.solve.reduced import predictions
 from pyestim.solve.task import Point, Solution, Task
 
 _MOST_REWEIGHTINGS = 200
-# Numbers per batch: enough to hide Python's overhead, few enough to stay in the cache.
-_BATCH_SIZE, _PER_GROUP = 40_000, 3000
+# Numbers per batch: enough to hide Python's overhead, few enough to answer Ctrl-C soon.
+_BATCH_SIZE, _PER_GROUP = 120_000, 3000
 
 
 @dataclass(frozen=True, eq=False)
