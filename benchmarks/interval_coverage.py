@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, on seeded simulated data.
 
-    python benchmarks/interval_coverage.py [data sets] [processes]
+    python benchmarks/interval_coverage.py [data sets] [processes] [first row]
 
 Each cell is the share over all parameters, with the range over single parameters in brackets. A
 fit that fails, or an interval that lacks an end, counts as a miss.
@@ -107,13 +107,18 @@ def holds_truth(case: str, seed: int, methods: tuple[str, ...] = METHODS) -> np.
     return np.array([(table["lower"] <= truth) & (table["upper"] >= truth) for table in tables])
 
 
-def main(count: int = 1000, n_jobs: int = -1) -> None:
+def main(count: int = 1000, n_jobs: int = -1, first_row: int = 0) -> None:
     print(f"| data | {' | '.join(METHODS)} |\n|{' --- |' * (len(METHODS) + 1)}")
-    for case in CASES:
-        jobs = (joblib.delayed(holds_truth)(case, seed) for seed in range(count))
+    for row, case in list(enumerate(CASES))[first_row:]:
+        # The geometric method is the slowest, and the noise model only changes its weights.
+        methods = tuple(m for m in METHODS if row < 3 or m != "geometric")
+        jobs = (joblib.delayed(holds_truth)(case, seed, methods) for seed in range(count))
         shares = 100 * np.mean(joblib.Parallel(n_jobs)(jobs), axis=0)
-        cells = [f"{row.mean():.1f} ({row.min():.1f}–{row.max():.1f})" for row in shares]
-        print(f"| {case} | {' | '.join(cells)} |", flush=True)
+        cells = {
+            method: f"{own.mean():.1f} ({own.min():.1f}–{own.max():.1f})"
+            for method, own in zip(methods, shares, strict=True)
+        }
+        print(f"| {case} | {' | '.join(cells.get(m, 'not run') for m in METHODS)} |", flush=True)
 
 
 if __name__ == "__main__":
