@@ -264,4 +264,5 @@ def test_blanks_do_not_swamp_power_noise(exponent):
         )
         for k in (0, 4)
     ]
+    assert [d.kind for d in fits[0].diagnostics] == ["few_measurements"] * (exponent is None)
     assert fits[0].stderr()["a"] == approx(fits[1].stderr()["a"], rel=0.05)

@@ -14,7 +14,7 @@ from pyestim.errors import listing
 from pyestim.inference.estimate import Estimate
 from pyestim.interop.campaign import Campaign
 from pyestim.interop.suspects import unfixed_suspects
-from pyestim.noise import PerOutput
+from pyestim.noise import PerOutput, Power
 from pyestim.solve.equations import equations_of
 from pyestim.solve.ipopt import IN_PLAIN_WORDS
 from pyestim.solve.task import ACCEPTABLE
@@ -94,6 +94,14 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             "Fit again from another start, set limits on a parameter that runs away, or use "
             "pyestim.multistart.",
             _names(estimate, any_along(information.basis, 1)),
+        )
+    noise = estimate.request.noise
+    if isinstance(noise, Power) and noise.exponent is None and len(task.measured) < 100:
+        yield Diagnostic(
+            "few_measurements",
+            f"The exponent of the noise rests on only {len(task.measured)} residuals and is then "
+            "taken as exact, so the intervals are somewhat too narrow.",
+            "Give Power its exponent, if that is known.",
         )
     if not estimate.weights_settled:
         yield Diagnostic(
