@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +20,13 @@ def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) 
 def sum_by(index: Array, values: Array, size: int) -> Array:
     """Add up `values` by their `index`, into an array of length `size`."""
     return np.bincount(index.ravel(), values.ravel(), size).astype(float, copy=False)
+
+
+def distinct(keys: Iterable[Any]) -> tuple[list[Any], Array]:
+    """The distinct keys in order of first appearance, and which of them each key is."""
+    index: dict[Any, int] = {}
+    codes = np.array([index.setdefault(key, len(index)) for key in keys], dtype=np.intp)
+    return list(index), codes
 
 
 def any_along(values: Array, axis: int) -> Array:

@@ -15,8 +15,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg, optimize
 
-from pyestim.arrays import Array, sum_by
-from pyestim.compiler.problem import Measurements, Problem
+from pyestim.arrays import Array, distinct, sum_by
+from pyestim.compiler.problem import Problem
 from pyestim.errors import ArgumentError, DataError, listing
 from pyestim.matrices import correlation_factor, square_matrix
 from pyestim.model.reading import element_name
@@ -169,7 +169,7 @@ class PerOutput(_Noise):
 
     def _spread(self, problem: Problem, predicted: Array | None) -> _Spread:
         measured = problem.measurements.value
-        names, output = _outputs(problem.measurements)
+        names, output = distinct(problem.measurements.output)
 
         def root_mean_square(values: Array) -> Array:
             return np.sqrt(sum_by(output, values**2, len(names)) / np.bincount(output))
@@ -209,7 +209,7 @@ class Power(_Noise):
         measured = problem.measurements.value
         if predicted is None:
             return _Spread(Weights(np.ones(len(measured))))
-        names, output = _outputs(problem.measurements)
+        names, output = distinct(problem.measurements.output)
         size, floors = np.abs(predicted), np.empty(len(names))
         for k in range(len(names)):
             own = size[(output == k) & (size > 1e-12 * size[output == k].max())]
@@ -248,12 +248,6 @@ def _likeliest_exponent(size: Array, residuals: Array) -> float:
     if slope(-_STEEPEST_POWER) >= 0 or slope(_STEEPEST_POWER) <= 0:
         return -math.copysign(_STEEPEST_POWER, slope(0.0))
     return float(optimize.brentq(slope, -_STEEPEST_POWER, _STEEPEST_POWER))
-
-
-def _outputs(measurements: Measurements) -> tuple[list[str], Array]:
-    index: dict[str, int] = {}
-    codes = np.array([index.setdefault(name, len(index)) for name in measurements.output])
-    return list(index), codes
 
 
 def _labelled_sigma(problem: Problem) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
-from pyestim.arrays import Array
+from pyestim.arrays import Array, distinct
 from pyestim.compiler.partition import OverdeterminedError, Partition, incidence, partition
 from pyestim.compiler.problem import Square
 from pyestim.compiler.recording import Recording, Structure
@@ -101,9 +101,8 @@ def square_of(
     split: Partition, places: Sequence[tuple[str, Any]], meshed: Container[str] = ()
 ) -> Square:
     """Group the states into families, given the family and time of each variable."""
-    ids: dict[Any, int] = {}
     located = [places[c] if c < len(places) else (c, None) for c in split.states.tolist()]
-    family = np.array([ids.setdefault(name, len(ids)) for name, _ in located], dtype=np.intp)
+    family = distinct(name for name, _ in located)[1]
     time = np.array([place or 0.0 for _, place in located], dtype=float)
     on_mesh = np.array([name in meshed for name, _ in located], dtype=bool)
     return Square(split.blocks, family, np.lexsort((time, family)), on_mesh)

@@ -150,7 +150,8 @@ def _what_to_minimise(
     cost = objective_expression(objective, labeled.model)
     try:
         squares = as_readings(cost, tape, labeled)
-        tape.record(cost if squares is None else 0)
+        if squares is None:
+            tape.record(cost)  # Here, so that a complaint says that it is about the objective.
     except ModelError as error:
         raise ModelError(f"in the objective, {error}") from None
     if squares is not None:

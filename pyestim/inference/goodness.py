@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pyestim.arrays import Array, ratio, sum_by
+from pyestim.arrays import distinct, ratio, sum_by
 from pyestim.inference.snapshot import Snapshot
 
 
@@ -46,7 +44,8 @@ def lack_of_fit(snapshot: Snapshot) -> Outcome | None:
     weight = snapshot.relative_sigma**-2.0
     # A model that is flat tells nothing apart; the index then still does.
     for keys in (alike, zip(alike, snapshot.place, strict=True)):
-        group, count = _codes(keys)
+        replicated, group = distinct(keys)
+        count = len(replicated)
         residual = snapshot.measured - snapshot.predicted
         mean = sum_by(group, weight * residual, count) / sum_by(group, weight, count)
         pure, pure_dof = float(weight @ (residual - mean[group]) ** 2), len(group) - count
@@ -78,8 +77,9 @@ def runs(snapshot: Snapshot) -> Outcome | None:
     """
     if snapshot.is_perfect:
         return None
-    output, n_outputs = _codes(snapshot.output)
-    series, _ = _codes(zip(snapshot.output, snapshot.experiment.tolist(), strict=True))
+    names, output = distinct(snapshot.output)
+    n_outputs = len(names)
+    _, series = distinct(zip(snapshot.output, snapshot.experiment.tolist(), strict=True))
     mean_length = np.bincount(output) / sum_by(output, 1 / np.bincount(series)[series], n_outputs)
     pooled = (mean_length < 4)[output]
     time = np.array([p if isinstance(p, int | float) else 0.0 for p in snapshot.place], dtype=float)
@@ -99,9 +99,3 @@ def runs(snapshot: Snapshot) -> Outcome | None:
         return None
     score = (observed - expected) / math.sqrt(variance)
     return Outcome(score, None, float(2 * special.ndtr(-abs(score))))
-
-
-def _codes(keys: Iterable[Any]) -> tuple[Array, int]:
-    index: dict[Any, int] = {}
-    codes = np.array([index.setdefault(key, len(index)) for key in keys], dtype=np.intp)
-    return codes, len(index)
