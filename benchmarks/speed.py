@@ -25,8 +25,8 @@ from common import example, in_new_process, machine, print_table, reactor, semib
 from pyomo.contrib.parmest import parmest
 
 import pyestim
-from pyestim.inference.resampling import refit_experiments
-from pyestim.inference.runner import Execution
+from pyestim.analysis.resampling import refit_batch
+from pyestim.analysis.runner import Execution
 
 PEER_REFITS = {"reactor": 50, "semibatch": 4}  # The peers are too slow to do them all.
 REFITS = {"reactor": 1000, "semibatch": 100}
@@ -79,8 +79,10 @@ def own_bootstrap(model: str, counts: str) -> dict[str, Any]:
     )
     assert len(result.theta) == n
     # Off the clock, the peer's own resamples go through the same solver.
-    same = refit_experiments(fit._estimate, np.array(json.loads(counts), dtype=float), Execution())
-    return {"seconds": seconds / n, "answer": same.theta.ravel().tolist()}
+    rows = np.array(json.loads(counts), dtype=float)
+    batch = fit._estimate.objective.with_data(counts=rows).batch(len(rows))
+    same = refit_batch(fit._estimate, batch, Execution())
+    return {"seconds": seconds / n, "answer": np.ravel([refit.theta for refit in same]).tolist()}
 
 
 def parmest_bootstrap(model: str) -> dict[str, Any]:

@@ -8,6 +8,12 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from pyestim import noise
+from pyestim.api.comparison import compare
+from pyestim.api.fit import Fit
+from pyestim.api.fitting import fit
+from pyestim.api.load import load
+from pyestim.api.multistart import multistart
+from pyestim.compat.plugin.stand_in import register_ipopt
 from pyestim.errors import (
     ArgumentError,
     DataError,
@@ -16,16 +22,11 @@ from pyestim.errors import (
     PyestimError,
     PyestimWarning,
 )
-from pyestim.fitting.fit import fit, multistart
-from pyestim.fitting.load import load
-from pyestim.inference.diagnostics import Diagnostic
-from pyestim.interop.stand_in import register_ipopt
-from pyestim.model.experiment import Experiment
-from pyestim.model.labels import label_outputs, label_unknowns
-from pyestim.model.tables import read_table
-from pyestim.prior import Prior
-from pyestim.results.comparison import compare
-from pyestim.results.fit import Fit
+from pyestim.frontend.experiment import Experiment
+from pyestim.frontend.labels import label_outputs, label_unknowns
+from pyestim.likelihood.prior import Prior
+from pyestim.records import Diagnostic
+from pyestim.tables import read_table
 from pyestim.version import __version__
 
 __all__ = [

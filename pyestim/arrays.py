@@ -1,6 +1,4 @@
-"""Array helpers that every stage uses."""
-
-from __future__ import annotations
+"""The kinds of array, and helpers that every layer uses."""
 
 from collections.abc import Iterable
 from typing import Any, TypeAlias
@@ -8,32 +6,39 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.signedinteger[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
 
 
-def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
+def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Floats:
     """Divide, giving `otherwise` where the denominator is zero."""
     zero = denominator == 0
     return np.where(zero, otherwise, numerator / np.where(zero, 1.0, denominator))
 
 
-def sum_by(index: Array, values: Array, size: int) -> Array:
+def sum_by(index: Indices, values: Floats, size: int) -> Floats:
     """Add up `values` by their `index`, into an array of length `size`."""
     return np.bincount(index.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
-def distinct(keys: Iterable[Any]) -> tuple[list[Any], Array]:
+def distinct(keys: Iterable[Any]) -> tuple[list[Any], Indices]:
     """The distinct keys in order of first appearance, and which of them each key is."""
     index: dict[Any, int] = {}
     codes = np.array([index.setdefault(key, len(index)) for key in keys], dtype=np.intp)
     return list(index), codes
 
 
-def any_along(values: Array, axis: int) -> Array:
+def any_along(values: Floats | Mask, axis: int) -> Mask:
     """`values.any(axis)`, typed as the array that it is."""
     return np.asarray(values.any(axis=axis))
 
 
-def finite_rows(values: Array) -> Array:
+def finite_rows(values: Floats) -> Mask:
     """Whether each slice along the first axis is finite throughout."""
     return np.isfinite(values.sum(axis=tuple(range(1, values.ndim))))
+
+
+def diagonals(matrices: Floats) -> Floats:
+    """The diagonal of each matrix in a stack, as a view that can be written to."""
+    return np.einsum("...ii->...i", matrices)

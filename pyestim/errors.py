@@ -1,13 +1,12 @@
 """The errors and warnings that pyestim raises, and the phrases that their messages share."""
 
-from __future__ import annotations
-
+import contextlib
 import difflib
 import os
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 
@@ -61,16 +60,31 @@ def warn(message: str) -> None:
     warnings.warn(message, PyestimWarning, stacklevel=outermost + 2)
 
 
-def call_user_function(function: Callable[[Any], Any], model: Any, what: str) -> Any:
+def call_user_function(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
     """Call a function that the user gave, so that an error in it says which and where."""
     try:
-        return function(model)
+        return function(*arguments)
     except PyestimError:
         raise
     except Exception as error:
-        raise ModelError(
-            f"{what} raised {type(error).__name__}: {error}. The traceback above shows where."
-        ) from error
+        message = f"{what} raised {type(error).__name__}: {error}. The traceback above shows where."
+        if type(error).__name__ == "ApplicationError" and "ipopt" in str(error).lower():
+            message += (
+                " If the solver was created outside get_labeled_model(), call "
+                "pyestim.register_ipopt() before creating it."
+            )
+        raise ModelError(message) from error
+
+
+@contextlib.contextmanager
+def about_experiment(name: str) -> Iterator[None]:
+    """Put the experiment's name in front of any complaint about its model or data."""
+    try:
+        yield
+    except (ModelError, DataError) as error:
+        if not str(error).startswith("Experiment '"):
+            error.args = (f"Experiment '{name}': {error}",)
+        raise
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

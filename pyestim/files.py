@@ -1,7 +1,5 @@
 """Writes files so that a failure midway leaves the old one whole."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil

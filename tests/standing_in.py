@@ -10,8 +10,8 @@ import pytest
 from cases import ROOT
 from pyomo.common import Executable
 
-from pyestim.interop.stand_in import standing_in
-from pyestim.solve import ipopt
+from pyestim.compat.plugin.stand_in import standing_in
+from pyestim.optimize import ipopt
 
 
 @pytest.fixture

@@ -109,12 +109,14 @@ def test_alpha_pinene():
 
 
 def test_reactor():
+    """The numbers are parmest's, with IPOPT, under plain SSE: S over the number of experiments."""
     fit = pyestim.fit(reactor())
     assert fit.sse / 19 == approx(72275.413, rel=1e-7)
     assert list(fit.theta) == approx([0.8606691, 1.6272050, 1.6805826e-4], rel=1e-6)
 
 
 def test_semibatch():
+    """The numbers are parmest's, with IPOPT, on all four outputs of all 14 experiments."""
     fit = pyestim.fit(semibatch())
     assert fit.sse / 14 == approx(24.509051, rel=1e-6)
     assert list(fit.theta) == approx([16.62224, 100.6870, 30178.64, 40436.61], rel=1e-4)

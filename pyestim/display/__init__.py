@@ -1,1 +1,1 @@
-"""Text, HTML and plots of results."""
+"""Turns finished results into figures and the report. It solves nothing."""

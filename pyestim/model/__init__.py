@@ -1,1 +1,1 @@
-"""Reads Pyomo models, their labels and data files."""
+"""The compiled equations: their values, solutions and sensitivities. It knows no data."""

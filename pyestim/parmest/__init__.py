@@ -3,7 +3,7 @@
 Modules whose names start with an underscore are internal.
 """
 
-from pyestim.model.experiment import Experiment
+from pyestim.frontend.experiment import Experiment
 from pyestim.parmest import graphics, scenariocreator, utils
 from pyestim.parmest._covariance import CovarianceMethod
 from pyestim.parmest._estimator import Estimator

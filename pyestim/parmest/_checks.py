@@ -1,7 +1,5 @@
 """Errors that are both pyestim's and of the types that parmest raises, and checks that use them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from enum import Enum
 from numbers import Integral, Real

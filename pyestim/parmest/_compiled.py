@@ -1,7 +1,5 @@
 """Compiles an Estimator's experiments, and works out how parmest would count their data."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,42 +11,42 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyestim import noise
-from pyestim.compiler.build import build_problem
-from pyestim.compiler.problem import Problem
-from pyestim.compiler.recording import Recording, about_experiment
-from pyestim.errors import ArgumentError, DataError, ModelError, listing
-from pyestim.interop.experiments import labeled_models, named_experiments
-from pyestim.model.labels import ERRORS, OUTPUTS, UNKNOWNS
-from pyestim.model.reading import LabeledModel, element_name, read_labels
+from pyestim.api.experiments import labeled_models, named_experiments
+from pyestim.errors import ArgumentError, DataError, ModelError, about_experiment, listing
+from pyestim.frontend.build import build_campaign
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.labels import ERRORS, OUTPUTS, UNKNOWNS
+from pyestim.frontend.reading import LabeledModel, read_labels
+from pyestim.frontend.recording import Recording
 from pyestim.parmest._checks import MissingPartError
 from pyestim.parmest._objectives import ObjectiveType, as_function, own_objective, require_suffix
+from pyestim.records import element_name
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
     """The experiments with their objective."""
 
-    problem: Problem
-    recordings: list[Recording]
+    campaign: Campaign
     objective: ObjectiveType | Callable[[Any], Any] | None
 
     @property
     def size(self) -> int:
-        return len(self.recordings)
+        return len(self.campaign.recordings)
 
     def weighting(self) -> tuple[Any, float]:
         """The noise model with this objective's optimum, and the factor from its S to that."""
         if self.objective is ObjectiveType.SSE_weighted:
-            for recording in self.recordings:
+            for recording in self.campaign.recordings:
                 with about_experiment(recording.name):
                     _require_sigmas(recording)
             return noise.Known(), 0.5
         if self.objective is ObjectiveType.SSE:
-            sigma = self.problem.measurements.sigma
+            sigma = self.campaign.data.sigma
             alike = len(sigma) and (sigma == sigma[0]).all()
             return (noise.Known(), float(sigma[0]) ** 2) if alike else (noise.Constant(), 1.0)
         if self.objective is None:
-            own = own_objective(self.recordings[0].labeled.model)
+            own = own_objective(self.campaign.recordings[0].labeled.model)
             if getattr(own, "sense", pyo.minimize) == pyo.maximize:
                 return None, -1.0
         return None, 1.0
@@ -56,25 +54,25 @@ class Compiled:
     @cached_property
     def data_points(self) -> int:
         """parmest's count of the data; the number of measurements where it refuses to count."""
-        counts = [_data_points(recording) for recording in self.recordings]
+        counts = [_data_points(recording) for recording in self.campaign.recordings]
         return sum(counts) if all(counts) else self.honest_counts[0]
 
     @cached_property
     def honest_counts(self) -> tuple[int, int]:
-        """The measurements less the free variables: without and with those that are mere inputs.
+        """The measurements less the free variables: without and with those that repeat a setting.
 
-        An input that is labelled with its own value has no error, so either count is defensible.
+        A setting that is labelled with its own value has no error, so either count is defensible.
         """
-        inputs = 0
-        for recording in self.recordings:
+        repeated = 0
+        for recording in self.campaign.recordings:
             given = {id(component): value for component, value in recording.held}
-            inputs += sum(
+            repeated += sum(
                 given.get(id(r.expression)) == r.value or _is_number(r.expression)
                 for r in recording.measured
             )
-        problem = self.problem
-        count = len(problem.measurements.value) - (problem.n_inputs - problem.n_parameters)
-        return count - inputs, count
+        variables = self.campaign.variables
+        count = len(self.campaign.data) - (len(variables) - variables.n_parameters)
+        return count - repeated, count
 
 
 def _require_sigmas(recording: Recording) -> None:
@@ -121,8 +119,7 @@ def compile_experiments(
             )
     built_in = isinstance(objective, ObjectiveType)
     models = _labeled(named_experiments(experiments), built_in)
-    problem, recordings = build_problem(models, None if built_in else as_function(objective))
-    return Compiled(problem, recordings, objective)
+    return Compiled(build_campaign(models, None if built_in else as_function(objective)), objective)
 
 
 class _Remembering:

@@ -1,7 +1,5 @@
 """Covariance matrices by parmest's conventions, with a warning where those mislead."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from enum import Enum
@@ -9,28 +7,22 @@ from enum import Enum
 import numpy as np
 import pandas as pd
 
-from pyestim import noise
-from pyestim.arrays import Array
+from pyestim.analysis.covariance import by_other_means
+from pyestim.analysis.information import decompose
+from pyestim.arrays import Floats, Mask, finite_rows
+from pyestim.differences import difference
 from pyestim.errors import DataError, listing
-from pyestim.inference.covariance import covariance
-from pyestim.inference.information import decompose
-from pyestim.model.labels import ERRORS
-from pyestim.model.reading import element_name
+from pyestim.frontend.labels import ERRORS
 from pyestim.parmest._checks import BadArgumentError
 from pyestim.parmest._objectives import ObjectiveType
 from pyestim.parmest._regularization import matrix_root
 from pyestim.parmest._study import Study
-from pyestim.solve.reduced import predictions
+from pyestim.results.base import square_frame
 
 # The findings of the core that put a covariance in doubt.
-_DOUBTS = (
-    "no_effect",
-    "not_identifiable",
-    "at_bound",
-    "active_constraint",
-    "not_converged",
-    "free_variables",
-)
+_UNDETERMINED = ("no_effect", "not_identifiable", "free_variables")
+_DOUBTS = (*_UNDETERMINED, "at_bound", "active_constraint", "not_converged")
+_VISIBLE = 1e-9  # a relative change of the outputs that stands clear of the solvers' tolerance
 
 
 class CovarianceMethod(Enum):
@@ -59,9 +51,9 @@ def built_in_covariance(study: Study, method: CovarianceMethod, step: float) -> 
             plain = study.compiled.objective is ObjectiveType.SSE
             variance = sigma[0] ** 2 / study.factor if plain else 1.0
         return _labelled(study, variance * _inverse_hessian(study))
-    with study.linearizing():
+    with study.setup.computing():
         if sigma is None:
-            sigma = np.full(len(study.task.measured), math.sqrt(study.estimate.sse / dof))
+            sigma = np.full(len(study.data), math.sqrt(study.estimate.sse / dof))
         differenced = method is CovarianceMethod.finite_difference
         return _labelled(study, _inverse_information(study, sigma, step if differenced else None))
 
@@ -70,7 +62,7 @@ def objective_covariance(study: Study, data_points: int) -> pd.DataFrame:
     """The result of `calc_cov=True`, which takes any objective for a sum of squares."""
     dof = _dof(study, data_points, "cov_n gives")
     _report_doubts(study)
-    if study.problem.has_objective:
+    if study.campaign.model.has_cost:
         study.warn_once(
             "no sum of squares",
             "calc_cov takes the objective for a sum of squared residuals, and this one does not "
@@ -78,34 +70,34 @@ def objective_covariance(study: Study, data_points: int) -> pd.DataFrame:
             "pyestim.fit(experiments, objective=..., noise=pyestim.noise.Known()).covariance().",
         )
     if study.compiled.objective is ObjectiveType.SSE:
-        sigma = study.problem.measurements.sigma
+        sigma = study.data.sigma
         _report_unused_sigma(study, None if np.isnan(sigma).any() else sigma)
     return _labelled(study, _objective_variance(study, dof) * _inverse_hessian(study))
 
 
-def _labelled(study: Study, matrix: Array) -> pd.DataFrame:
-    return pd.DataFrame(matrix, index=study.problem.parameters, columns=study.problem.parameters)
+def _labelled(study: Study, matrix: Floats) -> pd.DataFrame:
+    return square_frame(study.variables.parameters, matrix)
 
 
-def _labelled_sigma(study: Study) -> Array | None:
+def _labelled_sigma(study: Study) -> Floats | None:
     """The σ of every measurement, or None if none is labelled."""
-    measurements = study.problem.measurements
-    missing = np.flatnonzero(np.isnan(measurements.sigma))
-    if 0 < len(missing) < len(measurements.sigma):
+    data = study.data
+    missing = np.flatnonzero(np.isnan(data.sigma))
+    if 0 < len(missing) < len(data.sigma):
         i = missing[0]
         raise DataError(
-            f"Experiment '{study.problem.experiments[measurements.experiment[i]]}': {ERRORS} has "
-            f"no value for {element_name(measurements.output[i], measurements.place[i])}, though "
+            f"Experiment '{data.experiments[data.experiment[i]]}': {ERRORS} has "
+            f"no value for {data.name(i)}, though "
             "it has for other measurements. Give every σ, or None for all to have one estimated."
         )
-    return None if len(missing) else measurements.sigma
+    return None if len(missing) else data.sigma
 
 
 def _dof(study: Study, data_points: int, source: str) -> int:
     """The divisor of σ²."""
-    count, honest = study.problem.n_parameters, study.compiled.honest_counts
+    count, honest = study.variables.n_parameters, study.compiled.honest_counts
     if data_points <= count:
-        enough = honest[0] > count and not study.problem.has_objective
+        enough = honest[0] > count and not study.campaign.model.has_cost
         raise BadArgumentError(
             f"The number of datapoints must be greater than the number of parameters, but {source} "
             f"{data_points} for {count} parameters. "
@@ -115,7 +107,7 @@ def _dof(study: Study, data_points: int, source: str) -> int:
                 else "Add measurements, or label their σ."
             )
         )
-    if data_points not in honest and not study.problem.has_objective:
+    if data_points not in honest and not study.campaign.model.has_cost:
         factor = (honest[0] - count) / (data_points - count)
         study.warn_once(
             "data points",
@@ -128,7 +120,7 @@ def _dof(study: Study, data_points: int, source: str) -> int:
 
 def _objective_variance(study: Study, dof: int) -> float:
     """s² from the objective, which in parmest's Hessian methods includes any penalty."""
-    return (study.estimate.solution.objective + study.offset) / dof
+    return (study.estimate.solution.value + study.offset) / dof
 
 
 def _report_doubts(study: Study) -> None:
@@ -140,7 +132,7 @@ def _report_doubts(study: Study) -> None:
         )
 
 
-def _report_unused_sigma(study: Study, sigma: Array | None) -> None:
+def _report_unused_sigma(study: Study, sigma: Floats | None) -> None:
     if study.compiled.objective is ObjectiveType.SSE and sigma is not None and np.ptp(sigma):
         study.warn_once(
             "unused sigma",
@@ -150,18 +142,16 @@ def _report_unused_sigma(study: Study, sigma: Array | None) -> None:
         )
 
 
-def _inverse_hessian(study: Study) -> Array:
+def _inverse_hessian(study: Study) -> Floats:
     """The inverse of half the reduced Hessian of the core's objective."""
-    estimate = study.estimate
-    unscaled = replace(estimate, request=replace(estimate.request, noise=noise.Known()))
-    with study.linearizing():
-        matrix, complaint = covariance(unscaled, "reduced_hessian")
+    with study.setup.computing():
+        matrix, complaint = by_other_means(study.estimate, "reduced_hessian", 1.0)
     if complaint:
         study.warn_once("hessian", complaint)
     return matrix
 
 
-def _inverse_information(study: Study, sigma: Array, step: float | None) -> Array:
+def _inverse_information(study: Study, sigma: Floats, step: float | None) -> Floats:
     """The inverse of JᵀJ/σ² and the prior's part, along the directions that they determine."""
     information = study.estimate.information
     jacobian = information.jacobian
@@ -181,7 +171,7 @@ def _inverse_information(study: Study, sigma: Array, step: float | None) -> Arra
     return information.finish(root @ root.T)
 
 
-def _prior_root(study: Study, sigma: Array) -> Array:
+def _prior_root(study: Study, sigma: Floats) -> Floats:
     """The prior as parmest adds it to the information, which is not as it adds it to the fit."""
     size, plain = study.compiled.size, study.compiled.objective is ObjectiveType.SSE
     added, applied = (2.0, size / float(np.mean(sigma**2))) if plain else (1.0, float(size))
@@ -195,22 +185,26 @@ def _prior_root(study: Study, sigma: Array) -> Array:
     return matrix_root(added * study.prior_information)
 
 
-def _differences(study: Study, step: float, wanted: Array) -> Array:
+def _differences(study: Study, step: float, wanted: Mask) -> Floats:
     """Central differences with a relative step; the exact slope where that step shows nothing."""
     estimate = study.estimate
     jacobian, steps = estimate.information.jacobian.copy(), step * estimate.theta
     change = np.abs(steps) * np.linalg.norm(jacobian, axis=0)
-    visible = change > 1e-9 * np.linalg.norm(estimate.information.predicted)
+    visible = change > _VISIBLE * np.linalg.norm(estimate.local.predicted)
     columns = np.flatnonzero(wanted & visible)
-    moves = np.diag(steps)[columns]
-    ends = study.hold(estimate.theta + np.vstack([moves, -moves]), estimate)
-    failed = []
-    for j, above, below in zip(columns, ends[: len(columns)], ends[len(columns) :], strict=True):
-        if above is None or below is None or not (above.converged and below.converged):
-            failed.append(study.problem.parameters[j])
-            continue
-        high, low = (predictions(study.problem, end.point) for end in (above, below))
-        jacobian[:, j] = (high - low) / (2 * steps[j])
+
+    def moved(times: float) -> Floats:
+        outputs = np.full((len(columns), len(jacobian)), np.nan)
+        ends = study.hold(estimate.theta + times * np.diag(steps)[columns], estimate)
+        for row, end in zip(outputs, ends, strict=True):
+            if end is not None and end.converged:
+                row[:] = estimate.model.outputs(end.point)
+        return outputs
+
+    quotients = difference(moved) / steps[columns, None]
+    solved = finite_rows(quotients)
+    jacobian[:, columns[solved]] = quotients[solved].T
+    failed = [study.variables.names[j] for j in columns[~solved]]
     if failed:
         study.warn_once(
             "step",

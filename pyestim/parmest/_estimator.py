@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyestim.api.fit import Fit
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._checks import RefusedError, flag, require, reseed, whole_number
 from pyestim.parmest._compiled import Compiled, compile_experiments
@@ -21,10 +22,9 @@ from pyestim.parmest._objectives import read_objective
 from pyestim.parmest._regions import DISTRIBUTIONS, as_table, mark_inside
 from pyestim.parmest._regularization import RegularizationType, read_regularization
 from pyestim.parmest._samples import draw_samples, refit_table
-from pyestim.parmest._study import Study, Wishes
+from pyestim.parmest._study import Choices, Study
 from pyestim.parmest._sweeps import likelihood_thresholds, objective_table
 from pyestim.parmest._theta import Theta
-from pyestim.results.fit import Fit
 
 
 def _or_older_interface(constructor: Callable[..., None]) -> Callable[..., None]:
@@ -32,7 +32,7 @@ def _or_older_interface(constructor: Callable[..., None]) -> Callable[..., None]
 
     @functools.wraps(constructor)
     def either(self: Estimator, *args: Any, **kwargs: Any) -> None:
-        self._inputs, self._compiled, self._current, self._extensive = [], None, None, None
+        self._sources, self._compiled, self._current, self._extensive = [], None, None, None
         older = (args and callable(args[0])) or "model_function" in kwargs
         (Estimator._from_model_function if older else constructor)(self, *args, **kwargs)
 
@@ -59,7 +59,7 @@ class Estimator:
         regularization_weight: w. The default is 1.
     """
 
-    _inputs: list[Any]  # the objects that were compiled
+    _sources: list[Any]  # the objects that were compiled
     _compiled: Compiled | None
     _current: Study | None
     _extensive: Any
@@ -84,11 +84,10 @@ class Estimator:
         self.regularization, self.regularization_weight = regularization, regularization_weight
         self.prior_FIM, self.theta_ref = prior_FIM, theta_ref
         self.pest_deprecated: Estimator | None = None
-        if self._wishes().regularization is not None:
+        if self._choices().regularization is not None:
             self.regularization = RegularizationType.L2
-            self.regularization_weight = (
-                1.0 if regularization_weight is None else regularization_weight
-            )
+            weight = regularization_weight
+            self.regularization_weight = 1.0 if weight is None else weight
         self._compile()
 
     def _from_model_function(
@@ -115,13 +114,13 @@ class Estimator:
     def _older(self) -> bool:
         return self.pest_deprecated is not None
 
-    def _wishes(self) -> Wishes:
+    def _choices(self) -> Choices:
         options = {} if self.solver_options is None else self.solver_options
         require(isinstance(options, Mapping), "solver_options", options, "a dict")
         regularization = read_regularization(
             self.regularization, self.prior_FIM, self.theta_ref, self.regularization_weight
         )
-        return Wishes(dict(options), bool(self.tee), regularization)
+        return Choices(dict(options), bool(self.tee), regularization)
 
     def _compile(self) -> Compiled:
         """The compiled models; new ones only if a script has assigned other experiments."""
@@ -129,25 +128,21 @@ class Estimator:
             sources = [self.model_function, *self.callback_data, *self.theta_names]
         else:
             sources = list(self.exp_list)
-        inputs = [self.obj_function, *sources]
-        if self._compiled is None or list(map(id, inputs)) != list(map(id, self._inputs)):
+        used = [self.obj_function, *sources]
+        if self._compiled is None or list(map(id, used)) != list(map(id, self._sources)):
             if self._older:
-                experiments = [
-                    FunctionExperiment(
-                        self.model_function, own, self.theta_names, self.obj_function
-                    )
-                    for own in self.callback_data
-                ]
+                model, rest = self.model_function, (self.theta_names, self.obj_function)
+                experiments = [FunctionExperiment(model, own, *rest) for own in self.callback_data]
                 self._compiled = compile_experiments(experiments, None)
             else:
                 self._compiled = compile_experiments(sources, read_objective(self.obj_function))
-            self._inputs = inputs
+            self._sources = used
         return self._compiled
 
     def _study(self) -> Study:
-        compiled, wishes, current = self._compile(), self._wishes(), self._current
-        if current is None or current.compiled is not compiled or current.wishes != wishes:
-            current = self._current = Study(compiled, wishes)
+        compiled, choices, current = self._compile(), self._choices(), self._current
+        if current is None or current.compiled is not compiled or current.choices != choices:
+            current = self._current = Study(compiled, choices)
             self._extensive = None
         return current
 
@@ -167,7 +162,7 @@ class Estimator:
     @property
     def estimator_theta_names(self) -> list[str]:
         """The names of the parameters, with an indexed one as its elements."""
-        return self._compile().problem.parameters
+        return self._compile().campaign.variables.parameters
 
     @property
     def number_exp(self) -> int:
@@ -211,9 +206,8 @@ class Estimator:
                 f'Unknown solver {solver!r}. Give "ef_ipopt"; for a solver of your own, use '
                 "pyestim.fit(experiments, solver=...)."
             )
-        wanted = checks.sequence(
-            () if return_values is None else return_values, "return_values", "names"
-        )
+        given = () if return_values is None else return_values
+        wanted = checks.sequence(given, "return_values", "names")
         flag(calc_cov, "calc_cov")
         data_points = whole_number(cov_n, "cov_n", 1) if calc_cov else 0
         study = self._study()
@@ -246,7 +240,7 @@ class Estimator:
         self, size: int, count: int | None, replacement: bool, among: int | None = None
     ) -> list[list[int]]:
         compiled = self._compile()
-        parameters = int((compiled.problem.owner < 0).sum())
+        parameters = int(compiled.campaign.variables.shared.sum())
         if self._older:
             # It counts an indexed name as one parameter until objective_at_theta has expanded it.
             parameters = max(parameters if self._swept else len(self.theta_names), 1)

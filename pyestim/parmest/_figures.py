@@ -1,7 +1,5 @@
 """Opens a pyplot figure, and shows or saves it. matplotlib is imported only then."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Iterator

@@ -1,14 +1,12 @@
 """Two data sets side by side, column by column."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Array
+from pyestim.arrays import Floats
 from pyestim.errors import listing
 from pyestim.parmest._checks import BadArgumentError, flag, frame, require, sequence
 from pyestim.parmest._figures import FileName, figure_for
@@ -42,7 +40,7 @@ def grouped_violinplot(
     _compare(data1, data2, normalize, group_names, filename, _half_violin)
 
 
-def _box(axes: Any, values: Array, position: int, side: int, colour: str) -> None:
+def _box(axes: Any, values: Floats, position: int, side: int, colour: str) -> None:
     axes.boxplot(
         values,
         positions=[position + 0.2 * side],
@@ -54,7 +52,7 @@ def _box(axes: Any, values: Array, position: int, side: int, colour: str) -> Non
     )
 
 
-def _half_violin(axes: Any, values: Array, position: int, side: int, colour: str) -> None:
+def _half_violin(axes: Any, values: Floats, position: int, side: int, colour: str) -> None:
     if np.ptp(values) > 1e-12 * np.abs(values).max():  # Equal values have no density.
         body = axes.violinplot(values, [position], widths=0.8, showextrema=False)["bodies"][0]
         outline = body.get_paths()[0].vertices
@@ -71,7 +69,7 @@ def _compare(
     normalize: bool,
     group_names: Sequence[str],
     filename: FileName,
-    draw: Callable[[Any, Array, int, int, str], None],
+    draw: Callable[[Any, Floats, int, int, str], None],
 ) -> None:
     frame(data1, "data1")
     frame(data2, "data2")

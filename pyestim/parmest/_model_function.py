@@ -1,8 +1,5 @@
 """The older interface: turns a model function, data and parameter names into experiments."""
 
-from __future__ import annotations
-
-import contextlib
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,7 +11,8 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyestim.errors import ModelError, listing, unknown_name
-from pyestim.model.labels import UNKNOWNS, label_unknowns
+from pyestim.frontend.labels import UNKNOWNS, label_unknowns
+from pyestim.frontend.targets import find_component
 from pyestim.parmest._checks import MissingPartError, RefusedError, frame, require
 from pyestim.parmest._objectives import add_costs, existing_costs
 
@@ -94,17 +92,10 @@ def _read_json(path: str | os.PathLike[str]) -> Any:
 
 def _find(name: str, model: Any) -> list[Any]:
     """The elements that a name means, in the order in which parmest reports them."""
-    found = None
-    # Pyomo's parser raises all of these for text that is not a name.
-    with contextlib.suppress(OSError, ValueError, LookupError, AssertionError):
-        found = pyo.ComponentUID(name).find_component_on(model)
-    if found is None or (found.is_indexed() and not len(found)):
+    if (found := find_component(name, model)) is None:
         known = [c.name for c in model.component_objects((pyo.Var, pyo.Param))]
         raise MissingPartError(*unknown_name("Var or Param", name, known, "theta_names").args)
     if found.ctype is pyo.Param and not found.parent_component().mutable:
         return [found]  # Labelling explains what is wrong with it.
-    return (
-        list(found.values(sort=pyo.SortComponents.SORTED_INDICES))
-        if found.is_indexed()
-        else [found]
-    )
+    order = pyo.SortComponents.SORTED_INDICES
+    return list(found.values(sort=order)) if found.is_indexed() else [found]

@@ -1,16 +1,15 @@
 """Pyomo models loaded with the solution: `ef_instance`, and the values for `return_values`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
 
-from pyestim.compiler.recording import objective_expression
+from pyestim.compat.outside.extensive_form import PyomoForm
 from pyestim.errors import listing, warn
-from pyestim.interop.extensive_form import build_extensive_form
+from pyestim.frontend.recording import objective_expression
+from pyestim.optimize.interior import ipopt_status
 from pyestim.parmest._objectives import add_costs, as_function, existing_costs
 from pyestim.parmest._regularization import penalty_expression
 from pyestim.parmest._study import Study
@@ -40,13 +39,13 @@ def _values(component: Any) -> Any:
 
 def extensive_form(study: Study, older: bool) -> Any:
     """The core's extensive form under the names that parmest's interface, or its older one, has."""
-    if not study.attempt.converged:
+    if not (found := study.attempt.solution).converged:
         warn(
-            f"The fit failed ({study.attempt.status}), so ef_instance holds the initial values. "
+            f"The fit failed ({ipopt_status(found)}), so ef_instance holds the initial values. "
             "theta_est() explains the failure."
         )
-    point = study.attempt.point if study.attempt.converged else study.start
-    model, size = build_extensive_form(study.campaign, study.task, point), study.compiled.size
+    point = found.point if found.converged else study.setup.start
+    model, size = PyomoForm(study.campaign, study.setup.objective, point).model, study.compiled.size
     total = _take(model, "objective").expr
     blocks = [_take(model, f"experiment_{e}") for e in range(size)]
     names = {"theta": "parmest_theta", "links": "theta_link_constraints"}
@@ -79,12 +78,12 @@ def _take(model: Any, name: str) -> Any:
 
 def _add_costs(study: Study, e: int, block: Any, theta: Any) -> None:
     """The experiment's own term of the objective, for scripts to read."""
-    original, objective = study.compiled.recordings[e].labeled.model, study.compiled.objective
+    original, objective = study.campaign.recordings[e].labeled.model, study.compiled.objective
     if objective is None or existing_costs(block) or original is not original.model():
         return
     cost = objective_expression(as_function(objective), block)
-    if (given := study.wishes.regularization) is not None:
-        centre = dict(zip(study.problem.parameters, study.references[e].tolist(), strict=False))
+    if (given := study.choices.regularization) is not None:
+        centre = dict(zip(study.variables.parameters, study.references[e].tolist(), strict=False))
         cost = cost + study.share * penalty_expression(given, theta, centre)
     add_costs(block, cost)
     block.Total_Cost_Objective.deactivate()

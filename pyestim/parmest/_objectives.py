@@ -1,7 +1,5 @@
 """The objectives that an Estimator can minimise, as Pyomo expressions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from enum import Enum
@@ -10,8 +8,8 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyestim.errors import DataError
-from pyestim.model.labels import ERRORS, OUTPUTS, UNKNOWNS
-from pyestim.model.units import is_collection, to_number
+from pyestim.frontend.labels import ERRORS, OUTPUTS, UNKNOWNS
+from pyestim.frontend.units import is_collection, to_number
 from pyestim.parmest._checks import MissingPartError, member, require
 
 FIRST_COST, SECOND_COST, TOTAL_COST = "FirstStageCost", "SecondStageCost", "Total_Cost_Objective"

@@ -1,7 +1,5 @@
 """A grid of scatter plots of the estimates, with confidence regions and objective contours."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Array, ratio
+from pyestim.arrays import Floats, ratio
 from pyestim.errors import DataError, listing, warn
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._checks import BadArgumentError, require
@@ -54,12 +52,7 @@ def pairwise_plot(
         checks.one_of(region, "distributions", DISTRIBUTIONS)
     if alpha is not None:
         checks.level(alpha, "alpha")
-    require(
-        axis_limits is None or isinstance(axis_limits, Mapping),
-        "axis_limits",
-        axis_limits,
-        "a dict",
-    )
+    require(isinstance(axis_limits, Mapping | None), "axis_limits", axis_limits, "a dict")
     require(title is None or isinstance(title, str), "title", title, "a string")
     checks.flag(add_obj_contour, "add_obj_contour")
     checks.reseed(seed)
@@ -114,11 +107,11 @@ def _normal_draws(given: tuple[Any, ...], seed: int | None) -> pd.DataFrame:
             "parameter that is at a bound or not identifiable, from both it and the mean."
         )
     # Draw from the correlations, whose factor does not suffer from unlike units.
-    spread = np.sqrt(np.diag(matrix))
-    correlation = ratio(matrix, np.outer(spread, spread))
+    deviation = np.sqrt(np.diag(matrix))
+    correlation = ratio(matrix, np.outer(deviation, deviation))
     count = checks.whole_number(given[2], "The n in theta_values", 1)
-    draws = np.random.default_rng(seed or 0).multivariate_normal(0 * spread, correlation, count)
-    return pd.DataFrame(mean.to_numpy(dtype=float) + draws * spread, columns=mean.index)
+    draws = np.random.default_rng(seed or 0).multivariate_normal(0 * deviation, correlation, count)
+    return pd.DataFrame(mean.to_numpy(dtype=float) + draws * deviation, columns=mean.index)
 
 
 def _parameters(table: Any) -> pd.DataFrame:
@@ -130,14 +123,14 @@ def _parameters(table: Any) -> pd.DataFrame:
     return numbers
 
 
-def _point(theta_star: Any, names: list[Any]) -> Array:
+def _point(theta_star: Any, names: list[Any]) -> Floats:
     table = as_table(theta_star, "theta_star")
     if missing := [name for name in names if name not in table.columns]:
         raise BadArgumentError(f"theta_star has no {listing(missing)}. Give every parameter.")
     return table[names].to_numpy(dtype=float)[0]
 
 
-def _limits(cloud: pd.DataFrame, centre: Array, given: Mapping[str, Sequence[float]]) -> Array:
+def _limits(cloud: pd.DataFrame, centre: Floats, given: Mapping[str, Sequence[float]]) -> Floats:
     low, high = np.fmin(cloud.min().to_numpy(), centre), np.fmax(cloud.max().to_numpy(), centre)
     size = np.where(high == 0, 1.0, np.abs(high))
     margin = np.where(high - low > 1e-10 * size, high - low, size / 10) / 4
@@ -145,7 +138,7 @@ def _limits(cloud: pd.DataFrame, centre: Array, given: Mapping[str, Sequence[flo
     return np.array([given.get(name, ends) for name, *ends in automatic], dtype=float)
 
 
-def _frame(grid: Array, shown: pd.DataFrame, limits: Array) -> None:
+def _frame(grid: Any, shown: pd.DataFrame, limits: Floats) -> None:
     """The histograms, limits and labels."""
     count = len(grid)
     for i, j in itertools.product(range(count), repeat=2):
@@ -159,9 +152,8 @@ def _frame(grid: Array, shown: pd.DataFrame, limits: Array) -> None:
     for i in range(count):
         # The row's axis is that of its parameter, so the counts get a hidden one of their own.
         counts = grid[i, i].twinx() if count > 1 else grid[i, i]
-        bins = np.linspace(
-            min(limits[i]), max(limits[i]), int(np.clip(2 * len(shown) ** 0.5, 10, 46))
-        )
+        edges = int(np.clip(2 * len(shown) ** 0.5, 10, 46))
+        bins = np.linspace(min(limits[i]), max(limits[i]), edges)
         heights = counts.hist(shown.iloc[:, i], bins, color="C0", edgecolor="white")[0]
         counts.set_ylim(0, 1.05 * max(heights.max(), 1))
         if count > 1:
@@ -171,8 +163,8 @@ def _frame(grid: Array, shown: pd.DataFrame, limits: Array) -> None:
 
 
 def _slice(
-    function: Callable[[Array], Array], centre: Array, x: int, y: int, xs: Array, ys: Array
-) -> Array:
+    function: Callable[[Floats], Floats], centre: Floats, x: int, y: int, xs: Floats, ys: Floats
+) -> Floats:
     """A function's values on a grid of two parameters, with the others at the centre."""
     points = np.tile(centre, (len(ys), len(xs), 1))
     points[..., x], points[..., y] = np.meshgrid(xs, ys)
@@ -184,8 +176,8 @@ def _outline(
     cloud: pd.DataFrame,
     region: str,
     alpha: float,
-    centre: Array,
-    limits: Array,
+    centre: Floats,
+    limits: Floats,
     colour: str,
 ) -> None:
     if region == "Rect":
@@ -203,7 +195,7 @@ def _outline(
 
 
 def _shade(
-    panels: dict[tuple[int, int], Any], points: pd.DataFrame, objective: Array, centre: Array
+    panels: dict[tuple[int, int], Any], points: pd.DataFrame, objective: Floats, centre: Floats
 ) -> None:
     """Fill each panel with the objective, interpolated linearly among all the rows."""
     from scipy.interpolate import LinearNDInterpolator

@@ -1,7 +1,5 @@
 """Confidence regions from a cloud of estimates: a box, a normal or a kernel density."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyestim.arrays import Array, ratio
+from pyestim.arrays import Floats, ratio
 from pyestim.errors import DataError, listing, warn
 from pyestim.parmest._checks import BadArgumentError, frame, level, require, reseed
 
@@ -75,7 +73,7 @@ class Density:
         self._fitted = (fit_mvn_dist if self._normal else fit_kde_dist)(cloud)
         self._heights = self.at(cloud.to_numpy(dtype=float))
 
-    def at(self, points: Array) -> Array:
+    def at(self, points: Floats) -> Floats:
         """The density at each row; NaN for a row that is incomplete."""
         heights, usable = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
         if usable.any():

@@ -1,7 +1,5 @@
 """L2 regularisation: its arguments, and its quadratic form as the core's penalty."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,9 +11,9 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pyestim.arrays import Array, ratio
+from pyestim.arrays import Floats, ratio
 from pyestim.errors import ArgumentError, listing, warn
-from pyestim.model.reading import read_labels
+from pyestim.frontend.reading import read_labels
 from pyestim.parmest._checks import BadArgumentError, member, require
 from pyestim.parmest._objectives import SSE, SSE_weighted
 
@@ -34,7 +32,7 @@ class Regularization:
     matrix: tuple[tuple[float, ...], ...]  # prior_FIM times the weight
     reference: dict[str, Any] | None
 
-    def information(self, names: Sequence[str]) -> Array:
+    def information(self, names: Sequence[str]) -> Floats:
         """The weighted matrix over the given parameters, with zeros for those it leaves out."""
         table = pd.DataFrame(list(self.matrix), self.names, self.names)
         return table.reindex(index=names, columns=names, fill_value=0.0).to_numpy(dtype=float)
@@ -85,7 +83,7 @@ def read_regularization(
     )
 
 
-def _checked_matrix(table: pd.DataFrame) -> Array:
+def _checked_matrix(table: pd.DataFrame) -> Floats:
     def refuse(fault: str) -> BadArgumentError:
         return BadArgumentError(
             f"prior_FIM {fault}. Give an information matrix, such as the inverse of a covariance, "
@@ -110,14 +108,14 @@ def _checked_matrix(table: pd.DataFrame) -> Array:
     return matrix
 
 
-def _scaled_eigen(matrix: Array) -> tuple[Array, Array, Array]:
+def _scaled_eigen(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     size = np.sqrt(np.abs(np.diag(matrix)))
     unit = ratio(1.0, size, 1.0)
     values, vectors = np.linalg.eigh(matrix * np.outer(unit, unit))
     return values, vectors, size
 
 
-def matrix_root(matrix: Array) -> Array:
+def matrix_root(matrix: Floats) -> Floats:
     """R with RᵀR = matrix, with a row for each direction that the matrix says anything about."""
     values, vectors, size = _scaled_eigen(matrix)
     kept = values > 1e-14 * len(values)

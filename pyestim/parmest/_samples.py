@@ -1,7 +1,5 @@
 """Draws parmest's resamples of the experiments, and tabulates the refits."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import Counter
@@ -11,16 +9,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Array
+from pyestim.analysis.resampling import refit_batch
+from pyestim.analysis.runner import Execution
+from pyestim.arrays import Floats
 from pyestim.errors import listing, warn
-from pyestim.inference.held import OK
-from pyestim.inference.runner import INTERRUPTED
 from pyestim.parmest._checks import RefusedError
 from pyestim.parmest._study import Study
+from pyestim.records import INTERRUPTED, OK
 
 _MOST_DRAWS = 10_000
 _MOST_SETS = 1_000_000
 _FAR = 5  # a move of this many times an estimate, or its error, may be onto a plateau
+_LEVEL = 1e-9  # a relative rise of the objective at which parmest's IPOPT would have stopped
+_PRECISION = 0.01  # of the edge of a plateau, which is only a stand-in value
 
 
 def draw_samples(
@@ -56,9 +57,11 @@ def draw_samples(
 
 def refit_table(study: Study, samples: Sequence[Sequence[int]]) -> pd.DataFrame:
     """A row of estimates for each sample. What has no estimate is NaN, with a warning."""
-    theta, status = study.refit(samples)
+    with study.setup.computing():
+        refits = refit_batch(study.estimate, study.resampled(samples), Execution())
+    theta, status = np.array([r.theta for r in refits]), [r.status for r in refits]
     _leave_plateaus(study, samples, theta)
-    table = pd.DataFrame(theta, columns=study.problem.parameters)
+    table = pd.DataFrame(theta, columns=study.variables.parameters)
     if failed := [i for i, outcome in enumerate(status) if outcome not in (OK, INTERRUPTED)]:
         causes = Counter(status[i] for i in failed)
         warn(
@@ -75,21 +78,21 @@ def refit_table(study: Study, samples: Sequence[Sequence[int]]) -> pd.DataFrame:
     return table
 
 
-def _leave_plateaus(study: Study, samples: Sequence[Sequence[int]], theta: Array) -> None:
+def _leave_plateaus(study: Study, samples: Sequence[Sequence[int]], theta: Floats) -> None:
     """Bring an estimate that ran far onto a plateau back to where that begins.
 
     All values there fit equally well. parmest's IPOPT stops near the edge, and one huge value
     would swamp every plot and region that is made of the table.
     """
     estimate, flat = study.estimate, []
-    with study.linearizing():
+    with study.setup.computing():
         stderr = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), posinf=0.0)
     size = np.maximum(np.abs(estimate.theta), stderr)
     for i, j in np.argwhere((np.abs(theta - estimate.theta) > _FAR * size) & (size > 0)):
         edge = _plateau_edge(study, samples[i], theta[i], j, size[j])
         if edge is not None:
             theta[i, j] = edge
-            flat.append((i, study.problem.parameters[j]))
+            flat.append((i, study.variables.parameters[j]))
     if flat:
         warn(
             f"The samples in the rows {listing(dict.fromkeys(i for i, _ in flat))} set no limit to "
@@ -99,23 +102,23 @@ def _leave_plateaus(study: Study, samples: Sequence[Sequence[int]], theta: Array
 
 
 def _plateau_edge(
-    study: Study, sample: Sequence[int], theta: Array, j: int, size: float
+    study: Study, sample: Sequence[int], theta: Floats, j: int, size: float
 ) -> float | None:
     """Bisect, in the logarithm of its distance, between parameter j and its full-data estimate."""
-    origin = replace(study.estimate, task=study.task_for(sample))
+    origin = replace(study.estimate, objective=study.resampled([sample]).members(0))
     start, values = origin.theta[j], np.where(np.isnan(theta), origin.theta, theta)
     move = theta[j] - start
 
     def objective(share: float) -> float:
         values[j] = start + share * move
         solution = study.hold(values[None], origin)[0]
-        return solution.objective if solution and solution.converged else math.nan
+        return solution.value if solution and solution.converged else math.nan
 
     best = objective(1.0)
-    ceiling, low, high = best + 1e-9 * abs(best), 1e-2 * size / abs(move), 1.0
+    ceiling, low, high = best + _LEVEL * abs(best), _PRECISION * size / abs(move), 1.0
     if not objective(3.0) <= ceiling:
         return None
-    while high > 1.01 * low:
+    while high > (1 + _PRECISION) * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if objective(middle) <= ceiling else (middle, high)
     return float(start + high * move)

@@ -1,7 +1,5 @@
 """The objective over a table of parameter values, and the likelihood-ratio test on that table."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -12,11 +10,10 @@ import pyomo.environ as pyo
 from scipy import stats
 
 from pyestim.errors import listing, warn
-from pyestim.inference.held import cause
+from pyestim.model.model import Point
 from pyestim.parmest._checks import BadArgumentError, frame
 from pyestim.parmest._objectives import FIRST_COST
 from pyestim.parmest._study import Study
-from pyestim.solve.task import Point
 
 
 def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFrame:
@@ -24,15 +21,15 @@ def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFram
 
     The `older` interface keeps the columns as given, and leaves the first-stage cost out.
     """
-    names = study.problem.parameters
-    table = pd.DataFrame([study.start.inputs[: len(names)]], columns=names)
+    names = study.variables.parameters
+    table = pd.DataFrame([study.setup.start.decisions[: len(names)]], columns=names)
     if theta_values is not None:
         given = _in_model_order(theta_values, names)
         table = given if len(given) else table
     shown = theta_values if older and theta_values is not None and len(theta_values) else table
     solutions = study.hold(table.to_numpy(dtype=float))
     solved = {i: s for i, s in enumerate(solutions) if s is not None and s.converged}
-    if failed := {i: cause(s) for i, s in enumerate(solutions) if s and not s.converged}:
+    if failed := {i: s.status.cause for i, s in enumerate(solutions) if s and not s.converged}:
         causes = ", ".join(f"{k} {reason}" for reason, k in Counter(failed.values()).items())
         warn(
             f"The models could not be solved at {len(failed)} of {len(table)} rows ({causes}), so "
@@ -73,7 +70,7 @@ def _in_model_order(theta_values: Any, names: list[str]) -> pd.DataFrame:
 
 def _first_stage_cost(study: Study, point: Point) -> float:
     total = 0.0
-    for e, recording in enumerate(study.compiled.recordings):
+    for e, recording in enumerate(study.campaign.recordings):
         cost = recording.labeled.model.component(FIRST_COST)
         if cost is not None and not pyo.is_constant(getattr(cost, "expr", cost)):
             cost = study.campaign.copy_of_model(e, point)[0].component(FIRST_COST)
@@ -83,12 +80,12 @@ def _first_stage_cost(study: Study, point: Point) -> float:
 
 def likelihood_thresholds(study: Study, optimum: float, alphas: Sequence[float]) -> pd.Series:
     """The objective below which parmest accepts a point, for each level."""
-    problem, size = study.problem, study.compiled.size
+    count, size = study.variables.n_parameters, study.compiled.size
     faults = []
-    if problem.n_parameters != 2:
-        faults.append(f"two parameters, where there are {problem.n_parameters}")
+    if count != 2:
+        faults.append(f"two parameters, where there are {count}")
     honest = study.compiled.honest_counts
-    if size not in honest and not problem.has_objective:
+    if size not in honest and not study.campaign.model.has_cost:
         faults.append(f"{size} measurements, one for each experiment, where there are {honest[0]}")
     if size <= 2 and not faults:
         faults.append(f"more than two experiments, where there are {size}")

@@ -1,7 +1,5 @@
 """Estimates that suit scripts written for the documented Series, and for Pyomo 6.10.1's dict."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

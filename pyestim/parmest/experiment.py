@@ -1,5 +1,5 @@
 """`Experiment`, where parmest scripts import it from."""
 
-from pyestim.model.experiment import Experiment
+from pyestim.frontend.experiment import Experiment
 
 __all__ = ["Experiment"]

@@ -1,7 +1,5 @@
 """Sets of parameter scenarios for stochastic programming, from experiments or the bootstrap."""
 
-from __future__ import annotations
-
 import csv
 import os
 from collections.abc import Iterator
@@ -9,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pyestim.analysis.information import decompose
 from pyestim.errors import listing, warn
-from pyestim.inference.information import decompose
 from pyestim.parmest._checks import frame, require
 from pyestim.parmest._estimator import Estimator
 from pyestim.parmest._samples import refit_table
@@ -95,13 +93,13 @@ def _append(scenarios: ScenarioSet, prefix: str, table: pd.DataFrame) -> None:
 
 
 def _report_undetermined(study: Study) -> None:
-    problem, information = study.problem, study.estimate.information
-    if problem.has_objective:
+    information = study.estimate.information
+    if study.campaign.model.has_cost:
         return
     loose = []
-    for e, name in enumerate(problem.experiments):
-        rows = information.white_jacobian[problem.measurements.experiment == e]
-        root = np.vstack([rows, study.task.penalty[:, : problem.n_parameters]])
+    for e, name in enumerate(study.data.experiments):
+        rows = information.white_jacobian[study.data.experiment == e]
+        root = np.vstack([rows, study.penalty.root[:, : study.variables.n_parameters]])
         if decompose(root, root.any(axis=0) & ~information.fixed)[1].size:
             loose.append(name)
     if loose:

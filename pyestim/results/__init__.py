@@ -1,1 +1,1 @@
-"""The immutable objects that users get back."""
+"""The immutable results of analyses. They hold data, and no model."""

@@ -1,56 +1,38 @@
-"""The results of tests: likelihood ratio, goodness of fit and identifiability."""
-
-from __future__ import annotations
+"""The results of the checks of a fit: goodness of fit and identifiability."""
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from pyestim.display.content import Block
-from pyestim.display.summaries import (
-    goodness_summary,
-    identifiability_summary,
-    likelihood_ratio_summary,
-)
-from pyestim.errors import ArgumentError
-from pyestim.inference import goodness
-from pyestim.inference.goodness import Outcome
-from pyestim.inference.identifiability import analyse_identifiability
-from pyestim.inference.snapshot import FIXED, Snapshot
-from pyestim.results.base import Result, square_frame
+from pyestim.errors import listing
+from pyestim.results.base import Result
+from pyestim.text.content import Block, Heading, Paragraph, Table
+from pyestim.text.numbers import number
+from pyestim.text.tables import frame_table
 
-_SIGNIFICANCE = 0.05
+SIGNIFICANCE = 0.05
 _MEANINGS = {
     "chi_squared": "the residuals are larger than the given σ allows",
     "lack_of_fit": "the model misses by more than the replicates scatter",
     "normality": "the residuals are not normal, so look for outliers or try another noise model",
     "runs": "the signs of the residuals follow a pattern",
 }
+_TITLES = {
+    "chi_squared": "chi-squared",
+    "lack_of_fit": "lack of fit (F)",
+    "runs": "runs of signs (z)",
+}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LikelihoodRatio(Result):
-    """A test of given values for some parameters.
-
-    Attributes:
-        statistic: χ² if the noise scale is known, otherwise F.
-        dof: How many parameters are held.
-        p_value: Below 0.05, the values are outside the 95% confidence region.
-        distribution: The reference distribution, such as "F(1, 4)".
-        held: The values that were tested.
-        theta: All parameters, with the others refitted.
-    """
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome of a statistical test. `dof` is a pair for an F test, and None if it has none."""
 
     statistic: float
-    dof: int
+    dof: int | tuple[int, int] | None
     p_value: float
-    distribution: str
-    held: pd.Series
-    theta: pd.Series
-
-    def _content(self) -> list[Block]:
-        return likelihood_ratio_summary(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +71,7 @@ class GoodnessOfFit(Result):
 
     def _rejected(self) -> list[str]:
         tests = self._applied()
-        return [name for name, test in tests.items() if test.p_value < _SIGNIFICANCE / len(tests)]
+        return [name for name, test in tests.items() if test.p_value < SIGNIFICANCE / len(tests)]
 
     @property
     def adequate(self) -> bool | None:
@@ -102,12 +84,11 @@ class GoodnessOfFit(Result):
         if self.adequate is None:
             return "No test applies: there are too few residuals, or they are only round-off."
         if rejected := self._rejected():
-            return (
-                f"The model or its noise is in doubt: {'; '.join(_MEANINGS[n] for n in rejected)}."
-            )
+            reasons = "; ".join(_MEANINGS[name] for name in rejected)
+            return f"The model or its noise is in doubt: {reasons}."
         weak = self.chi_squared is None and self.lack_of_fit is None
         tests = self._applied()
-        hints = [_MEANINGS[name] for name, test in tests.items() if test.p_value < _SIGNIFICANCE]
+        hints = [_MEANINGS[name] for name, test in tests.items() if test.p_value < SIGNIFICANCE]
         return (
             "Taken together, the tests find no fault at the 5% level."
             + "".join(f" One alone suggests that {hint}." for hint in hints)
@@ -115,7 +96,16 @@ class GoodnessOfFit(Result):
         )
 
     def _content(self) -> list[Block]:
-        return goodness_summary(self)
+        rows = []
+        for name, test in self._applied().items():
+            dof = "-" if test.dof is None else listing(np.atleast_1d(test.dof))
+            title = _TITLES.get(name, name)
+            rows.append([title, number(test.statistic, 4), dof, number(test.p_value, 3)])
+        return [
+            Heading("Goodness of fit"),
+            *([Table(["test", "statistic", "dof", "p-value"], rows, "<>>>")] if rows else []),
+            Paragraph(self.summary, self.adequate is False),
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,46 +135,9 @@ class Identifiability(Result):
     summary: str
 
     def _content(self) -> list[Block]:
-        return identifiability_summary(self)
-
-
-def _require_residuals(snapshot: Snapshot, what: str) -> None:
-    if not snapshot.is_least_squares:
-        raise ArgumentError(
-            f"{what} needs residuals, and the objective is not a sum of squares. Fit the labelled "
-            "outputs without objective=."
-        )
-
-
-def make_goodness_of_fit(snapshot: Snapshot) -> GoodnessOfFit:
-    """Run every test that applies."""
-    _require_residuals(snapshot, "goodness_of_fit()")
-    tests = (goodness.chi_squared, goodness.lack_of_fit, goodness.normality, goodness.runs)
-    return GoodnessOfFit(*(test(snapshot) for test in tests))
-
-
-def make_identifiability(snapshot: Snapshot) -> Identifiability:
-    """Analyse the information matrix, and label the parts."""
-    _require_residuals(snapshot, "identifiability()")
-    if all(role == FIXED for role in snapshot.roles):
-        raise ArgumentError("identifiability() needs a parameter that is not fixed.")
-    found = analyse_identifiability(snapshot)
-    ordered = pd.Index([found.names[i] for i in found.order], name="parameter")
-    columns = {
-        "independence": found.independence,
-        "relative_error": found.relative_error,
-        "fix": found.fix,
-    }
-    regular = found.rank == len(found.names)
-    return Identifiability(
-        information=square_frame(found.names, found.information),
-        rank=found.rank,
-        condition_number=float(found.eigenvalues[0] / found.eigenvalues[-1])
-        if regular
-        else math.inf,
-        eigenvalues=pd.Series(found.eigenvalues),
-        eigenvectors=pd.DataFrame(found.eigenvectors, index=found.names),
-        ranking=pd.DataFrame(columns, index=ordered),
-        to_fix=tuple(ordered[found.fix]),
-        summary=" ".join(found.findings),
-    )
+        condition = number(self.condition_number, 3)
+        rank = f"rank {self.rank} of {len(self.ranking)}"
+        title = f"Identifiability: {rank}, condition number {condition}"
+        ranking = self.ranking.rename(columns={"relative_error": "relative error"})
+        summary = Paragraph(self.summary, bool(self.to_fix))
+        return [Heading(title), *frame_table(ranking, "parameter", 3), summary]

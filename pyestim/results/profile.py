@@ -1,23 +1,17 @@
 """Profile likelihoods, and the intervals of the methods that treat each side separately."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Array
-from pyestim.display.content import Block
-from pyestim.display.summaries import profile_summary
+from pyestim.arrays import Floats
 from pyestim.errors import listing, unknown_name, warn
-from pyestim.inference.estimate import Estimate
-from pyestim.inference.held import objective_anew
-from pyestim.inference.profile import Curve, is_better
-from pyestim.inference.snapshot import FIXED, Snapshot
-from pyestim.inference.tracing import FAILED, FOUND
+from pyestim.records import FAILED, FIXED, FOUND, Variables
 from pyestim.results.base import Result, interval_frame
+from pyestim.text.content import Block, Heading, Paragraph
+from pyestim.text.tables import interval_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,46 +52,17 @@ class Profile(Result):
         return self._intervals.copy()
 
     def _content(self) -> list[Block]:
-        return profile_summary(self)
-
-
-def make_profile(
-    snapshot: Snapshot,
-    estimate: Estimate,
-    chosen: Sequence[int],
-    curves: Sequence[Curve],
-    level: float,
-    q: float,
-) -> Profile:
-    """Label the curves, and report a better optimum or a failure."""
-    names, count = snapshot.names, len(snapshot.names)
-    frames = {}
-    for curve in curves:
-        frame = pd.DataFrame(curve.inputs[:, :count], columns=names)
-        rise = (curve.objectives - estimate.solution.objective) / estimate.scale.variance
-        add_columns(frame, objective=curve.objectives, rise=rise)
-        frames[names[curve.parameter]] = frame
-    sides = {c.parameter: (c.ends, c.statuses) for c in curves}
-    intervals = sided_intervals(snapshot, chosen, sides, "profile")
-    better = report_better_optimum(estimate, [curve.points for curve in curves])
-    if better is not None:
-        intervals["status"] = [
-            s if s == FIXED else f"{s}; better optimum" for s in intervals["status"]
-        ]
-    statuses = pd.DataFrame(
-        [c.statuses for c in curves], index=list(frames), columns=["lower", "upper"]
-    )
-    return Profile(level, q**2, statuses, better, frames, intervals)
-
-
-def add_columns(frame: pd.DataFrame, **columns: object) -> None:
-    """Append columns to a table of parameters, with an underscore if one has the same name."""
-    for name, values in columns.items():
-        frame[name + "_" * (name in frame)] = values
+        blocks = [Heading("Profile likelihood"), *interval_table(self._intervals, self.level)]
+        if (better := self.better_optimum) is not None:
+            start = ", ".join(f"{name!r}: {value:.8g}" for name, value in better.items())
+            advice = f"A better optimum was met. Fit again with start={{{start}}}."
+            blocks.append(Paragraph(advice, True))
+        return blocks
 
 
 def sided_intervals(
-    snapshot: Snapshot,
+    variables: Variables,
+    theta: Floats,
     chosen: Sequence[int],
     sides: Mapping[int, tuple[Sequence[float], Sequence[str]]],
     method: str,
@@ -105,43 +70,15 @@ def sided_intervals(
     """Intervals from the ends and statuses of each side. A parameter without them is fixed."""
     ends, statuses = [], []
     for j in chosen:
-        pair, own = sides.get(j, ((snapshot.theta[j],) * 2, ()))
-        remarks = [
-            f"{side} {s}" for side, s in zip(("lower", "upper"), own, strict=False) if s != FOUND
-        ]
+        pair, own = sides.get(j, ((theta[j],) * 2, ()))
+        named = zip(("lower", "upper"), own, strict=False)
+        remarks = [f"{side} {status}" for side, status in named if status != FOUND]
         ends.append(pair)
         statuses.append("; ".join(remarks) or (FOUND if own else FIXED))
-    if failed := [snapshot.names[j] for j, (_, own) in sides.items() if FAILED in own]:
+    if failed := [variables.names[j] for j, (_, own) in sides.items() if FAILED in own]:
         warn(
             f"The {method} interval of {listing(failed)} lacks an end, because the refits failed "
             "or lost their way that far out. Bound the parameters to where the model holds."
         )
     lower, upper = np.array(ends, dtype=float).reshape(-1, 2).T
-    return interval_frame(snapshot, chosen, lower, upper, statuses)
-
-
-def report_better_optimum(
-    estimate: Estimate, points: Sequence[tuple[Array, Array]]
-) -> pd.Series | None:
-    """Warn of the best of these objectives and inputs, if it is within bounds and beats the fit."""
-    task, count = estimate.task, len(estimate.theta)
-    candidates = [
-        (objectives[i], theta)
-        for objectives, inputs in points
-        for i in np.flatnonzero(is_better(estimate, objectives))
-        if np.array_equal(
-            theta := inputs[i, :count], np.clip(theta, task.lower[:count], task.upper[:count])
-        )
-    ]
-    if not candidates:
-        return None
-    objective, theta = min(candidates, key=lambda candidate: candidate[0])
-    if not is_better(estimate, objective_anew(estimate, theta)):
-        return None  # The solver had strayed to another root of the model's equations.
-    better = pd.Series(theta, index=estimate.problem.parameters)
-    warn(
-        f"Found a better optimum: the objective is {objective:.8g} against the fit's "
-        f"{estimate.solution.objective:.8g}. The fit is a local minimum, and its intervals and "
-        f"tests do not hold. Fit again with start={better.to_dict()}."
-    )
-    return better
+    return interval_frame(variables, theta, chosen, lower, upper, statuses)

@@ -1,25 +1,38 @@
 """The results of the bootstrap and of leaving experiments out."""
 
-from __future__ import annotations
-
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Array
-from pyestim.display.content import Block
-from pyestim.display.summaries import bootstrap_summary, leave_out_summary
-from pyestim.errors import warn
-from pyestim.inference.held import OK
-from pyestim.inference.resampling import Refits
-from pyestim.inference.runner import INTERRUPTED
-from pyestim.inference.scale import Scale, check_level
-from pyestim.inference.snapshot import ESTIMATED, UNDETERMINED, Snapshot
-from pyestim.results.base import Result, count_failures, interval_frame, square_frame
+from pyestim.arrays import Floats, Mask
+from pyestim.errors import listing, warn
+from pyestim.records import ESTIMATED, INTERRUPTED, OK, UNDETERMINED, Scale, Snapshot, check_level
+from pyestim.results.base import (
+    Result,
+    count_failures,
+    failure_blocks,
+    failure_causes,
+    interval_frame,
+    square_frame,
+)
+from pyestim.text.content import Block, Heading, counted
+from pyestim.text.tables import frame_table, interval_table
 
 _MANY_FAILURES = 0.05  # as many as lie outside a 95% interval
+_WORST_SHOWN = 5
+
+
+class Refit(NamedTuple):
+    """One resample. `theta` is NaN where it failed, or had no data on a parameter."""
+
+    status: str
+    theta: Floats
+    unlimited: Mask  # where `theta` is only some point on a plateau
+    held_out: float = math.nan  # S of the experiments that it left out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,21 +40,18 @@ class _Resamples(Result):
     theta: pd.DataFrame
     failures: dict[str, int]
     _snapshot: Snapshot
-    _unlimited: Array  # which entries of `theta` stand for a whole plateau
+    _unlimited: Mask  # which entries of `theta` stand for a whole plateau
 
     def _scatter(self, factor: float) -> pd.DataFrame:
         """Refits stay where they start along a direction that nothing determines."""
-        matrix = (
-            factor * self.theta.cov().to_numpy()
-            if len(self.theta) > 1
-            else np.full(self._snapshot.covariance.shape, np.nan)
-        )
+        missing = np.full(self._snapshot.covariance.shape, np.nan)
+        matrix = factor * self.theta.cov().to_numpy() if len(self.theta) > 1 else missing
         undetermined = np.array(self._snapshot.roles) == UNDETERMINED
         matrix[undetermined], matrix[:, undetermined] = np.nan, np.nan
         matrix[undetermined, undetermined] = np.inf
         return square_frame(self._snapshot.names, matrix)
 
-    def _labelled(self, lower: np.ndarray, upper: np.ndarray, enough: float) -> pd.DataFrame:
+    def _labelled(self, lower: Floats, upper: Floats, enough: float) -> pd.DataFrame:
         snapshot = self._snapshot
         roles = np.array(snapshot.roles)
         status = np.where(self.theta.count() < enough, "too few refits", OK).astype(object)
@@ -51,7 +61,9 @@ class _Resamples(Result):
         status = np.where(roles == ESTIMATED, status, roles)
         lower = np.where(roles == UNDETERMINED, -np.inf, lower)
         upper = np.where(roles == UNDETERMINED, np.inf, upper)
-        return interval_frame(snapshot, range(len(roles)), lower, upper, status.tolist())
+        return interval_frame(
+            snapshot.parameters, snapshot.theta, range(len(roles)), lower, upper, status.tolist()
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,18 +93,16 @@ class Bootstrap(_Resamples):
         check_level(level)
         lower, upper = self.theta.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
         # The values on a plateau are arbitrary, so an end that falls among them is no end.
-        theta, centre, tail = (
-            self.theta.to_numpy(),
-            self._snapshot.theta,
-            (1 - level) / 2 * self.theta.count(),
-        )
+        theta, centre = self.theta.to_numpy(), self._snapshot.theta
+        tail = (1 - level) / 2 * self.theta.count()
         away = self._unlimited & (np.abs(theta) > np.abs(centre))
         lower = np.where((away & (theta < centre)).sum(axis=0) > tail, -np.inf, lower)
         upper = np.where((away & (theta > centre)).sum(axis=0) > tail, np.inf, upper)
-        frame = self._labelled(lower, upper, 2 / (1 - level) - 1e-9)
+        frame = self._labelled(lower, upper, round(2 / (1 - level), 9))
         if self.kind == "experiment":
             # A local parameter's own data are never resampled, only repeated or left out.
-            local = (self._snapshot.owner >= 0) & (np.array(self._snapshot.roles) == ESTIMATED)
+            estimated = np.array(self._snapshot.roles) == ESTIMATED
+            local = estimated & ~self._snapshot.parameters.shared
             frame.loc[local, ["lower", "upper", "status"]] = [
                 np.nan,
                 np.nan,
@@ -101,7 +111,9 @@ class Bootstrap(_Resamples):
         return frame
 
     def _content(self) -> list[Block]:
-        return bootstrap_summary(self)
+        title = f"{self.kind.capitalize()} bootstrap, {counted(len(self.theta), 'refit')}"
+        table = interval_table(self.intervals(), 0.95, np.sqrt(np.diag(self.covariance())))
+        return [Heading(title), *table, *failure_blocks(self.failures)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +135,7 @@ class LeaveOut(_Resamples):
         """The delete-n jackknife covariance."""
         total, refits = len(self._snapshot.experiments), max(len(self.theta), 1)
         matrix = self._scatter((total - self.n) / self.n * (refits - 1) / refits)
-        local = self._snapshot.owner >= 0  # Its own experiment's noise is in every refit alike.
+        local = ~self._snapshot.parameters.shared  # Its own noise is in every refit alike.
         matrix.loc[local], matrix.loc[:, local] = np.nan, np.nan
         return matrix
 
@@ -132,11 +144,20 @@ class LeaveOut(_Resamples):
         q = Scale(1.0, len(self._snapshot.experiments) - 1, False).quantile(level)
         margin, theta = q * np.sqrt(np.diag(self.covariance())), self._snapshot.theta
         frame = self._labelled(theta - margin, theta + margin, 2)
-        frame.loc[self._snapshot.owner >= 0, "status"] = "local"
+        frame.loc[~self._snapshot.parameters.shared, "status"] = "local"
         return frame
 
     def _content(self) -> list[Block]:
-        return leave_out_summary(self)
+        title = f"Leaving out {counted(self.n, 'experiment')}, {counted(len(self.theta), 'refit')}"
+        worst = self.prediction_error.sort_values("rmse", ascending=False).head(_WORST_SHOWN)
+        worst = worst.set_index("left_out").rename(index=listing, columns={"sse": "S"})
+        return [
+            Heading(title),
+            *interval_table(self.intervals(), 0.95, np.sqrt(np.diag(self.covariance()))),
+            Heading("The sets that the rest predicts worst"),
+            *frame_table(worst.rename_axis("left out"), digits=4),
+            *failure_blocks(self.failures),
+        ]
 
 
 def _has_many(failures: dict[str, int], converged: int) -> bool:
@@ -145,34 +166,36 @@ def _has_many(failures: dict[str, int], converged: int) -> bool:
 
 
 def _converged(
-    snapshot: Snapshot, refits: Refits, what: str
-) -> tuple[pd.DataFrame, dict[str, int], Snapshot, Array]:
-    kept = np.flatnonzero(np.array(refits.status) == OK)
-    failures = count_failures(refits.status)
+    snapshot: Snapshot, refits: Sequence[Refit], what: str
+) -> tuple[pd.DataFrame, dict[str, int], Snapshot, Mask]:
+    status, values, unlimited, _ = zip(*refits, strict=True)
+    kept, failures = np.flatnonzero(np.array(status) == OK), count_failures(status)
     if _has_many(failures, len(kept)):
-        causes = ", ".join(f"{count} {cause}" for cause, count in failures.items())
+        causes = failure_causes(failures)
         warn(
-            f"Only {len(kept)} of {len(refits.status)} {what} refits succeeded ({causes}). Those "
+            f"Only {len(kept)} of {len(refits)} {what} refits succeeded ({causes}). Those "
             "that failed are often the extreme ones, so the rest may understate the uncertainty. "
             "Compare with intervals('profile')."
         )
-    theta = pd.DataFrame(refits.theta[kept], pd.Index(kept, name="refit"), snapshot.names)
-    return theta, failures, snapshot, refits.unlimited[kept] & theta.notna().to_numpy()
+    theta = pd.DataFrame(np.array(values)[kept], pd.Index(kept, name="refit"), snapshot.names)
+    return theta, failures, snapshot, np.array(unlimited)[kept] & theta.notna().to_numpy()
 
 
-def make_bootstrap(snapshot: Snapshot, refits: Refits, kind: str) -> Bootstrap:
+def make_bootstrap(snapshot: Snapshot, refits: Sequence[Refit], kind: str) -> Bootstrap:
     """Label the refits, and warn if many failed."""
     return Bootstrap(*_converged(snapshot, refits, "bootstrap"), kind)
 
 
-def make_leave_out(snapshot: Snapshot, refits: Refits, sets: Sequence[tuple[int, ...]]) -> LeaveOut:
+def make_leave_out(
+    snapshot: Snapshot, refits: Sequence[Refit], sets: Sequence[tuple[int, ...]]
+) -> LeaveOut:
     """Label the refits, and warn if many failed."""
     theta, failures, _, unlimited = _converged(snapshot, refits, "leave-out")
     sizes = np.bincount(snapshot.experiment, minlength=len(snapshot.experiments))
     errors = pd.DataFrame(
         {
             "left_out": [tuple(snapshot.experiments[e] for e in sets[i]) for i in theta.index],
-            "sse": refits.held_out[theta.index],
+            "sse": np.array([refit.held_out for refit in refits])[theta.index],
             "measurements": sizes[np.array(sets)].sum(axis=1)[theta.index],
         },
         index=theta.index,

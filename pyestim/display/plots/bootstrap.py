@@ -1,39 +1,32 @@
 """The distribution of bootstrap refits: histograms, and pairs of parameters."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyestim.arrays import Array
-from pyestim.display.content import counted
+from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, in_rows
 from pyestim.display.plots.parameters import (
     MOST_PANELS,
     at_most,
-    attempt,
     axis_name,
     free_parameters,
-    seeded_bootstrap,
     strongest_pairs,
 )
 from pyestim.errors import listing
-from pyestim.inference.snapshot import UNDETERMINED, Snapshot
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
-    from pyestim.results.resamples import Bootstrap
+from pyestim.records import UNDETERMINED, Snapshot
+from pyestim.results.base import failure_causes
+from pyestim.results.resamples import Bootstrap
+from pyestim.text.content import counted
 
 _MOST_PAIRED = 5
 
 
-def draw_bootstrap(canvas: Canvas, fit: Fit, bootstrap: Bootstrap | None, names: Any) -> None:
-    """Every pair of a few parameters; of many, each histogram and the most correlated pairs."""
-    snapshot = fit._snapshot
-    chosen = free_parameters(fit, names, "bootstrap")
+def choose_for_bootstrap(canvas: Canvas, snapshot: Snapshot, names: Any) -> list[int]:
+    """The parameters to draw."""
+    chosen = free_parameters(snapshot, names, "bootstrap")
     if stuck := [snapshot.names[j] for j in chosen if snapshot.roles[j] == UNDETERMINED]:
         canvas.notes.append(
             f"Left out as not identifiable, which refits cannot show: {listing(stuck)}."
@@ -44,11 +37,15 @@ def draw_bootstrap(canvas: Canvas, fit: Fit, bootstrap: Bootstrap | None, names:
         canvas.check_room(
             len(_layout(chosen, np.eye(len(snapshot.names)))), "choose one or two with names="
         )
-    if bootstrap is None and chosen:
-        bootstrap = attempt(canvas, "bootstrap", lambda: seeded_bootstrap(fit))
+    return chosen
+
+
+def draw_bootstrap(
+    canvas: Canvas, snapshot: Snapshot, bootstrap: Bootstrap | None, chosen: list[int]
+) -> None:
+    """Every pair of a few parameters; of many, each histogram and the most correlated pairs."""
     if bootstrap is not None and bootstrap.failures:
-        causes = ", ".join(f"{count} {cause}" for cause, count in bootstrap.failures.items())
-        canvas.notes.append(f"Refits that did not finish: {causes}.")
+        canvas.notes.append(f"Refits that did not finish: {failure_causes(bootstrap.failures)}.")
     if bootstrap is None or not chosen or bootstrap.theta.empty:
         raise NothingToDrawError(" ".join(canvas.notes))
 
@@ -70,9 +67,8 @@ def draw_bootstrap(canvas: Canvas, fit: Fit, bootstrap: Bootstrap | None, names:
     for ax, ((row, column), (i, j)) in zip(axes, cells.items(), strict=True):
         if i == j:
             ends = intervals[["lower", "upper"]].to_numpy()[j]
-            entries = (
-                _histogram(ax, theta[:, j], views[j], snapshot.theta[j], ends, title) | entries
-            )
+            drawn = _histogram(ax, theta[:, j], views[j], snapshot.theta[j], ends, title)
+            entries = drawn | entries
         else:
             drawn = _pair(ax, snapshot, theta, (i, j), views[j], title)
             entries = entries or drawn
@@ -87,10 +83,10 @@ def draw_bootstrap(canvas: Canvas, fit: Fit, bootstrap: Bootstrap | None, names:
             style.label(ax, y=axis_name(snapshot, j), width=width if corner else 22)
         elif i != j:
             ax.tick_params(labelleft=False)
-    canvas.key(axes[0], [(handle, text) for text, handle in entries.items()])
+    canvas.key(axes[0], entries)
 
 
-def _layout(chosen: list[int], correlation: Array) -> dict[tuple[int, int], tuple[int, int]]:
+def _layout(chosen: list[int], correlation: Floats) -> dict[tuple[int, int], tuple[int, int]]:
     """The parameters across and up in each cell; the same twice for a histogram."""
     if len(chosen) <= _MOST_PAIRED:
         return {(r, c): (chosen[c], j) for r, j in enumerate(chosen) for c in range(r + 1)}
@@ -100,7 +96,7 @@ def _layout(chosen: list[int], correlation: Array) -> dict[tuple[int, int], tupl
     return dict(zip(cells, shown, strict=True))
 
 
-def _view(values: Array, estimate: float) -> tuple[float, float]:
+def _view(values: Floats, estimate: float) -> tuple[float, float]:
     """All refits, except any so far out that the rest would fall in one bar."""
     values = np.append(values[np.isfinite(values)], estimate)
     low, high = np.quantile(values, [0.1, 0.9])
@@ -110,7 +106,7 @@ def _view(values: Array, estimate: float) -> tuple[float, float]:
 
 
 def _histogram(
-    ax: Axes, values: Array, view: tuple[float, float], estimate: float, ends: Array, title: str
+    ax: Axes, values: Floats, view: tuple[float, float], estimate: float, ends: Floats, title: str
 ) -> dict[str, Any]:
     values = values[np.isfinite(values)]
     counts, edges = np.histogram(values, int(np.clip(1.3 * len(values) ** 0.5, 8, 40)), view)
@@ -128,16 +124,14 @@ def _histogram(
 def _pair(
     ax: Axes,
     snapshot: Snapshot,
-    theta: Array,
+    theta: Floats,
     pair: tuple[int, int],
     view: tuple[float, float],
     title: str,
 ) -> dict[str, Any]:
     i, j = pair
     cloud = ax.plot(theta[:, i], theta[:, j], **style.dots(0, 3 * len(theta)), gid="refits")
-    cross = ax.plot(
-        *snapshot.theta[[i, j]], "+", color=style.RED, ms=11, mew=2, zorder=4, gid="estimate"
-    )
+    cross = ax.plot(*snapshot.theta[[i, j]], "+", **style.ESTIMATE)
     ax.set_ylim(view)
     style.number_ticks(ax.yaxis)
     return {title: cloud[0], "estimate": cross[0]}

@@ -1,10 +1,8 @@
 """Where a plot goes: the user's axes, a pyplot figure, or a figure that pyplot never sees."""
 
-from __future__ import annotations
-
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -12,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyestim.display.plots.style import PLAIN, legend
+from pyestim.display.plots.style import CENTRED, PLAIN, legend
 from pyestim.errors import ArgumentError
 
 
@@ -88,8 +86,9 @@ class Canvas:
         """The only panel."""
         return self.grid([(0, 0)], (width, height))[0]
 
-    def key(self, ax: Axes, entries: Sequence[tuple[Any, str]], inside: str = "best") -> None:
+    def key(self, ax: Axes, handles: Mapping[str, Any], inside: str = "best") -> None:
         """One legend for all panels: above them, or inside `ax` if the figure is the user's."""
+        entries = [(handle, text) for text, handle in handles.items()]
         if self.given:
             legend(ax, entries, loc=inside)
             return
@@ -102,16 +101,7 @@ class Canvas:
         """Say why there is no plot."""
         first, *others = self.given or [self.one(5.5, 1.5)]
         text = textwrap.fill(reason, _characters(first))
-        first.text(
-            0.5,
-            0.5,
-            text,
-            ha="center",
-            va="center",
-            size="small",
-            transform=first.transAxes,
-            **PLAIN,
-        )
+        first.text(0.5, 0.5, text, size="small", transform=first.transAxes, **CENTRED, **PLAIN)
         for ax in (first, *others):
             ax.set_axis_off()
 
@@ -122,12 +112,10 @@ class Canvas:
         if self.notes and self.given:
             ax = self.given[0]
             text = textwrap.fill(" ".join(self.notes), _characters(ax))
-            below: dict[str, Any] = {
-                "xycoords": ax.xaxis.label,
-                "textcoords": "offset points",
-                "xytext": (0, -4),
-            }
-            ax.annotate(text, (0.5, 0), ha="center", va="top", size="small", **below, **PLAIN)
+            below: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
+            ax.annotate(
+                text, (0.5, 0), (0, -4), ha="center", va="top", size="small", **below, **PLAIN
+            )
         elif self.notes:
             text = textwrap.fill(" ".join(self.notes), int(14.5 * self.figure.get_figwidth()))
             self.figure.supxlabel(text, fontsize="small", **PLAIN)
@@ -146,6 +134,17 @@ class Canvas:
 
     def _heighten(self, inches: float) -> None:
         self.figure.set_figheight(self.figure.get_figheight() + inches)
+
+
+def drawn(ax: Any, draw: Callable[[Canvas], None]) -> Any:
+    """Draw on the user's axes or a new figure, or say there why there is nothing to draw."""
+    canvas = Canvas(ax)
+    try:
+        draw(canvas)
+    except NothingToDrawError as reason:
+        canvas.notes.clear()
+        canvas.explain(str(reason))
+    return canvas.finish()
 
 
 def _characters(ax: Axes) -> int:

@@ -1,9 +1,7 @@
 """The correlation matrix as a coloured grid."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -12,18 +10,15 @@ from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.plots.parameters import at_most, free_parameters
 from pyestim.errors import listing
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
+from pyestim.records import Snapshot, correlation_matrix
 
 _MOST_NAMED, _MOST_WRITTEN = 60, 12
 
 
-def draw_correlation(canvas: Canvas, fit: Fit, names: Any) -> None:
+def draw_correlation(canvas: Canvas, snapshot: Snapshot, names: Any) -> None:
     """Red for positive, blue for negative, and grey where there is no correlation to give."""
-    snapshot = fit._snapshot
-    chosen = at_most(canvas, snapshot, free_parameters(fit, names, "correlation"), _MOST_NAMED)
-    matrix, count = fit.correlation().to_numpy()[np.ix_(chosen, chosen)], len(chosen)
+    chosen = at_most(canvas, snapshot, free_parameters(snapshot, names, "correlation"), _MOST_NAMED)
+    matrix, count = correlation_matrix(snapshot.covariance)[np.ix_(chosen, chosen)], len(chosen)
     missing = [
         snapshot.names[j] for j, own in zip(chosen, np.diag(matrix), strict=True) if math.isnan(own)
     ]
@@ -47,21 +42,13 @@ def draw_correlation(canvas: Canvas, fit: Fit, names: Any) -> None:
     ax.tick_params(length=0)
     ax.grid(False)
     ax.spines[:].set_visible(False)
-    bar = ax.figure.colorbar(
-        image, cax=ax.inset_axes((1.04, 0, 0.16 / side, 1)), label="correlation"
-    )
+    beside = ax.inset_axes((1.04, 0, 0.16 / side, 1))
+    bar = ax.figure.colorbar(image, cax=beside, label="correlation")
     bar.set_ticks([-1, -0.5, 0, 0.5, 1])
     bar.ax.tick_params(labelsize="small")
     for i, j in np.argwhere(np.isfinite(matrix)) if written else ():
         value = matrix[i, j]
         text = "1" if i == j else f"{round(value, 3) + 0.0:.{3 if abs(value) > 0.99 else 2}f}"
         ink = "white" if abs(value) > 0.6 else "black"
-        ax.text(
-            j,
-            i,
-            text.replace("-0.00", "0.00").replace("-", "−"),
-            ha="center",
-            va="center",
-            size="small",
-            color=ink,
-        )
+        text = text.replace("-0.00", "0.00").replace("-", "−")
+        ax.text(j, i, text, size="small", color=ink, **style.CENTRED)

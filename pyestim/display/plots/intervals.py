@@ -1,9 +1,8 @@
 """The intervals of all methods, side by side."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,24 +11,8 @@ from matplotlib.lines import Line2D
 
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
-from pyestim.display.plots.parameters import (
-    MOST_PANELS,
-    at_most,
-    attempt,
-    axis_name,
-    free_parameters,
-    mark_bounds,
-    panel_each,
-    seeded_bootstrap,
-    starts_row,
-)
-from pyestim.errors import ArgumentError
-from pyestim.inference.snapshot import ESTIMATED, Snapshot
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
-    from pyestim.results.profile import Profile
-    from pyestim.results.resamples import Bootstrap
+from pyestim.display.plots.parameters import axis_name, mark_bounds, panel_each, starts_row
+from pyestim.records import ESTIMATED, Snapshot
 
 _COLOURS = {
     "asymptotic": style.ORANGE,
@@ -41,36 +24,13 @@ _COLOURS = {
 
 def draw_intervals(
     canvas: Canvas,
-    fit: Fit,
-    names: Any,
-    level: float | None,
-    profile: Profile | None,
-    bootstrap: Bootstrap | None,
-    refit: bool = True,
+    snapshot: Snapshot,
+    chosen: list[int],
+    level: float,
+    found: Mapping[str, pd.DataFrame | None],
 ) -> None:
-    """A panel for each parameter and a bar for each method. Without `refit`, only those at hand."""
-    snapshot = fit._snapshot
-    if level is None:
-        level = 0.95 if profile is None else profile.level
-    elif profile is not None and profile.level != level:
-        raise ArgumentError(
-            f"intervals: the profile was traced to level {profile.level}, not {level}. Leave out "
-            "level=, or trace it again with fit.profile(level=...)."
-        )
-    chosen = at_most(canvas, snapshot, free_parameters(fit, names, "intervals"), MOST_PANELS)
-    canvas.check_room(len(chosen), "choose with names=")
+    """A panel for each parameter, and a bar for each method that has intervals."""
     wanted = [snapshot.names[j] for j in chosen]
-    found = {"asymptotic": fit.intervals(level=level), "profile": profile and profile.intervals()}
-    if refit and profile is None:
-        found["profile"] = attempt(
-            canvas, "profile", lambda: fit.intervals("profile", level, names=wanted)
-        )
-    if refit:
-        found["geometric"] = attempt(
-            canvas, "geometric interval", lambda: fit.intervals("geometric", level, names=wanted)
-        )
-        bootstrap = bootstrap or attempt(canvas, "bootstrap", lambda: seeded_bootstrap(fit))
-    found["bootstrap"] = bootstrap and bootstrap.intervals(level)
     tables = {method: table.reindex(wanted) for method, table in found.items() if table is not None}
     if all(table[["lower", "upper"]].isna().all(axis=None) for table in tables.values()):
         raise NothingToDrawError(" ".join(["This fit has no intervals.", *canvas.notes]))
@@ -86,9 +46,7 @@ def draw_intervals(
     if canvas.given:
         style.label(axes[0], y=f"{100 * level:g}% interval")
     else:
-        canvas.key(
-            axes[0], [(bar, f"{100 * level:g}% interval"), *((h, t) for t, h in entries.items())]
-        )
+        canvas.key(axes[0], {f"{100 * level:g}% interval": bar, **entries})
 
 
 def _panel(ax: Axes, snapshot: Snapshot, j: int, rows: pd.DataFrame) -> dict[str, Any]:
@@ -107,15 +65,8 @@ def _panel(ax: Axes, snapshot: Snapshot, j: int, rows: pd.DataFrame) -> dict[str
         if np.isnan(pair).all():
             status = rows["status"].iloc[k]
             text = status if isinstance(status, str) else "not computed"
-            ax.text(
-                0.5,
-                k,
-                text,
-                size="x-small",
-                ha="center",
-                va="center",
-                transform=ax.get_yaxis_transform(),
-            )
+            across = ax.get_yaxis_transform()
+            ax.text(0.5, k, text, size="x-small", transform=across, **style.CENTRED)
             continue
         drawn = np.clip(np.where(np.isnan(pair), centre, pair), low, high)
         ax.plot(drawn, [k, k], color=colour, linewidth=2.5, solid_capstyle="butt", gid=method)

@@ -1,32 +1,27 @@
 """The measurements that a plot shows, and which outputs can share an axis."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Array
+from pyestim.arrays import Floats
 from pyestim.display.plots.canvas import NothingToDrawError
 from pyestim.errors import unknown_name
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
+from pyestim.records import Snapshot
+from pyestim.results.tables import residual_table
 
 _COMPARABLE = 50  # Beyond this ratio, the smaller output is lost at the foot of the axis.
 
 
-def chosen_measurements(fit: Fit, outputs: Any, experiments: Any, where: str) -> pd.DataFrame:
-    """The rows of `fit.residuals` that are asked for, with each experiment's `position`."""
-    snapshot = fit._snapshot
-    rows = fit.residuals.assign(
-        position=snapshot.experiment,
-        unit=snapshot.unit,
-        index=pd.Series(snapshot.place, dtype=object),
-    )
+def chosen_measurements(
+    snapshot: Snapshot, outputs: Any, experiments: Any, where: str
+) -> pd.DataFrame:
+    """The rows of the residuals that are asked for, with each experiment's `position`."""
+    rows, places = residual_table(snapshot), pd.Series(snapshot.place, dtype=object)
+    rows = rows.assign(position=snapshot.experiment, unit=snapshot.unit, index=places)
     if outputs is not None:
         known, wanted = list(dict.fromkeys(snapshot.output)), [str(n) for n in _listed(outputs)]
         for name in wanted:
@@ -77,6 +72,12 @@ def comparable_groups(rows: pd.DataFrame) -> list[pd.DataFrame]:
     return [rows[rows["output"].isin(names)] for _, _, names in groups]
 
 
+def index_label(rows: pd.DataFrame) -> str:
+    """What the rows run along. Their column `axis` has that for each, or is empty."""
+    first, *others = sorted(set(rows["axis"]) - {""}) or ["index"]
+    return "time or index" if others else first
+
+
 def units_of(rows: pd.DataFrame) -> str:
     """The unit of the rows, or a list if they differ."""
     return ", ".join(unit for unit in rows["unit"].unique() if unit)
@@ -88,25 +89,25 @@ def is_series(rows: pd.DataFrame) -> bool:
     return bool(places.duplicated(["position", "output"]).any())
 
 
-def places_of(rows: pd.DataFrame) -> tuple[Array, list[str]]:
+def places_of(rows: pd.DataFrame) -> tuple[Floats, list[str]]:
     """Where each row goes along its index; and the names of the places, if they are not numbers."""
     if all(isinstance(place, Real) for place in rows["index"]):
         return rows["index"].to_numpy(dtype=float), []
     return _numbered(["-" if place is None else str(place) for place in rows["index"]])
 
 
-def experiments_of(rows: pd.DataFrame) -> tuple[Array, list[str]]:
+def experiments_of(rows: pd.DataFrame) -> tuple[Floats, list[str]]:
     """Where each row goes along an axis of experiments, and their names."""
     return _numbered(list(rows["experiment"]))
 
 
-def states_of(rows: pd.DataFrame) -> tuple[Array, list[str], str]:
+def states_of(rows: pd.DataFrame) -> tuple[Floats, list[str], str]:
     """An axis for rows without an index: the experiments, or the outputs if there is only one."""
     if rows["position"].nunique() == 1 and rows["output"].nunique() > 1:
         return *_numbered(list(rows["output"])), "output"
     return *experiments_of(rows), "experiment"
 
 
-def _numbered(texts: list[str]) -> tuple[Array, list[str]]:
+def _numbered(texts: list[str]) -> tuple[Floats, list[str]]:
     numbers = {text: k for k, text in enumerate(dict.fromkeys(texts))}
     return np.array([numbers[text] for text in texts], dtype=float), list(numbers)

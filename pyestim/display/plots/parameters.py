@@ -1,32 +1,22 @@
-"""Which parameters a plot shows, and the analyses that it needs of them."""
+"""Which parameters a plot shows, and the panels for them."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
-from pyestim.errors import ArgumentError
-from pyestim.inference.snapshot import FIXED, Snapshot
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
-    from pyestim.results.resamples import Bootstrap
+from pyestim.records import FIXED, Snapshot
 
 MOST_PANELS = 32
-_REFITS = 200  # enough for a picture, and quick
-
-T = TypeVar("T")
 
 
-def free_parameters(fit: Fit, names: Any, where: str) -> list[int]:
+def free_parameters(snapshot: Snapshot, names: Any, where: str) -> list[int]:
     """Those named that are not fixed."""
-    snapshot = fit._snapshot
-    free = [j for j in fit._choose(names, where) if snapshot.roles[j] != FIXED]
+    free = [j for j in snapshot.parameters.choose(names, where) if snapshot.roles[j] != FIXED]
     if not free:
         raise NothingToDrawError(
             "This fit estimates no parameters, so there are none to draw."
@@ -41,12 +31,19 @@ def at_most(canvas: Canvas, snapshot: Snapshot, chosen: list[int], most: int) ->
     if len(chosen) <= most:
         return chosen
     canvas.notes.append(f"These are {most} of {len(chosen)} parameters; choose with names=.")
-    return sorted(chosen, key=lambda j: snapshot.owner[j] >= 0)[:most]
+    return sorted(chosen, key=lambda j: snapshot.parameters.owner[j] >= 0)[:most]
+
+
+def choose_panels(canvas: Canvas, snapshot: Snapshot, chosen: list[int]) -> list[int]:
+    """Those that get a panel each."""
+    chosen = at_most(canvas, snapshot, chosen, MOST_PANELS)
+    canvas.check_room(len(chosen), "choose with names=")
+    return chosen
 
 
 def axis_name(snapshot: Snapshot, j: int) -> str:
     """The parameter's name and unit."""
-    return style.with_unit(snapshot.names[j], snapshot.units[j])
+    return style.with_unit(snapshot.names[j], snapshot.parameters.units[j])
 
 
 def panel_each(canvas: Canvas, count: int, height: float, margin: float = 0.3) -> list[Axes]:
@@ -65,37 +62,15 @@ def mark_bounds(ax: Axes, snapshot: Snapshot, j: int) -> Any:
     """Shade what lies beyond the parameter's bounds, if that is in view, and return the shading."""
     low, high = ax.get_xlim()
     shading = None
-    for left, right in ((low, snapshot.lower[j]), (snapshot.upper[j], high)):
+    for left, right in ((low, snapshot.parameters.lower[j]), (snapshot.parameters.upper[j], high)):
         if left < right:
             shading = ax.axvspan(left, right, color=style.GREY, alpha=0.18, lw=0, gid="bound")
     ax.set_xlim(low, high)
     return shading
 
 
-def strongest_pairs(correlation: np.ndarray, among: Sequence[int]) -> list[tuple[int, int]]:
+def strongest_pairs(correlation: Floats, among: Sequence[int]) -> list[tuple[int, int]]:
     """All pairs, the most correlated first and those without a correlation last."""
     first, second = (np.array(among, dtype=int)[k] for k in np.triu_indices(len(among), 1))
     order = np.argsort(-np.nan_to_num(np.abs(correlation[first, second]), nan=-1.0), kind="stable")
     return list(zip(first[order].tolist(), second[order].tolist(), strict=True))
-
-
-def attempt(canvas: Canvas, what: str, compute: Callable[[], T]) -> T | None:
-    """An analysis, or None and a note if this fit cannot give it."""
-    try:
-        return compute()
-    except ArgumentError as error:
-        reason = str(error)
-        for k, note in enumerate(canvas.notes):
-            if note.startswith("No ") and note.endswith(reason):
-                canvas.notes[k] = f"No {what}, n{note[1:]}"
-                break
-        else:
-            canvas.notes.append(f"No {what}. {reason}")
-        return None
-
-
-def seeded_bootstrap(fit: Fit) -> Bootstrap:
-    """A small, repeatable bootstrap of the kind that this fit allows."""
-    snapshot = fit._snapshot
-    kind = "residual" if snapshot.scale.dof > 0 else "parametric"
-    return fit.bootstrap(_REFITS, kind if snapshot.is_least_squares else "experiment", seed=0)

@@ -1,55 +1,48 @@
 """Profile likelihoods, with their threshold and the parabola that the standard error implies."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyestim.arrays import Array
+from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.plots.parameters import (
-    MOST_PANELS,
-    at_most,
-    attempt,
     axis_name,
+    choose_panels,
     free_parameters,
     mark_bounds,
     panel_each,
     starts_row,
 )
 from pyestim.errors import unknown_name
-from pyestim.inference.snapshot import ESTIMATED, Snapshot
-from pyestim.inference.tracing import FOUND
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
-    from pyestim.results.profile import Profile
+from pyestim.records import ESTIMATED, FOUND, Snapshot
+from pyestim.results.profile import Profile
 
 
-def draw_profiles(canvas: Canvas, fit: Fit, profile: Profile | None, names: Any) -> None:
-    """A panel for each parameter. Without a profile to be had, the parabolas alone."""
-    snapshot = fit._snapshot
-    chosen = free_parameters(fit, names, "profiles")
+def choose_for_profiles(
+    canvas: Canvas, snapshot: Snapshot, profile: Profile | None, names: Any
+) -> list[int]:
+    """The parameters to draw."""
+    chosen = free_parameters(snapshot, names, "profiles")
     if profile is not None:
         traced = list(profile.sides.index)
         for j in chosen if names is not None else ():
             if snapshot.names[j] not in traced:
                 raise unknown_name("profile of", snapshot.names[j], traced, "profiles")
         chosen = [j for j in chosen if snapshot.names[j] in traced]
-    chosen = at_most(canvas, snapshot, chosen, MOST_PANELS)
-    canvas.check_room(len(chosen), "choose with names=")
-    if profile is None:
-        profile = attempt(
-            canvas, "profiles", lambda: fit.profile([snapshot.names[j] for j in chosen])
-        )
+    return choose_panels(canvas, snapshot, chosen)
+
+
+def draw_profiles(
+    canvas: Canvas, snapshot: Snapshot, profile: Profile | None, chosen: list[int]
+) -> None:
+    """A panel for each parameter. Without a profile to be had, the parabolas alone."""
     level = 0.95 if profile is None else profile.level
     threshold = snapshot.scale.threshold(level, 1) if profile is None else profile.threshold
-    round_off = snapshot.is_perfect and not snapshot.scale.known
-    has_parabola = np.isfinite(snapshot.stderr[chosen]).any() and not round_off
+    has_parabola = np.isfinite(snapshot.stderr[chosen]).any() and snapshot.has_noise_level
     if not chosen or (profile is None and not has_parabola):
         raise NothingToDrawError(" ".join(canvas.notes) or "That profile has no curves.")
     axes = panel_each(canvas, len(chosen), 2.3)
@@ -59,10 +52,9 @@ def draw_profiles(canvas: Canvas, fit: Fit, profile: Profile | None, names: Any)
         line = ax.axhline(threshold, **style.GUIDE, gid="threshold")
         entries[f"{100 * level:g}% threshold"] = line
         if canvas.given or starts_row(ax):
-            style.label(
-                ax, y="rise of S / s²" if snapshot.is_least_squares else "rise of the objective"
-            )
-    canvas.key(axes[0], [(handle, text) for text, handle in entries.items()])
+            rising = "S / s²" if snapshot.is_least_squares else "the objective"
+            style.label(ax, y=f"rise of {rising}")
+    canvas.key(axes[0], entries)
     if profile is not None and profile.better_optimum is not None:
         canvas.notes.append(
             "The profile met a better optimum, so the fit is only a local minimum. Fit again with "
@@ -104,14 +96,8 @@ def _panel(
         ax.set_xlim(style.padded(low, high, 0.04))
         grid = np.linspace(*ax.get_xlim(), 201)
     if math.isfinite(margin):
-        parabola = ax.plot(
-            grid,
-            ((grid - centre) / stderr) ** 2,
-            "--",
-            color=style.ORANGE,
-            gid="quadratic",
-            linewidth=1.3,
-        )
+        rises = ((grid - centre) / stderr) ** 2
+        parabola = ax.plot(grid, rises, "--", color=style.ORANGE, gid="quadratic", linewidth=1.3)
         entries["quadratic approximation"] = parabola[0]
     ax.set_ylim(1.1 * lowest - 0.05 * threshold, 1.4 * threshold - 0.1 * lowest)
     if shading := mark_bounds(ax, snapshot, j):
@@ -122,7 +108,7 @@ def _panel(
 
 
 def _extent(
-    x: Array, centre: float, found: list[float], margin: float, sides: list[str]
+    x: Floats, centre: float, found: list[float], margin: float, sides: list[str]
 ) -> list[float]:
     """How far to show each side. One that never crosses is traced too far out to show it all."""
     if not len(x):

@@ -1,51 +1,43 @@
 """The joint confidence region of two parameters, by the likelihood and by its approximations."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pyestim.arrays import Array
+from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
-from pyestim.display.plots.parameters import attempt, axis_name, free_parameters, strongest_pairs
-from pyestim.errors import ArgumentError, listing
-from pyestim.inference.snapshot import FIXED, UNDETERMINED, Snapshot
-from pyestim.inference.tracing import BOUND, FOUND, OPEN
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
-    from pyestim.results.profile import Profile
-    from pyestim.results.resamples import Bootstrap
+from pyestim.display.plots.parameters import axis_name, free_parameters, strongest_pairs
+from pyestim.errors import ArgumentError
+from pyestim.records import AT_BOUND, FOUND, OPEN, UNDETERMINED, Snapshot, correlation_matrix
+from pyestim.results.profile import Profile
+from pyestim.results.resamples import Bootstrap
 
 _PATH: dict[str, Any] = {"color": style.GREEN, "lw": 1.2, "marker": "o", "ms": 4, "markevery": [-1]}
 
 
+def is_endless(snapshot: Snapshot, pair: list[int]) -> bool:
+    return any(snapshot.roles[j] == UNDETERMINED for j in pair)
+
+
 def draw_region(
     canvas: Canvas,
-    fit: Fit,
-    given: tuple[Any, Any],
+    snapshot: Snapshot,
+    pair: list[int],
     level: float,
+    ring: pd.DataFrame | None,
+    paths: pd.DataFrame | None,
     profile: Profile | None,
     bootstrap: Bootstrap | None,
 ) -> None:
-    """Whichever of the contour, the ellipse and the geometric paths this fit can give."""
-    snapshot, pair = fit._snapshot, _pair(fit, given)
-    names = [snapshot.names[j] for j in pair]
+    """Whichever of the contour, the ellipse and the geometric paths are at hand."""
+    names, endless = [snapshot.names[j] for j in pair], is_endless(snapshot, pair)
     ellipse = _ellipse(snapshot, pair, snapshot.scale.threshold(level, 2))
-    endless = any(snapshot.roles[j] == UNDETERMINED for j in pair)
-    points = 240 if endless else 60  # The slices of an endless region are spread far apart.
-    canvas.check_room(1, "")
-    ring = attempt(
-        canvas, "contour", lambda: fit.confidence_region(names[0], names[1], level, points=points)
-    )
     if ring is None and ellipse is None and bootstrap is None:
         raise NothingToDrawError(" ".join(canvas.notes))
-    paths = attempt(canvas, "geometric paths", lambda: fit.geometric_paths(names, level))
     if ellipse is None:
         canvas.notes.append("No ellipse, since it needs a standard error of both parameters.")
 
@@ -74,9 +66,7 @@ def draw_region(
         look: dict[str, Any] = style.dots(0, 3 * len(refits)) | {"color": style.GREY, "zorder": 1}
         entries["bootstrap refits"] = ax.plot(*refits.T, **look, gid="refits")[0]
         view.append(np.quantile(refits, [0.01, 0.99], axis=0))
-    cross = ax.plot(
-        *snapshot.theta[pair], "+", color=style.RED, ms=11, mew=2, zorder=4, gid="estimate"
-    )
+    cross = ax.plot(*snapshot.theta[pair], "+", **style.ESTIMATE)
     entries["estimate"] = cross[0]
 
     x, y = (style.padded(*np.sort(v[np.isfinite(v)])[[0, -1]]) for v in np.vstack(view).T)
@@ -85,21 +75,20 @@ def draw_region(
         style.number_ticks(axis, 5)
     style.label(ax, axis_name(snapshot, pair[0]), axis_name(snapshot, pair[1]), width=50)
     corner = "upper left" if snapshot.covariance[pair[0], pair[1]] > 0 else "upper right"
-    canvas.key(ax, [(handle, text) for text, handle in entries.items()], corner)
+    canvas.key(ax, entries, corner)
 
 
-def _pair(fit: Fit, given: tuple[Any, Any]) -> list[int]:
+def choose_pair(snapshot: Snapshot, given: tuple[Any, Any]) -> list[int]:
     """The two parameters, taking the most correlated for any that is not named."""
-    snapshot = fit._snapshot
-    named = [None if name is None else _single(fit, name) for name in given]
+    named = [None if n is None else snapshot.parameters.find_one(n, "region") for n in given]
     if named[0] is not None and named[0] == named[1]:
         raise ArgumentError("region needs two different parameters. For one, use plot.profiles().")
-    free = free_parameters(fit, None, "region")
+    free = free_parameters(snapshot, None, "region")
     if len(free) < 2:
         raise NothingToDrawError(
             "A region needs two parameters, and this fit estimates one. See plot.profiles()."
         )
-    correlation = fit.correlation().to_numpy(copy=True)
+    correlation = correlation_matrix(snapshot.covariance)
     # Without a correlation, a pair at a bound still has a region to show; an endless one has less.
     determined = np.array(snapshot.roles) != UNDETERMINED
     correlation[np.isnan(correlation) & np.outer(determined, determined)] = 0.0
@@ -109,17 +98,7 @@ def _pair(fit: Fit, given: tuple[Any, Any]) -> list[int]:
     return [next(others) if j is None else j for j in named]
 
 
-def _single(fit: Fit, name: Any) -> int:
-    snapshot, found = fit._snapshot, fit._choose(str(name), "region")
-    if len(found) > 1:
-        choices = listing(snapshot.names[j] for j in found)
-        raise ArgumentError(f"region: {name} stands for several parameters. Name one of {choices}.")
-    if snapshot.roles[found[0]] == FIXED:
-        raise ArgumentError(f"region: {name} is fixed in this fit. Fit again with it free.")
-    return found[0]
-
-
-def _ellipse(snapshot: Snapshot, pair: list[int], threshold: float) -> Array | None:
+def _ellipse(snapshot: Snapshot, pair: list[int], threshold: float) -> Floats | None:
     stderr = snapshot.stderr[pair]
     if not (np.isfinite(stderr).all() and stderr.all() and math.isfinite(threshold)):
         return None
@@ -134,7 +113,7 @@ def _contour(ax: Axes, ring: pd.DataFrame, title: str, endless: bool) -> dict[st
     if endless:  # It may have several branches, which a line would join.
         kinds = (
             (FOUND, style.BLUE, title),
-            (BOUND, style.GREY, "cut by a bound"),
+            (AT_BOUND, style.GREY, "cut by a bound"),
             (OPEN, style.SKY, "goes on without end"),
         )
         return {
@@ -144,14 +123,13 @@ def _contour(ax: Axes, ring: pd.DataFrame, title: str, endless: bool) -> dict[st
         }
     known = np.isfinite(points).all(axis=1)
     ax.fill(*points[known].T, color=style.BLUE, alpha=0.12, linewidth=0, gid="inside")
-    line = ax.plot(
-        *np.where((status == FOUND)[:, None], points, np.nan).T,
-        color=style.BLUE,
-        lw=1.6,
-        gid="contour",
-    )
+    found = np.where((status == FOUND)[:, None], points, np.nan)
+    line = ax.plot(*found.T, color=style.BLUE, lw=1.6, gid="contour")
     entries = {title: line[0]}
-    for kind, dashes, text in ((BOUND, "-", "cut by a bound"), (OPEN, ":", "goes on without end")):
+    for kind, dashes, text in (
+        (AT_BOUND, "-", "cut by a bound"),
+        (OPEN, ":", "goes on without end"),
+    ):
         if (cut := status == kind).any():
             cut = cut | np.append(cut[1:], False) | np.append(False, cut[:-1])
             edge = np.where(cut[:, None], points, np.nan)

@@ -1,32 +1,27 @@
 """The misfit: parity, residuals, and their normal quantiles."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from pyestim.arrays import Array
-from pyestim.display.content import counted
+from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, columns_for, in_rows
-from pyestim.display.plots.horizon import index_label
 from pyestim.display.plots.measurements import (
     by_output,
     comparable_groups,
     experiments_of,
+    index_label,
     is_series,
     places_of,
     states_of,
     units_of,
 )
 from pyestim.errors import unknown_name
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
+from pyestim.text.content import counted
 
 _AGAINST = ("prediction", "time", "experiment")
 _MOST_GROUPS = 12
@@ -58,7 +53,7 @@ def draw_parity(canvas: Canvas, rows: pd.DataFrame) -> None:
             style.legend(ax, short, loc="upper left", handletextpad=0.2)
 
 
-def draw_residuals(canvas: Canvas, fit: Fit, rows: pd.DataFrame, against: str | None) -> None:
+def draw_residuals(canvas: Canvas, rows: pd.DataFrame, against: str | None = None) -> None:
     """Residuals against the prediction, and beside that against time or the experiment."""
     if against is not None and against not in _AGAINST:
         raise unknown_name("against", against, _AGAINST, "residuals")
@@ -73,7 +68,7 @@ def draw_residuals(canvas: Canvas, fit: Fit, rows: pd.DataFrame, against: str | 
         values, name, standardized = _misfit(own)
         for kind in [against] if against else ["prediction", "time" if is_series(own) else "state"]:
             ax = next(axes)
-            x, names, across = _abscissa(fit, own, kind)
+            x, names, across = _abscissa(own, kind)
             entries = _scatter(ax, own, x, values)
             ax.axhline(0, **style.GUIDE, gid="guide")
             for height in (-2, 2) * standardized:
@@ -90,9 +85,9 @@ def draw_residuals(canvas: Canvas, fit: Fit, rows: pd.DataFrame, against: str | 
             style.legend_beside(ax, entries, 12 if len(groups) == 1 else 9)
 
 
-def _abscissa(fit: Fit, rows: pd.DataFrame, kind: str) -> tuple[Array, list[str], str]:
+def _abscissa(rows: pd.DataFrame, kind: str) -> tuple[Floats, list[str], str]:
     if kind == "time":
-        return *places_of(rows), index_label(fit, rows)
+        return *places_of(rows), index_label(rows)
     if kind == "state":
         return states_of(rows)
     if kind == "experiment":
@@ -109,14 +104,13 @@ def draw_qq(canvas: Canvas, rows: pd.DataFrame) -> None:
     several = rows["output"].nunique() > 1
     ax = canvas.one(4.6 + 1.2 * several, 3.9)
     entries = _scatter(ax, rows, quantiles[np.argsort(np.argsort(values, kind="stable"))], values)
-    centre, spread = (0.0, 1.0) if standardized else (values.mean(), values.std())
-    line = ax.plot(quantiles, centre + spread * quantiles, **style.GUIDE, gid="guide")[0]
+    centre, width = (0.0, 1.0) if standardized else (values.mean(), values.std())
+    line = ax.plot(quantiles, centre + width * quantiles, **style.GUIDE, gid="guide")[0]
     # The k-th of n uniform values has a beta distribution.
-    some = np.unique(np.rint(count * special.ndtr(np.linspace(-5, 5, 400))).clip(1, count)).astype(
-        int
-    )
+    shares = special.ndtr(np.linspace(-5, 5, 400))
+    some = np.unique(np.rint(count * shares).clip(1, count)).astype(int)
     low, high = (
-        centre + spread * special.ndtri(special.betaincinv(some, count + 1 - some, p))
+        centre + width * special.ndtri(special.betaincinv(some, count + 1 - some, p))
         for p in (0.025, 0.975)
     )
     band = ax.fill_between(
@@ -139,7 +133,7 @@ def _groups(canvas: Canvas, rows: pd.DataFrame) -> list[pd.DataFrame]:
     return groups[:_MOST_GROUPS]
 
 
-def _misfit(rows: pd.DataFrame) -> tuple[Array, str, bool]:
+def _misfit(rows: pd.DataFrame) -> tuple[Floats, str, bool]:
     """The residuals, in units of σ if there is one; their name; and whether there is."""
     if np.isfinite(rows["standardized"]).all():
         return rows["standardized"].to_numpy(), "standardized residual", True

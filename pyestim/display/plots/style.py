@@ -1,7 +1,5 @@
 """Colours, markers, and text that matplotlib must not interpret."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence
@@ -14,18 +12,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter, Locator, MaxNLocator
 
 # Okabe and Ito's palette, without the yellow and the black, which some backgrounds hide.
-BLUE, RED, GREEN, PINK, ORANGE, SKY = COLOURS = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#e69f00",
-    "#56b4e9",
-)
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+BLUE, RED, GREEN, PINK, ORANGE, SKY = COLOURS
 GREY = "#777777"
 _MARKERS = "os^Dv<P"  # one more than the colours, so that 42 pairs differ
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
+ESTIMATE: dict[str, Any] = {"color": RED, "ms": 11, "mew": 2, "zorder": 4, "gid": "estimate"}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 
 
@@ -90,9 +84,7 @@ def legend(owner: Any, entries: Sequence[tuple[Any, str]], **placing: Any) -> Le
         artist.set(text=text, **PLAIN)
     for handle in made.legend_handles:
         if isinstance(handle, Line2D) and handle.get_linestyle() == "None":
-            handle.set(
-                alpha=1, markersize=max(handle.get_markersize(), 5)
-            )  # however dense the plot
+            handle.set(alpha=1, markersize=max(handle.get_markersize(), 5))  # however dense
     return made
 
 

@@ -1,48 +1,63 @@
 """Measurements with the fitted curves and their bands."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from pyestim.display.content import counted
+from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, columns_for, in_rows
-from pyestim.display.plots.curves import Curve, at_measurements, over_horizon, with_errors
-from pyestim.display.plots.horizon import families_of, index_label
 from pyestim.display.plots.measurements import (
     by_output,
     comparable_groups,
+    index_label,
     is_series,
     places_of,
     states_of,
     units_of,
 )
-from pyestim.errors import ArgumentError, PyestimError, listing, unknown_name
-
-if TYPE_CHECKING:
-    from pyestim.results.fit import Fit
+from pyestim.errors import ArgumentError, listing, unknown_name
+from pyestim.records import Snapshot
+from pyestim.results.tables import FittedCurve, at_measurements
+from pyestim.text.content import counted
 
 _BANDS = ("confidence", "prediction")
 OVERLAID = len(style.COLOURS)  # experiments in one panel
 _MOST_OUTPUTS, _MOST_PANELS, _MOST_ROWS = 24, 48, 12
 
-Curves = dict[tuple[int, str], Curve]
+
+@dataclass(frozen=True)
+class Curves:
+    """The fitted curves by experiment and family, and a word on any that are missing."""
+
+    found: dict[tuple[int, str], FittedCurve]
+    note: str = ""
+
+
+def rows_with_curves(rows: pd.DataFrame, ax: Any = None) -> pd.DataFrame:
+    """The rows whose curves a plot of these rows would show."""
+    canvas = Canvas(ax)
+    series, steady = _split(canvas, rows)
+    positions = [e for block in _blocks(canvas, series, len(steady)) for e in block]
+    return rows[rows["output"].isin(list(series)) & rows["position"].isin(positions)]
 
 
 def draw_trajectories(
-    canvas: Canvas, fit: Fit, rows: pd.DataFrame, band: str | None, level: float
+    canvas: Canvas,
+    snapshot: Snapshot,
+    rows: pd.DataFrame,
+    curves: Curves,
+    band: str | None = "confidence",
+    level: float = 0.95,
 ) -> None:
     """A panel for each output. Experiments are overlaid, a few at a time."""
     if band is not None and band not in _BANDS:
         raise unknown_name("band", band, _BANDS, "trajectories")
-    q = fit._snapshot.scale.quantile(level)
-    rows = with_errors(fit._snapshot, rows).assign(family=families_of(fit, rows))
     series, steady = _split(canvas, rows)
     blocks = _blocks(canvas, series, len(steady))
     if canvas.is_single:
@@ -59,8 +74,9 @@ def draw_trajectories(
         ]
         panels += [list(steady.values())] * bool(steady)
     canvas.check_room(sum(map(len, panels)), "choose with outputs= and experiments=")
-    curves = _curves(canvas, fit, series, [e for block in blocks for e in block])
-    painter = _Painter(fit, curves, band, q)
+    if series and curves.note:
+        canvas.notes.append(curves.note)
+    painter = _Painter(curves, band, snapshot.scale.quantile(level))
     axes = iter(_panels(canvas, panels, bool(series), any(len(block) > 1 for block in blocks)))
     for k, group in enumerate(panels):
         entries: dict[str, Any] = {}
@@ -73,7 +89,7 @@ def draw_trajectories(
         named = [(handle, text) for text, handle in entries.items()]
         if len(named) > 1 and canvas.is_single and len(named) <= OVERLAID:
             style.legend(own[0], named, ncols=columns_for(len(named), 3), columnspacing=1)
-        elif len(named) > 1 or (named and len(fit._snapshot.experiments) > 1):
+        elif len(named) > 1 or (named and len(snapshot.experiments) > 1):
             style.legend_beside(own[min(len(own), _columns(panels)) - 1], named)
     if not canvas.given:
         canvas.key(own[0], _meanings(painter, level, bool(series)))
@@ -96,10 +112,8 @@ def _split(
     shown = list(parts)[:_MOST_OUTPUTS]
     if missing := sum(own["output"].nunique() for own in list(parts.values())[_MOST_OUTPUTS:]):
         canvas.notes.append(f"Not shown: {counted(missing, 'more output')}; choose with outputs=.")
-    return (
-        {name: parts[name] for name in shown if name in series},
-        {name: parts[name] for name in shown if name not in series},
-    )
+    along = {name: parts[name] for name in shown if name in series}
+    return along, {name: parts[name] for name in shown if name not in series}
 
 
 def _blocks(canvas: Canvas, series: dict[str, pd.DataFrame], others: int) -> list[list[int]]:
@@ -116,31 +130,6 @@ def _blocks(canvas: Canvas, series: dict[str, pd.DataFrame], others: int) -> lis
         )
     size = columns_for(len(positions := positions[:most]), OVERLAID)
     return [positions[k : k + size] for k in range(0, len(positions), size)]
-
-
-def _curves(
-    canvas: Canvas, fit: Fit, series: dict[str, pd.DataFrame], positions: list[int]
-) -> Curves:
-    curves: Curves = {}
-    failures = {}
-    rows = pd.concat(series.values()) if series else pd.DataFrame()
-    for e in positions:
-        try:
-            found = over_horizon(fit, e, rows[rows["position"] == e])
-        except PyestimError as error:
-            failures[fit._snapshot.experiments[e]] = error
-        else:
-            curves |= {(e, family): curve for family, curve in found.items()}
-    if failures:
-        canvas.notes.append(
-            f"The lines of {listing(failures)} only join the fitted values. "
-            f"{next(iter(failures.values()))}"
-        )
-    elif series and fit._predictor is None:
-        canvas.notes.append(
-            "The lines only join the fitted values, as the fit was loaded without its experiments."
-        )
-    return curves
 
 
 def _columns(panels: list[list[pd.DataFrame]]) -> int:
@@ -161,8 +150,8 @@ def _panels(
 
 
 class _Painter:
-    def __init__(self, fit: Fit, curves: Curves, band: str | None, q: float) -> None:
-        self.fit, self.curves, self.band, self.q = fit, curves, band, q
+    def __init__(self, curves: Curves, band: str | None, q: float) -> None:
+        self.curves, self.band, self.q = curves.found, band, q
         self.drew_band = False
 
     def series(self, ax: Axes, rows: pd.DataFrame, block: list[int]) -> dict[str, Any]:
@@ -172,9 +161,8 @@ class _Painter:
         entries, seen = {}, [rows["measured"].to_numpy()]
         for k, ((e, output), own) in enumerate(rows.groupby(["position", "output"], sort=False)):
             look, name = k if several else block.index(e), own["experiment"].iloc[0]
-            points = ax.plot(
-                own["x"], own["measured"], **style.dots(look, len(rows)), gid="measured"
-            )
+            dots = style.dots(look, len(rows))
+            points = ax.plot(own["x"], own["measured"], **dots, gid="measured")
             for family, part in own.groupby("family", sort=False):
                 curve = self.curves.get((e, family)) or at_measurements(part)
                 joined = not places and len(curve.x) > 1 and bool((np.diff(curve.x) > 0).all())
@@ -182,7 +170,7 @@ class _Painter:
                 seen.append(curve.y)
             text = name if not several else output if len(block) == 1 else f"{name}: {output}"
             entries[text] = points[0]
-        self._frame(ax, rows, index_label(self.fit, rows), np.concatenate(seen))
+        self._frame(ax, rows, index_label(rows), np.concatenate(seen))
         if places:
             style.name_ticks(ax.xaxis, places)
         else:
@@ -203,7 +191,7 @@ class _Painter:
         style.name_ticks(ax.xaxis, names, room)
         return entries if len(outputs) > 1 else {}
 
-    def _fitted(self, ax: Axes, curve: Curve, colour: str, joined: bool) -> None:
+    def _fitted(self, ax: Axes, curve: FittedCurve, colour: str, joined: bool) -> None:
         size = float(np.clip(200 / len(curve.x), 2, 12))
         if joined:
             ax.plot(curve.x, curve.y, color=colour, linewidth=1.3, gid="fitted")
@@ -221,7 +209,7 @@ class _Painter:
         else:
             ax.vlines(*ends, color=colour, alpha=0.25, linewidth=0.7 * size, gid="band")
 
-    def _frame(self, ax: Axes, rows: pd.DataFrame, across: str, values: np.ndarray) -> None:
+    def _frame(self, ax: Axes, rows: pd.DataFrame, across: str, values: Floats) -> None:
         name = rows["output"].iloc[0] if rows["output"].nunique() == 1 else "value"
         style.label(ax, across, style.with_unit(name, units_of(rows)))
         style.number_ticks(ax.yaxis, 5)
@@ -232,17 +220,15 @@ class _Painter:
             ax.set_ylim(max(bottom, low), min(top, high))
 
 
-def _meanings(painter: _Painter, level: float, series: bool) -> list[tuple[Any, str]]:
+def _meanings(painter: _Painter, level: float, series: bool) -> dict[str, Any]:
     colour = style.GREY if series else style.RED
     look: dict[str, Any] = {"color": style.GREY} if series else {}
     fitted: dict[str, Any] = (
         {} if series else {"linestyle": "none", "marker": "_", "mew": 1.5, "ms": 10}
     )
-    entries = [
-        (Line2D([], [], **style.dots(0) | look), "measured"),
-        (Line2D([], [], color=colour, **fitted), "fitted"),
-    ]
+    entries = {"measured": Line2D([], [], **style.dots(0) | look)}
+    entries["fitted"] = Line2D([], [], color=colour, **fitted)
     if painter.drew_band:
         patch = Line2D([], [], color=colour, alpha=0.25, linewidth=7, solid_capstyle="butt")
-        entries.append((patch, f"{100 * level:g}% {painter.band} band"))
+        entries[f"{100 * level:g}% {painter.band} band"] = patch
     return entries

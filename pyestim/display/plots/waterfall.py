@@ -1,34 +1,24 @@
 """Where the starts of a multistart ended, best first."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from pyestim.display.content import counted
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas
-from pyestim.errors import ArgumentError
-
-if TYPE_CHECKING:
-    from pyestim.results.multistart import Multistart
+from pyestim.text.content import counted
 
 _MOST_NAMED = len(style.COLOURS)
 
 
-def draw_waterfall(canvas: Canvas, multistart: Multistart) -> None:
+def draw_waterfall(canvas: Canvas, starts: pd.DataFrame, is_least_squares: bool) -> None:
     """Each plateau is an optimum, and a long first one is evidence that it is the best."""
-    if type(multistart).__name__ != "Multistart":
-        raise ArgumentError(
-            f"waterfall: multistart is a {type(multistart).__name__}. Give a result of "
-            "pyestim.multistart."
-        )
     # By position, because a parameter may have taken the name of one of these columns.
-    ended = multistart.starts.iloc[:, -3:-1].dropna().to_numpy(dtype=float)
+    ended = starts.iloc[:, -3:-1].dropna().to_numpy(dtype=float)
     sse, optimum = ended[np.lexsort(ended.T)].T
-    rank, total = np.arange(1, len(sse) + 1), len(multistart.starts)
+    rank, total = np.arange(1, len(sse) + 1), len(starts)
     ax = canvas.one(6.6, 3.6)
     entries: list[tuple[Any, str]] = []
     ax.plot(rank, sse, **style.GUIDE, drawstyle="steps-mid", gid="guide")
@@ -52,6 +42,5 @@ def draw_waterfall(canvas: Canvas, multistart: Multistart) -> None:
         style.number_ticks(ax.yaxis, 5)
     ax.set_xlim(0.5 - 0.01 * total, 0.5 + 1.01 * total)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    squares = multistart.best._snapshot.is_least_squares
-    style.label(ax, "start, best first", "sum of squares, S" if squares else "objective")
+    style.label(ax, "start, best first", "sum of squares, S" if is_least_squares else "objective")
     style.legend_beside(ax, entries)

@@ -1,16 +1,14 @@
 """The HTML around a report's content. It has no script, and refers to nothing outside itself."""
 
-from __future__ import annotations
-
 import base64
 import io
 from collections.abc import Callable, Mapping, Sequence
 
 import matplotlib.style
 
-from pyestim.display.content import Paragraph, as_html, escape
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.report.verdict import DOUBT, NO, YES, Answer
+from pyestim.text.content import Paragraph, as_html, escape
 
 _DPI = 150
 _TONES = {YES: "good", DOUBT: "doubt", NO: "bad"}
@@ -50,11 +48,8 @@ img{max-width:100%;height:auto}
 
 def page(title: str, subtitle: str, sections: Mapping[str, str]) -> str:
     """The whole document. `sections` holds HTML by heading, and empty ones are left out."""
-    body = "\n".join(
-        f"<section><h2>{escape(heading)}</h2>\n{content}</section>"
-        for heading, content in sections.items()
-        if content
-    )
+    filled = ((escape(heading), content) for heading, content in sections.items() if content)
+    body = "\n".join(f"<section><h2>{h}</h2>\n{content}</section>" for h, content in filled)
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width,initial-scale=1">\n'

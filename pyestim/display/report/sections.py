@@ -1,142 +1,123 @@
 """The tables and figures of the report, as HTML."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pyestim.display import summaries
-from pyestim.display.content import Block, Heading, Paragraph, Table, as_html, counted
-from pyestim.display.numbers import number
-from pyestim.display.plots.bootstrap import draw_bootstrap
+from pyestim.display.plots.bootstrap import choose_for_bootstrap, draw_bootstrap
+from pyestim.display.plots.canvas import Canvas
 from pyestim.display.plots.correlation import draw_correlation
 from pyestim.display.plots.intervals import draw_intervals
-from pyestim.display.plots.measurements import by_output, chosen_measurements, is_series
-from pyestim.display.plots.profiles import draw_profiles
+from pyestim.display.plots.measurements import by_output, is_series
+from pyestim.display.plots.parameters import choose_panels, free_parameters
+from pyestim.display.plots.profiles import choose_for_profiles, draw_profiles
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
-from pyestim.display.plots.trajectories import OVERLAID, draw_trajectories
+from pyestim.display.plots.trajectories import OVERLAID, Curves, draw_trajectories
 from pyestim.display.report.page import figure_html
-from pyestim.inference.snapshot import FIXED
-
-if TYPE_CHECKING:
-    from pyestim.results.checks import GoodnessOfFit
-    from pyestim.results.fit import Fit
-    from pyestim.results.profile import Profile
-    from pyestim.results.resamples import Bootstrap
+from pyestim.display.summary import fit_facts
+from pyestim.records import FIXED, Snapshot
+from pyestim.results.base import content_of
+from pyestim.results.checks import GoodnessOfFit, Identifiability
+from pyestim.results.profile import Profile
+from pyestim.results.resamples import Bootstrap
+from pyestim.results.tables import correlation_frame, residual_table
+from pyestim.text.content import Block, Heading, Paragraph, Table, as_html, counted
+from pyestim.text.numbers import number
+from pyestim.text.tables import frame_table, interval_table, lower_triangle, strongest_correlations
 
 _LARGEST_MATRIX = 100  # Its 4,950 coefficients fill some twenty printed pages.
 _STRONGEST = 200
 _MOST_FIGURES = 5
 
 
-def complete(blocks: Sequence[Block]) -> str:
+def tables_html(blocks: Sequence[Block]) -> str:
     """Blocks with every row of their tables."""
     return as_html(blocks, "h3", complete=True) if blocks else ""
 
 
-def estimates(fit: Fit, intervals: pd.DataFrame) -> str:
-    snapshot = fit._snapshot
-    blocks = summaries.interval_table(intervals, 0.95, snapshot.stderr)
+def estimates_html(snapshot: Snapshot, intervals: pd.DataFrame) -> str:
+    blocks = interval_table(intervals, 0.95, snapshot.stderr)
     if np.isfinite(snapshot.stderr[np.array(snapshot.roles, dtype=str) != FIXED]).any():
         quantile = "normal" if snapshot.scale.known else "t"
         q = number(snapshot.scale.quantile(0.95), 4)
-        blocks.append(
-            Paragraph(
-                f"Each interval is the estimate ± {q} standard errors ({quantile} distribution)."
-            )
-        )
-    blocks += summaries.fit_facts(snapshot)
-    if snapshot.settings["noise"]["kind"] == "PerOutput" and isinstance(snapshot.sigma, dict):
+        text = f"Each interval is the estimate ± {q} standard errors ({quantile} distribution)."
+        blocks.append(Paragraph(text))
+    blocks += fit_facts(snapshot)
+    if isinstance(snapshot.sigma, dict) and set(snapshot.sigma) == set(snapshot.output):
         rows = [(name, number(sigma, 4)) for name, sigma in snapshot.sigma.items()]
         blocks.append(Table(("output", "sigma"), rows, "<>"))
-    return complete(blocks)
+    return tables_html(blocks)
 
 
-def correlations(fit: Fit) -> str:
-    matrix = fit.correlation()
+def correlations_html(snapshot: Snapshot) -> str:
+    matrix = correlation_frame(snapshot)
     count = int(np.isfinite(np.diag(matrix.to_numpy(dtype=float))).sum())
     if count < 2:
         return ""
     if count > _LARGEST_MATRIX:
-        blocks = summaries.strongest_correlations(matrix, _STRONGEST)
-        blocks.append(
-            Paragraph("The whole matrix is too large for a page; fit.correlation() has it.")
-        )
+        blocks = strongest_correlations(matrix, _STRONGEST)
+        text = "The whole matrix is too large for a page; fit.correlation() has it."
+        blocks.append(Paragraph(text))
     else:
         columns = int(np.clip(90 // max(len(name) + 2 for name in matrix.index), 3, 9))
-        blocks = summaries.strongest_correlations(matrix, 8) if count > 10 else []
-        blocks += summaries.correlation_matrix(matrix, columns)
+        blocks = strongest_correlations(matrix, 8) if count > 10 else []
+        blocks += lower_triangle(matrix, columns)
     if count == 2:
-        return complete(blocks)
+        return tables_html(blocks)
     caption = "Correlations of the estimates. Near ±1, the data barely separate two parameters."
-    return figure_html(lambda canvas: draw_correlation(canvas, fit, None), caption) + complete(
-        blocks
-    )
+    return figure_html(
+        lambda canvas: draw_correlation(canvas, snapshot, None), caption
+    ) + tables_html(blocks)
 
 
-def goodness(fit: Fit, tests: GoodnessOfFit | None) -> str:
+def goodness_html(snapshot: Snapshot, tests: GoodnessOfFit | None) -> str:
     if tests is None:
-        return complete([Paragraph("No test applies, as the objective is not a sum of squares.")])
-    blocks, rows = summaries.goodness_summary(tests)[1:], fit.residuals
-    if not fit._snapshot.is_perfect and rows["standardized"].notna().any():
+        text = "No test applies, as the objective is not a sum of squares."
+        return tables_html([Paragraph(text)])
+    blocks, rows = content_of(tests)[1:], residual_table(snapshot)
+    if not snapshot.is_perfect and rows["standardized"].notna().any():
         worst = rows.loc[rows["standardized"].abs().nlargest(5).index].set_index("experiment")
         if worst["index"].isna().all():
             worst = worst.drop(columns="index")
         else:
             worst["index"] = worst["index"].astype(object).where(worst["index"].notna(), "-")
-        worst = worst.drop(columns="residual").rename(
-            columns={"standardized": "standardized residual"}
-        )
-        blocks += [Heading("The largest residuals"), *summaries.frame_table(worst)]
-    return complete(blocks)
+        worst = worst.drop(columns="residual")
+        worst = worst.rename(columns={"standardized": "standardized residual"})
+        blocks += [Heading("The largest residuals"), *frame_table(worst)]
+    return tables_html(blocks)
 
 
-def identifiability(fit: Fit) -> str:
-    snapshot = fit._snapshot
+def identifiability_html(snapshot: Snapshot, result: Identifiability | None) -> str:
     if all(role == FIXED for role in snapshot.roles):
         return ""
-    if not snapshot.is_least_squares:
-        return complete([Paragraph("Not analysed, as the objective is not a sum of squares.")])
-    result = fit.identifiability()
-    _, *table, summary = summaries.identifiability_summary(result)
+    if result is None:
+        return tables_html([Paragraph("Not analysed, as the objective is not a sum of squares.")])
+    _, *table, summary = content_of(result)
     explanation = (
         f"The information has rank {result.rank} of {len(result.ranking)}, and a scaled condition "
         f"number of {number(result.condition_number, 3)}. The best determined parameter comes "
         "first. Independence is the share of its effect that those above it cannot mimic, and the "
         "relative error is its error if those below it were fixed."
     )
-    return complete([summary, *table, Paragraph(explanation)])
+    return tables_html([summary, *table, Paragraph(explanation)])
 
 
-def plots(fit: Fit) -> str:
-    if not len(fit._snapshot.measured):
-        return ""
-    rows = chosen_measurements(fit, None, None, "report")
-    figures = (
-        *_trajectories(fit, rows),
-        figure_html(
-            lambda canvas: draw_parity(canvas, rows),
-            "Predicted against measured values. A perfect fit lies on the line.",
-        ),
-        figure_html(
-            lambda canvas: draw_residuals(canvas, fit, rows, None),
-            "Residuals, measured minus predicted. They should scatter about zero with no pattern.",
-        ),
-        figure_html(
-            lambda canvas: draw_qq(canvas, rows),
-            "Normal Q-Q plot. Normal residuals follow the line.",
-        ),
-    )
-    return "".join(figures)
+def plots_html(snapshot: Snapshot, rows: pd.DataFrame, curves: Curves) -> str:
+    figures: dict[str, Callable[..., None]] = {
+        "Predicted against measured values. A perfect fit lies on the line.": draw_parity,
+        "Residuals, measured minus predicted. They should scatter about zero with no "
+        "pattern.": draw_residuals,
+        "Normal Q-Q plot. Normal residuals follow the line.": draw_qq,
+    }
+    others = (figure_html(partial(draw, rows=rows), text) for text, draw in figures.items())
+    return "".join([*_trajectories(snapshot, rows, curves), *others])
 
 
-def _trajectories(fit: Fit, rows: pd.DataFrame) -> Iterator[str]:
-    """Many experiments go into several figures, so that each fits a printed page."""
+def trajectory_figures(rows: pd.DataFrame) -> tuple[list[pd.DataFrame], int]:
+    """The rows of each figure, so that it fits a printed page; and the experiments left over."""
     series = [name for name, own in by_output(rows).items() if is_series(own)]
     in_series = rows["output"].isin(series)
     positions = rows.loc[in_series, "position"].unique()
@@ -146,37 +127,46 @@ def _trajectories(fit: Fit, rows: pd.DataFrame) -> Iterator[str]:
         starts = range(0, min(len(positions), _MOST_FIGURES * step), step)
         parts = [rows[in_series & rows["position"].isin(positions[k : k + step])] for k in starts]
         parts += [] if in_series.all() else [rows[~in_series]]
+    return parts, len(positions) - _MOST_FIGURES * step
+
+
+def _trajectories(snapshot: Snapshot, rows: pd.DataFrame, curves: Curves) -> Iterator[str]:
+    parts, left = trajectory_figures(rows)
     for part in parts:
-        draw = partial(draw_trajectories, fit=fit, rows=part, band="confidence", level=0.95)
+        draw = partial(draw_trajectories, snapshot=snapshot, rows=part, curves=curves)
         yield figure_html(draw, "The measurements and the fitted model.")
-    if (left := len(positions) - _MOST_FIGURES * step) > 0:
+    if left > 0:
         hint = "fit.plot.trajectories(experiments=...) draws any of them"
-        yield complete([Paragraph(f"Not drawn: {counted(left, 'more experiment')}; {hint}.")])
+        yield tables_html([Paragraph(f"Not drawn: {counted(left, 'more experiment')}; {hint}.")])
 
 
-def methods(fit: Fit, profile: Profile | None, bootstrap: Bootstrap | None) -> str:
-    if (profile is None and bootstrap is None) or not fit._snapshot.names:
-        return ""
-    return figure_html(
-        lambda canvas: draw_intervals(canvas, fit, None, None, profile, bootstrap, refit=False),
-        "The intervals by each method. Close agreement supports the standard errors.",
-    )
+def methods_html(
+    snapshot: Snapshot, level: float, intervals: Mapping[str, pd.DataFrame | None]
+) -> str:
+    def draw(canvas: Canvas) -> None:
+        chosen = choose_panels(canvas, snapshot, free_parameters(snapshot, None, "report"))
+        draw_intervals(canvas, snapshot, chosen, level, intervals)
+
+    caption = "The intervals by each method. Close agreement supports the standard errors."
+    several = sum(table is not None for table in intervals.values()) > 1
+    return figure_html(draw, caption) if several and snapshot.names else ""
 
 
-def profiles(fit: Fit, profile: Profile | None) -> str:
-    if profile is None:
-        return ""
-    return complete(summaries.profile_summary(profile)[1:]) + figure_html(
-        lambda canvas: draw_profiles(canvas, fit, profile, None),
+def profiles_html(snapshot: Snapshot, profile: Profile) -> str:
+    def draw(canvas: Canvas) -> None:
+        chosen = choose_for_profiles(canvas, snapshot, profile, None)
+        draw_profiles(canvas, snapshot, profile, chosen)
+
+    return tables_html(content_of(profile)[1:]) + figure_html(
+        draw,
         "How the fit worsens as one parameter is held and the others are refitted. The interval "
         "ends where the curve crosses the threshold.",
     )
 
 
-def refits(fit: Fit, bootstrap: Bootstrap | None) -> str:
-    if bootstrap is None:
-        return ""
-    return complete(summaries.bootstrap_summary(bootstrap)) + figure_html(
-        lambda canvas: draw_bootstrap(canvas, fit, bootstrap, None),
-        "The estimates from refitting resampled data.",
-    )
+def refits_html(snapshot: Snapshot, bootstrap: Bootstrap) -> str:
+    def draw(canvas: Canvas) -> None:
+        draw_bootstrap(canvas, snapshot, bootstrap, choose_for_bootstrap(canvas, snapshot, None))
+
+    caption = "The estimates from refitting resampled data."
+    return tables_html(content_of(bootstrap)) + figure_html(draw, caption)

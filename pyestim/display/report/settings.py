@@ -1,14 +1,12 @@
 """What someone needs to repeat a fit: its arguments, starts, bounds and versions."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from typing import Any
 
-from pyestim.display.content import Block, Heading, Table
-from pyestim.display.numbers import number
-from pyestim.inference.snapshot import Snapshot
+from pyestim.records import Snapshot
+from pyestim.text.content import Block, Heading, Table
+from pyestim.text.numbers import number
 
 
 def settings_blocks(snapshot: Snapshot) -> list[Block]:
@@ -41,9 +39,9 @@ def _arguments(values: dict[str, Any]) -> str:
 
 def _parameters(snapshot: Snapshot) -> Table:
     columns = {
-        "start": [number(value, 8) for value in snapshot.start],
-        "lower bound": [number(value, 8) for value in snapshot.lower],
-        "upper bound": [number(value, 8) for value in snapshot.upper],
+        "start": [number(value, 8) for value in snapshot.parameters.start],
+        "lower bound": [number(value, 8) for value in snapshot.parameters.lower],
+        "upper bound": [number(value, 8) for value in snapshot.parameters.upper],
     }
     if logs := set(snapshot.settings["log_scale"]):
         columns["log scale"] = ["yes" if name in logs else "no" for name in snapshot.names]

@@ -1,38 +1,25 @@
 """Three plain answers about a fit: did it converge, are its errors sound, is its model adequate?"""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pyestim.display.content import counted
-from pyestim.display.summaries import doubtful_intervals
+from pyestim.display.summary import doubtful_intervals
 from pyestim.errors import listing
-from pyestim.inference.snapshot import ESTIMATED, FIXED, Snapshot
-from pyestim.inference.tracing import BOUND, FOUND, OPEN
-
-if TYPE_CHECKING:
-    from pyestim.results.checks import GoodnessOfFit
-    from pyestim.results.profile import Profile
-    from pyestim.results.resamples import Bootstrap
+from pyestim.records import AT_BOUND, ESTIMATED, FIXED, FOUND, OPEN, Snapshot
+from pyestim.results.checks import SIGNIFICANCE, GoodnessOfFit
+from pyestim.results.profile import Profile
+from pyestim.results.resamples import Bootstrap
+from pyestim.text.content import counted
 
 YES, DOUBT, NO, UNTESTED = "Yes", "In doubt", "No", "Not tested"
 
 _ABOUT_CONVERGENCE = ("not_converged", "weights_unsettled", "unconfirmed")
 # With one of these, some errors are missing or wrong. Any other warning only calls for care.
-_FATAL = (
-    "no_effect",
-    "not_identifiable",
-    "no_covariance",
-    "no_degrees_of_freedom",
-    "perfect_fit",
-    "poor_fit",
-    "custom_objective",
-)
+_MISSING = ("no_effect", "not_identifiable", "no_covariance", "no_degrees_of_freedom")
+_FATAL = (*_MISSING, "perfect_fit", "poor_fit", "custom_objective")
 # Of the asymptotic half-width. It is about as strict as the check behind the status "nonlinear".
 _AGREEMENT = 0.4
 
@@ -107,7 +94,7 @@ def _adequate(snapshot: Snapshot, goodness: GoodnessOfFit | None) -> Answer:
         return Answer(question, NO if poor else YES, poor or [goodness.summary])
     # Residuals that are too large refute the model. A pattern in them only casts doubt.
     sizes = [test for test in (goodness.chi_squared, goodness.lack_of_fit) if test is not None]
-    refuted = any(test.p_value < 0.05 / len(goodness.table) for test in sizes)
+    refuted = any(test.p_value < SIGNIFICANCE / len(goodness.table) for test in sizes)
     return Answer(question, NO if refuted or poor else DOUBT, [goodness.summary])
 
 
@@ -127,19 +114,14 @@ def _interval_doubts(
                 f"The profile of {listing(endless)} is open: the data leave it without a "
                 "limit on one side or both."
             )
-        if failed := list(sides.index[~sides.isin((FOUND, BOUND, OPEN)).all(axis=1)]):
+        if failed := list(sides.index[~sides.isin((FOUND, AT_BOUND, OPEN)).all(axis=1)]):
             doubts.append(f"The profile of {listing(failed)} could not be traced to both ends.")
     if poor:
-        remedy = (
-            "Quote the profile intervals below instead."
-            if set(poor) <= set(traced)
-            else "Quote profile intervals instead; report(path, profile=True) adds them."
-        )
-        doubts.insert(
-            0,
-            f"The linear approximation behind the standard errors is poor for "
-            f"{listing(poor)}. {remedy}",
-        )
+        remedy = "Quote profile intervals instead; report(path, profile=True) adds them."
+        if set(poor) <= set(traced):
+            remedy = "Quote the profile intervals below instead."
+        lead = "The linear approximation behind the standard errors is poor"
+        doubts.insert(0, f"{lead} for {listing(poor)}. {remedy}")
     if bootstrap is not None:
         statuses = set(bootstrap.intervals()["status"])
         if "many refits failed" in statuses:
@@ -149,10 +131,8 @@ def _interval_doubts(
                 "bootstrap may understate the uncertainty."
             )
         elif "too few refits" in statuses:
-            doubts.append(
-                f"The bootstrap has only {counted(len(bootstrap.theta), 'refit')}, too few for "
-                "its intervals."
-            )
+            refits = counted(len(bootstrap.theta), "refit")
+            doubts.append(f"The bootstrap has only {refits}, too few for its intervals.")
     return doubts
 
 

@@ -1,0 +1,71 @@
+"""The fitted values of the outputs with their bands, between the measurements where possible."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.information import RANK_TOLERANCE
+from pyestim.analysis.prediction import fitted_subject, predict
+from pyestim.arrays import Floats, ratio
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.horizon import Horizon, find_horizon
+from pyestim.records import ESTIMATED, UNDETERMINED, Snapshot
+from pyestim.results.tables import FittedCurve
+
+_SMOOTH = 100  # points on a curve
+
+
+def with_errors(snapshot: Snapshot, rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with the `stderr` of each fitted value and the `sigma` of each measurement."""
+    scale = math.sqrt(snapshot.scale.variance) if snapshot.is_least_squares else math.nan
+    sigma = scale * snapshot.relative_sigma
+    return rows.assign(stderr=_stderr(snapshot)[rows.index], sigma=sigma[rows.index])
+
+
+def _stderr(snapshot: Snapshot) -> Floats:
+    roles = np.array(snapshot.roles, dtype=str)
+    moving = np.isin(roles, (ESTIMATED, UNDETERMINED))
+    jacobian = snapshot.jacobian[:, moving]
+    if any(d.kind in ("free_variables", "reconciled") for d in snapshot.diagnostics):
+        return np.full(len(jacobian), np.nan)  # The Jacobian lacks those variables' share.
+    if UNDETERMINED in snapshot.roles and snapshot.is_least_squares:
+        # What was measured is determined even where the parameters are not.
+        root = snapshot.root[:, moving]
+        unit = ratio(1.0, np.linalg.norm(root, axis=0))
+        factor = (jacobian * unit) @ np.linalg.pinv(root * unit, RANK_TOLERANCE)
+        return math.sqrt(snapshot.scale.variance) * np.linalg.norm(factor, axis=1)
+    matrix = snapshot.covariance[np.ix_(moving, moving)]
+    if not np.isfinite(matrix).all():
+        return np.full(len(jacobian), np.nan)
+    return np.sqrt(np.abs(((jacobian @ matrix) * jacobian).sum(axis=1)))
+
+
+def over_horizon(
+    estimate: Estimate, campaign: Campaign, experiment: int, rows: pd.DataFrame
+) -> dict[str, FittedCurve]:
+    """For one experiment, the whole curve of each `family` that has a continuous index."""
+    batches: dict[tuple[int, tuple[float, ...]], dict[str, Horizon]] = {}
+    for family in rows["family"].unique():
+        horizon = find_horizon(campaign.recordings[experiment].labeled, family)
+        if horizon is not None and horizon.is_continuous:
+            batches.setdefault((id(horizon.members), tuple(horizon.places)), {})[family] = horizon
+    curves = {}
+    for batch in batches.values():  # Each prediction compiles the model, so ask for many at once.
+        horizon = next(iter(batch.values()))
+        x = np.array(sorted(horizon.places), dtype=float)
+        finer = "tau_points" in horizon.members.get_discretization_info() and len(x) < _SMOOTH / 2
+        x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH)) if finer else x
+        subject = fitted_subject(estimate, campaign, experiment)
+        found = predict(estimate, campaign, subject, list(batch), x.tolist() if finer else None, 1)
+        columns = found[["predicted", "stderr", "prediction_stderr"]].to_numpy(dtype=float)
+        for family, part in zip(batch, np.split(columns, len(batch)), strict=True):
+            y, stderr, total = part.T
+            with np.errstate(invalid="ignore"):
+                sigma = np.sqrt(total**2 - stderr**2)
+            if np.isnan(sigma).any():  # Labels give σ only where there are measurements.
+                own = rows[rows["family"] == family].sort_values("index")
+                sigma = np.interp(x, own["index"].astype(float), own["sigma"])
+            curves[family] = FittedCurve(x, y, stderr, sigma)
+    return curves

@@ -1,0 +1,274 @@
+"""Findings about a fit that bear on whether its numbers can be trusted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+from scipy.sparse import csgraph
+
+from pyestim.analysis.estimate import Estimate
+from pyestim.arrays import Floats, Indices, Mask, any_along
+from pyestim.errors import listing
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.suspects import unfixed_suspects
+from pyestim.optimize.ipopt import IN_PLAIN_WORDS
+from pyestim.optimize.solution import Status
+from pyestim.records import Diagnostic
+
+_UNFINISHED = 0.01  # standard errors that a Gauss-Newton step would still move the estimates
+_VAGUE = 10  # an error this many times the value says nothing even of its order of magnitude
+_LINKED = 1e-12  # the overlap in the null space from which two parameters share a finding
+_OVERSHOOT, _LARGE_OVERSHOOT = 1e-4, 1e-3  # of a trajectory's range; good data resolve the second
+_MANY_GIVEN, _INFLATING = 0.05, 1.1  # a share of the degrees of freedom; its factor on the errors
+_POOR_FIT, _CONFLICT = 0.01, 1e-3  # p-values, low enough to leave correct models in peace
+
+
+def diagnose(estimate: Estimate, stderr: Floats, campaign: Campaign) -> tuple[Diagnostic, ...]:
+    """All findings."""
+    return (
+        *_solver(estimate),
+        *_free_variables(estimate, campaign),
+        *_undetermined(estimate, stderr),
+        *_limits(estimate, campaign),
+        *_overshoot(estimate, campaign),
+        *_scale(estimate),
+        *_adequacy(estimate),
+    )
+
+
+def _names(estimate: Estimate, chosen: Mask | Indices) -> tuple[str, ...]:
+    return tuple(np.array(estimate.variables.parameters, dtype=object)[chosen])
+
+
+def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
+    solution, information = estimate.solution, estimate.information
+    if solution.status is Status.UNCONFIRMED:
+        reason = IN_PLAIN_WORDS.get(solution.ipopt_status, solution.ipopt_status)
+        yield Diagnostic(
+            "unconfirmed",
+            f"The estimates pass the optimality test, but IPOPT did not confirm them: {reason}.",
+            "Look for a kink or an infinite slope at the solution; verbose=True shows the log.",
+            severity="note",
+        )
+    local, count, variance = estimate.local, len(estimate.theta), estimate.scale.variance
+    if estimate.model.has_cost:
+        unfinished = solution.status is Status.ACCEPTABLE
+    else:
+        jacobian = np.vstack([information.white_jacobian, local.priors.jacobian[:, :count]])
+        decrement = np.linalg.norm(local.residuals @ jacobian @ information.basis)
+        unfinished = decrement > _UNFINISHED * np.sqrt(variance) > 0 and not estimate.is_perfect
+    if solution.status is Status.ON_KINK:
+        yield Diagnostic(
+            "on_kink",
+            "The minimum lies on a kink of abs or Expr_if, where IPOPT cannot converge, so it was "
+            "found without slopes. Standard errors hold for one side of the kink at best.",
+            "Use intervals('profile') or the bootstrap, or smooth the kink.",
+            _names(estimate, ~information.fixed),
+        )
+    elif unfinished:
+        yield Diagnostic(
+            "not_converged",
+            "The solver stopped where S is nearly flat but still falling, so the estimates may "
+            "not be at a minimum.",
+            "Fit again from another start, set limits on a parameter that runs away, or use "
+            "pyestim.multistart.",
+            _names(estimate, any_along(information.basis, 1)),
+        )
+    if not estimate.weights_settled:
+        yield Diagnostic(
+            "weights_unsettled",
+            "Reweighting did not reach a fixed point, so the weights and errors are approximate.",
+            "Give Power an exponent, or label the σ of the measurements.",
+        )
+
+
+def _free_variables(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
+    every = estimate.variables.names
+    free = range(len(estimate.theta), len(every))
+    if not free:
+        return
+    measured = campaign.measured_decisions()
+    unmeasured = tuple(every[i] for i in free if i not in measured)
+    group = next(group for group in campaign.model.groups if group.n_free)
+    suspects = unfixed_suspects(group, campaign.recordings[group.experiments[0]])
+    others = f" The one at fault may instead be {listing(suspects)}." if suspects else ""
+    # Reconciling needs more measurements than free variables.
+    if unmeasured or (suspects and group.n_free >= group.outputs.shape[1]):
+        names = unmeasured or tuple(every[free.start :])
+        yield Diagnostic(
+            "free_variables",
+            f"The constraints leave {len(names)} variable(s) free, and they were fitted like "
+            f"parameters: {listing(names, 12)}.{others}",
+            "If they are inputs or initial conditions, fix them. Do that after discretising, "
+            "because new mesh points start unfixed. If they are unknown, label them so.",
+            names,
+        )
+    else:
+        yield Diagnostic(
+            "reconciled",
+            f"The constraints leave {len(free)} measured variable(s) free, so the data were "
+            f"reconciled: {listing(every[free.start :])}.",
+            f"If that is a mistake, fix them.{others}",
+            tuple(every[free.start :]),
+            "note",
+        )
+
+
+def _undetermined(estimate: Estimate, stderr: Floats) -> Iterator[Diagnostic]:
+    information = estimate.information
+    inert = information.undetermined & information.without_effect & ~information.restricted
+    if names := _names(estimate, inert):
+        yield Diagnostic(
+            "no_effect",
+            f"No measurement depends on {listing(names)} at the solution: not identifiable, so the "
+            "value is arbitrary and the error infinite.",
+            "Remove or fix it, measure something that it affects, or try another start.",
+            names,
+        )
+    tangled = np.flatnonzero(information.undetermined & ~inert)
+    null = information.null[tangled]
+    count, label = (
+        csgraph.connected_components(np.abs(null @ null.T) > _LINKED) if len(null) else (0, 0)
+    )
+    for k in range(count):
+        names = _names(estimate, tangled[label == k])
+        excess = max(round(float((null[label == k] ** 2).sum())), 1)
+        yield Diagnostic(
+            "not_identifiable",
+            f"{listing(names)} are not identifiable: they can change together without changing the "
+            "fit, so only a combination of them is determined and their errors are infinite.",
+            f"Fix {excess} of them with fixed=, give a prior, or add an experiment that separates "
+            "them. identifiability() shows the combination.",
+            names,
+        )
+    # An estimate near zero is no sign of trouble, so the start must agree on the size.
+    start = np.abs(estimate.variables.start[: len(stderr)])
+    vague = np.isfinite(stderr) & (stderr > _VAGUE * np.maximum(np.abs(estimate.theta), start))
+    if names := _names(estimate, vague & (start > 0)):
+        yield Diagnostic(
+            "poorly_determined",
+            f"The standard error of {listing(names)} is over ten times the value itself.",
+            "Use intervals('profile'), and identifiability() to see what to fix or measure.",
+            names,
+        )
+
+
+def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
+    information, groups = estimate.information, estimate.model.groups
+    for i in np.flatnonzero(information.at_bound):
+        side = "lower" if estimate.theta[i] == estimate.variables.lower[i] else "upper"
+        yield Diagnostic(
+            "at_bound",
+            f"{estimate.variables.names[i]} is at its {side} bound, {estimate.theta[i]:g}. It has "
+            "no standard error, and the other errors are conditional on it.",
+            "Widen the bound if it is not physical; intervals('profile') gives a one-sided limit.",
+            (estimate.variables.names[i],),
+        )
+    limits = []
+    for e, own in information.binding.items():
+        g = estimate.model.locations[e][0]  # A linearised model has the checks, but not the states.
+        skipped = campaign.model.groups[g].n_states - groups[g].n_states
+        limits += [campaign.limit_name(e, int(k) + skipped) for k in own]
+    if limits := list(dict.fromkeys(limits)):
+        names = _names(estimate, information.restricted)
+        yield Diagnostic(
+            "active_constraint",
+            f"The fit is held by {listing(limits)}. The errors"
+            f"{' of ' + listing(names) if names else ''} assume that this holds exactly.",
+            "Relax it if it is not physical, or refine the mesh if a state overshoots; "
+            "intervals('profile') allows for an inequality letting go.",
+            names,
+            "note" if information.only_equations_bind else "warning",
+        )
+
+
+def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
+    worst, name = 0.0, ""
+    for group, states in zip(estimate.model.groups, estimate.solution.point.states, strict=True):
+        shares = group.equations.overshoot(states, group.lower, group.upper)
+        if shares.max(initial=0.0) > worst:
+            row, state = divmod(int(shares.argmax()), group.n_states)
+            worst, name = shares.max(), campaign.limit_name(group.experiments[row], state)
+    if worst > _OVERSHOOT:
+        yield Diagnostic(
+            "overshoot",
+            f"The trajectory passes {name} by {worst:.2%} of its range. That was taken for an "
+            "error of the mesh and allowed, since enforcing it would distort the estimates.",
+            "Refine the mesh, and see that the estimates do not change.",
+            severity="warning" if worst > _LARGE_OVERSHOOT else "note",
+        )
+
+
+def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
+    scale, information, white = estimate.scale, estimate.information, estimate.local.errors.white
+    names, severity = _names(estimate, ~information.fixed), "note" if scale.known else "warning"
+    if estimate.model.has_cost:
+        lead = "The objective is not a weighted sum of squares"
+        remedy = "bootstrap(kind='experiment') needs no such assumption."
+        if scale.known:
+            message = f"{lead}, so the errors take it to be -2 log-likelihood."
+        else:
+            message = f"{lead}, so there are no standard errors."
+            remedy += " If it is -2 log-likelihood, give noise=pyestim.noise.Known()."
+        yield Diagnostic("custom_objective", message, remedy, names, severity)
+    elif scale.dof <= 0:
+        unknown = f"σ and the errors of {listing(names)} cannot be estimated"
+        lost = "the model cannot be checked" if scale.known else unknown
+        yield Diagnostic(
+            "no_degrees_of_freedom",
+            f"With {len(estimate.data)} measurement(s) there are no degrees of freedom "
+            f"left (dof = {scale.dof}), so {lost}.",
+            "Add measurements or fix a parameter" + ("." if scale.known else ", or label σ."),
+            names,
+            severity,
+        )
+    elif estimate.is_perfect and not scale.known:
+        yield Diagnostic(
+            "perfect_fit",
+            f"The fit is perfect, so σ and the errors of {listing(names) or 'the fit'} reflect "
+            "round-off and nothing else.",
+            "If the data are simulated or rounded, label the σ that real measurements would have.",
+            names,
+        )
+    elif not scale.known and not information.freedom:
+        given = (white == 0) & ~information.jacobian.any(axis=1)
+        if _MANY_GIVEN * scale.dof < given.sum() < scale.dof:
+            factor = np.sqrt(scale.dof / (scale.dof - given.sum()))
+            repeats = dict.fromkeys(estimate.data.output[i] for i in np.flatnonzero(given))
+            yield Diagnostic(
+                "given_measurements",
+                f"{given.sum()} measurement(s) of {listing(repeats)} only repeat a value that the "
+                f"model was given. Without them the errors would be {factor - 1:.0%} larger.",
+                "Leave inputs and initial conditions out of the outputs.",
+                severity="warning" if factor > _INFLATING else "note",
+            )
+    if scale.dof > 0 and not estimate.is_perfect:
+        leverage = ((information.white_jacobian @ information.basis) ** 2).sum(axis=1)
+        doubts = estimate.objective.likelihood.doubts(estimate.data, white, leverage)
+        yield from (replace(doubt, parameters=names) for doubt in doubts)
+
+
+def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
+    scale = estimate.scale
+    prior = estimate.local.priors.jacobian
+    n_prior = len(prior)
+    if scale.known and scale.dof > 0 and not estimate.model.has_cost:
+        p_value = special.chdtrc(scale.dof + n_prior, estimate.sse)
+        if p_value < _POOR_FIT:
+            yield Diagnostic(
+                "poor_fit",
+                f"Poor fit: the residuals are {np.sqrt(estimate.sse / scale.dof):.3g} times what "
+                f"the given σ allows (χ² test, p = {p_value:.2g}), so the errors are too small.",
+                "Check the model and the σ. To take σ as relative, use "
+                "noise=pyestim.noise.Relative().",
+            )
+    if n_prior and special.chdtrc(n_prior, estimate.prior_misfit) < _CONFLICT:
+        names = _names(estimate, any_along(prior, 0)[: len(estimate.theta)])
+        yield Diagnostic(
+            "prior_conflict",
+            f"The estimates of {listing(names)} are {np.sqrt(estimate.prior_misfit):.3g} standard "
+            "deviations from their prior, so prior and data disagree.",
+            "Check the prior's units and that it gives variances, or widen it.",
+            names,
+        )

@@ -1,0 +1,166 @@
+"""An objective at its minimum, with its noise calibrated: where every analysis starts."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyestim.analysis.information import Information, information_at
+from pyestim.analysis.log_steps import straightening_logs
+from pyestim.arrays import Floats, Mask
+from pyestim.errors import ArgumentError
+from pyestim.likelihood.terms import ErrorTerm
+from pyestim.model.model import Model, Point
+from pyestim.optimize.linearization import Linearization
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import REFIT, Effort
+from pyestim.optimize.search import minimise
+from pyestim.optimize.solution import Solution
+from pyestim.records import Data, Scale, Variables
+
+_MOST_REWEIGHTINGS = 200
+_UNDAMPED = 20  # A fixed point that takes more rounds is probably oscillating.
+_SETTLED = 1e-7  # a relative change of the weights that no printed digit would show
+_PERFECT = 1e-10  # residuals this much shorter than the data are round-off
+_FIRST_NOISE = 1e-3  # the first guess of s against a prior, as a share of the data
+_LEAST_NOISE = 1e-9  # the same share at the least, lest a perfect fit switch the prior off
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The statistics that follow from one solution. It can be sent to other processes."""
+
+    objective: Objective
+    solution: Solution
+    weights_settled: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        # LU factors cannot be pickled, and are quick to make again.
+        return {name: vars(self)[name] for name in vars(self).keys() - {"information", "local"}}
+
+    @property
+    def model(self) -> Model:
+        return self.objective.model
+
+    @property
+    def variables(self) -> Variables:
+        return self.objective.variables
+
+    @property
+    def data(self) -> Data:
+        return self.objective.data
+
+    @property
+    def theta(self) -> Floats:
+        return self.solution.point.decisions[: self.variables.n_parameters]
+
+    @cached_property
+    def local(self) -> Linearization:
+        return Linearization(self.objective, self.solution.point, refine=True)
+
+    @cached_property
+    def information(self) -> Information:
+        return information_at(self.local, self.solution)
+
+    @cached_property
+    def sse(self) -> float:
+        """S; for a custom objective that is no sum of squares, its value."""
+        if self.model.has_cost:
+            return self.solution.value - float(self.local.priors.values.sum())
+        return float(self.local.errors.values.sum())
+
+    @property
+    def prior_misfit(self) -> float:
+        """The squared distance from the priors, in their standard deviations."""
+        unscaled = (replace(prior, variance=1.0) for prior in self.objective.likelihood.priors)
+        return sum(float(p.expand(self.solution.point.decisions).values.sum()) for p in unscaled)
+
+    @cached_property
+    def scale(self) -> Scale:
+        dof = len(self.data) - self.information.rank
+        if self.objective.likelihood.scale_known:
+            return Scale(1.0, dof, True)
+        estimable = dof > 0 and not self.model.has_cost
+        return Scale(self.sse / dof if estimable else math.nan, dof, False)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The Gauss-Newton covariance."""
+        basis = self.information.basis
+        return self.information.finish(self.scale.variance * (basis @ basis.T))
+
+    @property
+    def log_likelihood(self) -> float:
+        if self.model.has_cost:
+            return -self.sse / 2 if self.objective.likelihood.scale_known else math.nan
+        return self.objective.likelihood.log_density(self.sse, len(self.data))
+
+    @cached_property
+    def is_perfect(self) -> bool:
+        """Whether the residuals are no more than the round-off of the data or the solver."""
+        least = (_PERFECT * self.objective.data_size) ** 2
+        return not self.model.has_cost and bool(self.sse <= least)
+
+    @cached_property
+    def straightening_logs(self) -> Mask:
+        return straightening_logs(self.local, self.information, self.scale.variance)
+
+    def require_scale(self, method: str) -> None:
+        """Refuse a method that needs s², where there is none to be had."""
+        if self.model.has_cost and not self.scale.known:
+            raise ArgumentError(
+                f"{method} needs a likelihood, and the objective is not a sum of squares. If it is "
+                "-2 log-likelihood, fit with noise=pyestim.noise.Known(); otherwise use "
+                "bootstrap(kind='experiment')."
+            )
+        if not self.scale.known and (self.scale.dof <= 0 or self.is_perfect):
+            cause = "has no degrees of freedom" if self.scale.dof <= 0 else "is perfect"
+            raise ArgumentError(
+                f"{method} needs the size of the noise, which cannot be estimated because the fit "
+                f"{cause}. Label the σ of the measurements."
+            )
+
+
+def before_calibration(objective: Objective) -> Objective:
+    """With s² set low: if prior and data conflict, the fixed point that fits the data is wanted."""
+    if not objective.likelihood.weighs_priors:
+        return objective
+    variance = (_FIRST_NOISE * objective.data_size) ** 2 / max(len(objective.data), 1)
+    return replace(objective, likelihood=objective.likelihood.with_variance(variance or 1.0))
+
+
+def find_estimate(objective: Objective, start: Point, effort: Effort) -> Estimate:
+    """Minimise, and reweight until the likelihood and the residuals agree.
+
+    That is a fixed-point iteration, on estimated weights and on s² against a prior. The result may
+    be a failure: see `solution.converged`.
+    """
+    current = Estimate(objective, minimise(objective, [start], effort)[0])
+    if not objective.likelihood.depends_on_fit:
+        return current
+    for reweighting in range(_MOST_REWEIGHTINGS):
+        if not current.solution.converged or (reweighting and current.is_perfect):
+            return current
+        old = current.objective.likelihood
+        new = old.reweighted(objective.data, current.local.predicted, reweighting >= _UNDAMPED)
+        if new.weighs_priors:
+            new = new.with_variance(_variance_for_prior(current, new.errors))
+        if reweighting and np.allclose(new.calibration, old.calibration, rtol=_SETTLED, atol=0):
+            return current
+        objective = replace(objective, likelihood=new)
+        current = Estimate(objective, minimise(objective, [current.solution.point], REFIT)[0])
+    return replace(current, weights_settled=False)
+
+
+def _variance_for_prior(current: Estimate, errors: ErrorTerm) -> float:
+    dof, predicted = current.scale.dof, current.local.predicted
+    if dof <= 0 or current.model.has_cost:
+        raise ArgumentError(
+            "The prior has to be weighed against the noise, which cannot be estimated here: "
+            f"{'the objective is no sum of squares' if dof > 0 else f'dof is {dof}'}. Label the σ "
+            "of the measurements and use noise=pyestim.noise.Known(), or add measurements."
+        )
+    sse = errors.expand(current.data.value, predicted).values.sum()
+    return float(max(sse, (_LEAST_NOISE * errors.size(predicted)) ** 2) / dof)

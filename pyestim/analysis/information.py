@@ -1,0 +1,208 @@
+"""What the data say about the parameters at a solution, to first order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyestim.arrays import Floats, Indices, Mask, any_along, ratio
+from pyestim.model.model import Point
+from pyestim.model.sensitivities import Tangent
+from pyestim.optimize.effect import ROUND_OFF, has_no_effect
+from pyestim.optimize.linearization import Linearization
+from pyestim.optimize.solution import Solution
+
+# A singular value of the column-scaled Jacobian below this share of the largest counts as zero.
+RANK_TOLERANCE = 1e-10
+TAKES_PART = 1e-6  # the share of a null vector from which a parameter counts as part of it
+_DEPENDENT = 1e-9  # the same as the first for constraints, whose gradients IPOPT has left rougher
+# A limit binds if its gap is within this share of its reach, or of its value, which is how near
+# IPOPT's barrier comes; and if relaxing it by its reach would change S by the third share.
+_GAP_OF_REACH, _GAP_OF_VALUE, _LEAST_FORCE = 1e-4, 1e-7, 1e-5
+
+
+class SingularModelError(Exception):
+    """The model of an experiment has no sensitivities at a point."""
+
+    def __init__(self, point: Point, experiment: int) -> None:
+        self.point, self.experiment = point, experiment
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    """How the free variables of one experiment are refitted when its parameters move."""
+
+    follows: Floats  # their change per change of the parameters
+    forced: Floats  # the part of `follows` that binding constraints dictate
+    allowed: Floats  # the directions that those constraints leave them
+    basis: Floats  # times its transpose and s², their covariance given the parameters
+    loose: Floats  # the directions that no measurement sees
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """Matrices over the parameters. The covariance is s² · basis · basisᵀ where it is finite."""
+
+    jacobian: Floats  # of the predictions, with any free variables refitted
+    white_jacobian: Floats
+    root: Floats  # a square factor of JᵀWJ plus the prior's part
+    fixed: Mask
+    at_bound: Mask
+    basis: Floats
+    null: Floats  # orthonormal directions that nothing determines, in units of `unit`
+    unit: Floats
+    restricted: Mask  # parameters that a binding constraint involves
+    binding: dict[int, Indices]  # by experiment, which state bounds and checks bind
+    only_equations_bind: bool  # no inequality and no bound of a state
+    freedom: dict[int, Freedom]
+
+    @property
+    def undetermined(self) -> Mask:
+        return np.linalg.norm(self.null, axis=1) > TAKES_PART
+
+    @property
+    def rank(self) -> int:
+        """How many quantities the fit determines, counting free variables."""
+        return int(self.basis.shape[1]) + sum(f.basis.shape[1] for f in self.freedom.values())
+
+    @property
+    def without_effect(self) -> Mask:
+        return ~any_along(self.root, 0)
+
+    def restrictions(self, held: list[int]) -> int:
+        """How many restrictions holding these parameters adds to the model's own equations."""
+        if not (self.restricted[held].any() and self.only_equations_bind):
+            return len(held)
+        scaled = self.basis / self.unit[:, None]
+        allowed = np.hstack([np.linalg.qr(scaled)[0], self.null])
+        rank = np.linalg.matrix_rank(allowed[held], 10 * _DEPENDENT)
+        return max(int(rank + self.at_bound[held].sum()), 1)
+
+    def finish(self, covariance: Floats) -> Floats:
+        """Mark what has no covariance: NaN if held in place, infinite variance if undetermined."""
+        covariance = (covariance + covariance.T) / 2
+        pinned = self.restricted & (np.linalg.norm(self.basis, axis=1) <= _DEPENDENT * self.unit)
+        absent = self.at_bound | self.undetermined | pinned
+        covariance[absent], covariance[:, absent] = np.nan, np.nan
+        covariance[self.undetermined, self.undetermined] = np.inf
+        covariance[self.fixed], covariance[:, self.fixed] = 0.0, 0.0
+        return covariance
+
+
+@np.errstate(all="ignore")
+def information_at(local: Linearization, solution: Solution) -> Information:
+    """Split the directions of the parameters by what the data and the constraints say of them."""
+    variables, decisions = local.objective.variables, solution.point.decisions
+    held, count = variables.at_bounds(decisions), variables.n_parameters
+    jacobian = np.zeros((len(local.predicted), count))
+    restrictions, binding, freedom, only_equations = [np.empty((0, count))], {}, {}, True
+    for g, tangent in local.tangents.items():
+        group, usable = tangent.group, tangent.sensitivities.usable
+        if not usable.all():
+            raise SingularModelError(solution.point, int(group.experiments[np.argmin(usable)]))
+        outputs, named = tangent.sensitivities.output_jacobian, group.n_parameters
+        total, white = outputs[:, :, :named].copy(), local.output_jacobian(tangent)
+        binds, limits = _binding(local, tangent, white, solution, g)
+        if binds.any():
+            inequalities = binds[:, group.n_states :] & ~group.equality_checks
+            only_equations &= not (binds[:, : group.n_states].any() or inequalities.any())
+        for row in np.flatnonzero(binds.any(axis=1) | (group.n_free > 0)):
+            experiment, own = int(group.experiments[row]), group.decisions[row]
+            rows = limits[row, binds[row]]
+            if len(rows):
+                binding[experiment] = np.flatnonzero(binds[row])
+            if group.n_free:
+                stuck = np.eye(group.n_decisions)[named:][held[own[named:]]]
+                freedom[experiment], rows = _eliminate(white[row], np.vstack([rows, stuck]), named)
+                total[row] += outputs[row, :, named:] @ freedom[experiment].follows
+            restrictions.append(np.zeros((len(rows), count)))
+            restrictions[-1][:, own[:named]] = rows
+        jacobian[group.outputs[:, :, None], group.decisions[:, None, :named]] = total
+
+    white_jacobian = local.errors.weigh(jacobian)
+    stacked = [white_jacobian, local.priors.jacobian[:, :count], np.zeros((count, count))]
+    root = np.asarray(np.linalg.qr(np.vstack(stacked), mode="r"))
+    # A column of pure round-off would look as good as any once it is scaled.
+    least = ROUND_OFF * local.objective.likelihood.errors.size(local.predicted)
+    parameters, theta, held = variables.only_parameters(), decisions[:count], held[:count]
+    root[:, has_no_effect(parameters, theta, np.linalg.norm(root, axis=0), least)] = 0.0
+    restriction = np.vstack(restrictions)
+    if local.objective.model.has_cost:  # Its curvature, not the Jacobian, says what is determined.
+        parts = decompose(np.diag(ratio(1.0, np.abs(theta), 1.0)), ~held, restriction)
+    else:
+        parts = decompose(root, ~held, restriction)
+    return Information(
+        jacobian, white_jacobian, root, ~parameters.movable, held & parameters.movable, *parts,
+        any_along(restriction, 0) & ~held, binding, only_equations, freedom,
+    )  # fmt: skip
+
+
+def decompose(
+    root: Floats, moving: Mask, restriction: Floats | None = None, rank: int | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """The `basis`, `null` and `unit` of the moving parameters, by the column-scaled SVD."""
+    unit = ratio(1.0, np.linalg.norm(root, axis=0), 1.0)
+    allowed = np.eye(len(moving))[:, moving]
+    if restriction is not None and len(restriction) and moving.any():
+        allowed = allowed @ _null_space((restriction * unit)[:, moving])
+    seen = (root * unit) @ allowed
+    _, values, directions = np.linalg.svd(seen, full_matrices=len(root) < len(moving))
+    if rank is None:
+        rank = int((values > RANK_TOLERANCE * values.max(initial=1.0)).sum())
+    directions = allowed @ directions.T
+    return unit[:, None] * directions[:, :rank] / values[:rank], directions[:, rank:], unit
+
+
+def _null_space(rows: Floats) -> Floats:
+    scaled = rows * ratio(1.0, np.linalg.norm(rows, axis=1))[:, None]
+    return linalg.null_space(np.linalg.qr(scaled, mode="r"), rcond=_DEPENDENT)
+
+
+def _binding(
+    local: Linearization, tangent: Tangent, white: Floats, solution: Solution, g: int
+) -> tuple[Mask, Floats]:
+    """Which state bounds and checks hold the decision variables back, and their gradients.
+
+    A state that merely rests on its bound has no gradient, and so exerts no force.
+    """
+    group, here = tangent.group, tangent.sensitivities
+    if solution.multipliers is None and not group.equality_checks.any():
+        nothing = np.empty((len(white), 0, group.n_decisions))
+        return any_along(nothing, 2), nothing
+    gradients = np.hstack([here.state_jacobian, here.check_jacobian])
+    values = np.hstack([here.states, here.checks])
+    lower = np.hstack([group.lower, group.check_lower])
+    upper = np.hstack([group.upper, group.check_upper])
+    level = max(abs(solution.value), np.finfo(float).tiny ** 0.5)
+    own, sensitivity = np.abs(local.point.decisions[group.decisions]), np.linalg.norm(white, axis=1)
+    # The reach of a limited quantity is how far it moves under steps that would matter to S.
+    step = np.where(sensitivity > 0, ratio(np.sqrt(level), sensitivity), np.where(own > 0, own, 1))
+    reach = (np.abs(gradients) @ step[:, :, None])[:, :, 0]
+    force = np.abs(0.0 if solution.multipliers is None else solution.multipliers[g]) * reach / level
+    gap = np.minimum(values - lower, upper - values)
+    binds = (gap <= _GAP_OF_REACH * reach + _GAP_OF_VALUE * np.abs(values)) & (force > _LEAST_FORCE)
+    binds[:, group.n_states :] |= group.equality_checks
+    movable = local.objective.variables.movable[group.decisions[:, None, :]]
+    return binds & any_along(gradients * movable, 2), gradients
+
+
+def _eliminate(white: Floats, limits: Floats, named: int) -> tuple[Freedom, Floats]:
+    """Project out an experiment's free variables. Also gives the limits left on its parameters."""
+    unit = ratio(1.0, np.linalg.norm(white, axis=0), 1.0)
+    limits = limits * ratio(1.0, np.linalg.norm(limits * unit, axis=1))[:, None]
+    on_named, on_free = limits[:, :named], limits[:, named:] * unit[named:]
+    unit = unit[named:, None]
+    left, values, right = np.linalg.svd(on_free)
+    rank = int((values > _DEPENDENT).sum())
+    forced = -unit * right[:rank].T @ (left[:, :rank].T @ on_named / values[:rank, None])
+    remaining = left[:, rank:].T @ on_named
+    scale = ratio(1.0, np.linalg.norm(white[:, :named], axis=0), 1.0)
+    remaining = remaining[np.linalg.norm(remaining * scale, axis=1) > _DEPENDENT]
+    allowed = unit * right[rank:].T
+
+    seen = white[:, named:] @ allowed
+    left, values, right = np.linalg.svd(seen, full_matrices=len(seen) < seen.shape[1])
+    rank = int((values > RANK_TOLERANCE).sum())
+    basis = allowed @ right[:rank].T / values[:rank]
+    follows = forced - basis @ (left[:, :rank].T @ (white[:, :named] + white[:, named:] @ forced))
+    return Freedom(follows, forced, allowed, basis, allowed @ right[rank:].T), remaining

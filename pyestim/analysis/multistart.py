@@ -1,0 +1,108 @@
+"""Fits from many starts, and the distinct optima that they reach."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyestim.analysis.estimate import find_estimate
+from pyestim.analysis.information import SingularModelError
+from pyestim.analysis.runner import Execution, run_in_batches
+from pyestim.arrays import Floats
+from pyestim.errors import ArgumentError, listing, unknown_name
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import ONE_START
+from pyestim.optimize.solution import Solution
+from pyestim.records import INTERRUPTED, OK, Variables
+
+METHODS = ("sobol", "latin_hypercube")
+# Two starts found one optimum if the objective and each parameter agree to these shares, the
+# latter also to a share of the bounds' width. Residuals of a share of the data count as none.
+_SAME_VALUE, _SAME_PARAMETER, _SAME_OF_RANGE, _NO_RESIDUALS = 1e-6, 1e-3, 1e-7, 1e-8
+
+
+@dataclass(frozen=True)
+class Start:
+    """One start and where it led. `score` orders the optima: S, unless weights or s² vary."""
+
+    decisions: Floats
+    status: str
+    solution: Solution | None = None
+    sse: float = math.nan
+    score: float = math.nan
+
+
+def draw_starts(variables: Variables, count: int, method: str, seed: int) -> Floats:
+    """Starts that fill the box of the bounds, in logarithms for log-scaled parameters."""
+    from scipy.stats import qmc
+
+    if method not in METHODS:
+        raise unknown_name("method", method, METHODS, "multistart")
+    moving = np.flatnonzero(variables.movable[: variables.n_parameters])
+    logs = variables.logs[moving]
+    with np.errstate(all="ignore"):
+        low, high = (
+            np.where(logs, np.log(b[moving]), b[moving]) for b in (variables.lower, variables.upper)
+        )
+    if len(unbounded := moving[~np.isfinite(high - low)]) or not len(moving):
+        names = [variables.names[i] for i in unbounded]
+        raise ArgumentError(
+            "multistart draws its starts between the bounds, and these have none: "
+            f"{listing(names)}. Give each a finite range with bounds=, above zero if it is "
+            "log-scaled."
+            if names
+            else "multistart needs a parameter that is not fixed."
+        )
+    if method == "sobol":
+        # A Sobol sequence is balanced in powers of two, and its beginning is still well spread.
+        sampler = qmc.Sobol(len(moving), seed=np.random.default_rng(seed))
+        shares = sampler.random_base2(math.ceil(math.log2(count)))[:count]
+    else:
+        shares = qmc.LatinHypercube(len(moving), seed=np.random.default_rng(seed)).random(count)
+    starts = np.tile(variables.start, (count, 1))
+    starts[:, moving] = low + shares * (high - low)
+    starts[:, moving[logs]] = np.exp(starts[:, moving[logs]])
+    return starts
+
+
+def try_starts(objective: Objective, starts: Floats, execution: Execution) -> list[Start]:
+    """Fit from each start. A failure is kept, with its cause."""
+    found = run_in_batches(_try_one, objective, starts, 1, execution, "Multistart")
+    return [each or Start(start, INTERRUPTED) for start, each in zip(starts, found, strict=True)]
+
+
+def _try_one(objective: Objective, batch: Floats) -> list[Start]:
+    (start,) = batch
+    try:
+        found = find_estimate(objective, objective.model.first_guess(start), ONE_START)
+    except SingularModelError:
+        return [Start(start, "singular model")]
+    if not found.solution.converged:
+        return [Start(start, found.solution.status.cause)]
+    score = found.solution.value
+    if objective.likelihood.depends_on_fit:
+        score = found.prior_misfit - 2 * found.log_likelihood
+    return [Start(start, OK, found.solution, found.sse, score)]
+
+
+def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]]:
+    """The starts that converged, grouped by where they ended, best first."""
+    parameters, floor = objective.variables.only_parameters(), _NO_RESIDUALS * objective.data_size
+    slack = _SAME_OF_RANGE * np.where(parameters.logs, 0.0, parameters.upper - parameters.lower)
+
+    def same(one: Start, other: Start) -> bool:
+        assert one.solution and other.solution
+        if not math.isclose(one.score, other.score, rel_tol=_SAME_VALUE, abs_tol=floor**2):
+            return False
+        here, there = (s.point.decisions[: len(slack)] for s in (one.solution, other.solution))
+        close = (np.abs(here - there) <= _SAME_PARAMETER * np.abs(here) + slack).all()
+        return bool(close) or not (one.solution.is_isolated or other.solution.is_isolated)
+
+    optima: list[list[int]] = []
+    converged = (i for i, start in enumerate(starts) if start.status == OK)
+    for i in sorted(converged, key=lambda i: starts[i].score):
+        if home := next((own for own in optima if same(starts[own[0]], starts[i])), None):
+            home.append(i)
+        else:
+            optima.append([i])
+    return optima

@@ -1,0 +1,39 @@
+"""Whether the asymptotic intervals agree with the likelihood at their ends."""
+
+import math
+
+import numpy as np
+
+from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.refits import batch_size, refit
+from pyestim.analysis.runner import chunks
+from pyestim.arrays import Mask
+from pyestim.optimize.progress import GLANCE
+from pyestim.optimize.threads import numerical_work
+
+_LINEAR_ENOUGH = 0.2  # An end is sound if the root of the rise of S is within this share of q.
+_MOST_CHECKED = 30  # Each parameter costs two refits, and this is done for every printed fit.
+
+
+@numerical_work()
+def nonlinear_parameters(estimate: Estimate) -> Mask:
+    """Those whose 95% interval fails. A fit that needs IPOPT for its refits is not checked."""
+    objective, variables, scale = estimate.objective, estimate.variables, estimate.scale
+    nonlinear, q = np.zeros(len(estimate.theta), dtype=bool), scale.quantile(0.95)
+    margin = q * np.sqrt(np.diag(estimate.covariance))
+    unscaled = estimate.is_perfect and not scale.known
+    if not objective.is_reducible or estimate.information.binding or unscaled:
+        return nonlinear
+    checked = np.flatnonzero((margin > 0) & (margin < math.inf))
+    if len(checked) > _MOST_CHECKED:
+        checked = checked[variables.shared[checked]][:_MOST_CHECKED]
+    held = np.repeat(checked, 2)
+    ends = estimate.theta[held] + np.resize([-1, 1], len(held)) * margin[held]
+    inside = (variables.lower[held] < ends) & (ends < variables.upper[held])
+    held, ends = held[inside], ends[inside]
+    for part in chunks(len(ends), batch_size(estimate)):
+        batch = objective.holding(held[part, None], ends[part, None])
+        for j, solution in zip(held[part], refit(estimate, batch, effort=GLANCE), strict=True):
+            rise = max(solution.value - estimate.solution.value, 0.0) / scale.variance
+            nonlinear[j] |= not abs(math.sqrt(rise) / q - 1) <= _LINEAR_ENOUGH
+    return nonlinear

@@ -1,0 +1,228 @@
+"""Predictions of any quantity of a model, with their variances."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyestim.analysis.covariance import covariance
+from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.information import TAKES_PART
+from pyestim.arrays import Floats, Indices, distinct
+from pyestim.errors import ArgumentError, FitError, ModelError, about_experiment, listing
+from pyestim.frontend.build import build_campaign
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.labels import OUTPUTS, UNKNOWNS, unknown_elements
+from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels
+from pyestim.frontend.targets import find_targets
+from pyestim.model.group import Group
+from pyestim.model.model import Point
+from pyestim.model.sensitivities import Tangent
+from pyestim.records import SHARED, Variables
+
+_UNSEEN = 1e-7  # the share of a gradient along a loose direction that round-off can explain
+# Solving a loaded model may move a state by this share of its family, or of the largest state.
+_MOVED, _MOVED_AT_ZERO = 1e-4, 1e-9
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model to predict in, and which of its components are which decision variables."""
+
+    name: str
+    labeled: LabeledModel
+    components: list[Any]
+    positions: Indices
+    experiment: int | None  # its position in the fit, if it was fitted
+
+
+def solved_point(estimate: Estimate) -> Point:
+    """A solution of the user's models: at the estimates, or for a linearised fit at its start."""
+    return estimate.model.linearized_at or estimate.solution.point
+
+
+def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> Subject:
+    """One of the experiments of the fit."""
+    recording, (g, row) = campaign.recordings[experiment], campaign.model.locations[experiment]
+    model, twins = campaign.copy_of_model(experiment, solved_point(estimate))
+    originals = [u.component for u in recording.labeled.unknowns]
+    originals += campaign.free_variables(experiment)
+    labeled = read_labels(model)
+    if campaign.data.weighted_by_objective:
+        readings = [
+            reading._replace(expression=twins.get(id(reading.expression), reading.expression))
+            for reading in recording.readings
+        ]
+        labeled = replace(labeled, readings=[reading for reading in readings if reading.family])
+    components = [twins.get(id(original), original) for original in originals]
+    positions = campaign.model.groups[g].decisions[row]
+    return Subject(recording.name, labeled, components, positions, experiment)
+
+
+def new_subject(variables: Variables, name: str, labeled: LabeledModel) -> Subject:
+    """Another experiment. Its local parameters count as known."""
+    shared = {own: j for j, own in enumerate(variables.parameters) if variables.owner[j] == SHARED}
+    if strangers := [u.name for u in labeled.unknowns if not u.local and u.name not in shared]:
+        raise ModelError(
+            f"Experiment '{name}': the fit has no estimate of {listing(strangers)}. Fix it in "
+            f"this model instead of labelling it; the fit's parameters are {listing(shared)}."
+        )
+    if labeled.unknowns:
+        found = {u.name: u.component for u in labeled.unknowns if not u.local}
+    else:
+        found = {n: c for n in shared if (c := labeled.model.find_component(n)) is not None}
+        list(unknown_elements(list(found.values())))  # refuses an immutable Param
+    if shared and not found:
+        raise ModelError(
+            f"Experiment '{name}': the model has none of the fit's parameters, "
+            f"{listing(shared)}. Give them the same names as in the fitted models."
+        )
+    positions = np.array([shared[n] for n in found], dtype=np.intp)
+    return Subject(name, labeled, list(found.values()), positions, None)
+
+
+@np.errstate(all="ignore")
+def predict(
+    estimate: Estimate,
+    campaign: Campaign,
+    subject: Subject,
+    what: Any,
+    at: Sequence[Any] | None,
+    q: float,
+    sigma: Any = None,
+) -> pd.DataFrame:
+    """Values with confidence bands by the delta method, and prediction bands where σ is known."""
+    name, labeled, positions = subject.name, subject.labeled, subject.positions
+    if what is None and not labeled.readings:
+        what = distinct(r.family for e in campaign.recordings for r in e.readings)[0] or None
+    with about_experiment(name):
+        targets = find_targets(what, labeled, at)
+    if not targets:
+        raise ArgumentError("predict: there is nothing to predict. Give a quantity and some times.")
+    about = solved_point(estimate).decisions[positions]
+    values, gradient = _evaluate(subject, targets, about)
+    values += gradient @ (estimate.solution.point.decisions[positions] - about)
+    variances = _variances(estimate, gradient, positions, subject.experiment)
+    variances[np.isnan(values)] = np.nan
+    noise = _sigma(estimate, campaign, subject, targets, values) if sigma is None else sigma
+    try:
+        noise = np.broadcast_to(np.asarray(noise, dtype=float), values.shape)
+    except (TypeError, ValueError):
+        noise = -np.ones(1)
+    if sigma is not None and not (noise >= 0).all():
+        raise ArgumentError("predict: sigma must be a positive number, or one for each row.")
+    places = {"output": [t.output for t in targets], "index": [t.place for t in targets]}
+    columns = {"experiment": name, **places, "predicted": values}
+    for band, error in (("", np.sqrt(variances)), ("prediction_", np.sqrt(variances + noise**2))):
+        ends = {"stderr": error, "lower": values - q * error, "upper": values + q * error}
+        columns |= {band + key: column for key, column in ends.items()}
+    if any(units := [target.unit for target in targets]):
+        columns["unit"] = units
+    return pd.DataFrame(columns)
+
+
+def _evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[Floats, Floats]:
+    """Compile the targets as outputs, and give their values and gradients."""
+    name, labeled = subject.name, subject.labeled
+    pairs = enumerate(zip(subject.components, about, strict=True))
+    unknowns = [
+        Unknown(c, str(k), False, value, -math.inf, math.inf, "") for k, (c, value) in pairs
+    ]
+    unknowns += [u for u in labeled.unknowns if u.local and subject.experiment is None]
+    suffixes = {UNKNOWNS: [], OUTPUTS: [], **labeled.contents.suffixes}
+    contents = replace(labeled.contents, suffixes=suffixes)
+    asked = replace(labeled, contents=contents, unknowns=unknowns, readings=targets)
+    compiled = build_campaign([(name, asked)])
+    model, variables, (group,) = compiled.model, compiled.variables, compiled.model.groups
+    point, solved = model.simulate(model.first_guess(variables.start))
+    if not solved:
+        raise FitError(
+            f"Experiment '{name}': the model could not be solved at the estimates, so nothing "
+            "can be predicted. Initialise its variables nearer a solution, or refine its mesh."
+        )
+    if subject.experiment is not None and not _same_states(group, point.states[0]):
+        raise ModelError(
+            f"Experiment '{name}': its model has been changed since the fit, so it no longer has "
+            "the fitted solution. Build a new model in each get_labeled_model(), or fit again."
+        )
+    local = Tangent(group, model.columns(point, 0), group.everyone, refine=True).sensitivities
+    values, gradient = local.outputs[0], local.output_jacobian[0]
+    unspecified = gradient[:, group.n_parameters :].any(axis=1)
+    if unspecified.all():
+        raise ModelError(
+            f"Experiment '{name}': {compiled.data.name(0)} depends on variables that nothing "
+            f"determines: {listing(variables.names[variables.n_parameters :])}. Fix them."
+        )
+    return np.where(unspecified, np.nan, values), gradient[:, : len(about)]
+
+
+def _variances(
+    estimate: Estimate, gradient: Floats, positions: Indices, experiment: int | None
+) -> Floats:
+    """gᵀVg, which is finite for a determined combination of undetermined parameters too."""
+    information = estimate.information
+    named = positions < len(estimate.theta)
+    own, free = gradient[:, named], gradient[:, ~named]
+    variances, unbounded = np.zeros(len(gradient)), np.zeros(len(gradient), dtype=bool)
+    if experiment in information.freedom:
+        freedom = information.freedom[experiment]
+        own = own + free @ freedom.follows
+        variances += ((free @ freedom.basis) ** 2).sum(axis=1)
+        unbounded |= (
+            np.abs(free @ freedom.loose) > _UNSEEN * (np.abs(free) @ np.abs(freedom.loose))
+        ).any(axis=1)
+    rows = positions[named]
+    if estimate.model.has_cost:
+        matrix = np.nan_to_num(covariance(estimate, "reduced_hessian")[0][np.ix_(rows, rows)])
+        sure = estimate.scale.known and not information.freedom
+        return ((own @ matrix) * own).sum(axis=1) if sure else variances + np.nan
+    variances += ((own @ information.basis[rows]) ** 2).sum(axis=1)
+    scaled = own * information.unit[rows]
+    unbounded |= np.linalg.norm(
+        scaled @ information.null[rows], axis=1
+    ) > TAKES_PART * np.linalg.norm(scaled, axis=1)
+    return np.where(unbounded, np.inf, estimate.scale.variance * variances)
+
+
+def _sigma(
+    estimate: Estimate, campaign: Campaign, subject: Subject, targets: list[Reading], values: Floats
+) -> Floats:
+    """The σ of a new measurement of each target that belongs to a measured output."""
+    data, likelihood, experiment = estimate.data, estimate.objective.likelihood, subject.experiment
+    measured = (reading for recording in campaign.recordings for reading in recording.measured)
+    outputs = {reading.family.replace("[*]", ""): reading.output for reading in measured}
+    fitted = likelihood.errors.weights.sigma
+    if experiment is None:
+        labels = subject.labeled.readings
+        own = [(r.family.replace("[*]", ""), r.place, r.sigma) for r in labels if r.sigma > 0]
+    else:
+        readings = campaign.recordings[experiment].measured
+        pairs = zip(readings, fitted[data.experiment == experiment], strict=True)
+        own = [(r.family.replace("[*]", ""), r.place, sigma) for r, sigma in pairs]
+    families = np.array([target.family.replace("[*]", "") for target in targets])
+    sigma = np.full(len(targets), np.nan)
+    for family in set(families) & set(outputs):
+        chosen, output = np.flatnonzero(families == family), outputs[family]
+        modelled = likelihood.new_sigma(output, values[chosen])
+        if modelled is not None:
+            sigma[chosen] = modelled
+            continue
+        # Labels give σ only where they are, unless they all agree.
+        here = {place: value for f, place, value in own if f == family}
+        levels = set(here.values()) or set(fitted[np.array(data.output) == output])
+        usual = levels.pop() if len(levels) == 1 else np.nan
+        sigma[chosen] = [here.get(targets[i].place, usual) for i in chosen]
+    return np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(estimate.scale.variance)
+
+
+def _same_states(group: Group, states: Floats) -> bool:
+    """Whether solving the loaded model left its own variables where they were."""
+    moved = np.abs(states - group.guess) > _MOVED * group.equations.typical(group.guess)
+    lifted = group.system.lifted_columns
+    moved[:, lifted[lifted < group.n_states]] = False
+    return not (
+        moved & (np.abs(states - group.guess) > _MOVED_AT_ZERO * np.abs(states).max(initial=0))
+    ).any()

@@ -1,0 +1,112 @@
+"""Profile likelihoods of single parameters."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.hypotheses import report_better_optimum
+from pyestim.analysis.refits import batch_size, refit
+from pyestim.analysis.runner import Execution, run_in_batches
+from pyestim.analysis.tracing import Side, trace
+from pyestim.arrays import Floats, ratio
+from pyestim.optimize.solution import Solution
+from pyestim.records import FIXED, INTERRUPTED
+from pyestim.results.base import with_columns
+from pyestim.results.profile import Profile, sided_intervals
+
+_STRIDE, _SMOOTH_STRIDE = 0.55, 0.1  # shares of q: two steps to an end, or ten for a curve
+_FIRST_STEP = 0.01  # of a parameter's size, where a custom objective gives no better scale
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The profile of one parameter, its points in increasing order."""
+
+    parameter: int
+    values: Floats
+    points: Floats
+    ends: tuple[float, float]
+    statuses: tuple[str, str]
+    optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
+
+
+def profile(
+    estimate: Estimate,
+    chosen: Sequence[int],
+    level: float,
+    q: float,
+    smooth: bool,
+    execution: Execution,
+) -> Profile:
+    """Trace each chosen parameter that is not fixed out to τ = q; with many points if `smooth`."""
+    estimate.require_scale("A profile")
+    names = estimate.variables.parameters
+    free = [j for j in chosen if estimate.variables.movable[j]]
+    found = run_in_batches(
+        trace_curves, (estimate, q, smooth), free, curves_at_once(estimate), execution, "Profiling"
+    )
+    no_points = (np.empty(0), np.empty((0, len(estimate.variables))))
+    missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
+    curves = [curve or Curve(j, *missing) for j, curve in zip(free, found, strict=True)]
+    frames = {}
+    for curve in curves:
+        frame = pd.DataFrame(curve.points[:, : len(names)], columns=names)
+        rise = (curve.values - estimate.solution.value) / estimate.scale.variance
+        frames[names[curve.parameter]] = with_columns(frame, objective=curve.values, rise=rise)
+    sides = {curve.parameter: (curve.ends, curve.statuses) for curve in curves}
+    intervals = sided_intervals(estimate.variables, estimate.theta, chosen, sides, "profile")
+    if (better := better_optimum_on(estimate, curves)) is not None:
+        intervals.loc[intervals["status"] != FIXED, "status"] += "; better optimum"
+    statuses = pd.DataFrame([c.statuses for c in curves], list(frames), ["lower", "upper"])
+    return Profile(level, q**2, statuses, better, frames, intervals)
+
+
+def better_optimum_on(estimate: Estimate, curves: Sequence[Curve]) -> pd.Series | None:
+    """Warn if anything that was solved on the way beats the fit."""
+    optima = [estimate.solution, *(solution for curve in curves for solution in curve.optima)]
+    values = np.hstack([*(curve.values for curve in curves), *(s.value for s in optima)])
+    points = np.vstack([*(curve.points for curve in curves), *(s.point.decisions for s in optima)])
+    return report_better_optimum(estimate, values, points)
+
+
+def curves_at_once(estimate: Estimate) -> int:
+    """How many curves to trace in one job. Each has two sides, and takes many rounds of refits."""
+    return max(batch_size(estimate) // 4, 1)
+
+
+def first_scale(estimate: Estimate, j: int) -> float:
+    """The standard error, or for a parameter at a bound the one with all others held."""
+    if estimate.model.has_cost:
+        return _FIRST_STEP * (abs(estimate.theta[j]) or 1.0)
+    variance = estimate.covariance[j, j]
+    if not variance > 0:
+        information = np.sum(estimate.information.root[:, j] ** 2, keepdims=True)
+        variance = ratio(estimate.scale.variance, information, math.inf)[0]
+    return math.sqrt(variance)
+
+
+def trace_curves(shared: tuple[Estimate, float, bool], parameters: list[int]) -> list[Curve]:
+    estimate, q, smooth = shared
+    origin, stride = estimate.solution, _SMOOTH_STRIDE if smooth else _STRIDE
+    ways = itertools.product(parameters, (-1, 1))
+    sides = [
+        Side(j, sign, origin, q, first_scale(estimate, j), stride, (), smooth) for j, sign in ways
+    ]
+    trace(estimate, sides)
+    curves = []
+    for low, high in zip(sides[::2], sides[1::2], strict=True):
+        points = np.array([*low.decisions, origin.point.decisions, *high.decisions])
+        values = np.array([*low.values, origin.value, *high.values])
+        order = np.lexsort((values, points[:, low.parameter]))
+        order = order[np.unique(points[order, low.parameter], return_index=True)[1]]
+        ends, statuses = (low.end, high.end), (low.status, high.status)
+        valleys = [side.valley for side in (low, high) if side.valley is not None]
+        released = refit(estimate, estimate.objective, valleys) if valleys else []
+        optima = tuple(solution for solution in released if solution.converged)
+        curves.append(Curve(low.parameter, values[order], points[order], ends, statuses, optima))
+    return curves

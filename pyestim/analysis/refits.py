@@ -1,0 +1,41 @@
+"""Solves variations of a fit's objective, in batches, from its optimum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyestim.analysis.estimate import Estimate
+from pyestim.model.model import Point
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import REFIT, Effort
+from pyestim.optimize.search import WarmStart, minimise
+from pyestim.optimize.solution import Solution
+
+# Numbers in a batch, at least and for each group: enough to hide Python's overhead, and few enough
+# to answer Ctrl-C soon.
+_NUMBERS, _NUMBERS_PER_GROUP, _LARGEST_BATCH = 120_000, 3000, 250
+
+
+def batch_size(estimate: Estimate) -> int:
+    """How many refits to solve together. It depends on the problem alone, and never on `n_jobs`."""
+    if not estimate.objective.is_reducible or estimate.solution.multipliers is not None:
+        return 2  # These go through IPOPT one at a time.
+    groups = estimate.model.groups
+    per_group = (len(g.experiments) * g.system.n_rows * (5 + g.n_decisions) for g in groups)
+    size = sum(per_group) // 8 + len(estimate.variables) ** 2 // 8 + 1
+    return int(np.clip(max(_NUMBERS, _NUMBERS_PER_GROUP * len(groups)) // size, 1, _LARGEST_BATCH))
+
+
+def refit(
+    estimate: Estimate,
+    batch: Objective,
+    starts: Sequence[Point] | None = None,
+    effort: Effort = REFIT,
+) -> list[Solution]:
+    """Solve each member of a batch, from the estimate unless other starts are given."""
+    warm = WarmStart(estimate.straightening_logs) if batch.is_reducible else None
+    if starts is None:
+        starts = [estimate.solution.point] * len(batch.data.counts)
+        known = [tangent.sensitivities for tangent in estimate.local.tangents.values()]
+        warm = warm and warm._replace(sensitivities=known)
+    return minimise(batch, starts, effort, warm)

@@ -1,0 +1,65 @@
+"""Records what a fit always reports, as plain data."""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from pyestim.analysis.covariance import covariance
+from pyestim.analysis.diagnostics import diagnose
+from pyestim.analysis.estimate import Estimate
+from pyestim.frontend.campaign import Campaign
+from pyestim.likelihood.noise_model import describe_noise
+from pyestim.records import AT_BOUND, ESTIMATED, FIXED, UNDETERMINED, Diagnostic, Snapshot
+from pyestim.version import __version__
+
+
+def take_snapshot(estimate: Estimate, campaign: Campaign, settings: dict[str, Any]) -> Snapshot:
+    """`settings` are the arguments of the fit, as JSON can hold them."""
+    data, information, scale = estimate.data, estimate.information, estimate.scale
+    likelihood, parameters = estimate.objective.likelihood, estimate.variables.only_parameters()
+    matrix, complaint = covariance(estimate, "gauss_newton")
+    findings = diagnose(estimate, np.sqrt(np.diag(matrix)), campaign)
+    if complaint and scale.known:
+        findings += (Diagnostic("no_covariance", complaint, "", tuple(parameters.names)),)
+    cases = [information.fixed, information.at_bound, np.isinf(np.diag(matrix))]
+    roles = np.select(cases, [FIXED, AT_BOUND, UNDETERMINED], ESTIMATED)
+    sigma = likelihood.sigma(math.sqrt(scale.variance))
+    return Snapshot(
+        parameters=parameters,
+        roles=roles.tolist(),
+        theta=estimate.theta,
+        covariance=matrix,
+        root=information.root,
+        experiment=data.experiment,
+        output=data.output,
+        place=data.place,
+        unit=data.unit,
+        measured=data.value,
+        predicted=estimate.local.predicted,
+        relative_sigma=likelihood.errors.weights.sigma,
+        white=estimate.local.errors.white,
+        jacobian=information.jacobian,
+        dropped=int(data.labelled.sum()) - len(data),
+        sse=estimate.sse,
+        scale=scale,
+        sigma=sigma,
+        noise=describe_noise(likelihood.noise, sigma, data.weighted_by_objective),
+        is_correlated=bool(likelihood.errors.weights.correlations),
+        log_likelihood=estimate.log_likelihood,
+        n_estimated=information.rank + likelihood.errors.n_estimated + (not scale.known),
+        is_least_squares=not estimate.model.has_cost,
+        is_perfect=estimate.is_perfect,
+        diagnostics=findings,
+        settings=settings,
+        versions=_versions(),
+    )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"pyestim": __version__, "python": sys.version.split()[0]}
+    for name in ("pyomo", "casadi", "numpy", "scipy", "pandas", "idaes"):
+        if version := getattr(sys.modules.get(name), "__version__", None):
+            versions[name] = str(version)
+    return versions

@@ -1,0 +1,367 @@
+"""The estimates of a fit, and a method that hands each further question to an analysis."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyestim.analysis import resampling
+from pyestim.analysis.covariance import METHODS, covariance
+from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.geometric import geometric_intervals, geometric_paths
+from pyestim.analysis.goodness import goodness_of_fit
+from pyestim.analysis.hypotheses import LikelihoodRatio, likelihood_ratio, objective_at
+from pyestim.analysis.identifiability import identifiability
+from pyestim.analysis.nonlinearity import nonlinear_parameters
+from pyestim.analysis.prediction import fitted_subject, new_subject, predict
+from pyestim.analysis.profile import profile
+from pyestim.analysis.region import confidence_region
+from pyestim.analysis.runner import Execution, check_count, root_seed
+from pyestim.api.experiments import labeled_models, named_experiments
+from pyestim.api.storage import write_fit
+from pyestim.arrays import Floats, Mask
+from pyestim.display.summary import fit_summary
+from pyestim.errors import ArgumentError, FitError, unknown_name, warn
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.units import is_collection
+from pyestim.model.model import Point
+from pyestim.records import Diagnostic, Snapshot, check_level, correlation_matrix, find_experiment
+from pyestim.results.base import Result, square_frame
+from pyestim.results.checks import GoodnessOfFit, Identifiability
+from pyestim.results.profile import Profile
+from pyestim.results.resamples import Bootstrap, LeaveOut, make_bootstrap, make_leave_out
+from pyestim.results.tables import asymptotic_intervals, residual_table
+from pyestim.text.content import Block
+
+Names = str | Iterable[str] | None
+_INTERVALS = ("asymptotic", "profile", "geometric", "bootstrap")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analyses(Result):
+    """The part of a `Fit` that gives numbers and tables. The plots and the report build on it."""
+
+    _snapshot: Snapshot
+    _live: tuple[Estimate, Campaign] | None  # None if the fit was loaded without its experiments
+    _covariances: dict[str, tuple[Floats, str]] = field(default_factory=dict)
+    _nonlinear: list[Mask] = field(default_factory=list)  # filled on first use
+
+    @property
+    def theta(self) -> pd.Series:
+        """The estimates, with any fixed parameters at their values."""
+        return self._series(self._snapshot.theta, "estimate")
+
+    @property
+    def sse(self) -> float:
+        """S, the weighted sum of squared residuals; or the value of a custom objective."""
+        return self._snapshot.sse
+
+    @property
+    def dof(self) -> int:
+        """The number of measurements, less the number of quantities that they determine."""
+        return self._snapshot.scale.dof
+
+    @property
+    def sigma(self) -> float | pd.Series:
+        """What the noise model estimated.
+
+        That is σ for `Constant`; the factor on the given σ for `Relative` and `Correlated`, which
+        is 1 if they are known; a Series by output for `PerOutput`; and for `Power` a Series of
+        `scale` and `exponent`.
+        """
+        sigma = self._snapshot.sigma
+        return pd.Series(sigma, name="sigma") if isinstance(sigma, dict) else sigma
+
+    @property
+    def log_likelihood(self) -> float:
+        """The Gaussian log-likelihood of the data, without any prior."""
+        return self._snapshot.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. An estimated σ counts as a parameter."""
+        return self._snapshot.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return self._snapshot.bic
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """A row for each measurement. `standardized` is the whitened residual in units of its σ."""
+        return residual_table(self._snapshot)
+
+    @property
+    def jacobian(self) -> pd.DataFrame:
+        """The unweighted derivatives of the predictions, with the rows of `residuals`."""
+        return pd.DataFrame(self._snapshot.jacobian, columns=self._snapshot.names, copy=True)
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """What is wrong or unusual about the fit, each with a remedy. Empty if nothing is."""
+        return self._snapshot.diagnostics
+
+    def covariance(self, method: str = "gauss_newton") -> pd.DataFrame:
+        """The covariance, by "gauss_newton", "reduced_hessian" or "finite_difference".
+
+        The variance is infinite for an undetermined parameter, NaN at a bound, and 0 if fixed.
+        """
+        return square_frame(self._snapshot.names, self._checked_covariance(method))
+
+    def stderr(self, method: str = "gauss_newton") -> pd.Series:
+        """The standard errors."""
+        return self._series(np.sqrt(np.diag(self._checked_covariance(method))), "stderr")
+
+    def correlation(self, method: str = "gauss_newton") -> pd.DataFrame:
+        """The correlations of the estimates."""
+        matrix = correlation_matrix(self._checked_covariance(method))
+        return square_frame(self._snapshot.names, matrix)
+
+    def margin_of_error(self, level: float = 0.95, *, distribution: str | None = None) -> pd.Series:
+        """The half-widths of the asymptotic intervals."""
+        q = self._quantile(level, distribution)
+        return self._series(q * self._snapshot.stderr, "margin")
+
+    def intervals(
+        self,
+        method: str = "asymptotic",
+        level: float = 0.95,
+        *,
+        names: Names = None,
+        distribution: str | None = None,
+        n: int = 1000,
+        kind: str = "residual",
+        seed: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Confidence intervals: the columns `estimate`, `lower`, `upper` and `status`.
+
+        Args:
+            method: "asymptotic", "profile", "geometric" or "bootstrap".
+            level: The confidence level.
+            names: The parameters wanted. The default is all.
+            n: With `kind` and `seed`, the arguments of `bootstrap` for that method.
+        """
+        if method not in _INTERVALS:
+            raise unknown_name("method", method, _INTERVALS, "intervals")
+        check_level(level)
+        snapshot, chosen = self._snapshot, self._snapshot.parameters.choose(names, "intervals")
+        execution = Execution(n_jobs, progress)
+        if method == "bootstrap":
+            samples = self.bootstrap(n, kind, seed, n_jobs=n_jobs, progress=progress)
+            return samples.intervals(level).iloc[chosen]
+        q = self._quantile(level, distribution)
+        # Without a size for the noise, no method can say more than that there is none.
+        if method == "asymptotic" or (snapshot.is_least_squares and not snapshot.has_noise_level):
+            return asymptotic_intervals(snapshot, chosen, q * snapshot.stderr, self._nonlinearity())
+        if method == "profile":
+            return profile(self._estimate, chosen, level, q, False, execution).intervals()
+        return geometric_intervals(self._estimate, chosen, q, execution)
+
+    def profile(
+        self,
+        names: Names = None,
+        level: float = 0.95,
+        *,
+        distribution: str | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Profile:
+        """The profile likelihood of each named parameter, out to the ends of its interval."""
+        chosen = self._snapshot.parameters.choose(names, "profile")
+        q = self._quantile(level, distribution)
+        return profile(self._estimate, chosen, level, q, True, Execution(n_jobs, progress))
+
+    def geometric_paths(
+        self,
+        names: Names = None,
+        level: float = 0.95,
+        *,
+        distribution: str | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """All parameters along the geometric paths, by `parameter`, `side` and `t`."""
+        chosen = self._snapshot.parameters.choose(names, "geometric_paths")
+        q = self._quantile(level, distribution)
+        return geometric_paths(self._estimate, chosen, q, Execution(n_jobs, progress))
+
+    def confidence_region(
+        self,
+        a: str,
+        b: str,
+        level: float = 0.95,
+        *,
+        points: int = 60,
+        distribution: str | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The closed outline of the pairs that the likelihood-ratio test does not reject.
+
+        The other parameters are refitted. A point's `status` is "found" on the contour itself,
+        "at bound" where a bound cuts the region, and "open" where it was cut for being endless.
+        """
+        threshold = self._snapshot.scale.under(distribution).threshold(level, 2)
+        execution = Execution(n_jobs, progress)
+        return confidence_region(self._estimate, a, b, threshold, points, execution)
+
+    def objective_at(
+        self, frame: pd.DataFrame, *, n_jobs: int = 1, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """S at each row of `frame`, with the parameters that it has no column for refitted.
+
+        The result has all parameters, the `objective` (S, plus s² times the prior's term) and a
+        `status`, which is "ok" or the reason why the objective is NaN.
+        """
+        return objective_at(self._estimate, frame, Execution(n_jobs, progress))
+
+    def likelihood_ratio(
+        self, values: Mapping[str, float], *, distribution: str | None = None
+    ) -> LikelihoodRatio:
+        """Test given values of some parameters, with the others refitted."""
+        return likelihood_ratio(self._estimate, values, self._snapshot.scale.under(distribution))
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        kind: str = "residual",
+        seed: int | None = None,
+        *,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit `n` resampled data sets. `kind` is "residual", "experiment" or "parametric"."""
+        execution = Execution(n_jobs, progress)
+        refits = resampling.bootstrap(
+            self._estimate, check_count(n, "n"), kind, root_seed(seed), execution
+        )
+        return make_bootstrap(self._snapshot, refits, kind)
+
+    def leave_out(
+        self,
+        n: int = 1,
+        *,
+        samples: int | None = None,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> LeaveOut:
+        """Refit without each set of `n` experiments, or a random `samples` of the sets."""
+        wanted = None if samples is None else check_count(samples, "samples")
+        size = check_count(n, "n")
+        sets = resampling.leave_out_sets(self._estimate, size, wanted, root_seed(seed))
+        refits = resampling.leave_out(self._estimate, sets, Execution(n_jobs, progress))
+        return make_leave_out(self._snapshot, refits, sets)
+
+    def identifiability(self) -> Identifiability:
+        """Which parameters the data cannot separate, and which to fix."""
+        return identifiability(self._snapshot)
+
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """Tests of whether the residuals look like the assumed noise."""
+        return goodness_of_fit(self._snapshot)
+
+    def predict(
+        self,
+        what: Any = None,
+        experiment: Any = None,
+        level: float = 0.95,
+        *,
+        at: Sequence[float] | None = None,
+        sigma: float | Sequence[float] | None = None,
+        distribution: str | None = None,
+    ) -> pd.DataFrame:
+        """Predict any Var or Expression, with a confidence band and a prediction band.
+
+        Args:
+            what: A name such as `yield` or `C[*,A]`, a component or slice, a function of the model
+                that returns one or an expression, or a list of these. The default is every output.
+            experiment: The name or position of a fitted experiment, or a new `Experiment`, which
+                needs no measurements. The default is the first.
+            level: The confidence level of both bands.
+            at: The times wanted of a trajectory. The default is the mesh.
+            sigma: The σ of a new measurement, where the noise model does not give it.
+
+        Returns:
+            A row for each value: `predicted`, `stderr`, `lower` and `upper`; and with the noise
+            added `prediction_stderr`, `prediction_lower` and `prediction_upper`, which are NaN
+            for a quantity that is not a measured output.
+        """
+        (estimate, campaign), q = self._models, self._quantile(level, distribution)
+        if hasattr(type(what), "get_labeled_model"):
+            raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")
+        times = None if at is None else np.ravel(list(at) if is_collection(at) else at).tolist()
+        experiment = self._snapshot.experiments[0] if experiment is None else experiment
+        if isinstance(experiment, str | int | np.integer):
+            position = find_experiment(experiment, self._snapshot.experiments, "predict")
+            subject = fitted_subject(estimate, campaign, position)
+        else:
+            named = named_experiments({getattr(experiment, "name", None) or "new": experiment})
+            subject = new_subject(estimate.variables, *next(labeled_models(named)))
+        return predict(estimate, campaign, subject, what, times, q, sigma)
+
+    def models(self) -> list[Any]:
+        """Copies of the experiments' Pyomo models, in order, loaded with the solution."""
+        estimate, campaign = self._models
+        point = estimate.solution.point
+        if (about := estimate.model.linearized_at) is not None:
+            point, solved = campaign.model.simulate(Point(point.decisions, about.states))
+            if not solved:
+                raise FitError(
+                    "The models cannot be solved at the estimates of this linearised fit. Fit "
+                    "without linearize=True."
+                )
+        return [campaign.copy_of_model(e, point)[0] for e in range(len(campaign.recordings))]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON for `pyestim.load`, replacing any old file in one step."""
+        others = {method: self._covariance(method) for method in METHODS[1:]}
+        write_fit(path, self._snapshot, others, self._nonlinearity())
+
+    def _content(self) -> list[Block]:
+        return fit_summary(self._snapshot, self.intervals(), self.correlation())
+
+    @property
+    def _models(self) -> tuple[Estimate, Campaign]:
+        if self._live is None:
+            raise ArgumentError(
+                "This fit was loaded without its models, which are needed here. Give the "
+                "experiments too: pyestim.load(path, experiments)."
+            )
+        return self._live
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._models[0]
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, index=self._snapshot.names, name=name, copy=True)
+
+    def _quantile(self, level: float, distribution: str | None) -> float:
+        return self._snapshot.scale.under(distribution).quantile(level)
+
+    def _covariance(self, method: str) -> tuple[Floats, str]:
+        if method not in METHODS:
+            raise unknown_name("method", method, METHODS, "covariance")
+        if method == "gauss_newton":
+            return self._snapshot.covariance, ""
+        if method not in self._covariances:
+            self._covariances[method] = covariance(self._estimate, method)
+        return self._covariances[method]
+
+    def _checked_covariance(self, method: str) -> Floats:
+        matrix, complaint = self._covariance(method)
+        if complaint:
+            warn(complaint)
+        return matrix
+
+    def _nonlinearity(self) -> Mask:
+        if not self._nonlinear:
+            self._nonlinear.append(nonlinear_parameters(self._estimate))
+        return self._nonlinear[0]

@@ -1,0 +1,244 @@
+"""Checks the arguments of a fit once, and turns them into arrays."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from pyestim import noise as noises
+from pyestim.api.fit import Fit
+from pyestim.arrays import Floats
+from pyestim.errors import ArgumentError, DataError, listing, warn
+from pyestim.frontend.campaign import Campaign
+from pyestim.likelihood.likelihood import Likelihood
+from pyestim.likelihood.noise_model import NoiseModel, record_noise, uses_labels
+from pyestim.likelihood.prior import Prior, prior_term
+from pyestim.optimize.objective import Objective, SolverOptions
+from pyestim.records import ESTIMATED, FIXED, Data, Variables, correlation_matrix
+
+_TIED = 1e-14  # the share of a variance that is round-off, once the other parameters are given
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The keyword arguments of `pyestim.fit`, as they were given."""
+
+    noise: Any = None
+    prior: Any = None
+    objective: Any = None
+    start: Any = None
+    fixed: Any = None
+    bounds: Any = None
+    log_scale: Any = ()
+    linearize: bool = False
+    solver: Any = None
+    options: Any = None
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        """Catch what can be caught before the models are built, which may take minutes."""
+        for name in ("start", "fixed", "bounds", "options"):
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, Mapping | pd.Series):
+                raise ArgumentError(
+                    f"{name} must map names to values, as in {name}={{'name': ...}}."
+                )
+        if self.noise is not None and not isinstance(self.noise, NoiseModel):
+            raise ArgumentError(
+                f"noise is {self.noise!r}. Give one of pyestim.noise's models with its "
+                f"parentheses: {', '.join(name + '()' for name in noises.__all__)}."
+            )
+        if self.prior is not None and not isinstance(self.prior, Prior | Fit):
+            raise ArgumentError(
+                "prior must be a pyestim.Prior(mean, covariance), or an earlier fit."
+            )
+        if self.objective is not None and not callable(self.objective):
+            raise ArgumentError(
+                f"objective is {self.objective!r}. Give a function of the model that returns an "
+                "expression; for a sum of squares, leave it out and label σ or choose noise=."
+            )
+        if self.linearize and self.solver is not None:
+            raise ArgumentError("linearize=True needs no solver. Leave out solver=.")
+
+
+def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dict[str, Any]]:
+    """What to minimise, and a record of the arguments that JSON can hold."""
+    model, data = campaign.model, campaign.data
+    if not len(data) and not model.has_cost:
+        raise DataError(
+            f"Experiment '{data.experiments[0]}': there are no measurements in "
+            "experiment_outputs, here or in any other experiment. Label some with "
+            "pyestim.label_outputs."
+        )
+    costs = (group.system.jacobian_rows >= group.output_rows.stop for group in model.groups)
+    if model.has_cost and not any(entries.any() for entries in costs):
+        raise ArgumentError(
+            "The objective is a constant. Return an expression of the model's variables."
+        )
+    variables = _variables(campaign.variables, given)
+    noise, prior = _noise(data, given.noise), _prior(variables, given.prior)
+    likelihood = Likelihood.before_fitting(noise, data)
+    if prior is not None:
+        likelihood += prior_term(prior, variables)
+    ipopt = {} if given.options is None else dict(given.options)
+    options = SolverOptions(ipopt, bool(given.verbose))
+    objective = Objective(model, variables, data, likelihood, options)
+    return objective, _record(objective, prior, given)
+
+
+def _variables(variables: Variables, given: Arguments) -> Variables:
+    """The models' own variables, with what the arguments say of them."""
+    start, lower, upper = variables.start, variables.lower.copy(), variables.upper.copy()
+    for j, pair in _by_parameter(variables, given.bounds, "bounds"):
+        lower[j], upper[j] = _bounds(pair, variables.names[j])
+    logs = np.zeros(len(variables), dtype=bool)
+    if given.log_scale is not False and given.log_scale is not None:
+        logs[
+            variables.choose(None if given.log_scale is True else given.log_scale, "log_scale")
+        ] = True
+
+    start = np.clip(start, lower, upper)
+    fixed = _by_parameter(variables, given.fixed, "fixed")
+    held = {j: _number(value, "fixed", variables.names[j]) for j, value in fixed}
+    for j, value in _by_parameter(variables, given.start, "start"):
+        start[j] = _number(value, "start", variables.names[j])
+        if j not in held and not lower[j] <= start[j] <= upper[j]:
+            raise ArgumentError(
+                f"start: {variables.names[j]} = {start[j]:g} is outside its bounds, ({lower[j]:g}, "
+                f"{upper[j]:g}). Start inside them, or change them with bounds=."
+            )
+    for j, value in held.items():
+        if not lower[j] <= value <= upper[j]:
+            raise ArgumentError(
+                f"fixed: {variables.names[j]} = {value:g} is outside its bounds, ({lower[j]:g}, "
+                f"{upper[j]:g}). Change the value, or the bounds with bounds=."
+            )
+        start[j] = lower[j] = upper[j] = value
+    logs &= lower < upper
+    if len(negative := np.flatnonzero(logs & (start <= 0))):
+        raise ArgumentError(
+            f"log_scale: {listing(variables.names[j] for j in negative)} must start above zero. "
+            "Give a positive start=, or leave it out of log_scale."
+        )
+    lower[logs] = np.maximum(lower[logs], 0.0)
+    return replace(variables, start=start, lower=lower, upper=upper, logs=logs)
+
+
+def _by_parameter(variables: Variables, given: Any, where: str) -> Iterator[tuple[int, Any]]:
+    """The value for each parameter that is named. A more specific name has the last word."""
+    items = () if given is None else given.items()
+    found = [(variables.find(name, where), value) for name, value in items]
+    for positions, value in sorted(found, key=lambda entry: -len(entry[0])):
+        yield from ((j, value) for j in positions)
+
+
+def _number(value: Any, where: str, name: str) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ArgumentError(f"{where}: {name} is {value!r}. Give a finite number.")
+    return number
+
+
+def _bounds(pair: Any, name: str) -> tuple[float, float]:
+    try:
+        low, high = pair
+        lower = -math.inf if low is None else float(low)
+        upper = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        lower = upper = math.nan
+    if not (lower <= upper and lower < math.inf and upper > -math.inf):
+        raise ArgumentError(
+            f"bounds: {name} has {pair!r}. Give (lower, upper) with lower <= upper, and None for "
+            "a side without a bound."
+        )
+    return lower, upper
+
+
+def _noise(data: Data, noise: NoiseModel | None) -> NoiseModel:
+    if data.weighted_by_objective:
+        if noise is not None and not uses_labels(noise):
+            raise ArgumentError(
+                f"A custom objective sets its own weights, so {type(noise).__name__} noise cannot "
+                "apply. Leave out noise=, or give Known() if the weights are 1/σ²."
+            )
+        return noise or noises.Relative()
+    return noise or (noises.Constant() if np.isnan(data.sigma).all() else noises.Known())
+
+
+def _prior(variables: Variables, prior: Prior | Fit | None) -> Prior | None:
+    if not isinstance(prior, Fit):
+        return prior
+    earlier, present = prior._snapshot, set(variables.parameters)
+    # Experiments that are named by position are not the same ones in another campaign.
+    by_position = [e >= 0 and earlier.experiments[e] == str(e) for e in earlier.parameters.owner]
+    named = (j for j, name in enumerate(earlier.names) if name in present and not by_position[j])
+    common = [j for j in named if earlier.roles[j] != FIXED]
+    for j in common:
+        then = earlier.parameters.units[j]
+        now = variables.units[variables.parameters.index(earlier.names[j])]
+        if then and now and then != now:
+            raise ArgumentError(
+                f"prior: {earlier.names[j]} is in {then} in the earlier fit, but in {now} here. "
+                "Use one unit, or convert the numbers into a pyestim.Prior."
+            )
+    has_error = (earlier.stderr > 0) & earlier.has_noise_level
+    usable = [j for j in common if earlier.roles[j] == ESTIMATED and has_error[j]]
+    usable = _independent(earlier.covariance, usable)
+    if not usable:
+        raise ArgumentError(
+            "prior: the earlier fit has no finite standard error for any of the parameters here, "
+            f"{listing(variables.parameters)}. Check their names, or give a pyestim.Prior."
+        )
+    if lost := [earlier.names[j] for j in common if j not in usable]:
+        warn(
+            f"The earlier fit has no standard error of its own for {listing(lost)}, so the prior "
+            "leaves that out. To keep all that its data say, fit both campaigns together."
+        )
+    names = [earlier.names[j] for j in usable]
+    covariance = earlier.covariance[np.ix_(usable, usable)]
+    return Prior(pd.Series(earlier.theta[usable], names), covariance)
+
+
+def _independent(covariance: Floats, chosen: list[int]) -> list[int]:
+    """Those of the chosen parameters that a constraint does not tie to the others."""
+    if not chosen:
+        return chosen
+    correlation = correlation_matrix(covariance[np.ix_(chosen, chosen)])
+    _, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=_TIED)
+    return sorted(chosen[k - 1] for k in order[:rank])
+
+
+def _record(objective: Objective, prior: Prior | None, given: Arguments) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [plain(each) for each in value]
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        return value if value is None or isinstance(value, str | int | float) else str(value)
+
+    names = np.array(objective.variables.names, dtype=object)
+    return {
+        "noise": plain(record_noise(objective.likelihood.noise)),
+        "prior": prior
+        and {
+            "names": list(prior.mean.index),
+            "mean": prior.mean.tolist(),
+            "covariance": prior.covariance.to_numpy().tolist(),
+        },
+        "objective": given.objective and getattr(given.objective, "__name__", "custom"),
+        "log_scale": names[objective.variables.logs].tolist(),
+        "linearize": bool(given.linearize),
+        "solver": None
+        if given.solver is None
+        else str(getattr(given.solver, "name", given.solver)),
+        "options": plain(dict(objective.options.ipopt)),
+    }

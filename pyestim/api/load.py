@@ -1,0 +1,145 @@
+"""Opens a saved fit, and joins it to its experiments again."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyestim.api.arguments import Arguments
+from pyestim.api.experiments import labeled_models, named_experiments
+from pyestim.api.fit import Fit
+from pyestim.api.fitting import set_up_compiled
+from pyestim.api.storage import read_fit
+from pyestim.errors import ArgumentError, DataError, FitError, listing
+from pyestim.frontend.build import build_campaign
+from pyestim.frontend.campaign import Campaign
+from pyestim.likelihood.noise_model import recorded_noise, uses_labels
+from pyestim.likelihood.prior import Prior
+from pyestim.optimize.progress import ONE_START
+from pyestim.records import Snapshot, element_name
+
+_SAME_DATA = 1e-12  # Converting units or parsing a file may change the last digits.
+# Solving again may differ by these shares: far below the noise, and above the solvers' tolerance.
+_OF_ERROR, _OF_PREDICTION, _OF_ESTIMATE = 1e-3, 1e-6, 1e-5
+
+
+def load(
+    path: str | os.PathLike[str],
+    experiments: Any = None,
+    *,
+    objective: Callable[[Any], Any] | None = None,
+) -> Fit:
+    """Open a fit that `Fit.save` wrote.
+
+    On its own it has the estimates, covariances, residuals, tests and summary, and can be a prior.
+
+    Args:
+        path: The file.
+        experiments: Those that were fitted. With them, the fit can also profile, bootstrap and
+            predict. They are checked against the file.
+        objective: The custom objective, if the fit had one and `experiments` are given.
+    """
+    snapshot, others, nonlinear = read_fit(path)
+    if experiments is None:
+        return Fit(snapshot, None, others, [nonlinear])
+    if bool(snapshot.settings["objective"]) != (objective is not None):
+        raise ArgumentError(
+            f"{os.fspath(path)} was fitted "
+            + ("without a custom objective. Leave out objective=." if objective else
+               "with a custom objective, which a file cannot hold. Give it again with objective=.")
+        )  # fmt: skip
+
+    def mismatch(reason: str) -> DataError:
+        return DataError(
+            f"The experiments do not match the fit in {os.fspath(path)}: {reason}. Give the same "
+            "experiments in the same order, or fit them anew."
+        )
+
+    campaign = build_campaign(labeled_models(named_experiments(experiments)), objective)
+    if reason := _difference(snapshot, campaign):
+        raise mismatch(reason)
+    setup = set_up_compiled(campaign, _arguments(snapshot, objective))
+    decisions = np.append(snapshot.theta, setup.start.decisions[len(snapshot.theta) :])
+    try:
+        again = setup.solve(replace(setup.start, decisions=decisions), ONE_START)
+    except FitError as error:
+        raise mismatch("their models cannot be solved at the saved estimates") from error
+    if reason := _disagreement(snapshot, again._snapshot):
+        raise mismatch(reason)
+    return replace(again, _snapshot=snapshot, _covariances=others, _nonlinear=[nonlinear])
+
+
+def _measurement(snapshot: Snapshot, i: int) -> str:
+    where = snapshot.experiments[snapshot.experiment[i]]
+    return f"{element_name(snapshot.output[i], snapshot.place[i])} in experiment '{where}'"
+
+
+def _difference(snapshot: Snapshot, campaign: Campaign) -> str:
+    """How the labels differ from the saved ones, if they do."""
+    now = campaign.data
+    for what, saved, given in (
+        ("experiments", snapshot.experiments, now.experiments),
+        ("parameters", snapshot.names, campaign.variables.parameters),
+    ):
+        if saved != given:
+            return f"its {what} are {listing(saved)}, but these are {listing(given)}"
+    if len(now.value) != len(snapshot.measured):
+        return f"it has {len(snapshot.measured)} measurements, but these have {len(now.value)}"
+    same = np.isclose(now.value, snapshot.measured, rtol=_SAME_DATA, atol=0)
+    same &= (now.experiment == snapshot.experiment) & (np.array(now.output) == snapshot.output)
+    for i in np.flatnonzero(~same)[:1]:
+        return (
+            f"it has {snapshot.measured[i]:.10g} for {_measurement(snapshot, i)}, where these have "
+            f"{now.value[i]:.10g} for {now.name(i)}"
+        )
+    if uses_labels(recorded_noise(snapshot.settings)):
+        for i in np.flatnonzero(~np.isclose(now.sigma, snapshot.relative_sigma, _SAME_DATA, 0))[:1]:
+            return f"the σ of {_measurement(snapshot, i)} has changed"
+    return ""
+
+
+def _disagreement(saved: Snapshot, again: Snapshot) -> str:
+    """How the models' behaviour differs from what was saved, if it does."""
+    sigma = np.nan_to_num(np.sqrt(saved.scale.variance) * saved.relative_sigma, posinf=0.0)
+    allowed = _OF_ERROR * sigma + _OF_PREDICTION * np.abs(saved.predicted).max(initial=0.0)
+    for i in np.flatnonzero(np.abs(again.predicted - saved.predicted) > allowed)[:1]:
+        return (
+            f"their models predict {again.predicted[i]:.8g} for {_measurement(saved, i)}, where "
+            f"the fit had {saved.predicted[i]:.8g}"
+        )
+    stderr = np.where(np.isnan(saved.stderr), 0.0, saved.stderr)
+    for j in np.flatnonzero(
+        np.abs(again.theta - saved.theta) > _OF_ERROR * stderr + _OF_ESTIMATE * np.abs(saved.theta)
+    )[:1]:
+        new, old = again.theta[j], saved.theta[j]
+        return f"their optimum has {saved.names[j]} = {new:.8g}, not {old:.8g}"
+    return ""
+
+
+def _arguments(snapshot: Snapshot, objective: Any) -> Arguments:
+    settings, names = snapshot.settings, snapshot.names
+    prior = settings["prior"]
+    return Arguments(
+        noise=recorded_noise(settings),
+        prior=prior
+        and Prior(dict(zip(prior["names"], prior["mean"], strict=True)), prior["covariance"]),
+        objective=objective,
+        start=dict(zip(names, snapshot.parameters.start, strict=True)),
+        bounds=dict(
+            zip(
+                names,
+                zip(snapshot.parameters.lower, snapshot.parameters.upper, strict=True),
+                strict=True,
+            )
+        ),
+        log_scale=settings["log_scale"],
+        linearize=settings["linearize"],
+        # A file must not be able to make IPOPT load a library or write to a path.
+        options={
+            name: value
+            for name, value in settings["options"].items()
+            if not isinstance(value, str) and settings["solver"] is None
+        },
+    )

@@ -1,0 +1,133 @@
+"""`multistart`, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from pyestim.analysis.multistart import distinct_optima, draw_starts, try_starts
+from pyestim.analysis.runner import Execution, check_count, root_seed
+from pyestim.api.arguments import Arguments
+from pyestim.api.fit import Fit
+from pyestim.api.fitting import set_up
+from pyestim.arrays import Floats
+from pyestim.errors import FitError, unknown_name
+from pyestim.results.base import (
+    Result,
+    count_failures,
+    failure_blocks,
+    failure_causes,
+    with_columns,
+)
+from pyestim.text.content import Block, Heading, Paragraph, counted
+from pyestim.text.tables import frame_table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Multistart(Result):
+    """Fits from many starts.
+
+    Attributes:
+        best: The fit at the best optimum.
+        table: The distinct optima, best first: the parameters, `sse`, and the `count` of starts
+            that ended there. With estimated weights or a prior, the order is by likelihood.
+        starts: A row for each start: where it began, its final `sse`, the `optimum` that it
+            reached as a row of `table`, and its `status`.
+        failures: How many starts failed, by cause.
+    """
+
+    best: Fit
+    table: pd.DataFrame
+    starts: pd.DataFrame
+    failures: dict[str, int]
+
+    @property
+    def plot(self) -> MultistartPlots:
+        """The figures of this result, as in `multistart.plot.waterfall()`."""
+        return MultistartPlots(self)
+
+    def _content(self) -> list[Block]:
+        table, count = self.table, len(self.table)
+        optima = "1 optimum" if count == 1 else f"{count} distinct optima"
+        title = f"Multistart: {optima} from {counted(len(self.starts), 'start')}"
+        value = "S" if self.best._snapshot.is_least_squares else "objective"
+        table.columns = [*table.columns[:-2], value, "starts"]
+        blocks = [Heading(title), *frame_table(table, digits=6), *failure_blocks(self.failures)]
+        if table.iloc[0, -1] == 1 and len(self.starts) > 1:
+            advice = (
+                "Only one start reached the best optimum, so more starts may find a better one."
+            )
+            blocks.append(Paragraph(advice, True))
+        return blocks
+
+
+class MultistartPlots:
+    """The figures of a multistart. Those of its best fit are at `multistart.best.plot`."""
+
+    def __init__(self, multistart: Multistart) -> None:
+        self._multistart = multistart
+
+    def __repr__(self) -> str:
+        return "The plots of a multistart: waterfall()"
+
+    def waterfall(self, *, ax: Any = None) -> Any:
+        """The final S of each start, best first. Returns a new figure, or `ax` if it is given."""
+        from pyestim.display.plots.canvas import drawn
+        from pyestim.display.plots.waterfall import draw_waterfall
+
+        starts, squares = self._multistart.starts, self._multistart.best._snapshot.is_least_squares
+        return drawn(ax, lambda canvas: draw_waterfall(canvas, starts, squares))
+
+
+def multistart(
+    experiments: Any,
+    n: int,
+    *,
+    method: str = "sobol",
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+    **fit_arguments: Any,
+) -> Multistart:
+    """Fit from `n` starts spread between the bounds, compiling the models once.
+
+    Args:
+        experiments: As for `fit`.
+        n: The number of starts.
+        method: "sobol" or "latin_hypercube". Log-scaled parameters are spread in logarithms.
+        seed: Makes the starts repeatable.
+        n_jobs: The number of processes; -1 for all.
+        progress: Whether to show a bar. None shows one on long work in a terminal or notebook.
+        **fit_arguments: As for `fit`. Every parameter that is not fixed needs finite bounds.
+    """
+    known = [field.name for field in fields(Arguments)]
+    for name in fit_arguments.keys() - set(known):
+        raise unknown_name("argument", name, known, "multistart")
+    count, execution, entropy = check_count(n, "n"), Execution(n_jobs, progress), root_seed(seed)
+    setup = set_up(experiments, Arguments(**fit_arguments))
+    objective, names = setup.objective, setup.objective.variables.parameters
+    points = draw_starts(objective.variables, count, method, entropy)
+    starts = try_starts(objective, points, execution)
+    statuses, optima = [start.status for start in starts], distinct_optima(objective, starts)
+    if not optima:
+        raise FitError(
+            f"All {count} starts failed ({failure_causes(count_failures(statuses))}). Narrow the "
+            "bounds to where the model can be solved; pyestim.fit from one start explains a "
+            "failure in full."
+        )
+    leaders = [starts[members[0]] for members in optima]
+    ends = [leader.solution.point for leader in leaders if leader.solution]
+    reached = {i: number for number, members in enumerate(optima) for i in members}
+
+    def frame(rows: Iterable[Floats], index: str) -> pd.DataFrame:
+        return pd.DataFrame([row[: len(names)] for row in rows], columns=names).rename_axis(index)
+
+    table = frame((end.decisions for end in ends), "optimum")
+    with_columns(table, sse=[leader.sse for leader in leaders], count=list(map(len, optima)))
+    every = frame((start.decisions for start in starts), "start")
+    optimum = pd.array([reached.get(i) for i in range(count)], "Int64")
+    with_columns(every, sse=[start.sse for start in starts], optimum=optimum, status=statuses)
+    return Multistart(setup.solve(ends[0]), table, every, count_failures(statuses))

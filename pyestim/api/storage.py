@@ -1,0 +1,176 @@
+"""The file format of a saved fit: versioned, strictly valid JSON.
+
+Numbers that JSON lacks are the strings "inf", "-inf" and "nan". The keys below are the format, so
+they stay as they are when the fields of `Snapshot` change. A change of format needs a new version
+number and a migration from the one before.
+"""
+
+import hashlib
+import json
+import math
+import os
+from dataclasses import asdict
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from pyestim.analysis.covariance import METHODS
+from pyestim.arrays import Floats, Mask
+from pyestim.errors import DataError
+from pyestim.files import write_atomically
+from pyestim.likelihood.noise_model import describe_noise, recorded_noise
+from pyestim.records import Diagnostic, Scale, Snapshot, Variables
+
+FORMAT, VERSION = "pyestim.fit", 1
+
+Covariances = dict[str, tuple[Floats, str]]
+
+# section: {key in the file: (field of Snapshot, type)}. An array has one row per entry.
+_COLUMNS: dict[str, dict[str, tuple[str, type]]] = {
+    "parameters": {
+        "name": ("parameters.names", list),
+        "unit": ("parameters.units", list),
+        "role": ("roles", list),
+        "experiment": ("parameters.owner", int),
+        "estimate": ("theta", float),
+        "start": ("parameters.start", float),
+        "lower": ("parameters.lower", float),
+        "upper": ("parameters.upper", float),
+        "covariance": ("covariance", np.ndarray),
+        "information_root": ("root", np.ndarray),
+    },
+    "measurements": {
+        "output": ("output", list),
+        "index": ("place", list),
+        "unit": ("unit", list),
+        "experiment": ("experiment", int),
+        "measured": ("measured", float),
+        "predicted": ("predicted", float),
+        "relative_sigma": ("relative_sigma", float),
+        "whitened_residual": ("white", float),
+        "jacobian": ("jacobian", np.ndarray),
+    },
+}
+_SCALARS: dict[str, type] = {
+    "dropped": int,
+    "sse": float,
+    "log_likelihood": float,
+    "n_estimated": int,
+    "is_least_squares": bool,
+    "is_perfect": bool,
+}
+
+
+def write_fit(
+    path: str | os.PathLike[str], snapshot: Snapshot, others: Covariances, nonlinear: Mask
+) -> None:
+    """Write a snapshot, with the results that would need the models to compute again."""
+    content: dict[str, Any] = {
+        section: {key: attrgetter(field)(snapshot) for key, (field, _) in columns.items()}
+        for section, columns in _COLUMNS.items()
+    }
+    content["parameters"]["nonlinear"] = nonlinear
+    content |= {name: getattr(snapshot, name) for name in _SCALARS}
+    content |= {
+        "experiments": snapshot.experiments,
+        "scale": asdict(snapshot.scale),
+        "sigma": snapshot.sigma,
+        "other_covariances": {m: {"matrix": c, "complaint": why} for m, (c, why) in others.items()},
+        "diagnostics": [asdict(diagnostic) for diagnostic in snapshot.diagnostics],
+        "settings": snapshot.settings,
+        "versions": snapshot.versions,
+    }
+    content = _plain(content)
+    document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(content), **content}
+    lines = (f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_fit(path: str | os.PathLike[str]) -> tuple[Snapshot, Covariances, Mask]:
+    """What `write_fit` wrote."""
+    name = os.fspath(path)
+    try:
+        with open(os.path.expanduser(name), "rb") as file:
+            document = json.loads(file.read())
+    except OSError as error:
+        raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
+    except (ValueError, RecursionError) as error:
+        raise _damaged(name, f"it is not valid JSON ({error})") from None
+    if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+        raise DataError(f"{name} is not a saved pyestim fit. Give a file that Fit.save wrote.")
+    version, checksum = document.pop("version", None), document.pop("checksum", None)
+    if type(version) is not int or version < 1:
+        raise _damaged(name, f"its format version is {version!r}")
+    if version > VERSION:
+        raise DataError(
+            f"{name} has format version {version}, which is newer than the version {VERSION} that "
+            "this pyestim reads. Upgrade pyestim."
+        )
+    if checksum != _checksum(document):
+        raise _damaged(name, "its content does not match its checksum")
+    try:
+        return _decode(document)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise _damaged(name, f"a part is missing or malformed ({error!r})") from None
+
+
+def _damaged(name: str, reason: str) -> DataError:
+    return DataError(f"{name} is damaged: {reason}. Restore it from a copy, or fit and save again.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        finite = value.dtype.kind != "f" or np.isfinite(value).all()
+        return value.tolist() if finite else _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values alone, so that indenting the file or sorting its keys does no harm."""
+    canonical = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
+
+
+def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
+    count = len(document["parameters"]["name"])
+    values: dict[str, Any] = {name: kind(document[name]) for name, kind in _SCALARS.items()}
+    for section, columns in _COLUMNS.items():
+        for key, (field, kind) in columns.items():
+            stored = document[section][key]
+            if kind is np.ndarray:
+                values[field] = np.array(stored, dtype=float).reshape(len(stored), count)
+            else:
+                values[field] = list(stored) if kind is list else np.array(stored, dtype=kind)
+    scale, sigma, settings = document["scale"], document["sigma"], document["settings"]
+    sigma = {k: float(v) for k, v in sigma.items()} if isinstance(sigma, dict) else float(sigma)
+    own = {key.split(".")[1]: values.pop(key) for key in list(values) if "." in key}
+    logs = np.isin(own["names"], settings["log_scale"])
+    snapshot = Snapshot(
+        parameters=Variables(
+            n_parameters=count, experiments=list(document["experiments"]), logs=logs, **own
+        ),
+        scale=Scale(float(scale["variance"]), int(scale["dof"]), bool(scale["known"])),
+        sigma=sigma,
+        noise=describe_noise(recorded_noise(settings), sigma, bool(settings["objective"])),
+        is_correlated=settings["noise"]["kind"] == "Correlated",
+        diagnostics=tuple(
+            Diagnostic(**{**entry, "parameters": tuple(entry["parameters"])})
+            for entry in document["diagnostics"]
+        ),
+        settings=settings,
+        versions=document["versions"],
+        **values,
+    )
+    stored = {method: document["other_covariances"][method] for method in METHODS[1:]}
+    others = {
+        method: (np.array(entry["matrix"], dtype=float).reshape(count, count), entry["complaint"])
+        for method, entry in stored.items()
+    }
+    return snapshot, others, np.array(document["parameters"]["nonlinear"], dtype=bool)

@@ -1,0 +1,1 @@
+"""Bridges to Pyomo's solver interface, in both directions."""

@@ -1,0 +1,1 @@
+"""Hands a fit to a Pyomo solver of the user's choice."""

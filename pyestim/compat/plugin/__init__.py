@@ -1,0 +1,1 @@
+"""Offers the in-process IPOPT to Pyomo and IDAES as a solver of their models."""

@@ -1,1 +1,0 @@
-"""Turns Pyomo models into arrays and small derivative kernels."""

@@ -1,1 +1,0 @@
-"""The entry points: from experiments and arguments to a result."""

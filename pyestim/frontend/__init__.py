@@ -1,0 +1,1 @@
+"""Reads labelled Pyomo models, compiles them, and leads from the arrays back to them."""

@@ -1,0 +1,141 @@
+"""Compiles labelled models into a campaign."""
+
+import gc
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from pyestim.errors import ModelError, about_experiment
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.grouping import compile_group, default_start
+from pyestim.frontend.merging import Team, merge_teams
+from pyestim.frontend.reading import LabeledModel, Unknown
+from pyestim.frontend.recording import CustomObjective, Recording, Structure, record
+from pyestim.model.model import Model
+from pyestim.records import SHARED, Data, Variables
+
+
+@dataclass
+class _Variable:
+    name: str
+    unit: str
+    owner: int
+    start: float
+    lower: float
+    upper: float
+
+
+def build_campaign(
+    models: Iterable[tuple[str, LabeledModel]], objective: CustomObjective | None = None
+) -> Campaign:
+    """Compile named models. Each is recorded before the next is asked for."""
+    recordings: list[Recording] = []
+    members: dict[Structure, list[int]] = {}
+    # Models are many objects that stay. Collecting only the newest spares walking all the others.
+    with PauseGC():
+        for name, labeled in models:
+            with about_experiment(name):
+                recording, structure = record(name, labeled, objective)
+            members.setdefault(structure, []).append(len(recordings))
+            recordings.append(recording)
+            gc.collect(0)
+
+    variables, positions = _parameters(recordings)
+    n_parameters = len(variables)
+    data = _data(recordings, objective is not None)
+    first_measurement = np.searchsorted(data.experiment, np.arange(len(recordings)))
+    groups = []
+    teams = [
+        Team(structure, own, np.array([recordings[e].constants for e in own], dtype=float))
+        for structure, own in members.items()
+    ]
+    for merged in merge_teams(teams):
+        experiments, team = merged.experiments, [recordings[e] for e in merged.experiments]
+        with about_experiment(team[0].name), PauseGC():
+            group, free = compile_group(merged.structure, team, merged.constants, experiments)
+        for row, (e, member) in enumerate(zip(experiments, team, strict=True)):
+            for k, column in enumerate(group.free_columns):
+                positions[e].append(len(variables))
+                name = f"{member.name}:{member.column_name(column)}"
+                variables.append(_Variable(name, "", e, *free[:, row, k]))
+        decisions = np.array([positions[e] for e in experiments], dtype=np.intp)
+        outputs = group.outputs + first_measurement[experiments, None]
+        groups.append(replace(group, decisions=decisions, outputs=outputs))
+
+    numbers = [(i.start, i.lower, i.upper) for i in variables]
+    start, lower, upper = np.reshape(numbers, (-1, 3)).T
+    table = Variables(
+        names=[i.name for i in variables],
+        units=[i.unit for i in variables],
+        n_parameters=n_parameters,
+        owner=np.array([i.owner for i in variables], dtype=np.intp),
+        experiments=data.experiments,
+        start=default_start(start, lower, upper),
+        lower=lower,
+        upper=upper,
+        logs=np.zeros(len(variables), dtype=bool),
+    )
+    return Campaign(Model(tuple(groups)), table, data, recordings)
+
+
+def _parameters(recordings: Sequence[Recording]) -> tuple[list[_Variable], list[list[int]]]:
+    """The union of the unknowns, and where each experiment's own are in it."""
+    variables: list[_Variable] = []
+    index: dict[str, int] = {}
+    positions = []
+    for e, recording in enumerate(recordings):
+        own = []
+        for unknown in recording.labeled.unknowns:
+            name = f"{recording.name}:{unknown.name}" if unknown.local else unknown.name
+            if name not in index:
+                index[name] = len(variables)
+                owner = e if unknown.local else SHARED
+                variables.append(
+                    _Variable(name, unknown.unit, owner, math.nan, -math.inf, math.inf)
+                )
+            with about_experiment(recording.name):
+                _merge(variables[index[name]], unknown)
+            own.append(index[name])
+        positions.append(own)
+    return variables, positions
+
+
+def _merge(known: _Variable, unknown: Unknown) -> None:
+    if known.unit and unknown.unit and known.unit != unknown.unit:
+        raise ModelError(
+            f"the unknown {known.name} is in {unknown.unit} here, but in {known.unit} in an "
+            "earlier experiment. Use one unit throughout."
+        )
+    lower, upper = max(known.lower, unknown.lower), min(known.upper, unknown.upper)
+    if lower > upper:
+        raise ModelError(
+            f"the bounds of {known.name}, ({unknown.lower:g}, {unknown.upper:g}), leave no value "
+            f"in common with those so far, ({known.lower:g}, {known.upper:g}). Make them overlap, "
+            "or label the parameter with local=True."
+        )
+    known.lower, known.upper, known.unit = lower, upper, known.unit or unknown.unit
+    if math.isnan(known.start):
+        known.start = unknown.start
+
+
+def _data(recordings: Sequence[Recording], weighted_by_objective: bool) -> Data:
+    every = ((e, k, r) for e, own in enumerate(recordings) for k, r in enumerate(own.readings))
+    kept = [
+        (e, position, reading) for e, position, reading in every if not math.isnan(reading.value)
+    ]
+    return Data(
+        experiments=[recording.name for recording in recordings],
+        counts=np.ones(len(recordings)),
+        weighted_by_objective=weighted_by_objective,
+        experiment=np.array([e for e, _, _ in kept], dtype=np.intp),
+        output=[reading.output for _, _, reading in kept],
+        place=[reading.place for _, _, reading in kept],
+        unit=[reading.unit for _, _, reading in kept],
+        value=np.array([reading.value for _, _, reading in kept], dtype=float),
+        sigma=np.array([reading.sigma for _, _, reading in kept], dtype=float),
+        position=np.array([position for _, position, _ in kept], dtype=np.intp),
+        labelled=np.array([len(recording.readings) for recording in recordings]),
+    )

@@ -1,0 +1,214 @@
+"""Compiles the experiments of one structure into a group."""
+
+import math
+from collections.abc import Container, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr.visitor import identify_variables
+from scipy import sparse
+
+from pyestim.arrays import Floats, Indices, distinct
+from pyestim.errors import ModelError, listing
+from pyestim.frontend.labels import LOCALS, UNKNOWNS
+from pyestim.frontend.mesh import differential_states
+from pyestim.frontend.recording import Recording, Structure
+from pyestim.model.equations import Square
+from pyestim.model.group import Group
+from pyestim.model.partition import OverdeterminedError, Partition, incidence, partition
+from pyestim.model.shapes import lay_out
+from pyestim.model.system import System
+
+_SHAKE = 0.01  # moves a guess off special values, such as equal flows, where the rank would drop
+
+
+def default_start(value: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Values within their bounds: 1 where there is none, unless the bounds exclude that."""
+    with np.errstate(invalid="ignore"):
+        beyond = np.where(np.isfinite(lower), 2 * lower, np.minimum(2 * upper, upper - 1))
+        inside = np.where(np.isfinite(lower) & np.isfinite(upper), (lower + upper) / 2, beyond)
+    fallback = np.where((lower < 1) & (upper > 1), 1.0, inside)
+    return np.clip(np.where(np.isfinite(value), value, fallback), lower, upper)
+
+
+def compile_group(
+    structure: Structure, members: Sequence[Recording], constants: Floats, experiments: list[int]
+) -> tuple[Group, Floats]:
+    """Analyse the structure once, and gather the numbers of each member.
+
+    The group's `decisions` and `outputs` count from zero in each experiment, for the caller to
+    place. With it come the start, lower bound and upper bound of each free variable.
+    """
+    first, n_unknowns = members[0], structure.n_unknowns
+    rows = [*structure.constraints, *structure.outputs, *structure.objective]
+    layout = lay_out(structure.nodes, rows, structure.outputs)
+    places = [first.labeled.families.locate(v) for v in first.variables]
+    numbers = _variables(members, places, layout.n_columns)
+
+    pattern = incidence(layout)
+    variables = np.unique(pattern.indices[pattern.indices >= n_unknowns])
+    equality = np.zeros(layout.n_rows, dtype=bool)
+    equality[: len(structure.equality)] = structure.equality
+    equality[len(rows) :] = True
+    has_state = np.diff(pattern[:, n_unknowns:].indptr) > 0
+    _refuse_fixed_outputs(first, np.flatnonzero(equality & ~has_state))
+
+    def jacobian() -> sparse.csr_array:
+        system, which = System(layout, constants[:1]), np.zeros(1, dtype=np.intp)
+        shake = np.random.default_rng(0).uniform(_SHAKE, 2 * _SHAKE, layout.n_columns)
+        point = np.where(numbers[0, :1] == 0, shake, numbers[0, :1] * (1 + shake))
+        entries = system.linearize(system.settle_lifted(point, which), which)[1][0]
+        where = (system.jacobian_rows, system.jacobian_columns)
+        return sparse.csr_array((entries, where), pattern.shape)
+
+    try:
+        equations = np.flatnonzero(equality & has_state)
+        suspicion = partial(_suspicion, first, places, pattern)
+        split = partition(pattern, equations, variables, suspicion, jacobian)
+    except OverdeterminedError as part:
+        raise _over_specified(first, part) from None
+    for member in members:
+        _require_unknowns_label(member, split.free)
+
+    checks = np.flatnonzero(~(equality & has_state)[: len(structure.constraints)])
+    row_order = np.concatenate(
+        [split.equations, checks, np.arange(len(structure.constraints), len(rows))]
+    )
+    column_order = np.concatenate([split.states, np.arange(n_unknowns), split.free])
+    system = System(layout, constants, row_order, column_order)
+    square = square_of(split, places, first.labeled.families.on_mesh)
+    states, own = numbers[:, :, split.states], np.zeros((len(members), 1), dtype=np.intp)
+    limits = np.array([(m.rows.lower, m.rows.upper) for m in members])[:, :, checks].swapaxes(0, 1)
+    decisions = own + np.arange(n_unknowns + len(split.free))
+    outputs = own + np.arange(len(structure.outputs))
+    positions = (np.array(experiments), decisions, len(split.free), outputs)
+    return Group(system, square, *positions, *states, *limits), numbers[:, :, split.free]
+
+
+def square_of(
+    split: Partition, places: Sequence[tuple[str, Any]], meshed: Container[str] = ()
+) -> Square:
+    """Group the states into families, given the family and time of each variable."""
+    located = [places[c] if c < len(places) else (c, None) for c in split.states.tolist()]
+    family = distinct(name for name, _ in located)[1]
+    time = np.array([place or 0.0 for _, place in located], dtype=float)
+    on_mesh = np.array([name in meshed for name, _ in located], dtype=bool)
+    return Square(split.blocks, family, np.lexsort((time, family)), on_mesh)
+
+
+def _variables(
+    members: Sequence[Recording], places: Sequence[tuple[str, Any]], n_columns: int
+) -> Floats:
+    """The start, lower bound and upper bound of each column, for each member."""
+    shape = (len(members), n_columns)
+    values, lower, upper = np.full(shape, np.nan), np.full(shape, -np.inf), np.full(shape, np.inf)
+    for row, member in enumerate(members):
+        unknowns = member.labeled.unknowns
+        own = slice(len(unknowns), len(member.variables))
+        values[row, : own.start] = [unknown.start for unknown in unknowns]
+        values[row, own], lower[row, own], upper[row, own] = (
+            member.values, member.lower, member.upper,
+        )  # fmt: skip
+        if np.isnan(member.values).any():
+            _fill_in(values[row], member, places)
+    for row, column in np.argwhere(lower > upper)[:1]:
+        raise ModelError(
+            f"Experiment '{members[row].name}': the lower bound of "
+            f"{members[row].column_name(column)} is above its upper bound. Correct the bounds."
+        )
+    return np.array([default_start(values, lower, upper), lower, upper])
+
+
+def _fill_in(values: Floats, member: Recording, places: Sequence[tuple[str, Any]]) -> None:
+    """Give uninitialised variables their initial condition, or else their measured value."""
+    locate = member.labeled.families.locate
+    given = {locate(v)[0]: x for v, x in reversed(member.held) if v.is_variable_type()}
+    measured = {id(reading.expression): reading.value for reading in member.measured}
+    nearby = {reading.output: reading.value for reading in reversed(member.measured)}
+    nearby.update((places[i][0], values[i]) for i in np.flatnonzero(~np.isnan(values))[::-1])
+    for i in np.flatnonzero(np.isnan(values[: len(places)])).tolist():
+        variable, family = member.variables[i], places[i][0]
+        if hasattr(variable.parent_component(), "get_state_var"):
+            values[i] = 0.0
+        elif family in given:
+            values[i] = given[family]
+        else:
+            values[i] = measured.get(id(variable), nearby.get(family, math.nan))
+
+
+def _suspicion(
+    first: Recording, places: Sequence[tuple[str, Any]], pattern: sparse.csr_array
+) -> Floats:
+    """How likely each variable is to be the one that the equations leave free."""
+    labeled = first.labeled
+    states = differential_states(labeled.model)
+    measured = {id(reading.expression) for reading in first.measured}
+    uses = np.bincount(pattern[: len(first.rows.sources)].indices, minlength=pattern.shape[1])
+    partly_fixed: dict[int, bool] = {}
+    earliest: dict[str, Any] = {}
+    for family, place in places:
+        earliest[family] = min(earliest.get(family, math.inf), place or 0.0)
+    score = np.zeros(pattern.shape[1])
+    for i, (variable, (family, place)) in enumerate(zip(first.variables, places, strict=True)):
+        component = variable.parent_component()
+        if not variable.is_variable_type() or hasattr(component, "get_state_var"):
+            continue
+        if id(component) in states:
+            score[i] = 6.0 * (place == earliest[family])  # a missing initial condition
+            continue
+        if id(component) not in partly_fixed:
+            partly_fixed[id(component)] = any(v.fixed for v in component.values())
+        score[i] = (
+            1.0
+            + 9.0 * partly_fixed[id(component)]  # an input that was fixed before discretising
+            + 1.25 * (id(variable) in measured)  # a quantity to reconcile
+            + 0.5 * np.clip(uses[i] - 1, 0, 6)  # a constant that many equations share
+        )
+    return score
+
+
+def _over_specified(first: Recording, part: OverdeterminedError) -> ModelError:
+    unknowns = {id(unknown.component) for unknown in first.labeled.unknowns}
+    constraints = [first.rows.sources[row] for row in part.rows if row < len(first.rows.sources)]
+    used = (v for constraint in constraints for v in identify_variables(constraint.expr))
+    fixed = {v.name: v for v in used if v.fixed and id(v) not in unknowns}
+    text = (
+        f"the model is over-specified. The {len(part.rows)} constraints "
+        f"{listing(map(first.row_name, part.rows))} have only {len(part.columns)} unfixed "
+        f"variables between them ({listing(map(first.column_name, part.columns))}). Remove a "
+        "redundant constraint"
+    )
+    text += f", or unfix one of {listing(fixed, 20)}." if fixed else "."
+    if len(part.spare):
+        text += f" Elsewhere, too little is fixed: {listing(map(first.column_name, part.spare))}."
+    return ModelError(text)
+
+
+def _refuse_fixed_outputs(first: Recording, rows: Indices) -> None:
+    """An equation of unknowns alone is a restriction; with fixed variables it is a mistake."""
+    unknowns = {id(unknown.component) for unknown in first.labeled.unknowns}
+    for row in rows[rows < len(first.rows.sources)]:
+        constraint = first.rows.sources[row]
+        fixed = [v.name for v in identify_variables(constraint.expr) if id(v) not in unknowns]
+        if fixed:
+            raise ModelError(
+                f"the model is over-specified. The constraint {constraint.name} has no variable "
+                f"left to determine, because these are fixed or assigned: {listing(fixed)}. Unfix "
+                "the one that it should compute; measurements belong in the labels. To restrict "
+                "the unknowns on purpose, write the constraint in unknowns and Params alone."
+            )
+
+
+def _require_unknowns_label(member: Recording, free: Indices) -> None:
+    suffixes = member.labeled.contents.suffixes
+    if UNKNOWNS in suffixes or LOCALS in suffixes:
+        return
+    measured = {id(reading.expression) for reading in member.measured}
+    known = [member.variables[c] for c in free if c < len(member.variables)]
+    if not known or not all(id(variable) in measured for variable in known):
+        raise ModelError(
+            f"Experiment '{member.name}': the model has no `{UNKNOWNS}` suffix. Call "
+            "pyestim.label_unknowns(model, [model.k, ...]) in get_labeled_model(); for data "
+            "reconciliation without unknowns, give it an empty list."
+        )

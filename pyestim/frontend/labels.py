@@ -1,0 +1,191 @@
+"""Helpers that fill the suffixes which mark unknowns and measurements."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+from pyestim.errors import DataError, ModelError
+from pyestim.frontend.mesh import Trajectory
+from pyestim.frontend.naming import Families
+from pyestim.frontend.units import as_list, is_collection, to_number, unit_text
+
+UNKNOWNS = "unknown_parameters"
+LOCALS = "local_parameters"
+OUTPUTS = "experiment_outputs"
+ERRORS = "measurement_error"
+# Ours alone: the output's name, index, units and family, where the key does not tell them.
+DETAILS = "output_details"
+_STAND_INS = "labeled_outputs"
+
+
+def label_unknowns(block: Any, components: Any, local: bool = False) -> None:
+    """Mark Vars or mutable Params as parameters to estimate, starting from their present values.
+
+    Args:
+        block: The model that `get_labeled_model` returns.
+        components: A component, an element, a slice, or a list of them. An empty list says that
+            there are no unknowns, as in data reconciliation.
+        local: Estimate these separately in each experiment.
+    """
+    elements = list(unknown_elements(components))
+    _suffix(block, UNKNOWNS)
+    suffix = _suffix(block, LOCALS if local else UNKNOWNS)
+    for element in elements:
+        suffix[element] = pyo.value(element, exception=False)
+
+
+def unknown_elements(components: Any) -> Iterator[Any]:
+    """Each element of the components, checked to be something that can be estimated."""
+    ctype = getattr(components, "ctype", None) if _is_component(components) else None
+    if isinstance(components, IndexedComponent_slice) or (
+        ctype is None and is_collection(components)
+    ):
+        for component in components:
+            yield from unknown_elements(component)
+        return
+    if ctype is pyo.Param and not components.parent_component().mutable:
+        raise ModelError(
+            f"the unknown {components.name} is an immutable Param, so its value is already built "
+            "into the equations. Declare it with mutable=True, or as a Var."
+        )
+    if isinstance(components, int | float):
+        raise ModelError(
+            f"one of the unknowns is the plain number {components}, which is what an element of "
+            "an immutable Param gives. Declare that Param with mutable=True, or as a Var."
+        )
+    if ctype not in (pyo.Var, pyo.Param):
+        raise ModelError(
+            f"the unknown {getattr(components, 'name', components)!r} is not a Var or a mutable "
+            "Param. Label the component itself, such as model.k."
+        )
+    yield from components.values() if components.is_indexed() else [components]
+
+
+def label_outputs(
+    block: Any, component: Any, data: Any, sigma: Any = None, name: str | None = None
+) -> None:
+    """Attach measurements to a Var, Expression or Param.
+
+    A time between the points of a ContinuousSet is interpolated, so discretise first.
+
+    Args:
+        block: The model that `get_labeled_model` returns.
+        component: A scalar or one element; or a component or slice with one free index.
+        data: For a scalar, a number or a list of replicates. Otherwise a Series or mapping over
+            the free index, in any order and with repeats. None and NaN mean missing. Values
+            with Pyomo units are converted.
+        sigma: The standard deviation: one number, or one for each value of `data`.
+        name: The output that the measurements belong to. The default is like `C[*,A]`.
+    """
+    if not isinstance(component, IndexedComponent_slice) and not _is_component(component):
+        raise ModelError(
+            f"label_outputs needs a component of the model, not {str(component)[:60]!r}. For a "
+            "formula, declare it as an Expression on the model and label that."
+        )
+    if isinstance(component, IndexedComponent_slice) or component.is_indexed():
+        trajectory = Trajectory(free_index_elements(component), block)
+        sample = next(iter(trajectory.elements.values()))
+        family, rows = trajectory.family, _series_rows(data, trajectory.family)
+        times = [time for time, _ in rows]
+    else:
+        trajectory, sample = None, component
+        family, place = Families(block).locate(component)
+        rows = [(place, value) for value in as_list(data)]
+        times = [place] * len(rows)
+    sigmas = _align(sigma, times, family, by_index=trajectory is not None)
+
+    # Check everything before the first change, so that an error leaves the block as it was.
+    entries = []
+    for (time, value), deviation in zip(rows, sigmas, strict=True):
+        target = sample if trajectory is None else trajectory.element_at(time)
+        named = sample if target is None else target
+        number = to_number(value, named, "the measurement of")
+        if target is None and trajectory is not None:
+            target = 0.0 if math.isnan(number) else trajectory.interpolate(time)
+        entries.append((target, time, number, to_number(deviation, named, "the σ of")))
+    _store(block, entries, name or family, (unit_text(sample), family))
+
+
+def free_index_elements(component: Any) -> dict[Any, Any]:
+    """The elements of a component or slice, by the value of its one free index."""
+    sliced = isinstance(component, IndexedComponent_slice)
+    elements = dict(component.wildcard_items() if sliced else component.items())
+    if not elements:
+        raise ModelError(f"{component} has no elements. Check the indices of the slice.")
+    key, first = next(iter(elements.items()))
+    if not _is_component(first):
+        raise ModelError(f"{component} is an immutable Param. Declare it with mutable=True.")
+    if isinstance(key, tuple):
+        raise ModelError(
+            f"{first.parent_component().name} has {len(key)} free indices. Take one slice at a "
+            "time, such as m.C[:, 'A']."
+        )
+    return elements
+
+
+def _is_component(thing: Any) -> bool:
+    # A slice answers to any attribute, so it must be ruled out first.
+    return not isinstance(thing, IndexedComponent_slice) and hasattr(thing, "parent_component")
+
+
+def _series_rows(data: Any, family: str) -> list[tuple[Any, Any]]:
+    if not isinstance(data, pd.Series | Mapping):
+        raise DataError(
+            f"the data for {family} must say which index each value belongs to. Give a Series, "
+            f"as in pd.Series(values, index=times), not a {type(data).__name__}."
+        )
+    return [(time, value) for time, values in data.items() for value in as_list(values)]
+
+
+def _align(sigma: Any, times: list[Any], family: str, by_index: bool) -> list[Any]:
+    if not is_collection(sigma):
+        return [sigma] * len(times)
+    if by_index and isinstance(sigma, pd.Series | Mapping):
+        pairs = _series_rows(sigma, family)
+        if pd.Index([time for time, _ in pairs]).equals(pd.Index(times)):
+            return [value for _, value in pairs]
+        lookup = dict(pairs)
+        if len(lookup) == len(pairs) and all(time in lookup for time in times):
+            return [lookup[time] for time in times]
+    elif len(values := as_list(sigma)) == len(times):
+        return values
+    raise DataError(
+        f"sigma for {family} does not match its {len(times)} measurements. Give one number, or "
+        "one value for each measurement with the same index."
+    )
+
+
+def _store(block: Any, entries: list[tuple[Any, ...]], output: str, more: tuple[str, str]) -> None:
+    outputs, errors, details = (_suffix(block, name) for name in (OUTPUTS, ERRORS, DETAILS))
+    previous, key = None, None
+    for target, time, number, deviation in entries:
+        value = None if math.isnan(number) else number
+        sigma = None if math.isnan(deviation) else deviation
+        if previous == (time, sigma) and value is not None and outputs[key] is not None:
+            held = outputs[key]
+            outputs[key] = [*(held if isinstance(held, list) else [held]), value]
+            continue
+        # A suffix holds each key once; a stand-in keeps a later reading's own σ, name and order.
+        taken = not _is_component(target) or target in outputs
+        key = _stand_in(block, target) if taken else target
+        outputs[key], errors[key], details[key] = value, sigma, (output, time, *more)
+        previous = (time, sigma)
+
+
+def _stand_in(block: Any, expression: Any) -> Any:
+    if block.component(_STAND_INS) is None:
+        block.add_component(_STAND_INS, pyo.Expression(pyo.Any))
+    stand_ins = block.component(_STAND_INS)
+    position = len(stand_ins)
+    stand_ins[position] = expression
+    return stand_ins[position]
+
+
+def _suffix(block: Any, name: str) -> Any:
+    if block.component(name) is None:
+        block.add_component(name, pyo.Suffix(direction=pyo.Suffix.LOCAL, datatype=None))
+    return block.component(name)

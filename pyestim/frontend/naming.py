@@ -1,0 +1,102 @@
+"""Names of components, and the families that their elements form along time or a sample index."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from pyomo.core.base.component_namer import name_repr
+from pyomo.dae import ContinuousSet
+
+
+def component_name(component: Any, model: Any) -> str:
+    """The component's name as seen from `model`."""
+    parent = component.parent_block()
+    is_top_scalar = parent is model and component.parent_component() is component
+    if is_top_scalar and (name := component.local_name).isidentifier():
+        return str(name)  # Pyomo's general way is slow, and this is the usual case.
+    while parent is not None and parent is not model:
+        parent = parent.parent_block()
+    return str(component.getname(fully_qualified=True, relative_to=parent))
+
+
+@dataclass(frozen=True)
+class _Path:
+    """What the elements of one component share: the blocks above it, and its index sets."""
+
+    levels: tuple[tuple[str, int], ...]  # local name and number of indices, outermost first
+    outer_index: tuple[Any, ...]
+    sets: tuple[Any, ...]  # the set behind each position of the whole index, if known
+
+
+def _as_tuple(index: Any) -> tuple[Any, ...]:
+    return index if type(index) is tuple else (index,)
+
+
+class Families:
+    """Splits the elements of a model into a family, such as `C[*,A]`, and a place in it."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._paths: dict[tuple[int, int], _Path] = {}
+        self._names: dict[tuple[Any, ...], str] = {}
+        self.on_mesh: set[str] = set()  # those met so far that run along a ContinuousSet
+
+    def locate(self, element: Any, position: int | None = None) -> tuple[str, Any]:
+        """The family's name, and the element's time or sample index (None if it has none)."""
+        path, index = self._whole_index(element)
+        if position is None:
+            position = _sample_position(path, index)
+        rest = index if position is None else (*index[:position], ..., *index[position + 1 :])
+        key = (path.levels, rest)
+        if key not in self._names:
+            self._names[key] = _format(path.levels, rest)
+            if position is not None and isinstance(path.sets[position], ContinuousSet):
+                self.on_mesh.add(self._names[key])
+        return self._names[key], None if position is None else index[position]
+
+    def coordinates(self, element: Any) -> list[tuple[Any, Any]]:
+        """Each index of the element and of the blocks above it, with the set that it is from."""
+        path, index = self._whole_index(element)
+        return list(zip(index, path.sets, strict=True))
+
+    def _whole_index(self, element: Any) -> tuple[_Path, tuple[Any, ...]]:
+        component = element.parent_component()
+        own = _as_tuple(element.index()) if component.is_indexed() else ()
+        key = (id(component), len(own))
+        path = self._paths.get(key)
+        if path is None:
+            path = self._paths[key] = self._trace(component, len(own))
+        return path, path.outer_index + own
+
+    def _trace(self, component: Any, width: int) -> _Path:
+        level = (component.local_name, width)
+        subsets = list(component.index_set().subsets()) if width else []
+        sets = [s for s in subsets for _ in range(s.dimen if isinstance(s.dimen, int) else 0)]
+        own = tuple(sets) if len(sets) == width else (None,) * width
+        block = component.parent_block()
+        if block is None or block is self._model or block.parent_block() is None:
+            return _Path((level,), (), own)
+        outer, index = self._whole_index(block)
+        return _Path((*outer.levels, level), index, outer.sets + own)
+
+
+def _sample_position(path: _Path, index: tuple[Any, ...]) -> int | None:
+    """Time if there is one, else the numeric index with the most members."""
+    meshes = [i for i, members in enumerate(path.sets) if isinstance(members, ContinuousSet)]
+    if meshes:
+        return next((i for i in meshes[1:] if path.sets[i].local_name in ("t", "time")), meshes[0])
+    best, most = None, -1
+    for position, (value, members) in enumerate(zip(index, path.sets, strict=True)):
+        if isinstance(value, Real):
+            size = len(members) if members is not None and members.isfinite() else 0
+            if size > most:
+                best, most = position, size
+    return best
+
+
+def _format(levels: tuple[tuple[str, int], ...], index: tuple[Any, ...]) -> str:
+    texts = iter(["*" if value is ... else name_repr(value, str) for value in index])
+    return ".".join(
+        name + (f"[{','.join(next(texts) for _ in range(width))}]" if width else "")
+        for name, width in levels
+    )

@@ -1,0 +1,137 @@
+"""Reads the labels of one model into plain, checked records."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyestim.errors import DataError, ModelError
+from pyestim.frontend.contents import Contents, read_contents
+from pyestim.frontend.labels import DETAILS, ERRORS, LOCALS, OUTPUTS, UNKNOWNS, unknown_elements
+from pyestim.frontend.naming import Families, component_name
+from pyestim.frontend.units import as_list, is_collection, to_number, unit_text
+from pyestim.records import element_name
+
+
+class Unknown(NamedTuple):
+    """A parameter as one model declares it."""
+
+    component: Any
+    name: str
+    local: bool
+    start: float
+    lower: float
+    upper: float
+    unit: str
+
+
+class Reading(NamedTuple):
+    """One measurement. `value` is NaN if it is missing, and `sigma` if none is labelled."""
+
+    expression: Any
+    output: str
+    place: Any
+    value: float
+    sigma: float
+    unit: str
+    family: str  # the same as `output`, unless the user named that
+
+
+@dataclass(frozen=True)
+class LabeledModel:
+    """A model with what its labels say."""
+
+    model: Any
+    contents: Contents
+    families: Families
+    unknowns: list[Unknown]
+    readings: list[Reading]
+
+
+def read_labels(model: Any) -> LabeledModel:
+    """Read a model without changing it."""
+    if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+        raise ModelError(
+            f"get_labeled_model() returned {type(model).__name__}, not a concrete Pyomo block. "
+            "End the method with `return model`, where model is a ConcreteModel or an instance."
+        )
+    contents, families = read_contents(model), Families(model)
+    return LabeledModel(
+        model, contents, families, _unknowns(model, contents), _readings(contents, families)
+    )
+
+
+def _unknowns(model: Any, contents: Contents) -> list[Unknown]:
+    found: dict[int, Unknown] = {}
+    for suffix in (UNKNOWNS, LOCALS):
+        for element in unknown_elements([key for key, _ in contents.labels(suffix)]):
+            name = component_name(element, model)
+            if element.model() is not model.model():
+                raise ModelError(
+                    f"the unknown {name} belongs to another model. Label the components of the "
+                    "model that is returned."
+                )
+            if element.is_variable_type():
+                if not element.is_continuous():
+                    raise ModelError(
+                        f"the unknown {name} is an integer variable. Give it a continuous domain, "
+                        "or fit once for each of its values and compare the fits."
+                    )
+                start, (lower, upper) = element.value, element.bounds
+            else:
+                start = pyo.value(element, exception=False)
+                interval = element.parent_component().domain.get_interval()
+                lower, upper = interval[:2] if interval and interval[2] == 0 else (None, None)
+            pairs = zip((start, lower, upper), (math.nan, -math.inf, math.inf), strict=True)
+            start, lower, upper = (none if given is None else float(given) for given, none in pairs)
+            local, unit = suffix == LOCALS, unit_text(element)
+            found[id(element)] = Unknown(element, name, local, start, lower, upper, unit)
+    return list(found.values())
+
+
+def _readings(contents: Contents, families: Families) -> list[Reading]:
+    sigmas = {
+        id(element): sigma
+        for key, sigma in contents.labels(ERRORS)
+        for element in (key.values() if getattr(key, "is_indexed", bool)() else [key])
+    }
+    details = {id(key): detail for key, detail in contents.labels(DETAILS)}
+    units: dict[str, str] = {}
+    readings = []
+    for key, data in contents.labels(OUTPUTS):
+        if not isinstance(key, NumericValue) or key.is_indexed():
+            raise ModelError(
+                f"{getattr(key, 'name', key)} in {OUTPUTS} is not a single Var, Expression or "
+                "Param. Label each element, or use pyestim.label_outputs with a Series."
+            )
+        if id(key) in details:
+            output, place, unit, family = details[id(key)]
+        else:
+            named = hasattr(key, "parent_component")
+            output, place = families.locate(key) if named else (str(key)[:60], None)
+            if output not in units:
+                units[output] = unit_text(key)
+            unit, family = units[output], output
+        values = as_list(data)
+        given: Any = sigmas.get(id(key))
+        deviations = as_list(given) if is_collection(given) else [given] * len(values)
+        if len(deviations) != len(values):
+            raise DataError(
+                f"{key.name} has {len(values)} measurements but {len(deviations)} values of σ. "
+                "Give one σ, or one for each."
+            )
+        for value, sigma in zip(values, deviations, strict=True):
+            number = to_number(value, key, "the measurement of")
+            deviation = to_number(sigma, key, "the σ of")
+            reading = Reading(key, output, place, number, deviation, unit, family)
+            if reading.sigma <= 0 and not math.isnan(reading.value):
+                raise DataError(
+                    f"the σ of {element_name(output, place)} is {reading.sigma:g}, but a standard "
+                    "deviation must be positive. Give the sensor's σ, with a floor if it is a "
+                    "share of the reading, or None to have it estimated."
+                )
+            readings.append(reading)
+    return readings

@@ -1,0 +1,159 @@
+"""Records one labelled model, and keeps the way back from the arrays to its components."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyestim.arrays import Floats
+from pyestim.errors import ModelError, call_user_function, listing
+from pyestim.frontend.labels import OUTPUTS
+from pyestim.frontend.reading import LabeledModel, Reading
+from pyestim.frontend.rows import Rows, pin_assignments, read_variables, record_constraints
+from pyestim.frontend.squares import as_readings
+from pyestim.frontend.tape import Tape
+from pyestim.records import element_name
+
+CustomObjective = Callable[[Any], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One experiment on the Pyomo side. Its rows are the constraints, outputs and objective."""
+
+    name: str
+    labeled: LabeledModel
+    variables: list[Any]
+    held: list[tuple[Any, float]]  # fixed Vars and mutable Params, as they were
+    rows: Rows
+    readings: list[Reading]  # including the missing ones
+    objective: Any
+    constants: list[float]
+    values: Floats
+    lower: Floats
+    upper: Floats
+
+    @property
+    def measured(self) -> list[Reading]:
+        return [reading for reading in self.readings if not math.isnan(reading.value)]
+
+    def row_name(self, row: int) -> str:
+        """The name of a row of the layout."""
+        if row < len(self.rows.sources):
+            return str(self.rows.sources[row].name)
+        row -= len(self.rows.sources)
+        if row < len(measured := self.measured):
+            return element_name(measured[row].output, measured[row].place)
+        if row == len(measured) and self.objective is not None:
+            return "the objective"
+        return "a large shared subexpression"
+
+    def column_name(self, column: int) -> str:
+        """The name of a column of the layout."""
+        if column < len(self.variables):
+            return str(self.variables[column].name)
+        return "a large shared subexpression"
+
+
+@dataclass(frozen=True)
+class Structure:
+    """All that experiments must have in common to be evaluated together."""
+
+    nodes: tuple[tuple[Any, ...], ...]
+    constraints: tuple[int, ...]
+    equality: tuple[bool, ...]
+    outputs: tuple[int, ...]
+    objective: tuple[int, ...]
+    n_unknowns: int
+    n_model_nodes: int  # how many nodes the constraints take up
+
+
+def record(
+    name: str, labeled: LabeledModel, objective: CustomObjective | None
+) -> tuple[Recording, Structure]:
+    """Record a model as it stands now, so that later changes to it do not matter."""
+    unknowns = [unknown.component for unknown in labeled.unknowns]
+    tape = Tape(unknowns)
+    pin_assignments(tape, labeled.contents.constraints)
+    rows = record_constraints(tape, labeled.contents.constraints)
+    if rows.contradictions:
+        raise ModelError(
+            "the model is over-specified or infeasible. These constraints have only fixed "
+            f"variables and do not hold: {listing(c.name for c in rows.contradictions)}. Unfix a "
+            "variable, or remove the constraint."
+        )
+    n_model_nodes = len(tape.nodes)
+    readings, cost = _what_to_minimise(labeled, objective, tape)
+    outputs = []
+    for reading in readings:
+        if not math.isnan(reading.value):
+            try:
+                outputs.append(tape.operand(tape.record(reading.expression)))
+            except ModelError as error:
+                where = element_name(reading.output, reading.place)
+                raise ModelError(f"in the output {where}, {error}") from None
+    own = () if cost is None else (tape.operand(tape.record(cost)),)
+
+    values, lower, upper = read_variables(tape.variables[len(unknowns) :])
+    if not all(unknown.is_variable_type() for unknown in unknowns):
+        _record_moving_bounds(tape, rows, tape.variables[len(unknowns) :], lower, upper)
+    recording = Recording(
+        name, labeled, tape.variables, tape.held, rows, readings, cost, tape.constants,
+        values, lower, upper,
+    )  # fmt: skip
+    structure = Structure(
+        tuple(tape.nodes), tuple(rows.operands), tuple(rows.equality), tuple(outputs), own,
+        len(unknowns), n_model_nodes,
+    )  # fmt: skip
+    return recording, structure
+
+
+def objective_expression(objective: CustomObjective, model: Any) -> Any:
+    """What a custom objective asks to be minimised on this model."""
+    cost = call_user_function(objective, "objective(model)", model)
+    if getattr(cost, "ctype", None) is pyo.Objective and not cost.is_indexed():
+        cost = cost.expr if cost.is_minimizing() else -cost.expr
+    if not isinstance(cost, NumericValue | Real) or isinstance(cost, bool):
+        raise ModelError(
+            f"objective(model) returned {cost}. Return one Pyomo expression to minimise."
+        )
+    return cost
+
+
+def _what_to_minimise(
+    labeled: LabeledModel, objective: CustomObjective | None, tape: Tape
+) -> tuple[list[Reading], Any]:
+    if objective is None:
+        if OUTPUTS not in labeled.contents.suffixes:
+            raise ModelError(
+                f"the model has no `{OUTPUTS}` suffix, so nothing is measured. Call "
+                "pyestim.label_outputs(model, component, data) in get_labeled_model()."
+            )
+        return labeled.readings, None
+    cost = objective_expression(objective, labeled.model)
+    try:
+        squares = as_readings(cost, tape, labeled)
+        if squares is None:
+            tape.record(cost)  # Here, so that a complaint says that it is about the objective.
+    except ModelError as error:
+        raise ModelError(f"in the objective, {error}") from None
+    if squares is not None:
+        return squares, None
+    return [reading._replace(sigma=math.inf) for reading in labeled.readings], cost
+
+
+def _record_moving_bounds(
+    tape: Tape, rows: Rows, variables: list[Any], lower: Floats, upper: Floats
+) -> None:
+    """A bound that holds an unknown Param moves with it, so it becomes an inequality."""
+    for i, variable in enumerate(variables):
+        for bound, limits, none in ((variable.lower, lower, -1), (variable.upper, upper, 1)):
+            if hasattr(bound, "is_expression_type") and type(ref := tape.record(bound)) is int:
+                ends = (ref, math.inf) if none < 0 else (-math.inf, ref)
+                rows.add(tape, variable, ends[0], tape.record(variable), ends[1])
+                domain = variable.domain.bounds()[none > 0]
+                limits[i] = none * math.inf if domain is None else domain

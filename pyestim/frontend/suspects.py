@@ -1,0 +1,137 @@
+"""Names the constraints and variables that may be at fault when a model misbehaves."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pyestim.arrays import ratio
+from pyestim.errors import FitError, listing
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.recording import Recording
+from pyestim.model.group import Group
+from pyestim.model.model import Point
+from pyestim.model.partition import incidence
+
+_VIOLATED = 1e-8  # a share of a constraint's terms that a converged solve would not leave
+_ON_BOUND = 1e-7  # a share of a state's size; about as near as IPOPT's barrier lets it come
+_SINGULAR = 1e-12  # a singular value of a block with unit rows and columns that is round-off
+_TAKES_PART = 1e-6  # the share of a null vector from which a row or column belongs to it
+_LARGEST_DENSE_BLOCK = 2000  # A larger SVD takes too long for an error message.
+_MOST_NAMES = 50
+
+
+@np.errstate(all="ignore")
+def unevaluable(campaign: Campaign, point: Point) -> tuple[str, list[str]] | None:
+    """The first experiment with rows that are not finite at `point`, and those rows."""
+    for g, group in enumerate(campaign.model.groups):
+        system = group.system
+        z = system.settle_lifted(campaign.model.columns(point, g), group.everyone)
+        values, entries = system.linearize(z, group.everyone)
+        for broken in (~np.isfinite(values), ~np.isfinite(system.sum_rows(entries))):
+            for row in np.flatnonzero(broken.any(axis=1))[:1]:
+                recording = campaign.recordings[group.experiments[row]]
+                rows = np.sort(system.row_order[broken[row]])[:_MOST_NAMES]
+                return recording.name, [recording.row_name(r) for r in rows]
+    return None
+
+
+@np.errstate(all="ignore")
+def violations(campaign: Campaign, point: Point, most: int = 5) -> dict[str, float]:
+    """The constraints that are furthest from holding, relative to their terms."""
+    found = []
+    for g, group in enumerate(campaign.model.groups):
+        equations, z = group.equations, campaign.model.columns(point, g)
+        values, entries = group.system.linearize(z, group.everyone)
+        sizes = equations.term_sizes(z, group.everyone, entries, equations.typical(point.states[g]))
+        excess = values[:, : group.check_rows.stop].copy()
+        excess[:, group.check_rows] -= np.clip(
+            values[:, group.check_rows], group.check_lower, group.check_upper
+        )
+        share = np.abs(excess) / np.fmax(sizes[:, : group.check_rows.stop], np.abs(excess))
+        share = np.where(excess == 0, 0.0, np.nan_to_num(share, nan=2.0))
+        for flat in np.argsort(-share, axis=None)[:most]:
+            row, k = divmod(int(flat), share.shape[1])
+            if share[row, k] > _VIOLATED:
+                recording = campaign.recordings[group.experiments[row]]
+                name = recording.row_name(group.system.row_order[k])
+                found.append((share[row, k], f"{recording.name}:{name}", float(excess[row, k])))
+    return {name: value for _, name, value in sorted(found, reverse=True)[:most]}
+
+
+@np.errstate(all="ignore")
+def dependent_parts(
+    campaign: Campaign, point: Point, experiment: int
+) -> tuple[list[str], list[str]]:
+    """The constraints and variables in the first singular block of the equations."""
+    g, row = campaign.model.locations[experiment]
+    group, recording = campaign.model.groups[g], campaign.recordings[experiment]
+    system, which = group.system, np.array([row])
+    entries = system.linearize(campaign.model.columns(point, g)[which], which)[1]
+    matrix = group.equations.by_states.matrix(entries)
+    for start, stop in itertools.pairwise(group.square.blocks):
+        rows = columns = np.arange(start, stop)
+        if stop - start > _LARGEST_DENSE_BLOCK:
+            break  # too large to look into
+        block = matrix[start:stop, start:stop].toarray()
+        block *= ratio(1.0, np.abs(block).max(axis=0))
+        left, values, right = np.linalg.svd(block * ratio(1.0, np.abs(block).max(axis=1))[:, None])
+        if values[-1] <= _SINGULAR:
+            rows = rows[np.abs(left[:, -1]) > _TAKES_PART]
+            columns = columns[np.abs(right[-1]) > _TAKES_PART]
+            break
+    return (
+        [recording.row_name(k) for k in system.row_order[rows][:_MOST_NAMES]],
+        [recording.column_name(k) for k in system.column_order[columns][:_MOST_NAMES]],
+    )
+
+
+def states_on_bounds(campaign: Campaign, point: Point, most: int = 5) -> list[str]:
+    """States at a bound, which may be what keeps the constraints from holding."""
+    names: list[str] = []
+    for group, states in zip(campaign.model.groups, point.states, strict=True):
+        gap = np.minimum(states - group.lower, group.upper - states)
+        for row, k in np.argwhere(gap <= _ON_BOUND * group.equations.typical(states))[:most]:
+            recording = campaign.recordings[group.experiments[row]]
+            names.append(f"{recording.name}:{recording.column_name(group.system.column_order[k])}")
+    return names[:most]
+
+
+def unfixed_suspects(group: Group, recording: Recording) -> list[str]:
+    """Unmeasured states that could be the free variable in place of the one chosen.
+
+    Fixing any variable of the under-determined part would make the model square. Those that no
+    equation gives explicitly are the likely culprits; the ones nearest the top of the model come
+    first, since a flowsheet keeps its design variables above its state blocks.
+    """
+    system, size = group.system, group.n_states
+    pattern = incidence(system.layout)[system.row_order[:size]][:, system.column_order]
+    rows, columns = pattern.nonzero()
+    source = system.n_columns  # One node stands for all the free variables.
+    columns = np.where(columns >= system.n_columns - group.n_free, source, columns)
+    graph = sparse.csr_array((np.ones(len(rows)), (columns, rows)), (source + 1, source + 1))
+    reached = csgraph.breadth_first_order(graph, source, return_predecessors=False)[1:]
+    explicit = set(pattern.indices[pattern.data == 1].tolist())
+    measured = {id(reading.expression) for reading in recording.measured}
+    columns = system.column_order[[state for state in reached.tolist() if state not in explicit]]
+    variables = [recording.variables[c] for c in columns if c < len(recording.variables)]
+    names = [str(variable.name) for variable in variables if id(variable) not in measured]
+    return sorted(names, key=lambda name: name.count("]."))
+
+
+def fit_error(campaign: Campaign, point: Point, status: str, cause: str, advice: str) -> FitError:
+    """The error for a solve that ended at `point`, with whatever is amiss there."""
+    names = campaign.variables.parameters
+    theta = pd.Series(point.decisions[: len(names)], index=names)
+    broken = violations(campaign, point)
+    lines = [f"The fit failed. {cause}"]
+    if broken:
+        worst = ", ".join(f"{name} (off by {value:.3g})" for name, value in broken.items())
+        lines.append(f"Worst constraints, as experiment:constraint: {worst}.")
+    if resting := states_on_bounds(campaign, point):
+        lines.append(f"Variables on their bounds: {listing(resting)}.")
+    last = listing(f"{name} = {value:.6g}" for name, value in theta.items())
+    lines += [f"Last point: {last or 'no parameters'}.", advice]
+    return FitError("\n".join(lines), status, theta, broken)

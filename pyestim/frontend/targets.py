@@ -1,0 +1,108 @@
+"""Finds the quantities of a model that a user asks to have predicted."""
+
+import math
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyestim.errors import ArgumentError, call_user_function, unknown_name
+from pyestim.frontend.mesh import Trajectory
+from pyestim.frontend.naming import component_name
+from pyestim.frontend.reading import LabeledModel, Reading
+from pyestim.frontend.units import unit_text
+
+
+def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> list[Reading]:
+    """One reading, with a placeholder for its value, for each element that `what` means."""
+    if what is None:
+        if not labeled.readings:
+            raise ArgumentError("predict: the model labels no outputs. Say what to predict.")
+        return [
+            target
+            for family in dict.fromkeys(reading.family for reading in labeled.readings)
+            for target in (
+                _expand(_lookup(family, labeled), labeled, at)
+                if find_component(family, labeled.model) is not None
+                else [r._replace(value=0.0) for r in labeled.readings if r.family == family]
+            )
+        ]
+    if isinstance(what, list | tuple):
+        return [target for each in what for target in find_targets(each, labeled, at)]
+    if isinstance(what, IndexedComponent_slice) or hasattr(what, "parent_component"):
+        # It may be from another copy of the model, so it is found again by name.
+        what = str(pyo.ComponentUID(what))
+    found = _lookup(what, labeled) if isinstance(what, str) else what
+    if found is what and callable(what) and not isinstance(what, NumericValue):
+        found = call_user_function(what, "the function to predict", labeled.model)
+        if not (
+            isinstance(found, NumericValue | Real | IndexedComponent_slice)
+            or hasattr(found, "ctype")
+        ):
+            raise ArgumentError(
+                f"predict: the function returned {found!r}. Return a component or an expression."
+            )
+    elif found is what:
+        raise ArgumentError(
+            "predict: give a component, its name, or for a formula a function of the model, as in "
+            "lambda m: pyo.log(2) / m.k."
+        )
+    return list(_expand(found, labeled, at))
+
+
+def find_component(name: str, model: Any) -> Any:
+    """The component, element or slice of that name, if there is one."""
+    for spelling in (name, name.replace(":", "*")):
+        for block in (model, model.model()):
+            try:
+                found = pyo.ComponentUID(spelling).find_component_on(block)
+            except (OSError, ValueError, LookupError, AssertionError):
+                continue  # Pyomo's parser raises all of these for text that is not a name.
+            if found is not None and not (found.is_indexed() and not len(found)):
+                return found
+    return None
+
+
+def _lookup(name: str, labeled: LabeledModel) -> Any:
+    renamed = {reading.output: reading.family for reading in labeled.readings}
+    found = find_component(renamed.get(name, name), labeled.model)
+    if found is None or found.ctype not in (pyo.Var, pyo.Expression, pyo.Param, pyo.Objective):
+        components = labeled.model.component_objects((pyo.Var, pyo.Expression))
+        known = [*renamed, *(component_name(c, labeled.model) for c in components)]
+        raise unknown_name("Var or Expression", name, list(dict.fromkeys(known)), "predict")
+    return found
+
+
+def _expand(found: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> Iterator[Reading]:
+    def reading(expression: Any, family: str, place: Any, sample: Any) -> Reading:
+        unit = unit_text(sample) if isinstance(sample, NumericValue) else ""
+        return Reading(expression, family, place, 0.0, math.nan, unit, family)
+
+    if isinstance(found, IndexedComponent_slice):
+        found = pyo.Reference(found)
+    if not hasattr(found, "parent_component"):
+        yield reading(found, "expression", None, found)
+        return
+    elements = dict(found.items()) if found.is_indexed() else {None: found}
+    families: dict[str, dict[Any, Any]] = {}
+    if found.is_indexed() and found.is_reference() and all(isinstance(k, Real) for k in elements):
+        families[Trajectory(elements, labeled.model).family] = elements  # along the slice
+    else:
+        for element in elements.values():
+            family, place = labeled.families.locate(element)
+            families.setdefault(family, {})[place] = element
+    for family, members in families.items():
+        sample = next(iter(members.values()))
+        first = reading(sample, family, None, sample)
+        if at is None or None in members:
+            places = list(members) if None in members else sorted(members)
+            yield from (first._replace(expression=members[p], place=p) for p in places)
+            continue
+        trajectory = Trajectory(members, labeled.model)
+        for time in at:
+            element = trajectory.element_at(time)
+            expression = trajectory.interpolate(time) if element is None else element
+            yield first._replace(expression=expression, place=time)

@@ -1,1 +1,0 @@
-"""One module per statistical method, each a function of an estimate."""

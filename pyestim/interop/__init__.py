@@ -1,1 +1,0 @@
-"""Bridges to Pyomo solvers and IDAES."""

@@ -1,0 +1,1 @@
+"""Scores predictions against data: noise models and priors. It knows no equations."""

@@ -1,0 +1,87 @@
+"""Gaussian errors with a covariance matrix that the user gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pyestim.arrays import Floats, Indices
+from pyestim.errors import ArgumentError, listing
+from pyestim.likelihood.matrices import correlation_factor, square_matrix
+from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.terms import ErrorTerm
+from pyestim.likelihood.weights import Correlation, Weights
+from pyestim.records import Data, find_experiment
+
+
+@dataclass(frozen=True, eq=False)
+class Correlated(NoiseModel):
+    """Errors with a given covariance within each experiment.
+
+    Args:
+        covariance: A matrix over an experiment's measurements, in the order of their labels; or
+            one for each experiment, as a list or a mapping by name. It may include the missing
+            measurements, whose rows and columns are then dropped.
+        relative: The matrix is known only up to a factor, which is estimated.
+    """
+
+    covariance: Any
+    relative: bool = False
+
+    def __post_init__(self) -> None:
+        given = self.covariance
+        if isinstance(given, Mapping):
+            copy: Any = {
+                str(k): square_matrix(m, f"Correlated, for {k!r}") for k, m in given.items()
+            }
+        elif isinstance(given, list | tuple | np.ndarray) and np.ndim(given[:1]) == 3:
+            copy = [square_matrix(m, f"Correlated, matrix {i}") for i, m in enumerate(given)]
+        else:
+            copy = square_matrix(given, "Correlated")
+        object.__setattr__(self, "covariance", copy)
+
+    @property
+    def _scale_known(self) -> bool:
+        return not self.relative
+
+    def _term(self, data: Data, predicted: Floats | None) -> ErrorTerm:
+        matrices = self._matrices(data.experiments)
+        starts = np.searchsorted(data.experiment, np.arange(len(matrices) + 1))
+        sigma = np.empty(len(data))
+        factored: dict[tuple[int, bytes], tuple[Floats, Floats, list[Indices]]] = {}
+        for e, matrix in enumerate(matrices):
+            rows = np.arange(starts[e], starts[e + 1])
+            where = f"Experiment '{data.experiments[e]}': Correlated"
+            if len(matrix) not in (len(rows), data.labelled[e]):
+                raise ArgumentError(
+                    f"{where}: the covariance matrix has the wrong size, {len(matrix)}×"
+                    f"{len(matrix)}, for {data.labelled[e]} measurements. Give a row and a column "
+                    "for each, in the order of their labels."
+                )
+            kept = np.arange(len(rows)) if len(matrix) == len(rows) else data.position[rows]
+            if (key := (id(matrix), kept.tobytes())) not in factored:
+                factored[key] = (*correlation_factor(matrix[np.ix_(kept, kept)], where), [])
+            sigma[rows], _, members = factored[key]
+            members.append(rows)
+        parts = ((np.array(rows), factor) for _, factor, rows in factored.values() if len(factor))
+        correlations = tuple(
+            Correlation(rows, factor, linalg.inv(factor)) for rows, factor in parts
+        )
+        return ErrorTerm(Weights(sigma, correlations))
+
+    def _matrices(self, names: list[str]) -> list[Floats]:
+        given = self.covariance
+        if isinstance(given, dict):
+            for name in given:
+                find_experiment(name, names, "Correlated")
+            given = [given[name] for name in names if name in given]
+        if not isinstance(given, list):
+            return [given] * len(names)
+        if len(given) != len(names):
+            raise ArgumentError(
+                f"Correlated has {len(given)} covariance matrices for {len(names)} experiments "
+                f"({listing(names)}). Give one for each, or a single matrix for all."
+            )
+        return given

@@ -1,0 +1,88 @@
+"""The sum of an error term and any priors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyestim.arrays import Floats
+from pyestim.likelihood.noise_model import NoiseModel, Sigma
+from pyestim.likelihood.terms import ErrorTerm, PriorTerm, PriorValues
+from pyestim.records import Data, Diagnostic
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """S plus s² times the priors' terms: s² times -2 log-posterior, up to a constant."""
+
+    noise: NoiseModel
+    errors: ErrorTerm
+    priors: tuple[PriorTerm, ...] = ()
+
+    @classmethod
+    def before_fitting(cls, noise: NoiseModel, data: Data) -> Likelihood:
+        return cls(noise, noise._term(data, None))
+
+    def __add__(self, prior: PriorTerm) -> Likelihood:
+        return replace(self, priors=(*self.priors, prior))
+
+    @property
+    def scale_known(self) -> bool:
+        return self.noise._scale_known
+
+    @property
+    def weighs_priors(self) -> bool:
+        """Whether the balance of priors and data depends on an estimate of s²."""
+        return not self.scale_known and any(not prior.is_penalty for prior in self.priors)
+
+    @property
+    def depends_on_fit(self) -> bool:
+        """Whether it has to be calibrated on the residuals, and minimised again."""
+        return self.noise._reweights or self.weighs_priors
+
+    def reweighted(self, data: Data, predicted: Floats, damped: bool = False) -> Likelihood:
+        """With the noise estimated from these predictions; if `damped`, half the way there."""
+        if not self.noise._reweights:
+            return self
+        errors = self.noise._term(data, predicted)
+        if damped:
+            sigma = np.sqrt(errors.weights.sigma * self.errors.weights.sigma)
+            errors = replace(errors, weights=replace(errors.weights, sigma=sigma))
+        return replace(self, errors=errors)
+
+    def with_variance(self, variance: float) -> Likelihood:
+        """With the priors weighed for that s²."""
+        priors = (p if p.is_penalty else replace(p, variance=variance) for p in self.priors)
+        return replace(self, priors=tuple(priors))
+
+    @property
+    def calibration(self) -> Floats:
+        """The standard deviations that calibrating can change."""
+        return np.append(self.errors.weights.sigma, np.sqrt([p.variance for p in self.priors]))
+
+    def expand_priors(self, decisions: Floats) -> PriorValues:
+        """All priors together. Without any, the arrays are empty."""
+        nothing = decisions[..., :0]
+        parts = [PriorValues(nothing, nothing, np.empty((0, decisions.shape[-1])))]
+        parts += [prior.expand(decisions) for prior in self.priors]
+        values, residuals, jacobians = zip(*parts, strict=True)
+        return PriorValues(np.hstack(values), np.hstack(residuals), np.vstack(jacobians))
+
+    def log_density(self, sse: float, count: int) -> float:
+        """Of `count` measurements with that S, at the maximum-likelihood value of an unknown s²."""
+        constant = count * self.errors.loss.normaliser + self.errors.weights.log_determinant
+        if self.scale_known:
+            return -(constant + sse) / 2
+        return -(constant + count * (math.log(sse / count) + 1)) / 2 if sse else math.inf
+
+    def sigma(self, scale: float) -> Sigma:
+        return self.noise._sigma(self.errors, scale)
+
+    def new_sigma(self, output: str, predicted: Floats) -> Floats | None:
+        return self.noise._new_sigma(self.errors, output, predicted)
+
+    def doubts(self, data: Data, white: Floats, leverage: Floats) -> Iterator[Diagnostic]:
+        return self.noise._doubts(data, white, leverage)

@@ -1,0 +1,95 @@
+"""Gaussian errors whose σ grows as a power of the prediction."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import optimize
+
+from pyestim.arrays import Floats, distinct
+from pyestim.errors import ArgumentError
+from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.terms import ErrorTerm
+from pyestim.likelihood.weights import Weights
+from pyestim.records import Data, Diagnostic
+
+_STEEPEST_POWER = 3.0  # No instrument is beyond this, but a few residuals can suggest it.
+_FLOOR = 1e-3  # of an output's median: smaller predictions count as this, lest σ vanish
+_ROUND_OFF = 1e-12
+_ENOUGH_RESIDUALS = 100  # With fewer, an estimated exponent costs coverage that can be measured.
+
+
+@dataclass(frozen=True)
+class Power(NoiseModel):
+    """σ in proportion to a power of the predicted value, found by reweighting.
+
+    Args:
+        exponent: 1 for a constant relative error, 0.5 for counts. None estimates it.
+    """
+
+    exponent: float | None = None
+    _reweights = True
+
+    def __post_init__(self) -> None:
+        given = self.exponent
+        if given is not None and not (isinstance(given, Real) and math.isfinite(given)):
+            raise ArgumentError(f"Power: the exponent is {given!r}. Give a number, or None.")
+
+    def _term(self, data: Data, predicted: Floats | None) -> ErrorTerm:
+        if predicted is None:
+            return ErrorTerm(Weights(np.ones(len(data))))
+        names, output = distinct(data.output)
+        size, floors = np.abs(predicted), np.empty(len(names))
+        for k in range(len(names)):
+            own = size[(output == k) & (size > _ROUND_OFF * size[output == k].max())]
+            floors[k] = _FLOOR * (np.median(own) if len(own) else size.max() or 1.0)
+        clear, residuals, exponent = size > floors[output], data.value - predicted, self.exponent
+        if exponent is None:
+            exponent = _likeliest_exponent(size[clear], residuals[clear])
+        if exponent > 0 and residuals[clear].any():
+            # Blanks scatter too. Under too low a floor they would make up nearly all of S.
+            scale = np.mean((residuals[clear] / size[clear] ** exponent) ** 2)
+            for k in np.unique(output[~clear]):
+                blanks = residuals[(output == k) & ~clear]
+                needed = (np.mean(blanks**2) / scale) ** (0.5 / exponent)
+                floors[k] = np.clip(needed, floors[k], floors[k] / _FLOOR)
+        weights = Weights(np.maximum(size, floors[output]) ** exponent)
+        estimates = (exponent, dict(zip(names, floors.tolist(), strict=True)))
+        return ErrorTerm(weights, estimates=estimates, n_estimated=self.exponent is None)
+
+    def _new_sigma(self, term: ErrorTerm, output: str, predicted: Floats) -> Floats:
+        exponent, floors = term.estimates
+        return np.maximum(np.abs(predicted), floors[output]) ** exponent
+
+    def _sigma(self, term: ErrorTerm, scale: float) -> dict[str, float]:
+        return {"scale": scale, "exponent": float(term.estimates[0])}
+
+    def _describe(self, sigma: dict[str, float], given: str) -> str:
+        how = "estimated" if self.exponent is None else "given"
+        return f"sigma = {sigma['scale']:.4g} |y|^{sigma['exponent']:.3g} (exponent {how})"
+
+    def _doubts(self, data: Data, white: Floats, leverage: Floats) -> Iterator[Diagnostic]:
+        if self.exponent is None and len(data) < _ENOUGH_RESIDUALS:
+            yield Diagnostic(
+                "few_measurements",
+                f"The exponent of the noise rests on only {len(data)} residuals and is then "
+                "taken as exact, so the intervals are somewhat too narrow.",
+                "Give Power its exponent, if that is known.",
+            )
+
+
+def _likeliest_exponent(size: Floats, residuals: Floats) -> float:
+    """The maximum of the likelihood with the predictions held and the scale profiled out."""
+    if not residuals.any() or np.ptp(size) <= _ROUND_OFF * size.max():
+        return 0.0
+    logs = np.log(size) - np.log(size).mean()
+    squares = (residuals / np.abs(residuals).max()) ** 2
+
+    def score(exponent: float) -> float:
+        return float(-(logs * squares) @ np.exp(-2 * exponent * logs))
+
+    if score(-_STEEPEST_POWER) >= 0 or score(_STEEPEST_POWER) <= 0:
+        return -math.copysign(_STEEPEST_POWER, score(0.0))
+    return float(optimize.brentq(score, -_STEEPEST_POWER, _STEEPEST_POWER))

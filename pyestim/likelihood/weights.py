@@ -1,0 +1,94 @@
+"""Whitening: the linear map that makes errors independent and of one size."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyestim.arrays import Floats, Indices
+
+
+class Correlation(NamedTuple):
+    """One correlation matrix, and the measurements of each experiment that has it."""
+
+    rows: Indices
+    factor: Floats  # Cholesky's
+    inverse: Floats  # of the factor
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The errors of an experiment are `sigma * (factor @ white)`. An infinite σ leaves one out.
+
+    The methods take `rows`, the positions of measurements, either for all of them in order or
+    with a row for each of some experiments. `values` has that shape, and may add a last axis.
+    """
+
+    sigma: Floats
+    correlations: tuple[Correlation, ...] = ()
+
+    @cached_property
+    def _correlation_of(self) -> Indices:
+        which = np.zeros(len(self.sigma), dtype=np.intp)
+        for k, correlation in enumerate(self.correlations):
+            which[correlation.rows] = k
+        return which
+
+    def whiten(self, rows: Indices, values: Floats) -> Floats:
+        return self._mix(rows, values / self._sigma(rows, values), lambda c: c.inverse)
+
+    def whiten_transposed(self, rows: Indices, white: Floats) -> Floats:
+        return self._mix(rows, white, lambda c: c.inverse.T) / self._sigma(rows, white)
+
+    def whiten_expressions(self, rows: Indices, residuals: list[Any]) -> list[Any]:
+        """`whiten` for the residuals of one experiment, given as symbolic expressions."""
+        pairs = zip(residuals, self.sigma[rows].tolist(), strict=True)
+        scaled = [0.0 if math.isinf(sigma) else residual / sigma for residual, sigma in pairs]
+        if not (self.correlations and scaled):
+            return scaled
+        inverse = self.correlations[self._correlation_of[rows[0]]].inverse.tolist()
+        return [sum(w * r for w, r in zip(row, scaled, strict=True) if w) for row in inverse]
+
+    def colour(self, rows: Indices, white: Floats) -> Floats:
+        """The inverse of `whiten`."""
+        return self._mix(rows, white, lambda c: c.factor) * self._sigma(rows, white)
+
+    def colouring_matrix(self) -> sparse.csr_array:
+        """`colour` as a matrix over all measurements."""
+        if not self.correlations:
+            return sparse.csr_array(sparse.diags_array(self.sigma))
+        parts = []
+        for rows, factor, _ in self.correlations:
+            i, j = np.nonzero(factor)
+            parts.append((factor[i, j] * self.sigma[rows[:, i]], rows[:, i], rows[:, j]))
+        entries, *where = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
+        return sparse.csr_array((entries, where), (len(self.sigma),) * 2)
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the covariance matrix of the errors."""
+        own = sum(len(c.rows) * np.log(np.diag(c.factor)).sum() for c in self.correlations)
+        return 2 * float(np.log(self.sigma).sum() + own)
+
+    def _sigma(self, rows: Indices, values: Floats) -> Floats:
+        return self.sigma[rows, None] if values.ndim > rows.ndim else self.sigma[rows]
+
+    def _mix(
+        self, rows: Indices, values: Floats, matrix: Callable[[Correlation], Floats]
+    ) -> Floats:
+        if not (self.correlations and values.size):
+            return values
+        columns = values.reshape(*rows.shape, -1)
+        if rows.ndim == 1:
+            mixed = np.empty(columns.shape)
+            for correlation in self.correlations:
+                mixed[correlation.rows] = matrix(correlation) @ columns[correlation.rows]
+        else:
+            used, which = np.unique(self._correlation_of[rows[:, 0]], return_inverse=True)
+            matrices = np.stack([matrix(self.correlations[k]) for k in used])
+            mixed = (matrices if len(used) == 1 else matrices[which]) @ columns
+        return mixed.reshape(values.shape)

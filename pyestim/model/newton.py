@@ -1,0 +1,85 @@
+"""Newton's method on the states of many instances, damped by Deuflhard's monotonicity test."""
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices, Mask, finite_rows, ratio
+from pyestim.model.batched_lu import Factors
+from pyestim.model.equations import Equations
+
+_SOLVED = 1e-10  # an infeasibility from which one more step reaches round-off
+_NOISE = 1e-7  # an infeasibility or relative step below this that no longer shrinks is round-off
+_FULL_STEPS, _DAMPED_STEPS = 12, 80  # Full steps that need more than a dozen are not converging.
+_MOST_DAMPINGS = 16  # each by a third, which ends at 1e-7 of the step
+_TO_THE_BOUND = 0.9  # the share of the way to a bound that one step may go
+_ON_THE_BOUND = 1e-6  # a relative distance from which a state may cross it
+
+
+def newton(
+    equations: Equations,
+    z: Floats,
+    which: Indices,
+    span: tuple[int, int] | None = None,
+    bounds: tuple[Floats, Floats] | None = None,
+) -> tuple[Floats, Mask]:
+    """Solve for the states, or for those in `span`. Returns the new `z` and who converged.
+
+    Without `bounds` it takes only full steps and gives up unless they contract, which keeps it on
+    the branch where it started. With them it is patient: it damps its steps and prefers to stay
+    inside.
+    """
+    own = slice(*(span or (0, equations.size)))
+    z, solved = z.copy(), np.zeros(len(z), dtype=bool)
+    if own.start == own.stop:
+        return z, ~solved
+    system = equations.system
+    pattern = equations.by_states if span is None else equations.span(*span)
+    active, previous = np.arange(len(z)), np.full(len(z), np.inf)
+    values, entries = system.linearize(z, which)
+    for _ in range(_FULL_STEPS if bounds is None else _DAMPED_STEPS):
+        here, ids = z[active], which[active]
+        states = here[:, : equations.size]
+        errors = equations.infeasibility(here, ids, values, entries, equations.typical(states))
+        error = errors[:, own].max(axis=1)
+        factors = Factors(pattern, entries)
+        step = -factors.solve(values[:, own, None])[:, :, 0]
+        usable = factors.regular & finite_rows(step)
+        done = (error <= _SOLVED) | ((error <= _NOISE) & (error > previous[active] / 2))
+        previous[active] = error
+        z[active[done & usable], own] += step[done & usable]
+        solved[active[done & usable]] = True
+        going = usable & ~done
+        if not going.any():
+            break
+
+        step[~going] = 0.0
+        reach = np.abs(states)
+        reach[:, own] = np.maximum(reach[:, own], np.abs(states[:, own] + step))
+        weight = ratio(1.0, equations.typical(reach)[:, own])
+        length = np.linalg.norm(step * weight, axis=1)
+        damping, trial = np.ones(len(active)), here.copy()
+        for _ in range(1 if bounds is None else _MOST_DAMPINGS):
+            trial[:, own] = here[:, own] + damping[:, None] * step
+            if bounds is not None:
+                limits = (bound[active, own] for bound in bounds)
+                trial[:, own] = _hold_back(here[:, own], trial[:, own], weight, *limits)
+            values, entries = system.linearize(trial, ids)
+            # The next step, with the old factors, must be shorter. This needs no row scales.
+            next_step = factors.solve(values[:, own, None])[:, :, 0]
+            next_length = np.linalg.norm(next_step * weight, axis=1)
+            contracts = next_length <= np.maximum((1 - damping / 10) * length, _NOISE)
+            if (contracts | ~going).all():
+                break
+            damping[~contracts] /= 3
+        going &= contracts
+        z[active[going]] = trial[going]
+        active, values, entries = active[going], values[going], entries[going]
+        if not len(active):
+            break
+    return z, solved
+
+
+def _hold_back(now: Floats, trial: Floats, weight: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Go only most of the way to a bound, unless the state has all but reached it already."""
+    target = np.clip(trial, lower, upper)
+    crosses = (target != trial) & (np.abs(target - now) * weight > _ON_THE_BOUND)
+    return np.where(crosses, now + _TO_THE_BOUND * (target - now), trial)

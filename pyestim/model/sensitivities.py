@@ -1,0 +1,113 @@
+"""How the states and the outputs move with the decision variables: implicit differentiation.
+
+These are the back-solves with the KKT matrix that sIPOPT and k_aug perform. With the equations
+square, that matrix is block-triangular and one LU of the state Jacobian is all it takes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices, Mask, finite_rows, ratio
+from pyestim.model.batched_lu import Factors
+from pyestim.model.group import Group
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """Values for each instance after one Newton correction of its states, and their Jacobians."""
+
+    states: Floats
+    state_jacobian: Floats  # instance, state, decision variable
+    checks: Floats
+    check_jacobian: Floats
+    outputs: Floats
+    output_changes: Floats  # what the correction did to them, followed by their Jacobian
+    infeasibility: Floats  # the worst relative residual of an equation, before the correction
+    correction: Floats  # the largest relative correction of a state
+    usable: Mask
+
+    @property
+    def output_jacobian(self) -> Floats:
+        return self.output_changes[:, :, 1:]
+
+    def take(self, instances: Indices) -> Sensitivities:
+        return Sensitivities(**{name: part[instances] for name, part in vars(self).items()})
+
+
+class Tangent:
+    """A group linearised at `z`, for the experiments `which`. It keeps the LU factors."""
+
+    def __init__(self, group: Group, z: Floats, which: Indices, refine: bool = False) -> None:
+        """`refine` adds a step of iterative refinement, for badly scaled models."""
+        self.group, self.z, self.which = group, z, which
+        equations, size, width = group.equations, group.n_states, group.n_decisions
+        values, self._entries = group.system.linearize(z, which)
+        self._factors = Factors(equations.by_states, self._entries)
+
+        # The first column is the Newton correction, and the others are the sensitivities.
+        pattern = equations.by_decisions
+        rhs = np.zeros((len(z), size, 1 + width))
+        rhs[:, :, 0] = -values[:, :size]
+        rhs[:, pattern.rows, 1 + pattern.columns] = -self._entries[:, pattern.entries]
+        moves = np.zeros((len(z), size + width, 1 + width))
+        moves[:, :size] = self._factors.solve(rhs)
+        if refine and not equations.by_states.is_diagonal:
+            rest = rhs - equations.by_states.times(self._entries, moves[:, :size])
+            moves[:, :size] += self._factors.solve(rest)
+        moves[:, size:, 1:] = np.eye(width)
+        self._directions = moves[:, :, 1:]
+        changes = equations.remainder.times(self._entries, moves)
+
+        states, rows = z[:, :size] + moves[:, :size, 0], values[:, size:] + changes[:, :, 0]
+        typical, n_checks = equations.typical(states), group.check_lower.shape[1]
+        outputs = slice(n_checks, n_checks + group.outputs.shape[1])
+        errors = equations.infeasibility(z, which, values, self._entries, typical)
+        finite = finite_rows(states) & finite_rows(rows) & finite_rows(changes)
+        self.sensitivities = Sensitivities(
+            states=states,
+            state_jacobian=moves[:, :size, 1:],
+            checks=rows[:, :n_checks],
+            check_jacobian=changes[:, :n_checks, 1:],
+            outputs=rows[:, outputs],
+            output_changes=changes[:, outputs],
+            infeasibility=errors.max(axis=1, initial=0.0),
+            correction=ratio(np.abs(moves[:, :size, 0]), typical).max(axis=1, initial=0.0),
+            usable=self._factors.regular & finite,
+        )
+
+    def multipliers(self, outputs: Floats, limits: Any = 0.0, cost: float = 0.0) -> Floats:
+        """The multipliers of all rows, by the adjoint method.
+
+        The arguments are those of the outputs, of the states' bounds and the checks, and of the
+        cost. The equations get the ones that make the Lagrangian stationary in the states.
+        """
+        group, size = self.group, self.group.n_states
+        found = np.full((len(outputs), group.system.n_rows), cost)
+        found[:, : group.check_rows.stop], found[:, group.output_rows] = limits, outputs
+        remainder = group.equations.remainder.matrix(self._entries)
+        gradient = (remainder.T @ found[:, size:].ravel()).reshape(len(found), -1)[:, :size]
+        rhs = (gradient + found[:, :size])[:, :, None]
+        found[:, :size] = -self._factors.solve_transposed(rhs)[:, :, 0]
+        return found
+
+    def curvature(self, outputs: Floats, limits: Any = 0.0, cost: float = 0.0) -> Floats:
+        """The Hessian of that Lagrangian, reduced to the decision variables."""
+        multipliers = self.multipliers(outputs, limits, cost)
+        pattern = self.group.equations.lower_hessian
+        entries = self.group.system.hessian(self.z, self.which, multipliers)
+        entries[:, pattern.rows == pattern.columns] /= 2
+        directions = np.ascontiguousarray(self._directions)
+        half = directions.transpose(0, 2, 1) @ pattern.times(entries, directions)
+        return half + half.transpose(0, 2, 1)
+
+
+def tangent_step(old: Floats, new: Floats, logs: Mask) -> Floats:
+    """The change of the decision variables along which to extrapolate the states."""
+    curved = logs & (old > 0) & (new > 0)
+    if not curved.any():
+        return new - old
+    return np.where(curved, old * np.log(np.where(curved, new / old, 1.0)), new - old)

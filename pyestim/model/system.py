@@ -1,0 +1,153 @@
+"""Evaluates the rows of a layout, and their sparse derivatives, for many experiments at once."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyestim.arrays import Floats, Indices
+from pyestim.model.kernels import Kernel, kernel_for
+from pyestim.model.shapes import Layout
+
+_SETTLED = 1e-13  # a relative change of a lifted variable that is round-off
+
+
+class Scatter:
+    """Adds up the columns of an array by their targets. A target of -1 drops the column."""
+
+    def __init__(self, targets: Indices, size: int) -> None:
+        kept = np.flatnonzero(targets >= 0)
+        order = kept[np.argsort(targets[kept], kind="stable")]
+        starts = np.searchsorted(targets[order], np.arange(size + 1))
+        self._matrix = sparse.csr_array((np.ones(len(order)), order, starts), (size, len(targets)))
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.ascontiguousarray((self._matrix @ values.T).T)
+
+
+def _joined(parts: list[Indices]) -> Indices:
+    return np.concatenate([np.empty(0, dtype=np.intp), *(part.ravel() for part in parts)])
+
+
+def _distinct(rows: Indices, columns: Indices, width: int) -> tuple[Indices, Indices, Indices]:
+    """The distinct entries in row-major order, and which of them each given one is."""
+    keys, which = np.unique(rows * np.int64(width) + columns, return_inverse=True)
+    return keys // max(width, 1), keys % max(width, 1), which
+
+
+class System:
+    """Rows as functions of variables, for experiments of one structure.
+
+    Every method takes `z` with one row of variables per instance, and `which`, the experiment
+    whose constants each instance uses. An experiment may appear many times.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        constants: Floats,
+        row_order: Indices | None = None,
+        column_order: Indices | None = None,
+    ) -> None:
+        """The orders list the layout's rows and columns as they are to appear here."""
+        self.layout, self.constants = layout, constants
+        self.row_order = np.arange(layout.n_rows) if row_order is None else row_order
+        self.column_order = np.arange(layout.n_columns) if column_order is None else column_order
+        self.n_rows, self.n_columns = len(self.row_order), len(self.column_order)
+        row_at = np.argsort(self.row_order)
+        column_at = np.full(layout.n_columns, -1)
+        column_at[self.column_order] = np.arange(self.n_columns)
+        lifted = np.arange(-layout.n_lifted, 0)
+        self.lifted_rows, self.lifted_columns = row_at[lifted], column_at[lifted]
+
+        coefficients = layout.coefficients(constants)
+        offsets = Scatter(row_at[layout.offsets[:, 0]], self.n_rows)
+        self.offsets = offsets(coefficients[:, layout.offsets[:, 1]])
+        self._linear_factors = coefficients[:, layout.linear[:, 1]]
+        self._linear_columns = column_at[layout.linear[:, 2]]
+        self._term_rows = [row_at[terms.rows] for terms in layout.terms]
+        self._term_columns = [column_at[terms.columns] for terms in layout.terms]
+        self._term_numbers = [
+            np.concatenate([constants[:, t.slots], coefficients[:, t.coefficients, None]], axis=2)
+            for t in layout.terms
+        ]
+
+        linear_rows = row_at[layout.linear[:, 0]]
+        pairs = zip(self._term_rows, self._term_columns, strict=True)
+        rows = _joined([linear_rows, *(np.repeat(r, c.shape[1]) for r, c in pairs)])
+        columns = _joined([self._linear_columns, *self._term_columns])
+        self.jacobian_rows, self.jacobian_columns, entry = _distinct(rows, columns, self.n_columns)
+        self._sum_values = Scatter(_joined([linear_rows, *self._term_rows]), self.n_rows)
+        self._sum_entries = Scatter(entry, len(self.jacobian_rows))
+        self.sum_rows = Scatter(self.jacobian_rows, self.n_rows)
+        self.sum_columns = Scatter(self.jacobian_columns, self.n_columns)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_kernels"}
+
+    @cached_property
+    def _kernels(self) -> list[Kernel]:
+        return [kernel_for(terms.shape) for terms in self.layout.terms]
+
+    def _evaluate(self, z: Floats, which: Indices, order: int) -> list[Floats]:
+        results = []
+        for kernel, columns, numbers in zip(
+            self._kernels, self._term_columns, self._term_numbers, strict=True
+        ):
+            count, width = columns.shape
+            arguments = np.empty((len(z), count, width + numbers.shape[2]))
+            arguments[:, :, :width] = z.take(columns, axis=1)
+            arguments[:, :, width:] = numbers[which]
+            result = kernel.evaluate(arguments.reshape(-1, arguments.shape[2]), order)
+            results.append(result.reshape(len(z), count, result.shape[1]))
+        return results
+
+    def _add_up(self, z: Floats, which: Indices, factors: Floats, terms: list[Floats]) -> Floats:
+        parts = [factors * z.take(self._linear_columns, axis=1), *(t[:, :, 0] for t in terms)]
+        return self.offsets[which] + self._sum_values(np.hstack(parts))
+
+    def values(self, z: Floats, which: Indices) -> Floats:
+        """The rows."""
+        return self._add_up(z, which, self._linear_factors[which], self._evaluate(z, which, 0))
+
+    def linearize(self, z: Floats, which: Indices) -> tuple[Floats, Floats]:
+        """The rows, and the entries of the Jacobian at `jacobian_rows`, `jacobian_columns`."""
+        terms, factors = self._evaluate(z, which, 1), self._linear_factors[which]
+        parts = [factors, *(t[:, :, 1:].reshape(len(z), -1) for t in terms)]
+        return self._add_up(z, which, factors, terms), self._sum_entries(np.hstack(parts))
+
+    @cached_property
+    def _hessian_layout(self) -> tuple[Indices, Indices, Scatter]:
+        patterns = [kernel.hessian_pattern for kernel in self._kernels]
+        pairs = list(zip(self._term_columns, patterns, strict=True))
+        first = _joined([columns[:, pattern[0]] for columns, pattern in pairs])
+        second = _joined([columns[:, pattern[1]] for columns, pattern in pairs])
+        rows, columns, entry = _distinct(
+            np.maximum(first, second), np.minimum(first, second), self.n_columns
+        )
+        return rows, columns, Scatter(entry, len(rows))
+
+    @property
+    def hessian_pattern(self) -> tuple[Indices, Indices]:
+        """Rows and columns of the lower half of the Hessian, in row-major order."""
+        return self._hessian_layout[:2]
+
+    def hessian(self, z: Floats, which: Indices, weights: Floats) -> Floats:
+        """The entries of the Hessian of the weighted sum of the rows."""
+        parts = [np.empty((len(z), 0))]
+        for rows, entries in zip(self._term_rows, self._evaluate(z, which, 2), strict=True):
+            weight = weights[:, rows, None]
+            parts.append((np.where(weight == 0, 0.0, entries) * weight).reshape(len(z), -1))
+        return self._hessian_layout[2](np.hstack(parts))
+
+    def settle_lifted(self, z: Floats, which: Indices) -> Floats:
+        """A copy of `z` in which each lifted variable has the value of its expression."""
+        z = z.copy()
+        for _ in range(len(self.lifted_rows) + 1 if len(self.lifted_rows) else 0):
+            gap = self.values(z, which)[:, self.lifted_rows]
+            gap = np.where(np.isfinite(gap), gap, 0.0)
+            z[:, self.lifted_columns] += gap
+            if (np.abs(gap) <= _SETTLED * np.abs(z[:, self.lifted_columns])).all():
+                break
+        return z

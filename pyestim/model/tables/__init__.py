@@ -1,5 +1,0 @@
-"""Reads the tables that instruments and spreadsheets save."""
-
-from pyestim.model.tables.reading import read_table
-
-__all__ = ["read_table"]

@@ -1,0 +1,1 @@
+"""Minimises an objective. Every solve enters through `search.minimise`."""

@@ -1,0 +1,41 @@
+"""The one test of whether a variable has an effect on the fit."""
+
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Floats, Mask, diagonals, ratio
+from pyestim.records import Variables
+
+# Shares of the residuals' length. With less effect than the first, even a thousandfold change
+# would go unnoticed: the variable is on a plateau. The second is the solvers' own tolerance.
+PLATEAU, NEGLIGIBLE = 1e-5, 1e-8
+ROUND_OFF = 1e-14  # a share of the predictions' length, below which a derivative is noise
+_SINGULAR = 1e-14  # an eigenvalue of JᵀJ, scaled to a unit diagonal, that round-off explains
+
+
+def has_no_effect(variables: Variables, decisions: Floats, sensitivity: Floats, least: Any) -> Mask:
+    """Whether changing each variable by its own size moves the residuals by `least` or less.
+
+    A variable's `sensitivity` is the length of its column in the whitened Jacobian.
+    """
+    return sensitivity * variables.sizes(decisions) <= least
+
+
+def is_singular(hessian: Floats, ignored: Mask) -> Mask:
+    """For each JᵀJ, whether some variables that are not ignored make up for each other."""
+    return smallest_eigenvalue(hessian, ignored | (diagonals(hessian) == 0)) <= _SINGULAR
+
+
+def smallest_eigenvalue(hessian: Floats, ignored: Mask) -> Floats:
+    """Of each matrix scaled to a unit diagonal, without the ignored rows and columns."""
+    unit = np.where(ignored, 0.0, ratio(1.0, np.sqrt(np.abs(diagonals(hessian)))))
+    scaled = hessian * unit[:, :, None] * unit[:, None, :]
+    diagonals(scaled)[:] += ignored
+    scaled[~np.isfinite(scaled)] = -1.0
+    return np.linalg.eigvalsh(scaled).min(axis=1, initial=1.0)
+
+
+def runaways(variables: Variables, decisions: Floats, flat: Mask | bool) -> Mask:
+    """The variables that have left their start for a plateau, where any value would do."""
+    return flat & (decisions != variables.start) & ~variables.at_bounds(decisions)

@@ -1,0 +1,161 @@
+"""Solves a batch from nearby points, by Gauss-Newton steps with a backtracking line search.
+
+States and decision variables move at once, so an iteration costs one evaluation and one sparse LU
+for the whole batch. Where progress is slow, the exact Hessian makes it Newton's method. A member
+counts as solved only when it passes a test at least as strict as IPOPT's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices, Mask, diagonals
+from pyestim.model.model import Point
+from pyestim.model.sensitivities import Sensitivities
+from pyestim.optimize.effect import NEGLIGIBLE, PLATEAU, has_no_effect, is_singular
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.quadratic import Instances, Quadratic
+from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.steps import newton_step, take_step, trusted_share
+
+_TOLERANCE = 1e-8  # of the residuals' length; IPOPT's default, made relative
+_FEASIBLE = 1e-9  # the share of its terms to which every equation must hold at the end
+_STALLED = 1e3  # times the tolerance: a decrement that stops shrinking below this is round-off
+_ROUND_OFF = 1e-13  # of the predictions, relative to the data
+_NEAR = 0.1  # a relative distance within which the curvature is that of the minimum
+# With states this far from solved, by their relative correction and by the residuals of their
+# equations, S is not yet trusted. They are corrected in place first, a few times at most.
+_ROUGH_CORRECTION, _ROUGH_INFEASIBILITY, _MOST_CORRECTIONS = 0.05, 1e-6, 6
+_SHORT_STEP = 0.1  # Backtracking this far shows that the Gauss-Newton model is poor.
+_SHORTEST_STEP = 1e-4  # Beyond this the direction is useless, and a recovery takes over.
+
+
+def gauss_newton(
+    batch: Objective,
+    starts: Sequence[Point],
+    iterations: int,
+    known: Sequence[Sensitivities] | None = None,
+) -> list[Solution]:
+    """Solve each member from its start. If all starts are one, its sensitivities may be `known`."""
+    parts = [Instances(batch, g, starts) for g in range(len(batch.model.groups))]
+    search = _LineSearch(batch, np.stack([start.decisions for start in starts]))
+    for _ in range(iterations):
+        exact = bool((search.slow & search.alive).any())
+        model = Quadratic(batch.likelihood.expand_priors(search.trial), search.alive, exact)
+        for g, part in enumerate(parts):
+            part.add_to(model, search.alive, search.trial, known[g] if known else None)
+        model.usable &= np.isfinite(model.value + model.hessian.sum(axis=(1, 2)))
+        accepted, corrected = search.judge(model)
+        moving, known = search.advance(accepted, corrected), None
+        for part in parts:
+            part.settle(accepted, corrected)
+            part.extrapolate(moving, search.anchor, search.trial)
+        if not search.alive.any():
+            break
+
+    status = [Status.OPTIMAL if solved else Status.ITERATION_LIMIT for solved in search.solved]
+    for part in parts:
+        for b in part.out_of_limits(search.solved, search.trial):
+            status[b] = Status.OUTSIDE_LIMITS
+    states = [part.states_by_member(starts) for part in parts]
+    return [
+        Solution(
+            Point(search.trial[b], tuple(own[b] for own in states)),
+            max(float(search.value[b]), 0.0),
+            status[b],
+            gradient=search.gradient[b],
+            flat=search.flat[b],
+            singular=bool(search.singular[b]),
+        )
+        for b in range(len(starts))
+    ]
+
+
+class _LineSearch:
+    """The search of every member. `anchor` is its last accepted point, and `trial` the next."""
+
+    def __init__(self, batch: Objective, starts: Floats) -> None:
+        self.variables, size = batch.variables, len(starts)
+        self.round_off = _ROUND_OFF * batch.data_size
+        # A variable of an experiment that does not count has no effect to lose.
+        self.involved = self.variables.shared | (batch.data.counts[:, self.variables.owner] > 0)
+        self.trial, self.anchor = starts, starts.copy()
+        self.step, self.gradient, self.peak_sensitivity = np.zeros((3, *starts.shape))
+        self.value, self.ceiling, self.decrement = np.full((3, size), np.inf)
+        self.length, self.trusted, self.corrections = np.ones(size), np.ones(size), np.zeros(size)
+        self.alive, self.flat = np.ones(size, dtype=bool), np.zeros(starts.shape, dtype=bool)
+        self.solved, self.singular, self.slow, self.exact, self.stuck = np.zeros((5, size), bool)
+        self.curvature: Floats | None = None
+
+    def judge(self, model: Quadratic) -> tuple[Mask, Mask]:
+        """Who accepts the trial and gets a new step, and who must first correct the states."""
+        if model.curvature is not None:
+            # It changes little near the minimum, so it serves until progress is slow again.
+            fresh = self.slow & model.usable
+            stale = 0.0 if self.curvature is None else self.curvature
+            self.curvature = np.where(fresh[:, None, None], model.curvature, stale)
+            self.exact |= fresh
+        model.curvature = self.curvature
+        rough = model.usable & (model.correction > _ROUGH_CORRECTION)
+        rough &= model.infeasibility > _ROUGH_INFEASIBILITY
+        corrected = rough & (self.corrections < _MOST_CORRECTIONS)
+        self.corrections = np.where(corrected, self.corrections + 1, 0)
+        # S is only known to within what a further correction of the states would change.
+        drift = np.sqrt(model.drift) * np.minimum(model.correction, 1.0) + self.round_off
+        uncertainty = 2 * np.sqrt(model.value) * drift + drift**2
+        accepted = model.usable & ~rough & (model.value - uncertainty <= self.ceiling)
+        if len(new := np.flatnonzero(accepted)):
+            self._accept(model, new, uncertainty[new])
+        return accepted, corrected
+
+    def _accept(self, model: Quadratic, new: Indices, uncertainty: Floats) -> None:
+        every = self.variables
+        variables = replace(every, lower=every.lower[new], upper=every.upper[new])
+        here, norm = self.trial[new], np.sqrt(model.value[new])
+        inside = (variables.clip(here) == here).all(axis=1)
+        sensitivity = np.sqrt(diagonals(model.hessian)[new])
+        peak = self.peak_sensitivity[new] = np.maximum(self.peak_sensitivity[new], sensitivity)
+        flat = has_no_effect(variables, here, sensitivity, PLATEAU * norm[:, None])
+        flat |= sensitivity < PLATEAU * peak
+        self.flat[new] = flat & variables.movable & self.involved[new]
+        # A variable without effect asks for a huge step. It is held once such a step has failed.
+        held = has_no_effect(variables, here, sensitivity, NEGLIGIBLE * norm[:, None])
+        held &= variables.movable & (self.stuck[new] | ~inside)[:, None]
+        step, distance, steepest = newton_step(model, new, variables, here, self.exact[new], held)
+        self.step[new], self.trusted[new] = step, trusted_share(variables, here, step, peak, norm)
+
+        allowed = _TOLERANCE * norm + self.round_off[new]
+        stalled = (distance > self.decrement[new] / 2) & (distance <= _STALLED * allowed)
+        stationary = (distance <= allowed) | (stalled & (steepest <= allowed))
+        self.solved[new] = solved = inside & stationary & (model.infeasibility[new] <= _FEASIBLE)
+        # The exact Hessian costs half an iteration; it pays if three more would not do.
+        crawling = distance * (distance / self.decrement[new]) ** 3 > allowed
+        crawling &= distance < _NEAR * norm
+        self.slow[new] = inside & (crawling | (self.length[new] < _SHORT_STEP))
+
+        self.anchor[new], self.decrement[new] = here, np.where(inside, distance, np.inf)
+        self.value[new], self.gradient[new] = model.value[new], 2 * model.gradient[new]
+        # On the way to a held value, S may rise.
+        self.ceiling[new] = np.where(inside, model.value[new] + uncertainty, np.inf)
+        if len(done := new[solved]):
+            # The last step is not evaluated. It matters to the gradient of a held variable.
+            last = (take_step(variables, here, step) - here)[solved]
+            self.value[done] += (model.gradient[done] * last).sum(axis=1)
+            self.gradient[done] += 2 * (model.hessian[done] @ last[:, :, None])[:, :, 0]
+            ignored = variables.at_bounds(here)[solved]
+            self.singular[done] = is_singular(model.hessian[done], ignored)
+
+    def advance(self, accepted: Mask, corrected: Mask) -> Mask:
+        """Set the next trials, and say whose decision variables moved."""
+        rejected = self.alive & ~accepted & ~corrected
+        retreats = rejected & ~self.stuck & self.flat.any(axis=1)
+        self.step[retreats], self.stuck[retreats] = 0.0, True
+        self.length[accepted] = np.minimum(3 * self.length[accepted], 1)
+        self.length[rejected & ~retreats] /= 4
+        self.alive &= ~(rejected & ((self.length < _SHORTEST_STEP) | np.isinf(self.value)))
+        moving = self.alive & ~corrected
+        share = np.where(self.solved, 1.0, self.length * self.trusted)[:, None]
+        self.trial[moving] = take_step(self.variables, self.anchor, self.step * share)[moving]
+        self.alive &= ~self.solved
+        return moving

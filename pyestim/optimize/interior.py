@@ -1,0 +1,181 @@
+"""IPOPT's interior-point method on the extensive form, scaled so that units do not matter."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Floats, ratio, sum_by
+from pyestim.model.equations import BOUND_TOLERANCE
+from pyestim.model.model import Point
+from pyestim.optimize.extensive import ExtensiveForm
+from pyestim.optimize.ipopt import IpoptResult, Scales, run_ipopt
+from pyestim.optimize.linearization import Linearization
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.solution import Solution, Status
+
+_COMMON = {
+    "nlp_scaling_method": "none",
+    "mumps_pivot_order": 6,  # QAMD: it spots the dense columns of the shared parameters
+    "honor_original_bounds": "yes",
+}
+# A start is usually a solved model, so the barrier disturbs it less than by default.
+_COLD = {"mu_init": 1e-2, "bound_push": 1e-4, "bound_frac": 1e-4, "tol": 1e-9}
+# At an optimum with its multipliers, the barrier must not disturb it at all.
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+_WARM: dict[str, Any] = {
+    "warm_start_init_point": "yes",
+    "warm_start_mult_bound_push": 1e-20,
+    **{f"warm_start_{name}": 1e-13 for name in _PUSHES},
+}
+_CONFIRMING = {**_WARM, "mu_init": 1e-10, "max_iter": 30}
+_RESCALED = {**_WARM, "mu_init": 1e-7, "tol": 1e-9}
+_MOST_RESCALINGS, _FEW_ITERATIONS = 2, 5  # A rescaled solve this short had the right scales.
+_COLD_OBJECTIVE = 100.0  # It is scaled to this, which leaves room to fall by orders of magnitude.
+_SAME_VALUE = 1e-6  # relative to the objective
+_DRIFTED = 1e-3  # a relative gap between IPOPT's objective and the true one that voids its answer
+_NEGLIGIBLE_FIT = 1e-6  # residuals this much shorter than the data give no scale for the objective
+_VANISHING = 1e-11  # A family of states this much smaller than the largest has no scale.
+_UNSEEN = 1e-3  # the scale of a variable without effect, as a share of its start
+_AT_BOUND = 1e-4  # the scaled gap within which the barrier may be all that keeps a variable off
+_CHECK_TOLERANCE = 1e-7  # what IPOPT's scaled tolerance can leave of an equation
+
+_STATUSES = {
+    "Solve_Succeeded": Status.OPTIMAL,
+    "Feasible_Point_Found": Status.OPTIMAL,
+    "Solved_To_Acceptable_Level": Status.ACCEPTABLE,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
+    "Maximum_CpuTime_Exceeded": Status.TIME_LIMIT,
+    "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
+    "Diverging_Iterates": Status.DIVERGED,
+    "Invalid_Number_Detected": Status.NOT_EVALUABLE,
+    "Restoration_Failed": Status.RESTORATION_FAILED,
+    "Search_Direction_Becomes_Too_Small": Status.NUMERICAL_FAILURE,
+}
+
+
+def ipopt_status(solution: Solution) -> str:
+    """IPOPT's name for a failure, which is what `FitError.status` holds."""
+    alike = (name for name, status in _STATUSES.items() if status.cause == solution.status.cause)
+    return solution.ipopt_status or next(alike)
+
+
+def confirm(objective: Objective, solution: Solution) -> Solution:
+    """Have IPOPT go on from an optimum that was found without it. It seldom needs an iteration."""
+    point, given = solution.point, objective.options
+    form, local = ExtensiveForm(objective, point), Linearization(objective, point)
+    x = form.pack(point)
+    scales = _scales(form, x, local, at_optimum=True)
+    states, margin = x[form.states], BOUND_TOLERANCE * scales.variables[form.states]
+    form.lower[form.states] = np.minimum(form.lower[form.states], states - margin)
+    form.upper[form.states] = np.maximum(form.upper[form.states], states + margin)
+    options = {**_COMMON, **_CONFIRMING, **given.ipopt}
+    outcome = run_ipopt(form, x, scales, options, given.verbose, _multipliers(form, x, local))
+    result = _solution(form, outcome, scales, point)
+    if not result.converged:  # With options of the user's own, IPOPT has the last word.
+        doubted = replace(solution, status=Status.UNCONFIRMED, ipopt_status=outcome.status)
+        return result if given.ipopt else doubted
+    return result if result.value < solution.value - _SAME_VALUE * scales.objective else solution
+
+
+def interior_point(objective: Objective, point: Point, iterations: int) -> Solution:
+    """Solve the NLP from any point; then again, with the scales that the answer reveals."""
+    form, given = ExtensiveForm(objective, point), objective.options
+    style, solution, multipliers = {**_COLD, "max_iter": iterations}, None, None
+    for rescaling in range(_MOST_RESCALINGS + 1):
+        x = form.pack(point)
+        scales = _scales(form, x, Linearization(objective, point), at_optimum=False)
+        options = {**_COMMON, **style, **given.ipopt}
+        outcome = run_ipopt(form, x, scales, options, given.verbose, multipliers)
+        result = _solution(form, outcome, scales, point)
+        if not result.converged or (rescaling and outcome.iterations <= _FEW_ITERATIONS):
+            break
+        solution, point = result, result.point
+        multipliers = (outcome.multipliers, outcome.bound_multipliers)
+        style = {**_RESCALED, "max_iter": iterations // 5}
+    return result if result.converged else solution or result
+
+
+def _scales(form: ExtensiveForm, x: Floats, local: Linearization, at_optimum: bool) -> Scales:
+    """Typical sizes, taken from the point itself."""
+    objective, decisions = form.objective, form.decisions
+    floor = (_NEGLIGIBLE_FIT * objective.data_size) ** 2
+    level = max(abs(np.nan_to_num(form.values(x)[0])), floor) or 1.0
+    unit = np.ones(len(x))
+    unit[form.residuals] = np.sqrt(level / max(len(form.used), 1))
+    information = (local.priors.jacobian**2).sum(axis=0)
+    for part in form.parts:
+        states = x[part.state_columns]
+        typical = part.group.equations.typical(states)
+        vanishing = typical <= _VANISHING * typical.max(axis=1, keepdims=True, initial=0.0)
+        unit[part.state_columns] = np.where(vanishing, 1, np.maximum(np.abs(states), typical / 10))
+        squares = (local.output_jacobian(local.tangents[part.g]) ** 2).sum(axis=1)
+        information += sum_by(part.group.decisions[part.which], squares, len(information))
+    # A variable's unit is its size, or the change that would matter to S if it is near zero.
+    effective = ratio(np.sqrt(level), np.sqrt(np.nan_to_num(information, posinf=0.0)))
+    seen, start = effective > 0, np.abs(objective.variables.start)
+    guess = np.where(start > 0, start, np.where(seen, effective, 1.0))
+    least = np.where(seen, np.minimum(effective, guess), _UNSEEN * guess)
+    sized = np.maximum(np.abs(x[decisions]), least)
+    unit[decisions] = np.where(seen & at_optimum, np.minimum(sized, effective), sized)
+
+    rows, columns = form.jacobian_pattern
+    terms = np.nan_to_num(np.abs(form.derivatives(x)[1]) * unit[columns], posinf=0.0)
+    row_unit = np.zeros(len(form.row_lower))
+    np.maximum.at(row_unit, rows, terms)
+    row_unit[row_unit == 0] = 1.0
+    return Scales(unit, row_unit, level if at_optimum else level / _COLD_OBJECTIVE)
+
+
+def _multipliers(form: ExtensiveForm, x: Floats, local: Linearization) -> tuple[Floats, Floats]:
+    """The multipliers of rows and bounds at an optimum where no check or state bound binds."""
+    by_row, by_bound = np.zeros(len(form.row_lower) + 1), np.zeros(len(x))
+    for part in form.parts:
+        errors = local.errors_of(tangent := local.tangents[part.g])
+        of_outputs = -2 * errors.weigh_transposed(errors.residuals) * part.counts[:, None]
+        by_row[part.rows] = tangent.multipliers(of_outputs)
+    gradient, entries = form.derivatives(x)
+    rows, columns = form.jacobian_pattern
+    gradient += sum_by(columns, entries * by_row[rows], len(x))
+    at_bound = form.objective.variables.at_bounds(x[form.decisions])
+    by_bound[form.decisions] = np.where(at_bound, -gradient[form.decisions], 0.0)
+    return by_row[:-1], by_bound
+
+
+def _solution(form: ExtensiveForm, outcome: IpoptResult, scales: Scales, others: Point) -> Solution:
+    status = _STATUSES.get(outcome.status, Status.NUMERICAL_FAILURE)
+    x, by_bound = outcome.x.copy(), outcome.bound_multipliers
+    if status.converged:
+        # An interior point stops short of a bound that binds; put the decision variables on theirs.
+        bound = np.where(by_bound < 0, form.lower, form.upper)
+        gap = np.abs(x - bound) / scales.variables
+        binds = (gap < _AT_BOUND) & (np.abs(by_bound) * scales.variables / scales.objective > gap)
+        x[form.decisions] = np.where(binds, bound, x)[form.decisions]
+    groups, by_row = form.objective.model.groups, np.append(outcome.multipliers, 0.0)
+    multipliers = tuple(np.zeros((len(g.experiments), g.check_rows.stop)) for g in groups)
+    for part in form.parts:
+        own = [by_bound[part.state_columns], by_row[part.rows[:, part.group.check_rows]]]
+        multipliers[part.g][part.which] = np.hstack(own)
+    point = form.unpack(x, others)
+    value = form.values(form.pack(point))[0]
+    if status.converged and _leaves_checks_broken(form, x):
+        return Solution(point, value, Status.INFEASIBLE)
+    # Where a model has huge terms that cancel, IPOPT's residuals can drift from the true ones.
+    allowed = _DRIFTED * abs(value) + _SAME_VALUE * scales.objective
+    if status.converged and not abs(value - outcome.objective) <= allowed:
+        return Solution(point, value, Status.NUMERICAL_FAILURE)
+    return Solution(point, value, status, multipliers=multipliers, ipopt_status=outcome.status)
+
+
+def _leaves_checks_broken(form: ExtensiveForm, x: Floats) -> bool:
+    """Whether an equation among parameters fails, which IPOPT may not have been shown."""
+    for part in form.parts:
+        group, which, z = part.group, part.which, x[part.columns]
+        if (equations := group.equality_checks[which]).any():
+            checks = group.system.values(z, which)[:, group.check_rows]
+            holding = np.clip(checks, group.check_lower[which], group.check_upper[which])
+            shown = np.where(equations, checks, holding)
+            if group.fails_checks(z, which, shown, _CHECK_TOLERANCE).any():
+                return True
+    return False

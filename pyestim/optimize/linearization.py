@@ -1,0 +1,119 @@
+"""The objective near one point, with the states eliminated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices
+from pyestim.likelihood.terms import Errors, PriorValues
+from pyestim.model.group import Group
+from pyestim.model.model import Point
+from pyestim.model.newton import newton
+from pyestim.model.sensitivities import Tangent, tangent_step
+from pyestim.optimize.objective import Objective
+
+
+class Linearization:
+    """Of a plain objective, at a point whose states are solved. Each part is computed on demand.
+
+    Its vectors have a row for each measurement, and then the rows of the priors.
+    """
+
+    def __init__(self, objective: Objective, point: Point, refine: bool = False) -> None:
+        self.objective, self.point, self._refine = objective, point, refine
+        self._counts = objective.data.measurement_counts
+
+    def _counted(self) -> Iterator[tuple[int, Group, Floats, Indices]]:
+        """Each group that has experiments that count, with their `z` and `which`."""
+        model = self.objective.model
+        for g, group in enumerate(model.groups):
+            if len(which := np.flatnonzero(self.objective.data.counts[group.experiments])):
+                yield g, group, model.columns(self.point, g)[which], which
+
+    @cached_property
+    def tangents(self) -> dict[int, Tangent]:
+        return {g: Tangent(group, z, which, self._refine) for g, group, z, which in self._counted()}
+
+    @cached_property
+    def predicted(self) -> Floats:
+        """ŷ. An experiment that does not count has no solved states, so it gets its own data."""
+        outputs = self.objective.model.outputs(self.point)
+        return np.where(self._counts > 0, outputs, self.objective.data.value)
+
+    @cached_property
+    def errors(self) -> Errors:
+        return self.objective.likelihood.errors.expand(self.objective.data.value, self.predicted)
+
+    def errors_of(self, tangent: Tangent) -> Errors:
+        """The same, with a row for each experiment of one tangent."""
+        rows, term = tangent.group.outputs[tangent.which], self.objective.likelihood.errors
+        return term.expand(self.objective.data.value[rows], self.predicted[rows], rows)
+
+    def output_jacobian(self, tangent: Tangent) -> Floats:
+        """The whitened Jacobian of each experiment of one tangent, in its own variables."""
+        return self.errors_of(tangent).weigh(tangent.sensitivities.output_jacobian)
+
+    @cached_property
+    def priors(self) -> PriorValues:
+        return self.objective.likelihood.expand_priors(self.point.decisions)
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.append(self.errors.values * self._counts, self.priors.values)
+
+    @property
+    def value(self) -> float:
+        """The objective, without the cost of a custom one."""
+        return float(self.values.sum())
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return np.append(self.errors.residuals * np.sqrt(self._counts), self.priors.residuals)
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """J, such that the Gauss-Newton step d solves J d ≈ `residuals`."""
+        count = len(self._counts)
+        jacobian = np.zeros((count + len(self.priors.jacobian), len(self.point.decisions)))
+        jacobian[count:] = self.priors.jacobian
+        for tangent in self.tangents.values():
+            group, which = tangent.group, tangent.which
+            rows, columns = group.outputs[which, :, None], group.decisions[which, None, :]
+            jacobian[rows, columns] = self.output_jacobian(tangent) * np.sqrt(self._counts[rows])
+        return jacobian
+
+    @cached_property
+    def constrained_value(self) -> float:
+        """The whole objective; infinite where a state bound or a check fails."""
+        total = self.value
+        for _, group, z, which in self._counted():
+            rows = group.system.values(z, which)
+            if group.breaks_limits(z, which, rows[:, group.check_rows]).any():
+                return math.inf
+            if group.has_cost:
+                total += float(self.objective.data.counts[group.experiments[which]] @ rows[:, -1])
+        return float(total) if np.isfinite(total) else math.inf
+
+    def moved_to(self, decisions: Floats) -> Linearization | None:
+        """At nearby values, by a tangent predictor and Newton's corrector. None if that fails."""
+        states = list(self.point.states)
+        for g, tangent in self.tangents.items():
+            group, which, here = tangent.group, tangent.which, tangent.sensitivities
+            own = group.decisions[which]
+            new, old = decisions[own], self.point.decisions[own]
+            step = tangent_step(old, new, self.objective.variables.logs[own])
+            guess = here.states + (here.state_jacobian @ step[:, :, None])[:, :, 0]
+            z, solved = newton(group.equations, np.hstack([guess, new]), which)
+            if not solved.all():
+                # Over a long step, the tangent can be a worse guess than the old states.
+                old_states = np.hstack([here.states, new])[~solved]
+                z[~solved], solved = newton(group.equations, old_states, which[~solved])
+            if not solved.all():
+                return None
+            states[g] = states[g].copy()
+            states[g][which] = z[:, : group.n_states]
+        return Linearization(self.objective, Point(decisions, tuple(states)))

@@ -1,0 +1,90 @@
+"""What is minimised."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Floats
+from pyestim.likelihood.likelihood import Likelihood
+from pyestim.likelihood.terms import PriorTerm
+from pyestim.model.model import Model
+from pyestim.records import Data, Variables
+
+_MOST_FREE_VARIABLES = 200  # The reduced problem is dense, so beyond this IPOPT is faster.
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The `options` and `verbose` of a fit."""
+
+    ipopt: Mapping[str, Any] = field(default_factory=dict)
+    verbose: bool = False
+
+    def limit(self, iterations: int) -> int:
+        """IPOPT's `max_iter` limits the other solvers too."""
+        given = str(self.ipopt.get("max_iter", ""))
+        return min(iterations, int(given) + 1) if given.isdigit() else iterations
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The likelihood of the data under the model, as a function of the decision variables.
+
+    A *batch* is several objectives, its *members*, that share their model. They differ in their
+    bounds, data or priors, which then have a row for each.
+    """
+
+    model: Model
+    variables: Variables
+    data: Data
+    likelihood: Likelihood
+    options: SolverOptions = field(default_factory=SolverOptions)
+
+    @property
+    def is_reducible(self) -> bool:
+        """Whether the states are best eliminated, which leaves a problem with residuals."""
+        few = len(self.variables) - self.variables.n_parameters <= _MOST_FREE_VARIABLES
+        return few and not self.model.has_cost
+
+    @property
+    def data_size(self) -> Any:
+        """The whitened length of the data, against which round-off in S is judged."""
+        return self.likelihood.errors.size(self.data.value, self.data.measurement_counts)
+
+    def with_variables(self, **changes: Any) -> Objective:
+        return replace(self, variables=replace(self.variables, **changes))
+
+    def with_data(self, **changes: Any) -> Objective:
+        return replace(self, data=replace(self.data, **changes))
+
+    def with_priors(self, priors: Iterable[PriorTerm]) -> Objective:
+        return replace(self, likelihood=replace(self.likelihood, priors=tuple(priors)))
+
+    def holding(self, positions: Any, values: Floats) -> Objective:
+        """A batch whose members each hold some variables at one row of `values`.
+
+        `positions` says which: one list for all members, or a row for each.
+        """
+        batch = self.batch(len(values))
+        lower, upper = batch.variables.lower.copy(), batch.variables.upper.copy()
+        held = (np.arange(len(values))[:, None], np.asarray(positions, dtype=np.intp))
+        lower[held] = upper[held] = values
+        return batch.with_variables(lower=lower, upper=upper)
+
+    def batch(self, size: int) -> Objective:
+        """A batch of that size, in which whatever does not vary is repeated."""
+        return self._map(lambda values: np.broadcast_to(values, (size, values.shape[-1])))
+
+    def members(self, rows: int | list[int]) -> Objective:
+        """One member of a batch as a plain objective, or several as a batch."""
+        priors = (prior.members(rows) for prior in self.likelihood.priors)
+        return self._map(lambda values: values[rows]).with_priors(priors)
+
+    def _map(self, change: Callable[[Floats], Floats]) -> Objective:
+        variables, data = self.variables, self.data
+        changed = self.with_variables(lower=change(variables.lower), upper=change(variables.upper))
+        return changed.with_data(value=change(data.value), counts=change(data.counts))

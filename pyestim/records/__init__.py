@@ -1,0 +1,18 @@
+"""Plain data that every layer shares: variables, measurements, and the record of a fit."""
+
+from pyestim.records.data import Data, element_name, find_experiment
+from pyestim.records.findings import (
+    AT_BOUND,
+    ESTIMATED,
+    FAILED,
+    FIXED,
+    FOUND,
+    INTERRUPTED,
+    OK,
+    OPEN,
+    UNDETERMINED,
+    Diagnostic,
+)
+from pyestim.records.scale import Scale, check_level
+from pyestim.records.snapshot import Snapshot, correlation_matrix
+from pyestim.records.variables import SHARED, Variables

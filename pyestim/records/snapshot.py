@@ -1,0 +1,97 @@
+"""Everything about a fit that can be shown or saved without its models."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices
+from pyestim.errors import ArgumentError
+from pyestim.records.findings import Diagnostic
+from pyestim.records.scale import Scale
+from pyestim.records.variables import Variables
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Plain data: numbers, text and arrays over the parameters or the measurements."""
+
+    # For each parameter:
+    parameters: Variables
+    roles: list[str]
+    theta: Floats
+    covariance: Floats
+    root: Floats  # rootᵀ·root / s² is the information matrix
+    # For each measurement:
+    experiment: Indices
+    output: list[str]
+    place: list[Any]
+    unit: list[str]
+    measured: Floats
+    predicted: Floats
+    relative_sigma: Floats  # its σ is s times this
+    white: Floats  # the whitened residual, not divided by s
+    jacobian: Floats
+    # For the whole:
+    dropped: int
+    sse: float
+    scale: Scale
+    sigma: float | dict[str, float]
+    noise: str  # the noise model and what it estimated, in words
+    is_correlated: bool
+    log_likelihood: float
+    n_estimated: int  # parameters, free variables and what the noise model estimates
+    is_least_squares: bool
+    is_perfect: bool
+    diagnostics: tuple[Diagnostic, ...]
+    settings: dict[str, Any]  # the arguments of the fit, as JSON can hold them
+    versions: dict[str, str]
+
+    @property
+    def names(self) -> list[str]:
+        return self.parameters.names
+
+    @property
+    def experiments(self) -> list[str]:
+        return self.parameters.experiments
+
+    @property
+    def has_noise_level(self) -> bool:
+        """Whether the size of the noise is known, or could be estimated."""
+        return self.scale.known or (self.scale.variance > 0 and not self.is_perfect)
+
+    @property
+    def stderr(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_estimated - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        count = len(self.measured)
+        return self.n_estimated * math.log(count) - 2 * self.log_likelihood if count else math.nan
+
+    @property
+    def standardized(self) -> Floats:
+        """The whitened residuals in units of s; NaN where there is no s."""
+        usable = self.scale.variance > 0 and self.is_least_squares
+        return self.white / (math.sqrt(self.scale.variance) if usable else math.nan)
+
+    def require_residuals(self, what: str) -> None:
+        if not self.is_least_squares:
+            raise ArgumentError(
+                f"{what} needs residuals, and the objective is not a sum of squares. Fit the "
+                "labelled outputs without objective=."
+            )
+
+
+def correlation_matrix(covariance: Floats) -> Floats:
+    """NaN for a parameter without a finite, positive variance."""
+    stderr = np.sqrt(np.diag(covariance))
+    stderr = np.where((stderr > 0) & np.isfinite(stderr), stderr, np.nan)
+    matrix = np.clip(covariance / np.outer(stderr, stderr), -1.0, 1.0)
+    np.fill_diagonal(matrix, stderr / stderr)
+    return matrix

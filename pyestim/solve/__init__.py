@@ -1,1 +1,0 @@
-"""Solves the compiled problem. Nothing here sees Pyomo or pandas."""

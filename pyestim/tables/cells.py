@@ -1,0 +1,97 @@
+"""Says what the text of one cell is: a number, a missing value, a date or a word."""
+
+import re
+from enum import Enum, auto
+
+from pyestim.tables.grid import StoredNumber, UncomputedFormula
+
+
+class Kind(Enum):
+    MISSING = auto()
+    NUMBER = auto()
+    DATE = auto()
+    UNUSABLE = auto()  # stands for a measurement, but gives no number: <0.01, #DIV/0!
+    WORD = auto()
+
+
+VALUE_KINDS = (Kind.NUMBER, Kind.DATE, Kind.UNUSABLE)
+
+_MISSING = frozenset(
+    {
+        *("", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "-NaN", "-nan", "NULL", "null", "None"),
+        *("#N/A", "#NA", "#N/A N/A", "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN"),
+        *("#NV", "#N/D", "#N/B", "n.d.", "N.D.", "n.d", "n. d.", "n.a.", "N.A.", "n/d", "N/D"),
+        *("-", "--", "---", "–", "—", "−"),
+    }
+)
+# These could be labels too, so they are missing only among numbers.
+_MISSING_AMONG_NUMBERS = frozenset({"nd", "ND", "na", "NAN", "Nan", "none", "Null", ".", "?"})
+
+_TO_ASCII = str.maketrans(
+    "−–‐‑－＋．，\xa0\u202f\u2009’０１２３４５６７８９", "-----+.,   '0123456789"
+)
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+_POWER_OF_TEN = re.compile(r" ?[x×*·] ?10(?:\^([+-]?[0-9]+)|([⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+))$")
+# 1D2 and 1.5-100 are more likely a label and a range, so Fortran needs more to go on.
+_FORTRAN = re.compile(
+    r"([+-]?\d*[.,]\d*|[+-]?\d+(?=.[+-]))[dD]([+-]?\d+)|([+-]?\d?\.\d{3,})([+-]\d{3})"
+)
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?(?<!,)",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_TIME = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AP]M)?(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?"
+    r"|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?, \d{4}"
+)
+_DATE = re.compile(rf"(?:{_DAY})(?:[T ]+{_TIME})?|{_TIME}", re.IGNORECASE)
+_UNUSABLE = re.compile(
+    r"[<>≤≥~≈]=? ?(?:[-+−]?[.,]?\d.*|L?LO[DQ]|M?DL)|#[A-Z/0]+[!?]|#{3,}|\*{3,}"
+    r"|\(\d+[.,]\d+\)|\d+[.,]\d+[-*]|[-+−]?[\d.,]+ ?(?:±|\+/-) ?[\d.,]+"
+)
+
+
+def is_missing(text: str) -> bool:
+    return text in _MISSING or text in _MISSING_AMONG_NUMBERS
+
+
+def is_missing_label(text: str) -> bool:
+    return text in _MISSING
+
+
+def as_number(text: str, decimal: str) -> str | None:
+    """The number as Python spells it, or None if it is not one with this decimal mark."""
+    if isinstance(text, StoredNumber):
+        return text
+    text = text.translate(_TO_ASCII).removeprefix("'")
+    if not _NUMBER[decimal].fullmatch(text):
+        if _INFINITY.fullmatch(text):
+            return text
+        text = _with_plain_exponent(text)
+        if not _NUMBER[decimal].fullmatch(text):
+            return None
+    for grouping in (" ", "'", "," if decimal == "." else "."):
+        text = text.replace(grouping, "")
+    return text.replace(",", ".")
+
+
+def _with_plain_exponent(text: str) -> str:
+    if fortran := _FORTRAN.fullmatch(text):
+        return "e".join(part for part in fortran.groups() if part)
+    return _POWER_OF_TEN.sub(lambda m: "e" + (m[1] or m[2].translate(_SUPERSCRIPTS)), text)
+
+
+def kind_of(text: str, na_values: frozenset[str] = frozenset()) -> Kind:
+    if is_missing(text) or text in na_values:
+        return Kind.MISSING
+    if as_number(text, ".") or as_number(text, ","):
+        return Kind.NUMBER
+    if isinstance(text, UncomputedFormula) or _UNUSABLE.fullmatch(text):
+        return Kind.UNUSABLE
+    return Kind.DATE if _DATE.fullmatch(text) else Kind.WORD

@@ -1,0 +1,1 @@
+"""Headings, paragraphs and tables that show themselves as text or as HTML."""
