@@ -36,4 +36,6 @@ def nonlinear_parameters(estimate: Estimate) -> Mask:
         for j, solution in zip(held[part], refit(estimate, batch, effort=GLANCE), strict=True):
             rise = max(solution.value - estimate.solution.value, 0.0) / scale.variance
             nonlinear[j] |= not abs(math.sqrt(rise) / q - 1) <= _LINEAR_ENOUGH
+            # A refit that meets a ridge or plateau may have missed a lower point beyond it.
+            nonlinear[j] |= estimate.solution.is_isolated and not solution.is_isolated
     return nonlinear

@@ -80,7 +80,7 @@ class _LineSearch:
         self.round_off = _ROUND_OFF * batch.data_size
         # A variable of an experiment that does not count has no effect to lose.
         self.involved = self.variables.shared | (batch.data.counts[:, self.variables.owner] > 0)
-        self.trial, self.anchor = starts, starts.copy()
+        self.starts, self.trial, self.anchor = starts.copy(), starts, starts.copy()
         self.step, self.gradient, self.peak_sensitivity = np.zeros((3, *starts.shape))
         self.value, self.ceiling, self.decrement = np.full((3, size), np.inf)
         self.length, self.trusted, self.corrections = np.ones(size), np.ones(size), np.zeros(size)
@@ -116,7 +116,9 @@ class _LineSearch:
         inside = (variables.clip(here) == here).all(axis=1)
         sensitivity = np.sqrt(diagonals(model.hessian)[new])
         peak = self.peak_sensitivity[new] = np.maximum(self.peak_sensitivity[new], sensitivity)
-        flat = has_no_effect(variables, here, sensitivity, PLATEAU * norm[:, None])
+        # A variable that passes near zero by chance is still as large as it was at the start.
+        size = np.where(variables.logs, here, np.maximum(np.abs(here), np.abs(self.starts[new])))
+        flat = has_no_effect(variables, size, sensitivity, PLATEAU * norm[:, None])
         flat |= sensitivity < PLATEAU * peak
         self.flat[new] = flat & variables.movable & self.involved[new]
         # A variable without effect asks for a huge step. It is held once such a step has failed.

@@ -75,8 +75,11 @@ class Progress:
         """Whether it converged with some variable out on a plateau."""
         if self.best is None or not (self.converged and np.any(self.best.flat)):
             return False
-        decisions = self.best.point.decisions
-        return bool(runaways(self.objective.variables, decisions, self.best.flat).any())
+        variables, decisions = self.objective.variables, self.best.point.decisions
+        away = runaways(variables, decisions, self.best.flat)
+        if self.effort.near:  # One that its own experiment never sees stays where the fit left it.
+            away &= variables.shared | (decisions != self.start.decisions)
+        return bool(away.any())
 
     @property
     def met_limits(self) -> bool:

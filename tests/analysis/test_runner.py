@@ -20,7 +20,7 @@ def sweeps(n_jobs):
     bounds = {"a": (1, 50), "k": (0.1, 3)}
     return [
         fit.bootstrap(12, seed=1, n_jobs=n_jobs).theta,
-        fit.bootstrap(12, "experiment", 1, n_jobs=n_jobs).theta,
+        fit.bootstrap(12, "experiment", 1, n_jobs=n_jobs).theta[["k1", "k2"]],
         fit.leave_out(2, n_jobs=n_jobs).prediction_error,
         fit.intervals("profile", n_jobs=n_jobs),
         fit.intervals("geometric", names="k1", n_jobs=n_jobs),
