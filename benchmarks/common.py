@@ -96,3 +96,15 @@ def machine() -> str:
         cpu = next(names, f":{cpu}").split(":")[1].strip()
     packages = ", ".join(f"{p} {version(p)}" for p in ("pyomo", "idaes-pse", "casadi", "scipy"))
     return f"{cpu}, {os.cpu_count()} cores, Python {platform.python_version()}, {packages}"
+
+
+class Discretised:
+    """An undiscretised experiment on so many elements of four collocation points."""
+
+    def __init__(self, experiment: Any, elements: int) -> None:
+        self.experiment, self.elements, self.data = experiment, elements, experiment.data
+
+    def get_labeled_model(self) -> Any:
+        model = self.experiment.get_labeled_model()
+        pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=self.elements, ncp=4)
+        return model

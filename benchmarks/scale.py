@@ -18,7 +18,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from common import example, in_new_process, machine, print_table, reactor, semibatch, timed
+from common import (
+    Discretised,
+    example,
+    in_new_process,
+    machine,
+    print_table,
+    reactor,
+    semibatch,
+    timed,
+)
 
 import pyestim
 
@@ -51,7 +60,7 @@ class Decays(pyestim.Experiment):
 
 def fine_mesh(elements: int) -> list[Any]:
     pinene = example("alpha_pinene")
-    return [pinene["AlphaPinene"](pinene["DATA"], elements)]
+    return [Discretised(pinene["AlphaPinene"](pinene["DATA"]), elements)]
 
 
 CASES: dict[str, tuple[list[int], Callable[[int], list[Any]]]] = {
@@ -79,7 +88,7 @@ def measure(case: str, size: int) -> dict[str, float]:
     before = peak_megabytes()
 
     def work() -> None:
-        fit = pyestim.fit(experiments)
+        fit = pyestim.fit(experiments, mesh="given")
         assert np.isfinite(fit.covariance().to_numpy()).all()
         if "bootstrap" in case:
             assert len(fit.bootstrap(size, "experiment", seed=0).theta) == size

@@ -21,7 +21,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import peers
-from common import example, in_new_process, machine, print_table, reactor, semibatch, timed
+from common import (
+    Discretised,
+    example,
+    in_new_process,
+    machine,
+    print_table,
+    reactor,
+    semibatch,
+    timed,
+)
 from pyomo.contrib.parmest import parmest
 
 import pyestim
@@ -40,7 +49,7 @@ def experiments_of(model: str) -> list[Any]:
         return flash["experiments"](flash["simulated_data"]())
     if model == "pinene":
         pinene = example("alpha_pinene")
-        return [pinene["AlphaPinene"](pinene["DATA"])]
+        return [Discretised(pinene["AlphaPinene"](pinene["DATA"]), 12)]
     return reactor() if model == "reactor" else semibatch()
 
 
@@ -58,7 +67,9 @@ def build(model: str) -> dict[str, Any]:
 
 def own_fit(model: str) -> dict[str, Any]:
     experiments = experiments_of(model)
-    seconds, (fit, covariance) = timed(lambda: (f := pyestim.fit(experiments), f.covariance()))
+    seconds, (fit, covariance) = timed(
+        lambda: (f := pyestim.fit(experiments, mesh="given"), f.covariance())
+    )
     return {"seconds": seconds, "answer": [*fit.theta, *correlations(covariance)]}
 
 
@@ -75,7 +86,7 @@ def parmest_fit(model: str) -> dict[str, Any]:
 def own_bootstrap(model: str, counts: str) -> dict[str, Any]:
     experiments, n = experiments_of(model), REFITS[model]
     seconds, (fit, result) = timed(
-        lambda: (f := pyestim.fit(experiments), f.bootstrap(n, "experiment", 0))
+        lambda: (f := pyestim.fit(experiments, mesh="given"), f.bootstrap(n, "experiment", 0))
     )
     assert len(result.theta) == n
     # Off the clock, the peer's own resamples go through the same solver.
@@ -117,7 +128,7 @@ def own_study(model: str) -> dict[str, Any]:
     experiments = experiments_of(model)
 
     def work() -> dict[str, Any]:
-        fit = pyestim.fit(experiments)
+        fit = pyestim.fit(experiments, mesh="given")
         ends = fit.intervals("profile")[["lower", "upper"]].to_numpy().ravel()
         return {
             "answer": [*fit.theta, *ends],
@@ -135,7 +146,7 @@ def scipy_study(model: str) -> dict[str, Any]:
 
 
 def long_bootstrap(model: str, n_jobs: str, refits: str = "2000") -> dict[str, Any]:
-    fit = pyestim.fit(experiments_of(model))
+    fit = pyestim.fit(experiments_of(model), mesh="given")
     seconds, result = timed(lambda: fit.bootstrap(int(refits), "experiment", 0, n_jobs=int(n_jobs)))
     return {"seconds": seconds, "answer": result.theta.to_numpy().ravel().tolist()}
 

@@ -24,8 +24,8 @@ STEPS = {1: ("A", "B"), 2: ("A", "C"), 3: ("C", "D"), 4: ("C", "E"), 5: ("E", "C
 
 
 class AlphaPinene(pyestim.Experiment):
-    def __init__(self, data, elements=12):
-        self.name, self.data, self.elements = "isomerisation", data, elements
+    def __init__(self, data):
+        self.name, self.data = "isomerisation", data
 
     def get_labeled_model(self):
         m = pyo.ConcreteModel()
@@ -44,7 +44,6 @@ class AlphaPinene(pyestim.Experiment):
 
         for s in m.species:
             m.y[0, s].fix(100 if s == "A" else 0)
-        pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=self.elements, ncp=4)
 
         pyestim.label_unknowns(m, [m.k])
         for s in m.species:

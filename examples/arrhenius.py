@@ -41,7 +41,6 @@ class Run(pyestim.Experiment):
 
         m.charge = pyo.Constraint(expr=m.C[0, "A"] == m.A0)
         m.C[0, "B"].fix(0)
-        pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=15, ncp=4)
 
         pyestim.label_unknowns(m, [m.k, m.E])
         pyestim.label_unknowns(m, [m.A0], local=True)

@@ -52,7 +52,6 @@ class Epidemic(pyestim.Experiment):
 
         for group, value in INITIAL.items():
             m.x[0, group].fix(value)
-        pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=30, ncp=4)
 
         pyestim.label_unknowns(m, [m.beta, m.gamma])
         for group in self.data:

@@ -13,6 +13,7 @@ from pyestim.api.fit import Fit
 from pyestim.api.fitting import fit
 from pyestim.api.load import load
 from pyestim.api.multistart import multistart
+from pyestim.api.simulate import simulate
 from pyestim.compat.plugin.stand_in import register_ipopt
 from pyestim.errors import (
     ArgumentError,
@@ -24,6 +25,7 @@ from pyestim.errors import (
 )
 from pyestim.frontend.experiment import Experiment
 from pyestim.frontend.labels import label_outputs, label_unknowns
+from pyestim.frontend.schedules import dose, schedule
 from pyestim.likelihood.prior import Prior
 from pyestim.records import Diagnostic
 from pyestim.tables import read_table
@@ -42,6 +44,7 @@ __all__ = [
     "PyestimWarning",
     "__version__",
     "compare",
+    "dose",
     "fit",
     "label_outputs",
     "label_unknowns",
@@ -50,6 +53,8 @@ __all__ = [
     "noise",
     "read_table",
     "register_ipopt",
+    "schedule",
+    "simulate",
 ]
 
 

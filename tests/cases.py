@@ -73,7 +73,11 @@ def puromycin(c=SUBSTRATE, v=VELOCITY, **more):
 
 def alpha_pinene():
     example = runpy.run_path(str(ROOT / "examples" / "alpha_pinene.py"))
-    return example["AlphaPinene"](example["DATA"])
+    run = example["AlphaPinene"](example["DATA"])
+    model = run.get_labeled_model()
+    # The reference values have more digits than a mesh that is only fine enough would give.
+    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=12, ncp=4)
+    return pyestim.Experiment(model, name=run.name)
 
 
 def series_exact(t, k1, k2, a0=1.0):

@@ -117,7 +117,7 @@ def test_reactor():
 
 def test_semibatch():
     """The numbers are parmest's, with IPOPT, on all four outputs of all 14 experiments."""
-    fit = pyestim.fit(semibatch())
+    fit = pyestim.fit(semibatch(), mesh="given")
     assert fit.sse / 14 == approx(24.509051, rel=1e-6)
     assert list(fit.theta) == approx([16.62224, 100.6870, 30178.64, 40436.61], rel=1e-4)
     assert list(fit.stderr("finite_difference")) == approx(list(fit.stderr()), rel=1e-5)

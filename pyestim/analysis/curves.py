@@ -47,9 +47,12 @@ def over_horizon(
 ) -> dict[str, FittedCurve]:
     """For one experiment, the whole curve of each `family` that has a continuous index."""
     batches: dict[tuple[int, tuple[float, ...]], dict[str, Horizon]] = {}
+    labeled, subject = campaign.recordings[experiment].labeled, None
     for family in rows["family"].unique():
-        horizon = find_horizon(campaign.recordings[experiment].labeled, family)
-        if horizon is not None and horizon.is_continuous:
+        if (horizon := find_horizon(labeled, family)) is None or not horizon.is_continuous:
+            continue
+        subject = subject or fitted_subject(estimate, campaign, experiment)
+        if horizon := find_horizon(subject.labeled, family):  # on the mesh that was fitted
             batches.setdefault((id(horizon.members), tuple(horizon.places)), {})[family] = horizon
     curves = {}
     for batch in batches.values():  # Each prediction compiles the model, so ask for many at once.
@@ -57,7 +60,7 @@ def over_horizon(
         x = np.array(sorted(horizon.places), dtype=float)
         finer = "tau_points" in horizon.members.get_discretization_info() and len(x) < _SMOOTH / 2
         x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH)) if finer else x
-        subject = fitted_subject(estimate, campaign, experiment)
+        assert subject is not None
         found = predict(estimate, campaign, subject, list(batch), x.tolist() if finer else None, 1)
         columns = found[["predicted", "stderr", "prediction_stderr"]].to_numpy(dtype=float)
         for family, part in zip(batch, np.split(columns, len(batch)), strict=True):

@@ -12,6 +12,7 @@ from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.errors import listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import unfixed_suspects
+from pyestim.meshing.meshed import MeshedRecording
 from pyestim.optimize.ipopt import IN_PLAIN_WORDS
 from pyestim.optimize.solution import Status
 from pyestim.records import Diagnostic
@@ -186,6 +187,8 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
 def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
     worst, name = 0.0, ""
     for group, states in zip(estimate.model.groups, estimate.solution.point.states, strict=True):
+        if isinstance(campaign.recordings[group.experiments[0]], MeshedRecording):
+            continue  # That mesh was refined until its error did not matter.
         shares = group.equations.overshoot(states, group.lower, group.upper)
         if shares.max(initial=0.0) > worst:
             row, state = divmod(int(shares.argmax()), group.n_states)

@@ -56,6 +56,11 @@ class Estimate:
     def theta(self) -> Floats:
         return self.solution.point.decisions[: self.variables.n_parameters]
 
+    @property
+    def solved_point(self) -> Point:
+        """A solution of the models: at the estimates, or for a linearised fit at its start."""
+        return self.model.linearized_at or self.solution.point
+
     @cached_property
     def local(self) -> Linearization:
         return Linearization(self.objective, self.solution.point, refine=True)
@@ -96,6 +101,13 @@ class Estimate:
         if self.model.has_cost:
             return -self.sse / 2 if self.objective.likelihood.scale_known else math.nan
         return self.objective.likelihood.log_density(self.sse, len(self.data))
+
+    @property
+    def score(self) -> float:
+        """What orders several optima: S, unless the weights or s² differ between them."""
+        if self.objective.likelihood.depends_on_fit:
+            return self.prior_misfit - 2 * self.log_likelihood
+        return self.solution.value
 
     @cached_property
     def is_perfect(self) -> bool:

@@ -1,6 +1,7 @@
 """What the data say about the parameters at a solution, to first order."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -23,6 +24,8 @@ _GAP_OF_REACH, _GAP_OF_VALUE, _LEAST_FORCE = 1e-4, 1e-7, 1e-5
 
 class SingularModelError(Exception):
     """The model of an experiment has no sensitivities at a point."""
+
+    campaign: Any = None  # the one that the point is on, if its mesh has changed since the start
 
     def __init__(self, point: Point, experiment: int) -> None:
         self.point, self.experiment = point, experiment

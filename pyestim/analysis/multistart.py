@@ -5,17 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyestim.analysis.estimate import find_estimate
+from pyestim.analysis.estimate import Estimate, find_estimate
 from pyestim.analysis.information import SingularModelError
+from pyestim.analysis.refinement import AT_OPTIMUM, Refined, fit_on, for_search, settle
 from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.arrays import Floats
 from pyestim.errors import ArgumentError, listing, unknown_name
+from pyestim.meshing.adaptation import MeshLimitError, solve_or_halve
+from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.progress import ONE_START
+from pyestim.optimize.progress import ONE_START, REFIT
 from pyestim.optimize.solution import Solution
 from pyestim.records import INTERRUPTED, OK, Variables
 
 METHODS = ("sobol", "latin_hypercube")
+ONLY_ON_MESH = "not confirmed on a finer mesh"
+_PILOTS = 4  # starts at which the mesh for all is tried first
 # Two starts found one optimum if the objective and each parameter agree to these shares, the
 # latter also to a share of the bounds' width. Residuals of a share of the data count as none.
 _SAME_VALUE, _SAME_PARAMETER, _SAME_OF_RANGE, _NO_RESIDUALS = 1e-6, 1e-3, 1e-7, 1e-8
@@ -77,12 +82,56 @@ def _try_one(objective: Objective, batch: Floats) -> list[Start]:
         found = find_estimate(objective, objective.model.first_guess(start), ONE_START)
     except SingularModelError:
         return [Start(start, "singular model")]
+    return [_outcome(start, found)]
+
+
+def _outcome(start: Floats, found: Estimate) -> Start:
     if not found.solution.converged:
-        return [Start(start, found.solution.status.cause)]
-    score = found.solution.value
-    if objective.likelihood.depends_on_fit:
-        score = found.prior_misfit - 2 * found.log_likelihood
-    return [Start(start, OK, found.solution, found.sse, score)]
+        return Start(start, found.solution.status.cause)
+    return Start(start, OK, found.solution, found.sse, found.score)
+
+
+def mesh_for_starts(campaign: MeshedCampaign, own: Floats, starts: Floats) -> MeshedCampaign:
+    """A mesh that suits the models' own start, and the first few of the others."""
+    first = campaign
+    for decisions in (own, *starts[:_PILOTS]):
+        campaign = for_search(campaign, decisions)[0]
+    # Every start is to set out from the user's values, and not from the last pilot's solution.
+    return first.remeshed({e: (r.continuous, r.meshes) for e, r in campaign.meshed.items()}, None)
+
+
+@np.errstate(all="ignore")
+def without_mesh_error(
+    objective: Objective, campaign: MeshedCampaign, starts: list[Start]
+) -> list[Start]:
+    """Follow each optimum to a mesh that is fine enough for all, so that they can be compared."""
+    optima, ends = distinct_optima(objective, starts), []
+    for members in optima:
+        solution = starts[members[0]].solution
+        assert solution is not None
+        found = _followed(objective, campaign, solution.point.decisions, is_final=False)
+        campaign = campaign if found is None else found.campaign
+        ends.append(None if found is None else found.estimate.solution.point.decisions)
+    starts = list(starts)
+    for members, end in zip(optima, ends, strict=True):
+        found = None if end is None else _followed(objective, campaign, end, is_final=True)
+        for i in members:
+            begin = starts[i].decisions
+            starts[i] = _outcome(begin, found.estimate) if found else Start(begin, ONLY_ON_MESH)
+    return starts
+
+
+def _followed(
+    objective: Objective, campaign: MeshedCampaign, decisions: Floats, is_final: bool
+) -> Refined | None:
+    try:
+        if (solved := solve_or_halve(campaign, decisions)) is None:
+            return None
+        found = fit_on(objective, solved.campaign, solved.point, REFIT, is_draft=not is_final)
+        found = found if is_final else settle(found, states=AT_OPTIMUM)
+    except (MeshLimitError, SingularModelError):
+        return None
+    return found if found.estimate.solution.converged else None
 
 
 def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]]:

@@ -11,17 +11,19 @@ import pandas as pd
 from pyestim.analysis.covariance import covariance
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.information import TAKES_PART
+from pyestim.analysis.simulation import on_usable_mesh, unsolvable
 from pyestim.arrays import Floats, Indices, distinct
-from pyestim.errors import ArgumentError, FitError, ModelError, about_experiment, listing
+from pyestim.errors import ArgumentError, ModelError, about_experiment, listing
 from pyestim.frontend.build import build_campaign
 from pyestim.frontend.campaign import Campaign
-from pyestim.frontend.labels import OUTPUTS, UNKNOWNS, unknown_elements
-from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels
+from pyestim.frontend.contents import is_discretised
+from pyestim.frontend.labels import unknown_elements
+from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels, with_unknowns
 from pyestim.frontend.targets import find_targets
+from pyestim.meshing.sources import REFINE, continuous_sets
 from pyestim.model.group import Group
-from pyestim.model.model import Point
 from pyestim.model.sensitivities import Tangent
-from pyestim.records import SHARED, Variables
+from pyestim.records import SHARED
 
 _UNSEEN = 1e-7  # the share of a gradient along a loose direction that round-off can explain
 # Solving a loaded model may move a state by this share of its family, or of the largest state.
@@ -39,15 +41,10 @@ class Subject:
     experiment: int | None  # its position in the fit, if it was fitted
 
 
-def solved_point(estimate: Estimate) -> Point:
-    """A solution of the user's models: at the estimates, or for a linearised fit at its start."""
-    return estimate.model.linearized_at or estimate.solution.point
-
-
 def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> Subject:
     """One of the experiments of the fit."""
     recording, (g, row) = campaign.recordings[experiment], campaign.model.locations[experiment]
-    model, twins = campaign.copy_of_model(experiment, solved_point(estimate))
+    model, twins = campaign.copy_of_model(experiment, estimate.solved_point)
     originals = [u.component for u in recording.labeled.unknowns]
     originals += campaign.free_variables(experiment)
     labeled = read_labels(model)
@@ -62,8 +59,9 @@ def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> S
     return Subject(recording.name, labeled, components, positions, experiment)
 
 
-def new_subject(variables: Variables, name: str, labeled: LabeledModel) -> Subject:
+def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str | None) -> Subject:
     """Another experiment. Its local parameters count as known."""
+    variables = estimate.variables
     shared = {own: j for j, own in enumerate(variables.parameters) if variables.owner[j] == SHARED}
     if strangers := [u.name for u in labeled.unknowns if not u.local and u.name not in shared]:
         raise ModelError(
@@ -81,7 +79,43 @@ def new_subject(variables: Variables, name: str, labeled: LabeledModel) -> Subje
             f"{listing(shared)}. Give them the same names as in the fitted models."
         )
     positions = np.array([shared[n] for n in found], dtype=np.intp)
-    return Subject(name, labeled, list(found.values()), positions, None)
+    if mesh != REFINE and not all(map(is_discretised, continuous_sets(labeled))):
+        mesh = None  # The fit's choice was about meshes of the user's.
+    return solved_subject(
+        name,
+        labeled,
+        list(found.values()),
+        positions,
+        estimate.solved_point.decisions[positions],
+        mesh,
+    )
+
+
+def solved_subject(
+    name: str,
+    labeled: LabeledModel,
+    components: list[Any],
+    positions: Indices,
+    values: Floats,
+    mesh: str | None,
+) -> Subject:
+    """A model that was not fitted, on a usable mesh for those values of the components."""
+    asked = _with_values(labeled, components, values, keeps_locals=True)
+    usable = on_usable_mesh(name, asked, mesh)
+    found = [unknown.component for unknown in usable.unknowns[: len(components)]]
+    return Subject(name, usable, found, positions, None)
+
+
+def _with_values(
+    labeled: LabeledModel, components: list[Any], values: Floats, keeps_locals: bool
+) -> LabeledModel:
+    pairs = enumerate(zip(components, values, strict=True))
+    unknowns = [
+        Unknown(c, str(k), False, value, -math.inf, math.inf, "") for k, (c, value) in pairs
+    ]
+    return with_unknowns(
+        labeled, unknowns + [u for u in labeled.unknowns if u.local and keeps_locals]
+    )
 
 
 @np.errstate(all="ignore")
@@ -102,8 +136,8 @@ def predict(
         targets = find_targets(what, labeled, at)
     if not targets:
         raise ArgumentError("predict: there is nothing to predict. Give a quantity and some times.")
-    about = solved_point(estimate).decisions[positions]
-    values, gradient = _evaluate(subject, targets, about)
+    about = estimate.solved_point.decisions[positions]
+    values, gradient = evaluate(subject, targets, about)
     values += gradient @ (estimate.solution.point.decisions[positions] - about)
     variances = _variances(estimate, gradient, positions, subject.experiment)
     variances[np.isnan(values)] = np.nan
@@ -114,35 +148,30 @@ def predict(
         noise = -np.ones(1)
     if sigma is not None and not (noise >= 0).all():
         raise ArgumentError("predict: sigma must be a positive number, or one for each row.")
-    places = {"output": [t.output for t in targets], "index": [t.place for t in targets]}
-    columns = {"experiment": name, **places, "predicted": values}
+    columns = {"predicted": values}
     for band, error in (("", np.sqrt(variances)), ("prediction_", np.sqrt(variances + noise**2))):
         ends = {"stderr": error, "lower": values - q * error, "upper": values + q * error}
         columns |= {band + key: column for key, column in ends.items()}
-    if any(units := [target.unit for target in targets]):
-        columns["unit"] = units
-    return pd.DataFrame(columns)
+    return prediction_frame(name, targets, columns)
 
 
-def _evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[Floats, Floats]:
+def prediction_frame(name: str, targets: list[Reading], columns: dict[str, Floats]) -> pd.DataFrame:
+    places = {"output": [t.output for t in targets], "index": [t.place for t in targets]}
+    units = [target.unit for target in targets]
+    return pd.DataFrame(
+        {"experiment": name, **places, **columns} | ({"unit": units} if any(units) else {})
+    )
+
+
+def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[Floats, Floats]:
     """Compile the targets as outputs, and give their values and gradients."""
     name, labeled = subject.name, subject.labeled
-    pairs = enumerate(zip(subject.components, about, strict=True))
-    unknowns = [
-        Unknown(c, str(k), False, value, -math.inf, math.inf, "") for k, (c, value) in pairs
-    ]
-    unknowns += [u for u in labeled.unknowns if u.local and subject.experiment is None]
-    suffixes = {UNKNOWNS: [], OUTPUTS: [], **labeled.contents.suffixes}
-    contents = replace(labeled.contents, suffixes=suffixes)
-    asked = replace(labeled, contents=contents, unknowns=unknowns, readings=targets)
-    compiled = build_campaign([(name, asked)])
+    asked = _with_values(labeled, subject.components, about, subject.experiment is None)
+    compiled = build_campaign([(name, replace(asked, readings=targets))])
     model, variables, (group,) = compiled.model, compiled.variables, compiled.model.groups
     point, solved = model.simulate(model.first_guess(variables.start))
     if not solved:
-        raise FitError(
-            f"Experiment '{name}': the model could not be solved at the estimates, so nothing "
-            "can be predicted. Initialise its variables nearer a solution, or refine its mesh."
-        )
+        raise unsolvable(name)
     if subject.experiment is not None and not _same_states(group, point.states[0]):
         raise ModelError(
             f"Experiment '{name}': its model has been changed since the fit, so it no longer has "

@@ -3,18 +3,18 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.hypotheses import report_better_optimum
+from pyestim.analysis.profile_mesh import confirmed_curves
 from pyestim.analysis.refits import batch_size, refit
 from pyestim.analysis.runner import Execution, run_in_batches
-from pyestim.analysis.tracing import Side, trace
-from pyestim.arrays import Floats, ratio
-from pyestim.optimize.solution import Solution
+from pyestim.analysis.tracing import Curve, Side, trace
+from pyestim.arrays import ratio
+from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.records import FIXED, INTERRUPTED
 from pyestim.results.base import with_columns
 from pyestim.results.profile import Profile, sided_intervals
@@ -23,20 +23,9 @@ _STRIDE, _SMOOTH_STRIDE = 0.55, 0.1  # shares of q: two steps to an end, or ten 
 _FIRST_STEP = 0.01  # of a parameter's size, where a custom objective gives no better scale
 
 
-@dataclass(frozen=True)
-class Curve:
-    """The profile of one parameter, its points in increasing order."""
-
-    parameter: int
-    values: Floats
-    points: Floats
-    ends: tuple[float, float]
-    statuses: tuple[str, str]
-    optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
-
-
 def profile(
-    estimate: Estimate,
+    fitted: Estimate,
+    campaign: MeshedCampaign,
     chosen: Sequence[int],
     level: float,
     q: float,
@@ -44,22 +33,25 @@ def profile(
     execution: Execution,
 ) -> Profile:
     """Trace each chosen parameter that is not fixed out to τ = q; with many points if `smooth`."""
-    estimate.require_scale("A profile")
-    names = estimate.variables.parameters
-    free = [j for j in chosen if estimate.variables.movable[j]]
-    found = run_in_batches(
-        trace_curves, (estimate, q, smooth), free, curves_at_once(estimate), execution, "Profiling"
-    )
-    no_points = (np.empty(0), np.empty((0, len(estimate.variables))))
+    fitted.require_scale("A profile")
+    names = fitted.variables.parameters
+    free = [j for j in chosen if fitted.variables.movable[j]]
+    no_points = (np.empty(0), np.empty((0, len(fitted.variables))))
     missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
-    curves = [curve or Curve(j, *missing) for j, curve in zip(free, found, strict=True)]
+
+    def trace_all(on: Estimate) -> list[Curve]:
+        shared, size = (on, q, smooth), curves_at_once(on)
+        found = run_in_batches(trace_curves, shared, free, size, execution, "Profiling")
+        return [curve or Curve(j, *missing) for j, curve in zip(free, found, strict=True)]
+
+    estimate, curves = confirmed_curves(fitted, campaign, trace_all, q)
     frames = {}
     for curve in curves:
         frame = pd.DataFrame(curve.points[:, : len(names)], columns=names)
         rise = (curve.values - estimate.solution.value) / estimate.scale.variance
         frames[names[curve.parameter]] = with_columns(frame, objective=curve.values, rise=rise)
     sides = {curve.parameter: (curve.ends, curve.statuses) for curve in curves}
-    intervals = sided_intervals(estimate.variables, estimate.theta, chosen, sides, "profile")
+    intervals = sided_intervals(fitted.variables, fitted.theta, chosen, sides, "profile")
     if (better := better_optimum_on(estimate, curves)) is not None:
         intervals.loc[intervals["status"] != FIXED, "status"] += "; better optimum"
     statuses = pd.DataFrame([c.statuses for c in curves], list(frames), ["lower", "upper"])

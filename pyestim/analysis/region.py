@@ -10,16 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pyestim.analysis.estimate import Estimate
-from pyestim.analysis.profile import (
-    Curve,
-    better_optimum_on,
-    curves_at_once,
-    first_scale,
-    trace_curves,
-)
+from pyestim.analysis.profile import better_optimum_on, curves_at_once, first_scale, trace_curves
 from pyestim.analysis.refits import refit
 from pyestim.analysis.runner import Execution, check_count, run_in_batches
-from pyestim.analysis.tracing import Side, trace
+from pyestim.analysis.tracing import Curve, Side, trace
 from pyestim.arrays import Floats
 from pyestim.errors import ArgumentError, listing, warn
 from pyestim.records import FAILED, FOUND, INTERRUPTED, OPEN

@@ -9,18 +9,21 @@ import numpy as np
 from pyestim.analysis.covariance import covariance
 from pyestim.analysis.diagnostics import diagnose
 from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.mesh_error import MeshReport
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.noise_model import describe_noise
 from pyestim.records import AT_BOUND, ESTIMATED, FIXED, UNDETERMINED, Diagnostic, Snapshot
 from pyestim.version import __version__
 
 
-def take_snapshot(estimate: Estimate, campaign: Campaign, settings: dict[str, Any]) -> Snapshot:
+def take_snapshot(
+    estimate: Estimate, campaign: Campaign, settings: dict[str, Any], mesh: MeshReport
+) -> Snapshot:
     """`settings` are the arguments of the fit, as JSON can hold them."""
     data, information, scale = estimate.data, estimate.information, estimate.scale
     likelihood, parameters = estimate.objective.likelihood, estimate.variables.only_parameters()
     matrix, complaint = covariance(estimate, "gauss_newton")
-    findings = diagnose(estimate, np.sqrt(np.diag(matrix)), campaign)
+    findings = (*mesh.findings, *diagnose(estimate, np.sqrt(np.diag(matrix)), campaign))
     if complaint and scale.known:
         findings += (Diagnostic("no_covariance", complaint, "", tuple(parameters.names)),)
     cases = [information.fixed, information.at_bound, np.isinf(np.diag(matrix))]
@@ -52,6 +55,7 @@ def take_snapshot(estimate: Estimate, campaign: Campaign, settings: dict[str, An
         is_least_squares=not estimate.model.has_cost,
         is_perfect=estimate.is_perfect,
         diagnostics=findings,
+        mesh=mesh.record,
         settings=settings,
         versions=_versions(),
     )

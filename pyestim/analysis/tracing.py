@@ -247,3 +247,15 @@ class _Search:
 
     def finish(self, status: str, distance: float) -> None:
         self.side.status, self.side.end = status, self.value(distance)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The profile of one parameter, its points in increasing order."""
+
+    parameter: int
+    values: Floats
+    points: Floats
+    ends: tuple[float, float]
+    statuses: tuple[str, str]
+    optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pyestim.analysis.geometric import geometric_intervals, geometric_paths
 from pyestim.analysis.goodness import goodness_of_fit
 from pyestim.analysis.hypotheses import LikelihoodRatio, likelihood_ratio, objective_at
 from pyestim.analysis.identifiability import identifiability
+from pyestim.analysis.mesh_error import report_on_mesh
 from pyestim.analysis.nonlinearity import nonlinear_parameters
 from pyestim.analysis.prediction import fitted_subject, new_subject, predict
 from pyestim.analysis.profile import profile
@@ -25,15 +26,16 @@ from pyestim.api.storage import write_fit
 from pyestim.arrays import Floats, Mask
 from pyestim.display.summary import fit_summary
 from pyestim.errors import ArgumentError, FitError, unknown_name, warn
-from pyestim.frontend.campaign import Campaign
-from pyestim.frontend.units import is_collection
+from pyestim.frontend.targets import as_times
+from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
+from pyestim.optimize.threads import numerical_work
 from pyestim.records import Diagnostic, Snapshot, check_level, correlation_matrix, find_experiment
 from pyestim.results.base import Result, square_frame
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap, LeaveOut, make_bootstrap, make_leave_out
-from pyestim.results.tables import asymptotic_intervals, residual_table
+from pyestim.results.tables import asymptotic_intervals, residual_table, with_mesh_status
 from pyestim.text.content import Block
 
 Names = str | Iterable[str] | None
@@ -45,7 +47,9 @@ class Analyses(Result):
     """The part of a `Fit` that gives numbers and tables. The plots and the report build on it."""
 
     _snapshot: Snapshot
-    _live: tuple[Estimate, Campaign] | None  # None if the fit was loaded without its experiments
+    _live: (
+        tuple[Estimate, MeshedCampaign] | None
+    )  # None if the fit was loaded without its experiments
     _covariances: dict[str, tuple[Floats, str]] = field(default_factory=dict)
     _nonlinear: list[Mask] = field(default_factory=list)  # filled on first use
 
@@ -160,8 +164,10 @@ class Analyses(Result):
         if method == "asymptotic" or (snapshot.is_least_squares and not snapshot.has_noise_level):
             return asymptotic_intervals(snapshot, chosen, q * snapshot.stderr, self._nonlinearity())
         if method == "profile":
-            return profile(self._estimate, chosen, level, q, False, execution).intervals()
-        return geometric_intervals(self._estimate, chosen, q, execution)
+            found = profile(*self._models, chosen, level, q, False, execution).intervals()
+        else:
+            found = geometric_intervals(self._estimate, chosen, q, execution)
+        return with_mesh_status(found, snapshot)
 
     def profile(
         self,
@@ -175,7 +181,8 @@ class Analyses(Result):
         """The profile likelihood of each named parameter, out to the ends of its interval."""
         chosen = self._snapshot.parameters.choose(names, "profile")
         q = self._quantile(level, distribution)
-        return profile(self._estimate, chosen, level, q, True, Execution(n_jobs, progress))
+        found = profile(*self._models, chosen, level, q, True, Execution(n_jobs, progress))
+        return replace(found, _intervals=with_mesh_status(found.intervals(), self._snapshot))
 
     def geometric_paths(
         self,
@@ -259,6 +266,20 @@ class Analyses(Result):
         refits = resampling.leave_out(self._estimate, sets, Execution(n_jobs, progress))
         return make_leave_out(self._snapshot, refits, sets)
 
+    def mesh_error(self) -> pd.DataFrame:
+        """Each `estimate`, its value on a mesh that is fine enough, and the `shift` between them.
+
+        The columns are `estimate`, `refined` and `shift`, which is in standard errors. The last two
+        are NaN if the error could not be measured; a diagnostic then says why.
+        """
+        snapshot, record = self._snapshot, self._snapshot.mesh
+        if record.refined is None:
+            estimate, campaign = self._models
+            with numerical_work():
+                record = report_on_mesh(estimate, replace(campaign, mode=None)).record
+        columns = {"estimate": snapshot.theta, "refined": record.refined, "shift": record.shift}
+        return pd.DataFrame(columns, pd.Index(snapshot.names, name="parameter"), copy=True)
+
     def identifiability(self) -> Identifiability:
         """Which parameters the data cannot separate, and which to fix."""
         return identifiability(self._snapshot)
@@ -296,15 +317,14 @@ class Analyses(Result):
         (estimate, campaign), q = self._models, self._quantile(level, distribution)
         if hasattr(type(what), "get_labeled_model"):
             raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")
-        times = None if at is None else np.ravel(list(at) if is_collection(at) else at).tolist()
         experiment = self._snapshot.experiments[0] if experiment is None else experiment
         if isinstance(experiment, str | int | np.integer):
             position = find_experiment(experiment, self._snapshot.experiments, "predict")
             subject = fitted_subject(estimate, campaign, position)
         else:
             named = named_experiments({getattr(experiment, "name", None) or "new": experiment})
-            subject = new_subject(estimate.variables, *next(labeled_models(named)))
-        return predict(estimate, campaign, subject, what, times, q, sigma)
+            subject = new_subject(estimate, *next(labeled_models(named)), campaign.mode)
+        return predict(estimate, campaign, subject, what, as_times(at), q, sigma)
 
     def models(self) -> list[Any]:
         """Copies of the experiments' Pyomo models, in order, loaded with the solution."""
@@ -328,7 +348,7 @@ class Analyses(Result):
         return fit_summary(self._snapshot, self.intervals(), self.correlation())
 
     @property
-    def _models(self) -> tuple[Estimate, Campaign]:
+    def _models(self) -> tuple[Estimate, MeshedCampaign]:
         if self._live is None:
             raise ArgumentError(
                 "This fit was loaded without its models, which are needed here. Give the "

@@ -12,11 +12,12 @@ from scipy import linalg
 from pyestim import noise as noises
 from pyestim.api.fit import Fit
 from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError, DataError, listing, warn
+from pyestim.errors import ArgumentError, DataError, listing, unknown_name, warn
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.noise_model import NoiseModel, record_noise, uses_labels
 from pyestim.likelihood.prior import Prior, prior_term
+from pyestim.meshing.sources import MODES
 from pyestim.optimize.objective import Objective, SolverOptions
 from pyestim.records import ESTIMATED, FIXED, Data, Variables, correlation_matrix
 
@@ -34,6 +35,7 @@ class Arguments:
     fixed: Any = None
     bounds: Any = None
     log_scale: Any = ()
+    mesh: str | None = None
     linearize: bool = False
     solver: Any = None
     options: Any = None
@@ -61,8 +63,14 @@ class Arguments:
                 f"objective is {self.objective!r}. Give a function of the model that returns an "
                 "expression; for a sum of squares, leave it out and label σ or choose noise=."
             )
+        check_mesh_argument(self.mesh)
         if self.linearize and self.solver is not None:
             raise ArgumentError("linearize=True needs no solver. Leave out solver=.")
+
+
+def check_mesh_argument(mesh: Any) -> None:
+    if mesh is not None and (not isinstance(mesh, str) or mesh not in MODES):
+        raise unknown_name("choice", mesh, MODES, "mesh")
 
 
 def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dict[str, Any]]:
@@ -103,9 +111,9 @@ def _variables(variables: Variables, given: Arguments) -> Variables:
 
     start = np.clip(start, lower, upper)
     fixed = _by_parameter(variables, given.fixed, "fixed")
-    held = {j: _number(value, "fixed", variables.names[j]) for j, value in fixed}
+    held = {j: finite_number(value, "fixed", variables.names[j]) for j, value in fixed}
     for j, value in _by_parameter(variables, given.start, "start"):
-        start[j] = _number(value, "start", variables.names[j])
+        start[j] = finite_number(value, "start", variables.names[j])
         if j not in held and not lower[j] <= start[j] <= upper[j]:
             raise ArgumentError(
                 f"start: {variables.names[j]} = {start[j]:g} is outside its bounds, ({lower[j]:g}, "
@@ -136,7 +144,7 @@ def _by_parameter(variables: Variables, given: Any, where: str) -> Iterator[tupl
         yield from ((j, value) for j in positions)
 
 
-def _number(value: Any, where: str, name: str) -> float:
+def finite_number(value: Any, where: str, name: str) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -236,6 +244,7 @@ def _record(objective: Objective, prior: Prior | None, given: Arguments) -> dict
         },
         "objective": given.objective and getattr(given.objective, "__name__", "custom"),
         "log_scale": names[objective.variables.logs].tolist(),
+        "mesh": given.mesh,
         "linearize": bool(given.linearize),
         "solver": None
         if given.solver is None

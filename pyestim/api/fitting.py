@@ -1,5 +1,7 @@
 """`fit`: from experiments and arguments to a result."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,16 +11,23 @@ import numpy as np
 
 from pyestim.analysis.estimate import Estimate, before_calibration, find_estimate
 from pyestim.analysis.information import SingularModelError
+from pyestim.analysis.mesh_error import MeshReport, report_on_mesh
+from pyestim.analysis.refinement import WITHOUT_NOISE, fit_refining
 from pyestim.analysis.snapshot import take_snapshot
 from pyestim.api.arguments import Arguments, make_objective
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.failures import failed_fit, singular_model, unevaluable_start
 from pyestim.api.fit import Fit
-from pyestim.errors import ArgumentError, FitError
-from pyestim.frontend.build import build_campaign
+from pyestim.arrays import Floats
+from pyestim.errors import ArgumentError, FitError, warn
 from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.reading import read_labels
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.prior import Prior
+from pyestim.meshing.adaptation import resolve, solve_or_halve
+from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
+from pyestim.meshing.sources import GIVEN, cannot_mesh
 from pyestim.model.linearized import linear_model
 from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective
@@ -36,6 +45,7 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     log_scale: Iterable[str] = (),
+    mesh: str | None = None,
     linearize: bool = False,
     solver: Any = None,
     options: Mapping[str, Any] | None = None,
@@ -56,6 +66,9 @@ def fit(
         fixed: Values by name at which to hold parameters.
         bounds: (lower, upper) by name, in place of those in the models. None is no bound.
         log_scale: Positive parameters to search for in logarithms. Results are never in logarithms.
+        mesh: For differential equations. "refine" solves them to well within the errors. "check"
+            fits on the user's mesh and measures its error, and "given" only fits on it. The
+            default checks a ContinuousSet that is discretised, and refines one that is not.
         linearize: Fit the model's first-order expansion about the start.
         solver: A Pyomo solver for the extensive form, in place of the built-in ones.
         options: IPOPT's options.
@@ -63,7 +76,7 @@ def fit(
 
     Raises:
         ModelError, DataError, ArgumentError: The input cannot be used. The message says why.
-        FitError: No optimum was found.
+        FitError: No optimum was found, or no mesh within the limit on size is fine enough.
     """
     given = {name: value for name, value in locals().items() if name != "experiments"}
     return set_up(experiments, Arguments(**given)).solve()
@@ -73,40 +86,89 @@ def fit(
 class Setup:
     """A fit that is compiled and checked, and can be solved from any point."""
 
-    campaign: Campaign
+    campaign: MeshedCampaign
     objective: Objective
     settings: dict[str, Any]  # the arguments, as JSON can hold them
-    solver: Any = None
+    given: Arguments
 
     @property
     def start(self) -> Point:
         return self.objective.model.first_guess(self.objective.variables.start)
 
-    def solve(self, start: Point | None = None, effort: Effort = FIRST_FIT) -> Fit:
+    @property
+    def is_refining(self) -> bool:
+        """Whether the mesh follows the parameters. That of a linearised fit stays at its start."""
+        return bool(self.campaign.meshed) and not self.given.linearize
+
+    def on(self, campaign: MeshedCampaign) -> Setup:
+        """The same on other meshes."""
+        return replace(
+            self, campaign=campaign, objective=replace(self.objective, model=campaign.model)
+        )
+
+    def solve(self, start: Point | None = None) -> Fit:
         start = start or self.start
-        return self.make_fit(self.require_optimum(self.attempt(start, effort), start))
+        if not self.is_refining:
+            found = self.require_optimum(self.attempt(start), start)
+            return self.make_fit(found, self.check(found))
+        with self.computing():
+            refined = fit_refining(self._built_in, self.campaign, start.decisions, FIRST_FIT)
+        setup, found = self.on(refined.campaign), refined.estimate
+        if self.given.solver is not None and found.solution.converged:
+            found = setup.attempt(found.solution.point)
+        setup.require_optimum(found, setup.objective.model.first_guess(start.decisions))
+        return setup.make_fit(found, setup.check(found, refined.remaining))
+
+    @property
+    def _built_in(self) -> Objective:
+        """The objective for the built-in solvers, without the options of the user's own."""
+        if self.given.solver is None:
+            return self.objective
+        return replace(self.objective, options=replace(self.objective.options, ipopt={}))
 
     def attempt(self, start: Point, effort: Effort = FIRST_FIT) -> Estimate:
-        """Where the solvers end, which may be no optimum."""
-        objective = self.objective
+        """Where the solvers end on this mesh, which may be no optimum."""
         with self.computing():
-            if self.solver is not None:
-                from pyestim.compat.outside.external_solver import solve_externally
+            if self.given.solver is not None:
+                start, effort = self._solve_externally(start), ONE_START
+            return find_estimate(self._built_in, start, effort)
 
-                start = solve_externally(self.solver, self.campaign, objective, start)
-                effort = ONE_START
-                # The options were that solver's. Refits from here on use the built-in ones.
-                objective = replace(objective, options=replace(objective.options, ipopt={}))
-            return find_estimate(objective, start, effort)
+    def _solve_externally(self, start: Point) -> Point:
+        from pyestim.compat.outside.external_solver import solve_externally
+
+        if not self.campaign.meshed:
+            return solve_externally(self.given.solver, self.campaign, self.objective, start)
+        # That solver needs Pyomo's rows, which only the copies of the models have.
+        pairs = enumerate(self.campaign.data.experiments)
+        copies = (
+            (name, read_labels(self.campaign.copy_of_model(e, start)[0])) for e, name in pairs
+        )
+        plain = set_up_compiled(compile_campaign(copies, self.given.objective, GIVEN), self.given)
+        count, first = plain.objective.variables.n_parameters, plain.start
+        first = replace(
+            first, decisions=np.append(start.decisions[:count], first.decisions[count:])
+        )
+        end = plain._solve_externally(first)
+        return replace(start, decisions=np.append(end.decisions[:count], start.decisions[count:]))
 
     def require_optimum(self, found: Estimate, start: Point) -> Estimate:
         if not found.solution.converged:
             raise failed_fit(replace(self.campaign, model=found.model), found.solution, start)
         return found
 
-    def make_fit(self, found: Estimate) -> Fit:
+    def check(self, found: Estimate, remaining: Floats | float = 0.0) -> MeshReport:
+        """Measure the error of the mesh, and warn if it matters."""
         with self.computing():
-            return Fit(take_snapshot(found, self.campaign, self.settings), (found, self.campaign))
+            report = report_on_mesh(found, self.campaign, remaining)
+        for finding in report.findings:
+            if finding.severity == "warning":
+                warn(str(finding))
+        return report
+
+    def make_fit(self, found: Estimate, mesh: MeshReport) -> Fit:
+        with self.computing():
+            snapshot = take_snapshot(found, self.campaign, self.settings, mesh)
+        return Fit(snapshot, (found, self.campaign))
 
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:
@@ -116,21 +178,30 @@ class Setup:
             with numerical_work(max(len(self.objective.data), count) * count):
                 yield
         except SingularModelError as error:
-            raise singular_model(self.campaign, error.point, error.experiment) from None
+            raise singular_model(
+                error.campaign or self.campaign, error.point, error.experiment
+            ) from None
+        except NoMeshError as error:
+            raise cannot_mesh(error) from None
 
 
 def set_up(experiments: Any, given: Arguments) -> Setup:
     """Build and compile the models, and check the arguments against them."""
     models = labeled_models(named_experiments(experiments))
-    return set_up_compiled(build_campaign(models, given.objective), given)
+    campaign = compile_campaign(models, given.objective, given.mesh)
+    if given.linearize and campaign.meshed:
+        start = make_objective(campaign, given)[0].variables.start
+        if solved := solve_or_halve(campaign, start):
+            campaign = resolve(solved, WITHOUT_NOISE)[0].campaign
+    return set_up_compiled(campaign, given)
 
 
-def set_up_compiled(campaign: Campaign, given: Arguments) -> Setup:
+def set_up_compiled(campaign: MeshedCampaign, given: Arguments) -> Setup:
     """Check the arguments against models that are compiled already."""
     objective, settings = make_objective(campaign, given)
     if given.linearize:
         objective = _linearized(campaign, objective)
-    return Setup(campaign, before_calibration(objective), settings, given.solver)
+    return Setup(campaign, before_calibration(objective), settings, given)
 
 
 @np.errstate(all="ignore")

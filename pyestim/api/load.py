@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from pyestim.analysis.mesh_error import MeshReport
 from pyestim.api.arguments import Arguments
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import set_up_compiled
 from pyestim.api.storage import read_fit
 from pyestim.errors import ArgumentError, DataError, FitError, listing
-from pyestim.frontend.build import build_campaign
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.noise_model import recorded_noise, uses_labels
 from pyestim.likelihood.prior import Prior
+from pyestim.meshing.campaign import compile_campaign
 from pyestim.optimize.progress import ONE_START
 from pyestim.records import Snapshot, element_name
 
@@ -57,15 +58,21 @@ def load(
             "experiments in the same order, or fit them anew."
         )
 
-    campaign = build_campaign(labeled_models(named_experiments(experiments)), objective)
-    if reason := _difference(snapshot, campaign):
+    arguments = _arguments(snapshot, objective)
+    models = labeled_models(named_experiments(experiments))
+    first = compile_campaign(models, objective, arguments.mesh)
+    if reason := _difference(snapshot, first):
         raise mismatch(reason)
-    setup = set_up_compiled(campaign, _arguments(snapshot, objective))
+    if (campaign := first.on_described(snapshot.mesh.meshes)) is None:
+        raise mismatch("their horizons, steps or discretised sets are not those that were fitted")
+    setup = set_up_compiled(campaign, arguments)
     decisions = np.append(snapshot.theta, setup.start.decisions[len(snapshot.theta) :])
+    start = replace(setup.start, decisions=decisions)
     try:
-        again = setup.solve(replace(setup.start, decisions=decisions), ONE_START)
+        found = setup.require_optimum(setup.attempt(start, ONE_START), start)
     except FitError as error:
         raise mismatch("their models cannot be solved at the saved estimates") from error
+    again = setup.make_fit(found, MeshReport(snapshot.mesh))
     if reason := _disagreement(snapshot, again._snapshot):
         raise mismatch(reason)
     return replace(again, _snapshot=snapshot, _covariances=others, _nonlinear=[nonlinear])
@@ -135,6 +142,7 @@ def _arguments(snapshot: Snapshot, objective: Any) -> Arguments:
             )
         ),
         log_scale=settings["log_scale"],
+        mesh=settings["mesh"],
         linearize=settings["linearize"],
         # A file must not be able to make IPOPT load a library or write to a path.
         options={

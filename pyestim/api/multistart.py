@@ -8,7 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from pyestim.analysis.multistart import distinct_optima, draw_starts, try_starts
+from pyestim.analysis.multistart import (
+    distinct_optima,
+    draw_starts,
+    mesh_for_starts,
+    try_starts,
+    without_mesh_error,
+)
 from pyestim.analysis.runner import Execution, check_count, root_seed
 from pyestim.api.arguments import Arguments
 from pyestim.api.fit import Fit
@@ -110,7 +116,14 @@ def multistart(
     setup = set_up(experiments, Arguments(**fit_arguments))
     objective, names = setup.objective, setup.objective.variables.parameters
     points = draw_starts(objective.variables, count, method, entropy)
-    starts = try_starts(objective, points, execution)
+    if setup.is_refining:
+        with setup.computing():
+            pilot = setup.on(mesh_for_starts(setup.campaign, objective.variables.start, points))
+        starts = try_starts(pilot.objective, points, execution)
+        with pilot.computing():
+            starts = without_mesh_error(pilot.objective, pilot.campaign, starts)
+    else:
+        starts = try_starts(objective, points, execution)
     statuses, optima = [start.status for start in starts], distinct_optima(objective, starts)
     if not optima:
         raise FitError(

@@ -20,9 +20,9 @@ from pyestim.arrays import Floats, Mask
 from pyestim.errors import DataError
 from pyestim.files import write_atomically
 from pyestim.likelihood.noise_model import describe_noise, recorded_noise
-from pyestim.records import Diagnostic, Scale, Snapshot, Variables
+from pyestim.records import Diagnostic, MeshRecord, Scale, Snapshot, Variables
 
-FORMAT, VERSION = "pyestim.fit", 1
+FORMAT, VERSION = "pyestim.fit", 2
 
 Covariances = dict[str, tuple[Floats, str]]
 
@@ -78,6 +78,7 @@ def write_fit(
         "sigma": snapshot.sigma,
         "other_covariances": {m: {"matrix": c, "complaint": why} for m, (c, why) in others.items()},
         "diagnostics": [asdict(diagnostic) for diagnostic in snapshot.diagnostics],
+        "mesh": asdict(snapshot.mesh),
         "settings": snapshot.settings,
         "versions": snapshot.versions,
     }
@@ -110,9 +111,15 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Snapshot, Covariances, Mask]
     if checksum != _checksum(document):
         raise _damaged(name, "its content does not match its checksum")
     try:
-        return _decode(document)
+        return _decode(_from_version_1(document) if version == 1 else document)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(name, f"a part is missing or malformed ({error!r})") from None
+
+
+def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    """Such a fit was on the user's mesh, if on any, and its error was never measured."""
+    settings = document["settings"] | {"mesh": "given"}
+    return document | {"settings": settings, "mesh": asdict(MeshRecord())}
 
 
 def _damaged(name: str, reason: str) -> DataError:
@@ -136,6 +143,14 @@ def _checksum(content: dict[str, Any]) -> str:
     """Of the values alone, so that indenting the file or sorting its keys does no harm."""
     canonical = json.loads(json.dumps(content), parse_int=float)
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
+
+
+def _decode_mesh(stored: dict[str, Any]) -> MeshRecord:
+    refined, shift = (
+        None if stored[key] is None else np.array(stored[key], dtype=float)
+        for key in ("refined", "shift")
+    )
+    return MeshRecord(refined, shift, bool(stored["is_unchecked"]), dict(stored["meshes"]))
 
 
 def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
@@ -164,6 +179,7 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
             Diagnostic(**{**entry, "parameters": tuple(entry["parameters"])})
             for entry in document["diagnostics"]
         ),
+        mesh=_decode_mesh(document["mesh"]),
         settings=settings,
         versions=document["versions"],
         **values,

@@ -2,20 +2,26 @@
 
 import gc
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from pyestim.arrays import Floats
 from pyestim.errors import ModelError, about_experiment
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.grouping import compile_group, default_start
 from pyestim.frontend.merging import Team, merge_teams
 from pyestim.frontend.reading import LabeledModel, Unknown
 from pyestim.frontend.recording import CustomObjective, Recording, Structure, record
+from pyestim.model.group import Group
 from pyestim.model.model import Model
 from pyestim.records import SHARED, Data, Variables
+
+Read = TypeVar("Read")
 
 
 @dataclass
@@ -31,35 +37,58 @@ class _Variable:
 def build_campaign(
     models: Iterable[tuple[str, LabeledModel]], objective: CustomObjective | None = None
 ) -> Campaign:
-    """Compile named models. Each is recorded before the next is asked for."""
-    recordings: list[Recording] = []
-    members: dict[Structure, list[int]] = {}
+    """Compile named models on the meshes that they have."""
+    recorded = read_in_turn(models, partial(record, objective=objective))
+    groups = compile_groups(dict(enumerate(recorded)))
+    return join_groups([recording for recording, _ in recorded], groups, objective is not None)
+
+
+def read_in_turn(
+    models: Iterable[tuple[str, LabeledModel]], read: Callable[[str, LabeledModel], Read]
+) -> list[Read]:
+    """Read each model before the next is asked for, since building that one may change it."""
+    found = []
     # Models are many objects that stay. Collecting only the newest spares walking all the others.
     with PauseGC():
         for name, labeled in models:
             with about_experiment(name):
-                recording, structure = record(name, labeled, objective)
-            members.setdefault(structure, []).append(len(recordings))
-            recordings.append(recording)
+                found.append(read(name, labeled))
             gc.collect(0)
+    return found
 
-    variables, positions = _parameters(recordings)
-    n_parameters = len(variables)
-    data = _data(recordings, objective is not None)
-    first_measurement = np.searchsorted(data.experiment, np.arange(len(recordings)))
-    groups = []
+
+def compile_groups(
+    recorded: Mapping[int, tuple[Recording, Structure]],
+) -> Iterator[tuple[Group, Floats]]:
+    """What `compile_group` gives for each structure among some experiments."""
+    members: dict[Structure, list[int]] = {}
+    for e, (_, structure) in recorded.items():
+        members.setdefault(structure, []).append(e)
     teams = [
-        Team(structure, own, np.array([recordings[e].constants for e in own], dtype=float))
+        Team(structure, own, np.array([recorded[e][0].constants for e in own], dtype=float))
         for structure, own in members.items()
     ]
     for merged in merge_teams(teams):
-        experiments, team = merged.experiments, [recordings[e] for e in merged.experiments]
+        team = [recorded[e][0] for e in merged.experiments]
         with about_experiment(team[0].name), PauseGC():
-            group, free = compile_group(merged.structure, team, merged.constants, experiments)
-        for row, (e, member) in enumerate(zip(experiments, team, strict=True)):
+            compiled = compile_group(merged.structure, team, merged.constants, merged.experiments)
+        yield compiled
+
+
+def join_groups(
+    recordings: list[Recording], compiled: Iterable[tuple[Group, Floats]], has_objective: bool
+) -> Campaign:
+    """Number the decision variables and the outputs of all groups together."""
+    variables, positions = _parameters(recordings)
+    n_parameters = len(variables)
+    data = _data(recordings, has_objective)
+    first_measurement = np.searchsorted(data.experiment, np.arange(len(recordings)))
+    groups = []
+    for group, free in compiled:
+        for row, e in enumerate(experiments := group.experiments.tolist()):
             for k, column in enumerate(group.free_columns):
                 positions[e].append(len(variables))
-                name = f"{member.name}:{member.column_name(column)}"
+                name = f"{recordings[e].name}:{recordings[e].column_name(column)}"
                 variables.append(_Variable(name, "", e, *free[:, row, k]))
         decisions = np.array([positions[e] for e in experiments], dtype=np.intp)
         outputs = group.outputs + first_measurement[experiments, None]

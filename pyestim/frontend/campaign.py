@@ -1,12 +1,14 @@
 """The user's experiments once compiled, and the way back from arrays to their Pyomo models."""
 
+import io
 import pickle
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
+from pyestim.arrays import Floats
 from pyestim.frontend.recording import Recording
 from pyestim.model.model import Model, Point
 from pyestim.records import Data, Variables
@@ -24,39 +26,33 @@ class Campaign:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # Models keep their rules, which are often lambdas.
 
-        return _unpickle, (cloudpickle.dumps(vars(self)),)
+        class Pickler(cloudpickle.Pickler):
+            def reducer_override(self, thing: Any) -> Any:
+                # A Var refers weakly to its DerivativeVar, and Pyomo does not pickle that.
+                if type(thing) is weakref.ref and (target := thing()) is not None:
+                    return weakref.ref, (target,)
+                return super().reducer_override(thing)
+
+        Pickler(content := io.BytesIO()).dump(vars(self))
+        return _unpickle, (type(self), content.getvalue())
 
     def copy_of_model(self, experiment: int, point: Point) -> tuple[Any, dict[int, Any]]:
         """A clone with the values of `point`, and its components by the ids of the originals."""
-        recording = self.recordings[experiment]
+        return self.recordings[experiment].loaded_copy(self.columns(experiment, point))
+
+    def columns(self, experiment: int, point: Point) -> Floats:
+        """The values of one experiment, in the order of its layout's columns."""
         g, row = self.model.locations[experiment]
-        group, model = self.model.groups[g], recording.labeled.model
-        twins: dict[Any, Any] = {}
-        root = model.model().clone(twins)
-        values = np.concatenate([point.states[g][row], point.decisions[group.decisions[row]]])
-        solved = [
-            (recording.variables[column], value)
-            for column, value in zip(group.system.column_order, values.tolist(), strict=True)
-            if column < len(recording.variables)
-        ]
-        # The model may have been changed since, by the user or by a later experiment.
-        _restore_specification(recording, twins)
-        for component, value in [*recording.labeled.contents.held, *recording.held, *solved]:
-            twin = twins.get(id(component), component)
-            if twin is component:
-                continue  # It lives outside the model, so it is still the user's own.
-            if twin.is_variable_type():
-                twin.set_value(value, skip_validation=True)
-            elif twin.parent_component().mutable and value not in (None, twin(exception=False)):
-                twin.parent_component().domain = pyo.Reals  # An estimate may be on its edge.
-                twin.set_value(value)
-        return (root if model is model.model() else twins[id(model)]), twins
+        group = self.model.groups[g]
+        values = np.full(group.system.layout.n_columns, np.nan)
+        own = (point.states[g][row], point.decisions[group.decisions[row]])
+        values[group.system.column_order] = np.concatenate(own)
+        return values
 
     def free_variables(self, experiment: int) -> list[Any]:
         """The variables that the constraints leave free, in the order of the decisions."""
         group = self.model.groups[self.model.locations[experiment][0]]
-        variables = self.recordings[experiment].variables
-        return [variables[c] if c < len(variables) else None for c in group.free_columns]
+        return [self.recordings[experiment].variable(c) for c in group.free_columns]
 
     def measured_decisions(self) -> set[int]:
         """The free variables that are measured themselves."""
@@ -79,23 +75,5 @@ class Campaign:
         return f"the constraint {constraint} in experiment '{recording.name}'"
 
 
-def _restore_specification(recording: Recording, twins: dict[Any, Any]) -> None:
-    """Give the copy the active constraints and the fixed variables that were fitted."""
-    labeled = recording.labeled
-    model = twins[id(labeled.model)]
-    copies = (twins[id(c)] for c in labeled.contents.constraints if id(c) in twins)
-    fitted = {id(constraint): constraint for constraint in copies}
-    for constraint in model.component_data_objects(pyo.Constraint, active=True):
-        if id(constraint) not in fitted:
-            constraint.deactivate()
-    for constraint in fitted.values():
-        constraint.activate()
-    free = [(variable, False) for variable in recording.variables[len(labeled.unknowns) :]]
-    fixed = [(leaf, True) for leaf, _ in labeled.contents.held if leaf.is_variable_type()]
-    for variable, flag in [*free, *fixed]:
-        if (twin := twins.get(id(variable), variable)) is not variable:
-            twin.fixed = flag
-
-
-def _unpickle(content: bytes) -> Campaign:
-    return Campaign(**pickle.loads(content))
+def _unpickle(kind: type[Campaign], content: bytes) -> Campaign:
+    return kind(**pickle.loads(content))

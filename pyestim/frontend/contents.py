@@ -21,6 +21,7 @@ class Contents:
     objectives: list[Any] = field(default_factory=list)
     suffixes: dict[str, list[Any]] = field(default_factory=dict)
 
+    dynamic: list[Any] = field(default_factory=list)  # the DerivativeVars and Integrals
     held: list[tuple[Any, Any]] = field(default_factory=list)  # fixed Vars and mutable Params
 
     def labels(self, name: str) -> list[tuple[Any, Any]]:
@@ -35,9 +36,12 @@ def read_contents(model: Any) -> Contents:
     for block in model.block_data_objects(active=True):
         for component in block.component_objects(active=True, descend_into=False):
             ctype = component.ctype
+            if isinstance(component, DerivativeVar | Integral):
+                _require_current(component, block)
+                contents.dynamic.append(component)
             if ctype is pyo.Constraint:
                 constraints.update((id(c), c) for c in component.values() if _applies(c, component))
-            elif ctype is pyo.Var:
+            elif ctype in (pyo.Var, DerivativeVar):
                 contents.held += [(v, v.value) for v in component.values() if v.fixed]
             elif ctype is pyo.Param:
                 if component.mutable:
@@ -46,8 +50,6 @@ def read_contents(model: Any) -> Contents:
                 contents.suffixes.setdefault(component.local_name, []).append(component)
             elif ctype is pyo.Objective:
                 contents.objectives.extend(o for o in component.values() if o.active)
-            elif ctype in (DerivativeVar, Integral):
-                _require_discretised(component, block)
             else:
                 refuse_if_unsupported(component)
     contents.constraints = list(constraints.values())
@@ -77,14 +79,22 @@ def _applies(constraint: Any, listed_in: Any) -> bool:
     return owner is None
 
 
-def _require_discretised(component: Any, block: Any) -> None:
-    if component.ctype is DerivativeVar:
-        done = block.component(component.local_name + "_disc_eq") is not None
-    else:
-        done = bool(component.get_continuousset().get_discretization_info())
-    if not done:
+def sets_of(component: Any) -> list[Any]:
+    """The ContinuousSets of a DerivativeVar or an Integral."""
+    if isinstance(component, DerivativeVar):
+        return list(component.get_continuousset_list())
+    return [component.get_continuousset()]
+
+
+def is_discretised(members: Any) -> bool:
+    return "scheme" in members.get_discretization_info()
+
+
+def _require_current(component: Any, block: Any) -> None:
+    has_rows = block.component(component.local_name + "_disc_eq") is not None
+    late = component.ctype is DerivativeVar and all(map(is_discretised, sets_of(component)))
+    if late and not has_rows:
         raise ModelError(
-            f"{component.name} is not discretised. Once the equations are declared, and before "
-            "labelling, call TransformationFactory('dae.collocation').apply_to(model, nfe=20, "
-            "ncp=3) or use 'dae.finite_difference'."
+            f"{component.name} is not discretised, although its ContinuousSet is. Declare it "
+            "before discretising, or leave the discretising to pyestim."
         )

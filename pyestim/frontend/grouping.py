@@ -1,7 +1,7 @@
 """Compiles the experiments of one structure into a group."""
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
-from pyestim.arrays import Floats, Indices, distinct
+from pyestim.arrays import Floats, Indices, Mask, distinct
 from pyestim.errors import ModelError, listing
 from pyestim.frontend.labels import LOCALS, UNKNOWNS
 from pyestim.frontend.mesh import differential_states
@@ -17,7 +17,7 @@ from pyestim.frontend.recording import Recording, Structure
 from pyestim.model.equations import Square
 from pyestim.model.group import Group
 from pyestim.model.partition import OverdeterminedError, Partition, incidence, partition
-from pyestim.model.shapes import lay_out
+from pyestim.model.shapes import Layout, lay_out
 from pyestim.model.system import System
 
 _SHAKE = 0.01  # moves a guess off special values, such as equal flows, where the rank would drop
@@ -47,12 +47,44 @@ def compile_group(
     numbers = _variables(members, places, layout.n_columns)
 
     pattern = incidence(layout)
-    variables = np.unique(pattern.indices[pattern.indices >= n_unknowns])
     equality = np.zeros(layout.n_rows, dtype=bool)
     equality[: len(structure.equality)] = structure.equality
     equality[len(rows) :] = True
-    has_state = np.diff(pattern[:, n_unknowns:].indptr) > 0
+    has_state = rows_with_states(pattern, n_unknowns)
     _refuse_fixed_outputs(first, np.flatnonzero(equality & ~has_state))
+
+    try:
+        suspicion = partial(_suspicion, first, places, pattern)
+        split = split_variables(
+            layout, pattern, equality, n_unknowns, constants, numbers, suspicion
+        )
+    except OverdeterminedError as part:
+        raise _over_specified(first, part) from None
+    for member in members:
+        require_unknowns_label(member, split.free)
+
+    checks = np.flatnonzero(~(equality & has_state)[: len(structure.constraints)])
+    limits = np.array([(m.rows.lower, m.rows.upper) for m in members])[:, :, checks].swapaxes(0, 1)
+    row_order = np.concatenate(
+        [split.equations, checks, np.arange(len(structure.constraints), len(rows))]
+    )
+    square = square_of(split, places, first.labeled.families.on_mesh)
+    sizes = (n_unknowns, len(structure.outputs))
+    return make_group(
+        layout, constants, split, row_order, square, sizes, experiments, numbers, limits
+    )
+
+
+def split_variables(
+    layout: Layout,
+    pattern: sparse.csr_array,
+    equality: Mask,
+    n_unknowns: int,
+    constants: Floats,
+    numbers: Floats,
+    suspicion: Callable[[], Floats],
+) -> Partition:
+    """Into states and free variables, judged by the first member."""
 
     def jacobian() -> sparse.csr_array:
         system, which = System(layout, constants[:1]), np.zeros(1, dtype=np.intp)
@@ -62,27 +94,33 @@ def compile_group(
         where = (system.jacobian_rows, system.jacobian_columns)
         return sparse.csr_array((entries, where), pattern.shape)
 
-    try:
-        equations = np.flatnonzero(equality & has_state)
-        suspicion = partial(_suspicion, first, places, pattern)
-        split = partition(pattern, equations, variables, suspicion, jacobian)
-    except OverdeterminedError as part:
-        raise _over_specified(first, part) from None
-    for member in members:
-        _require_unknowns_label(member, split.free)
+    variables = np.unique(pattern.indices[pattern.indices >= n_unknowns])
+    equations = np.flatnonzero(equality & rows_with_states(pattern, n_unknowns))
+    return partition(pattern, equations, variables, suspicion, jacobian)
 
-    checks = np.flatnonzero(~(equality & has_state)[: len(structure.constraints)])
-    row_order = np.concatenate(
-        [split.equations, checks, np.arange(len(structure.constraints), len(rows))]
-    )
+
+def rows_with_states(pattern: sparse.csr_array, n_unknowns: int) -> Mask:
+    return np.diff(pattern[:, n_unknowns:].indptr) > 0
+
+
+def make_group(
+    layout: Layout,
+    constants: Floats,
+    split: Partition,
+    row_order: Indices,
+    square: Square,
+    sizes: tuple[int, int],
+    experiments: Sequence[int],
+    numbers: Floats,
+    limits: Floats,
+) -> tuple[Group, Floats]:
+    """`sizes` are the counts of unknowns and outputs, and `limits` those of the checks."""
+    n_unknowns, n_outputs = sizes
     column_order = np.concatenate([split.states, np.arange(n_unknowns), split.free])
     system = System(layout, constants, row_order, column_order)
-    square = square_of(split, places, first.labeled.families.on_mesh)
-    states, own = numbers[:, :, split.states], np.zeros((len(members), 1), dtype=np.intp)
-    limits = np.array([(m.rows.lower, m.rows.upper) for m in members])[:, :, checks].swapaxes(0, 1)
+    states, own = numbers[:, :, split.states], np.zeros((len(experiments), 1), dtype=np.intp)
     decisions = own + np.arange(n_unknowns + len(split.free))
-    outputs = own + np.arange(len(structure.outputs))
-    positions = (np.array(experiments), decisions, len(split.free), outputs)
+    positions = (np.array(experiments), decisions, len(split.free), own + np.arange(n_outputs))
     return Group(system, square, *positions, *states, *limits), numbers[:, :, split.free]
 
 
@@ -200,12 +238,12 @@ def _refuse_fixed_outputs(first: Recording, rows: Indices) -> None:
             )
 
 
-def _require_unknowns_label(member: Recording, free: Indices) -> None:
+def require_unknowns_label(member: Recording, free: Indices) -> None:
     suffixes = member.labeled.contents.suffixes
     if UNKNOWNS in suffixes or LOCALS in suffixes:
         return
     measured = {id(reading.expression) for reading in member.measured}
-    known = [member.variables[c] for c in free if c < len(member.variables)]
+    known = [own for c in free if (own := member.variable(c)) is not None]
     if not known or not all(id(variable) in measured for variable in known):
         raise ModelError(
             f"Experiment '{member.name}': the model has no `{UNKNOWNS}` suffix. Call "

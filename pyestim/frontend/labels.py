@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.dae import ContinuousSet
 
-from pyestim.errors import DataError, ModelError
+from pyestim.errors import DataError, ModelError, warn
+from pyestim.frontend.closures import freeze_rules
 from pyestim.frontend.mesh import Trajectory
 from pyestim.frontend.naming import Families
 from pyestim.frontend.units import as_list, is_collection, to_number, unit_text
@@ -19,7 +21,18 @@ OUTPUTS = "experiment_outputs"
 ERRORS = "measurement_error"
 # Ours alone: the output's name, index, units and family, where the key does not tell them.
 DETAILS = "output_details"
-_STAND_INS = "labeled_outputs"
+TIMES = "output_times"  # Ours too: what each stand-in for a time between the points stands for.
+STAND_INS = "labeled_outputs"
+_ROWS_SPAN = 0.8  # Row numbers are suspected if they end before this share of the horizon.
+
+
+class Between(NamedTuple):
+    """A component, known by one of its elements, at a time that its set does not have."""
+
+    sample: Any
+    members: Any
+    time: float
+    is_pending: bool  # The set was not discretised, so nothing could be interpolated yet.
 
 
 def label_unknowns(block: Any, components: Any, local: bool = False) -> None:
@@ -32,15 +45,16 @@ def label_unknowns(block: Any, components: Any, local: bool = False) -> None:
         local: Estimate these separately in each experiment.
     """
     elements = list(unknown_elements(components))
-    _suffix(block, UNKNOWNS)
-    suffix = _suffix(block, LOCALS if local else UNKNOWNS)
+    suffix_on(block, UNKNOWNS)
+    suffix = suffix_on(block, LOCALS if local else UNKNOWNS)
     for element in elements:
         suffix[element] = pyo.value(element, exception=False)
+    freeze_rules(block)
 
 
 def unknown_elements(components: Any) -> Iterator[Any]:
     """Each element of the components, checked to be something that can be estimated."""
-    ctype = getattr(components, "ctype", None) if _is_component(components) else None
+    ctype = getattr(components, "ctype", None) if is_component(components) else None
     if isinstance(components, IndexedComponent_slice) or (
         ctype is None and is_collection(components)
     ):
@@ -70,7 +84,7 @@ def label_outputs(
 ) -> None:
     """Attach measurements to a Var, Expression or Param.
 
-    A time between the points of a ContinuousSet is interpolated, so discretise first.
+    A time need not be a point of the ContinuousSet, whether or not that is discretised.
 
     Args:
         block: The model that `get_labeled_model` returns.
@@ -81,7 +95,7 @@ def label_outputs(
         sigma: The standard deviation: one number, or one for each value of `data`.
         name: The output that the measurements belong to. The default is like `C[*,A]`.
     """
-    if not isinstance(component, IndexedComponent_slice) and not _is_component(component):
+    if not isinstance(component, IndexedComponent_slice) and not is_component(component):
         raise ModelError(
             f"label_outputs needs a component of the model, not {str(component)[:60]!r}. For a "
             "formula, declare it as an Expression on the model and label that."
@@ -91,6 +105,7 @@ def label_outputs(
         sample = next(iter(trajectory.elements.values()))
         family, rows = trajectory.family, _series_rows(data, trajectory.family)
         times = [time for time, _ in rows]
+        _suspect_row_numbers(data, trajectory)
     else:
         trajectory, sample = None, component
         family, place = Families(block).locate(component)
@@ -101,13 +116,39 @@ def label_outputs(
     # Check everything before the first change, so that an error leaves the block as it was.
     entries = []
     for (time, value), deviation in zip(rows, sigmas, strict=True):
-        target = sample if trajectory is None else trajectory.element_at(time)
-        named = sample if target is None else target
-        number = to_number(value, named, "the measurement of")
+        target, between = (sample if trajectory is None else trajectory.element_at(time)), None
+        named = (
+            (sample, trajectory.name_at(time)) if trajectory and target is None else (target, "")
+        )
+        number = to_number(value, named[0], "the measurement of", named[1])
         if target is None and trajectory is not None:
-            target = 0.0 if math.isnan(number) else trajectory.interpolate(time)
-        entries.append((target, time, number, to_number(deviation, named, "the σ of")))
-    _store(block, entries, name or family, (unit_text(sample), family))
+            target, between = (0.0, None) if math.isnan(number) else _between(trajectory, time)
+        deviation = to_number(deviation, named[0], "the σ of", named[1])
+        entries.append(((target, between), time, number, deviation))
+    store_outputs(block, entries, name or family, (unit_text(sample), family))
+    freeze_rules(block)
+
+
+def _between(trajectory: Trajectory, time: Any) -> tuple[Any, Between]:
+    trajectory.require_inside(time)
+    sample, members = next(iter(trajectory.elements.values())), trajectory.axis
+    is_pending = "scheme" not in members.get_discretization_info()
+    value = sample if is_pending else trajectory.interpolate(time)
+    return value, Between(sample, members, float(time), is_pending)
+
+
+def _suspect_row_numbers(data: Any, trajectory: Trajectory) -> None:
+    index, members = getattr(data, "index", None), trajectory.axis
+    if not (isinstance(index, pd.RangeIndex) and isinstance(members, ContinuousSet)):
+        return
+    is_default = index.name is None and index.equals(pd.RangeIndex(len(index)))
+    if is_default and 0 < len(index) - 1 < _ROWS_SPAN * members.last():
+        warn(
+            f"The data for {trajectory.family} are indexed by their row numbers, 0 to "
+            f"{len(index) - 1}, which are taken as times although {members.name} runs to "
+            f"{members.last():g}. Index them by time, as in table.set_index('t'); if these are "
+            "the times, give the index a name."
+        )
 
 
 def free_index_elements(component: Any) -> dict[Any, Any]:
@@ -117,7 +158,7 @@ def free_index_elements(component: Any) -> dict[Any, Any]:
     if not elements:
         raise ModelError(f"{component} has no elements. Check the indices of the slice.")
     key, first = next(iter(elements.items()))
-    if not _is_component(first):
+    if not is_component(first):
         raise ModelError(f"{component} is an immutable Param. Declare it with mutable=True.")
     if isinstance(key, tuple):
         raise ModelError(
@@ -127,7 +168,7 @@ def free_index_elements(component: Any) -> dict[Any, Any]:
     return elements
 
 
-def _is_component(thing: Any) -> bool:
+def is_component(thing: Any) -> bool:
     # A slice answers to any attribute, so it must be ruled out first.
     return not isinstance(thing, IndexedComponent_slice) and hasattr(thing, "parent_component")
 
@@ -159,10 +200,13 @@ def _align(sigma: Any, times: list[Any], family: str, by_index: bool) -> list[An
     )
 
 
-def _store(block: Any, entries: list[tuple[Any, ...]], output: str, more: tuple[str, str]) -> None:
-    outputs, errors, details = (_suffix(block, name) for name in (OUTPUTS, ERRORS, DETAILS))
+def store_outputs(
+    block: Any, entries: list[tuple[Any, ...]], output: str, more: tuple[str, str]
+) -> None:
+    """Fill the suffixes. `more` is the unit and the family."""
+    outputs, errors, details = (suffix_on(block, name) for name in (OUTPUTS, ERRORS, DETAILS))
     previous, key = None, None
-    for target, time, number, deviation in entries:
+    for (target, between), time, number, deviation in entries:
         value = None if math.isnan(number) else number
         sigma = None if math.isnan(deviation) else deviation
         if previous == (time, sigma) and value is not None and outputs[key] is not None:
@@ -170,22 +214,24 @@ def _store(block: Any, entries: list[tuple[Any, ...]], output: str, more: tuple[
             outputs[key] = [*(held if isinstance(held, list) else [held]), value]
             continue
         # A suffix holds each key once; a stand-in keeps a later reading's own σ, name and order.
-        taken = not _is_component(target) or target in outputs
+        taken = between is not None or not is_component(target) or target in outputs
         key = _stand_in(block, target) if taken else target
         outputs[key], errors[key], details[key] = value, sigma, (output, time, *more)
+        if between is not None:
+            suffix_on(block, TIMES)[key] = between
         previous = (time, sigma)
 
 
 def _stand_in(block: Any, expression: Any) -> Any:
-    if block.component(_STAND_INS) is None:
-        block.add_component(_STAND_INS, pyo.Expression(pyo.Any))
-    stand_ins = block.component(_STAND_INS)
+    if block.component(STAND_INS) is None:
+        block.add_component(STAND_INS, pyo.Expression(pyo.Any))
+    stand_ins = block.component(STAND_INS)
     position = len(stand_ins)
     stand_ins[position] = expression
     return stand_ins[position]
 
 
-def _suffix(block: Any, name: str) -> Any:
+def suffix_on(block: Any, name: str) -> Any:
     if block.component(name) is None:
         block.add_component(name, pyo.Suffix(direction=pyo.Suffix.LOCAL, datatype=None))
     return block.component(name)

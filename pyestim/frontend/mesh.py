@@ -1,24 +1,67 @@
 """The value of a time-indexed component at any time, on the mesh or between its points."""
 
 import bisect
+import datetime
 import math
 from collections.abc import Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyestim.errors import DataError, listing
 from pyestim.frontend.naming import Families
+from pyestim.records import element_name
 
 # Times this close, relative to their size or to the local spacing, differ only by round-off.
 _ROUND_OFF = 1e-9
+_NEAR_ZERO = 1e-15
 _SINGLE_PRECISION = 1.2e-7  # Loggers often keep time in it.
 _DOUBLE_PRECISION = 1e-13  # after some hundred additions
 _DISTINCT = 1e-4  # a share of the spacing beyond which a time is never taken for a mesh point
+_CALENDAR = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    np.datetime64,
+    np.timedelta64,
+    pd.Period,
+)
+
+# Keys that pyestim adds to a set's record of its discretisation, in copies of the user's model:
+COMPLETE = "complete"  # The rows follow the schedules and doses.
+JUMPS = "jumps"  # the edges after which an element does not start from the point on that edge
+STEPS = "steps"  # those at which a schedule steps, and that point still has the old level
+
+
+def to_time(time: Any, family: str) -> float:
+    """A time as a finite number."""
+    if isinstance(time, _CALENDAR):
+        raise DataError(
+            f"{family} has the time {str(time)!r}, which is a {type(time).__name__} and not a "
+            "number. Convert the times to the model's unit, as in (index - start) / "
+            "pd.Timedelta('1h'), or index / pd.Timedelta('1h') for durations."
+        )
+    if not _is_number(time) or not math.isfinite(time):
+        raise DataError(
+            f"{family} has the time {time!r}, which is not a finite number. Index the values by "
+            "their times, and drop any row that has none."
+        )
+    return float(time)
+
+
+def merged_points(members: Any) -> int:
+    """How many points of a mesh were lost because Pyomo rounds them to six decimals."""
+    info = members.get_discretization_info()
+    if "nfe" not in info:
+        return 0
+    elements = max(info["nfe"], len(members.get_finite_elements()) - 1)
+    return int(max(elements * (len(info.get("tau_points", "..")) - 1) + 1 - len(members), 0))
 
 
 def differential_states(model: Any) -> set[int]:
@@ -34,14 +77,47 @@ class Trajectory:
         self.elements = elements
         self._model = block.model()
         families = Families(block)
-        position, self._axis = _free_position(elements, families)
+        position, self.axis = _free_position(elements, families)
         self.family = families.locate(next(iter(elements.values())), position)[0]
         self._times: list[Any] = sorted(key for key in elements if _is_number(key))
 
+    def name_at(self, time: Any) -> str:
+        return element_name(self.family, time)
+
+    def at(self, time: Any) -> Any:
+        """The element at a time, or else an expression for the value there."""
+        element = self.element_at(time)
+        return self.interpolate(time) if element is None else element
+
     def element_at(self, time: Any) -> Any | None:
         """The element at `time`, allowing for round-off; None if the mesh has none there."""
+        if isinstance(self.axis, ContinuousSet):
+            to_time(time, self.family)
+        point = self._point_at(time)
+        if point is None or self._is_misplaced(point) or self._is_before_step(point):
+            return None
+        return self.elements[point]
+
+    @cached_property
+    def _info(self) -> dict[str, Any]:
+        return self.axis.get_discretization_info() if isinstance(self.axis, ContinuousSet) else {}
+
+    def _is_misplaced(self, point: float) -> bool:
+        """Whether Pyomo's rounding has left a collocation point far from its true time."""
+        if "tau_points" not in self._info or point in (self._mesh[0], self._mesh[-1]):
+            return False
+        _, taus, where = self._collocation_nodes(point, self._info["tau_points"])
+        return min(abs(where - tau) for tau in taus) > _DISTINCT and not merged_points(self.axis)
+
+    def _is_before_step(self, point: float) -> bool:
+        """A step holds from its own time, so what follows it at once is read after the edge."""
+        if point not in self._info.get(STEPS, ()):
+            return False
+        return id(self.elements[point].parent_component()) not in differential_states(self._model)
+
+    def _point_at(self, time: Any) -> Any:
         if time in self.elements:
-            return self.elements[time]
+            return time
         if not (self._times and _is_number(time)):
             return None
         after = bisect.bisect_left(self._times, time)
@@ -50,21 +126,23 @@ class Trajectory:
         nearest = min(neighbours, key=lambda point: abs(point - time))
         spacing = neighbours[-1] - neighbours[0]
         single = min(_SINGLE_PRECISION * abs(nearest), _DISTINCT * (spacing or math.inf))
-        slack = max(_ROUND_OFF * spacing, single)
+        # Samples may span ten decades, so a time near zero is not zero for being small.
+        slack = max(_ROUND_OFF * min(spacing, abs(nearest)), _NEAR_ZERO * spacing, single)
         close = math.isclose(nearest, time, rel_tol=_DOUBLE_PRECISION, abs_tol=slack)
-        return self.elements[nearest] if close else None
+        return nearest if close else None
 
     def interpolate(self, time: Any) -> Any:
         """An expression for the value at a time between mesh points."""
-        self._require_inside(time)
-        info = self._axis.get_discretization_info()
-        if "tau_points" in info:
-            points, nodes, where = self._collocation_nodes(time, info["tau_points"])
+        self.require_inside(time)
+        if "tau_points" in self._info:
+            points, nodes, where = self._collocation_nodes(time, self._info["tau_points"])
         else:
             after = bisect.bisect_right(self._times, time)
             points = nodes = self._times[after - 1 : after + 1]
             where = time
-        known = [(self.elements[p], n) for p, n in zip(points, nodes, strict=True) if self._has(p)]
+        if points[0] in self._info.get(JUMPS, ()):
+            points, nodes = points[1:], nodes[1:]
+        known = [(self.elements[p], n) for p, n in zip(points, nodes, strict=False) if self._has(p)]
         return sum(
             math.prod((where - other) / (node - other) for _, other in known if other != node)
             * element
@@ -72,7 +150,7 @@ class Trajectory:
         )
 
     def _collocation_nodes(self, time: float, taus: list[float]) -> tuple[Any, Any, float]:
-        edges = self._axis.get_finite_elements()
+        edges = self._edges
         element = bisect.bisect_right(edges, time) - 1
         left, right = edges[element], edges[element + 1]
         first = bisect.bisect_left(self._mesh, left)
@@ -80,8 +158,12 @@ class Trajectory:
         return self._mesh[first : first + len(taus)], taus, (time - left) / (right - left)
 
     @cached_property
+    def _edges(self) -> list[float]:
+        return list(self.axis.get_finite_elements())
+
+    @cached_property
     def _mesh(self) -> list[float]:
-        return list(self._axis)
+        return list(self.axis)
 
     def _has(self, point: float) -> bool:
         return point in self.elements and (point != self._mesh[0] or self._defined_at_start)
@@ -101,8 +183,9 @@ class Trajectory:
             missing -= {id(v) for v in identify_variables(constraint.expr)}
         return not missing
 
-    def _require_inside(self, time: Any) -> None:
-        if not isinstance(self._axis, ContinuousSet) or not _is_number(time):
+    def require_inside(self, time: Any) -> None:
+        """Refuse a time that cannot be interpolated."""
+        if not isinstance(self.axis, ContinuousSet) or not _is_number(time):
             raise DataError(
                 f"{self.family} has no element {time!r}; its indices are {listing(self.elements)}. "
                 "Index the data by those values. Only a ContinuousSet is interpolated."
@@ -113,15 +196,10 @@ class Trajectory:
                 f"{self._times[0]} to {self._times[-1]}. Extend the horizon, check the unit of "
                 "time, or drop the measurement."
             )
-        if not self._axis.get_discretization_info():
-            raise DataError(
-                f"{self.family} is measured at {time}, which is not a point of {self._axis.name}, "
-                "and that set is not discretised yet. Discretise the model before labelling it."
-            )
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real)
+    return isinstance(value, Real) and not isinstance(value, np.timedelta64)
 
 
 def _free_position(elements: Mapping[Any, Any], families: Families) -> tuple[int | None, Any]:

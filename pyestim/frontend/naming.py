@@ -1,11 +1,14 @@
 """Names of components, and the families that their elements form along time or a sample index."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 from pyomo.core.base.component_namer import name_repr
 from pyomo.dae import ContinuousSet
+
+Levels = tuple[tuple[str, int], ...]  # local name and number of indices, outermost first
 
 
 def component_name(component: Any, model: Any) -> str:
@@ -23,7 +26,7 @@ def component_name(component: Any, model: Any) -> str:
 class _Path:
     """What the elements of one component share: the blocks above it, and its index sets."""
 
-    levels: tuple[tuple[str, int], ...]  # local name and number of indices, outermost first
+    levels: Levels
     outer_index: tuple[Any, ...]
     sets: tuple[Any, ...]  # the set behind each position of the whole index, if known
 
@@ -49,7 +52,7 @@ class Families:
         rest = index if position is None else (*index[:position], ..., *index[position + 1 :])
         key = (path.levels, rest)
         if key not in self._names:
-            self._names[key] = _format(path.levels, rest)
+            self._names[key] = format_name(path.levels, rest)
             if position is not None and isinstance(path.sets[position], ContinuousSet):
                 self.on_mesh.add(self._names[key])
         return self._names[key], None if position is None else index[position]
@@ -58,6 +61,14 @@ class Families:
         """Each index of the element and of the blocks above it, with the set that it is from."""
         path, index = self._whole_index(element)
         return list(zip(index, path.sets, strict=True))
+
+    def address(self, element: Any) -> tuple[Levels, tuple[Any, ...], tuple[Any, ...]]:
+        """The components that lead to the element, all their indices, and the set of each."""
+        path, index = self._whole_index(element)
+        return path.levels, index, path.sets
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_paths": {}}  # Ids mean nothing in another process.
 
     def _whole_index(self, element: Any) -> tuple[_Path, tuple[Any, ...]]:
         component = element.parent_component()
@@ -94,9 +105,24 @@ def _sample_position(path: _Path, index: tuple[Any, ...]) -> int | None:
     return best
 
 
-def _format(levels: tuple[tuple[str, int], ...], index: tuple[Any, ...]) -> str:
+def format_name(levels: Levels, index: tuple[Any, ...]) -> str:
     texts = iter(["*" if value is ... else name_repr(value, str) for value in index])
     return ".".join(
         name + (f"[{','.join(next(texts) for _ in range(width))}]" if width else "")
         for name, width in levels
     )
+
+
+def find_element(model: Any, levels: Levels, index: Sequence[Any]) -> tuple[Any, Any]:
+    """The component at an address, and the index in it. None if the way there is missing."""
+    block = model if model.component(levels[0][0]) is not None else model.model()
+    rest = tuple(index)
+    for depth, (name, width) in enumerate(levels, 1):
+        component, own, rest = block.component(name), rest[:width], rest[width:]
+        key = own[0] if width == 1 else own or None
+        if depth == len(levels) or component is None:
+            return component, key
+        if key not in component:
+            break
+        block = component[key]
+    return None, None

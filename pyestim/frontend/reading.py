@@ -1,7 +1,8 @@
 """Reads the labels of one model into plain, checked records."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -62,6 +63,14 @@ def read_labels(model: Any) -> LabeledModel:
     return LabeledModel(
         model, contents, families, _unknowns(model, contents), _readings(contents, families)
     )
+
+
+def with_unknowns(
+    labeled: LabeledModel, unknowns: list[Unknown], suffixes: Iterable[str] = (UNKNOWNS, OUTPUTS)
+) -> LabeledModel:
+    """With other unknowns, and as if it had those suffixes, if only empty."""
+    every: dict[str, list[Any]] = {name: [] for name in suffixes} | labeled.contents.suffixes
+    return replace(labeled, contents=replace(labeled.contents, suffixes=every), unknowns=unknowns)
 
 
 def _unknowns(model: Any, contents: Contents) -> list[Unknown]:

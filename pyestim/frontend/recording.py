@@ -11,6 +11,7 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from pyestim.arrays import Floats
 from pyestim.errors import ModelError, call_user_function, listing
+from pyestim.frontend.completing import clone_of
 from pyestim.frontend.labels import OUTPUTS
 from pyestim.frontend.reading import LabeledModel, Reading
 from pyestim.frontend.rows import Rows, pin_assignments, read_variables, record_constraints
@@ -52,11 +53,51 @@ class Recording:
             return "the objective"
         return "a large shared subexpression"
 
+    def variable(self, column: int) -> Any:
+        """The model's element for a column of the layout, or None if it has none."""
+        return self.variables[column] if column < len(self.variables) else None
+
     def column_name(self, column: int) -> str:
         """The name of a column of the layout."""
-        if column < len(self.variables):
-            return str(self.variables[column].name)
-        return "a large shared subexpression"
+        variable = self.variable(column)
+        return "a large shared subexpression" if variable is None else str(variable.name)
+
+    def loaded_copy(self, columns: Floats) -> tuple[Any, dict[int, Any]]:
+        """A clone with those values of the columns, and its components by the originals' ids."""
+        model, twins = clone_of(self.labeled.model)
+        # The model may have been changed since, by the user or by a later experiment.
+        self._restore_specification(model, twins)
+        solved = zip(self.variables, columns.tolist(), strict=False)
+        for component, value in [*self.labeled.contents.held, *self.held, *solved]:
+            # One that lives outside the model is still the user's own.
+            if (twin := twins.get(id(component), component)) is not component:
+                load_value(twin, value)
+        return model, twins
+
+    def _restore_specification(self, model: Any, twins: dict[Any, Any]) -> None:
+        """Give the copy the active constraints and the fixed variables that were fitted."""
+        labeled = self.labeled
+        copies = (twins[id(c)] for c in labeled.contents.constraints if id(c) in twins)
+        fitted = {id(constraint): constraint for constraint in copies}
+        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+            if id(constraint) not in fitted:
+                constraint.deactivate()
+        for constraint in fitted.values():
+            constraint.activate()
+        free = [(variable, False) for variable in self.variables[len(labeled.unknowns) :]]
+        fixed = [(leaf, True) for leaf, _ in labeled.contents.held if leaf.is_variable_type()]
+        for variable, flag in [*free, *fixed]:
+            if (twin := twins.get(id(variable), variable)) is not variable:
+                twin.fixed = flag
+
+
+def load_value(element: Any, value: float | None) -> None:
+    """Set a Var or a Param of a copy, whatever its domain."""
+    if element.is_variable_type():
+        element.set_value(value, skip_validation=True)
+    elif element.parent_component().mutable and value not in (None, element(exception=False)):
+        element.parent_component().domain = pyo.Reals  # An estimate may be on its edge.
+        element.set_value(value)
 
 
 @dataclass(frozen=True)

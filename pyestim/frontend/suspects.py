@@ -116,7 +116,7 @@ def unfixed_suspects(group: Group, recording: Recording) -> list[str]:
     explicit = set(pattern.indices[pattern.data == 1].tolist())
     measured = {id(reading.expression) for reading in recording.measured}
     columns = system.column_order[[state for state in reached.tolist() if state not in explicit]]
-    variables = [recording.variables[c] for c in columns if c < len(recording.variables)]
+    variables = [own for c in columns if (own := recording.variable(c)) is not None]
     names = [str(variable.name) for variable in variables if id(variable) not in measured]
     return sorted(names, key=lambda name: name.count("]."))
 

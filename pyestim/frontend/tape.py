@@ -110,6 +110,9 @@ class Tape:
                     operands.append(ref)
                 elif kind is _TEXT:
                     operands.append(str(getattr(child, "value", child)))
+                elif kind is _NAMED and (ref := self._named(child)) is not None:
+                    known[id(child)] = ref
+                    operands.append(ref)
                 else:
                     if kind is _NAMED and child.expr is None:
                         raise ModelError(f"{child.name} has no expression. Give it one.")
@@ -153,6 +156,10 @@ class Tape:
         if variable or leaf.is_parameter_type():
             self.held.append((leaf, number))
         return number
+
+    def _named(self, expression: Any) -> Ref | None:
+        """What stands for a named expression, if it is not to be written out."""
+        return None
 
     def _combine(self, node: Any, op: str, operands: list[Any]) -> Ref:
         if op is ops.TIMES:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
@@ -13,7 +14,12 @@ from pyestim.errors import ArgumentError, call_user_function, unknown_name
 from pyestim.frontend.mesh import Trajectory
 from pyestim.frontend.naming import component_name
 from pyestim.frontend.reading import LabeledModel, Reading
-from pyestim.frontend.units import unit_text
+from pyestim.frontend.units import is_collection, unit_text
+
+
+def as_times(at: Any) -> list[Any] | None:
+    """The argument `at`, which may be one time."""
+    return None if at is None else np.ravel(list(at) if is_collection(at) else at).tolist()
 
 
 def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> list[Reading]:
@@ -103,6 +109,4 @@ def _expand(found: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> Iter
             continue
         trajectory = Trajectory(members, labeled.model)
         for time in at:
-            element = trajectory.element_at(time)
-            expression = trajectory.interpolate(time) if element is None else element
-            yield first._replace(expression=expression, place=time)
+            yield first._replace(expression=trajectory.at(time), place=time)

@@ -70,10 +70,11 @@ def as_list(data: Any) -> list[Any]:
     return list(data) if is_collection(data) else [data]
 
 
-def to_number(value: Any, component: Any, what: str) -> float:
+def to_number(value: Any, component: Any, what: str, name: str = "") -> float:
     """A finite number in the units of `component`, or NaN if the value is missing.
 
-    `what` describes the value in errors, as in "the measurement of".
+    `what` describes the value in errors, as in "the measurement of", and `name` the element, if
+    `component` only stands for it.
     """
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = None if np.ma.is_masked(value) else value.item()
@@ -85,12 +86,13 @@ def to_number(value: Any, component: Any, what: str) -> float:
         number = _convert(value, component, what)
     else:
         raise DataError(
-            f"{what} {component.name} is {value!r}, which is not a number. Give a number, or "
-            "None if it is missing; pyestim.read_table turns the text of a file into numbers."
+            f"{what} {name or component.name} is {value!r}, which is not a number. Give a number, "
+            "or None if it is missing; pyestim.read_table turns the text of a file into numbers."
         )
     if math.isinf(number):
         raise DataError(
-            f"{what} {component.name} is infinite. Correct it, or give None to leave it out."
+            f"{what} {name or component.name} is infinite. Correct it, or give None to leave it "
+            "out."
         )
     return number
 
@@ -99,8 +101,13 @@ def _convert(value: Any, component: Any, what: str) -> float:
     if not _mentions_units(value):
         number = pyo.value(value, exception=False)
         return math.nan if number is None else float(number)
+    return float(pyo.value(converted(value, component, what)))
+
+
+def converted(value: Any, component: Any, what: str) -> Any:
+    """An expression in the units of `component`."""
     try:
-        return float(pyo.value(pyo.units.convert(value, pyo.units.get_units(component))))
+        return pyo.units.convert(value, pyo.units.get_units(component))
     except _UNIT_ERRORS as error:
         raise DataError(
             f"{what} {component.name} is in {pyo.units.get_units(value)}, which cannot be "

@@ -1,6 +1,8 @@
 """Experiments of one structure, which are evaluated together."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -76,6 +78,12 @@ class Group:
     def everyone(self) -> Indices:
         """The `which` that takes each experiment of the group once."""
         return np.arange(len(self.experiments))
+
+    def with_states(self, **changes: Any) -> Group:
+        """With another `guess`, `lower` or `upper`."""
+        group = replace(self, **changes)
+        vars(group)["equations"] = self.equations
+        return group
 
     def breaks_limits(self, z: Floats, which: Indices, checks: Floats) -> Mask:
         """Which instances have a state outside its bounds, or fail a check."""

@@ -63,10 +63,14 @@ class Layout:
         return values
 
 
-def lay_out(nodes: Sequence[Node], rows: Sequence[int], narrow: Sequence[int] = ()) -> Layout:
+def lay_out(
+    nodes: Sequence[Node], rows: Sequence[int], narrow: Sequence[int] = (), lift: bool = True
+) -> Layout:
     """Lay out the given rows. Those in `narrow` are kept to few variables by lifting."""
     n_variables = sum(node[0] == ops.VARIABLE for node in nodes)
-    nodes, definitions = _lift(list(nodes), rows, narrow, n_variables)
+    nodes, definitions = (
+        _lift(list(nodes), rows, narrow, n_variables) if lift else (list(nodes), [])
+    )
     splitter = _Splitter(nodes)
     for row, operand in enumerate([*rows, *definitions]):
         splitter.split(row, operand)

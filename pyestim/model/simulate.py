@@ -45,6 +45,29 @@ def solve_states(
     return best, np.isfinite(overshoot)
 
 
+def back_on_branch(
+    equations: Equations, z: Floats, old: Floats, which: Indices, bounds: Bounds
+) -> Floats:
+    """Where a trajectory has just left its bounds, seek a root within them from `old`.
+
+    One element can step over the pole of a rate, and a search must not follow it there.
+    """
+
+    def has_left(states: Floats) -> Mask:
+        outside = equations.overshoot(states, *bounds) * equations.square.on_mesh
+        return np.asarray(outside.max(axis=1, initial=0.0) > _WRONG_ROOT)
+
+    if np.any(equations.square.on_mesh) and (left := has_left(z[:, : equations.size])).any():
+        todo = np.flatnonzero(left & ~has_left(old))
+        if len(todo):
+            guess = np.hstack([old, z[:, equations.size :]])[todo]
+            found, solved = _march(
+                equations, guess, which[todo], (bounds[0][todo], bounds[1][todo])
+            )
+            z[todo[solved]] = found[solved]
+    return z
+
+
 def off_the_edges(equations: Equations, states: Floats, lower: Floats, upper: Floats) -> Floats:
     """Move states off zero and off their bounds, where logs, roots and quotients break down."""
     typical = equations.typical(states)

@@ -14,6 +14,7 @@ from pyestim.model.group import Group
 from pyestim.model.model import Point
 from pyestim.model.newton import newton
 from pyestim.model.sensitivities import Tangent, tangent_step
+from pyestim.model.simulate import back_on_branch
 from pyestim.optimize.objective import Objective
 
 
@@ -114,6 +115,9 @@ class Linearization:
                 z[~solved], solved = newton(group.equations, old_states, which[~solved])
             if not solved.all():
                 return None
+            z = back_on_branch(
+                group.equations, z, here.states, which, (group.lower[which], group.upper[which])
+            )
             states[g] = states[g].copy()
             states[g][which] = z[:, : group.n_states]
         return Linearization(self.objective, Point(decisions, tuple(states)))

@@ -13,11 +13,11 @@ import pyomo.environ as pyo
 from pyestim import noise
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.errors import ArgumentError, DataError, ModelError, about_experiment, listing
-from pyestim.frontend.build import build_campaign
-from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.labels import ERRORS, OUTPUTS, UNKNOWNS
 from pyestim.frontend.reading import LabeledModel, read_labels
 from pyestim.frontend.recording import Recording
+from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
+from pyestim.meshing.sources import CHECK
 from pyestim.parmest._checks import MissingPartError
 from pyestim.parmest._objectives import ObjectiveType, as_function, own_objective, require_suffix
 from pyestim.records import element_name
@@ -27,7 +27,7 @@ from pyestim.records import element_name
 class Compiled:
     """The experiments with their objective."""
 
-    campaign: Campaign
+    campaign: MeshedCampaign
     objective: ObjectiveType | Callable[[Any], Any] | None
 
     @property
@@ -119,7 +119,8 @@ def compile_experiments(
             )
     built_in = isinstance(objective, ObjectiveType)
     models = _labeled(named_experiments(experiments), built_in)
-    return Compiled(build_campaign(models, None if built_in else as_function(objective)), objective)
+    function = None if built_in else as_function(objective)
+    return Compiled(compile_campaign(models, function, CHECK), objective)
 
 
 class _Remembering:

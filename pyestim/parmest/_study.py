@@ -100,7 +100,10 @@ class Study:
     @cached_property
     def attempt(self) -> Estimate:
         """Where the solver ended, whether or not at an optimum."""
-        return self.setup.attempt(self.setup.start)
+        found = self.setup.attempt(self.setup.start)
+        if found.solution.converged:
+            self._mesh = self.setup.check(found)
+        return found
 
     @property
     def estimate(self) -> Estimate:
@@ -120,7 +123,7 @@ class Study:
                 inverse, names = np.linalg.inv(root[:, involved]), np.array(self.variables.names)
                 prior = Prior(pd.Series(mean, names)[involved], inverse @ inverse.T)
                 setup = set_up_compiled(self.campaign, replace(self._arguments, prior=prior))
-        return setup.make_fit(estimate)
+        return setup.make_fit(estimate, self._mesh)
 
     def resampled(self, samples: Sequence[Sequence[int]]) -> Objective:
         """A batch. Each sample is scaled up to n experiments, which keeps the penalty's weight."""

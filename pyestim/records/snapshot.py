@@ -9,6 +9,7 @@ import numpy as np
 from pyestim.arrays import Floats, Indices
 from pyestim.errors import ArgumentError
 from pyestim.records.findings import Diagnostic
+from pyestim.records.mesh import MESH_ERROR, MeshRecord
 from pyestim.records.scale import Scale
 from pyestim.records.variables import Variables
 
@@ -45,6 +46,7 @@ class Snapshot:
     is_least_squares: bool
     is_perfect: bool
     diagnostics: tuple[Diagnostic, ...]
+    mesh: MeshRecord
     settings: dict[str, Any]  # the arguments of the fit, as JSON can hold them
     versions: dict[str, str]
 
@@ -60,6 +62,10 @@ class Snapshot:
     def has_noise_level(self) -> bool:
         """Whether the size of the noise is known, or could be estimated."""
         return self.scale.known or (self.scale.variance > 0 and not self.is_perfect)
+
+    @property
+    def has_mesh_error(self) -> bool:
+        return any(diagnostic.kind == MESH_ERROR for diagnostic in self.diagnostics)
 
     @property
     def stderr(self) -> Floats:

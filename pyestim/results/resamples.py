@@ -19,6 +19,7 @@ from pyestim.results.base import (
     interval_frame,
     square_frame,
 )
+from pyestim.results.tables import with_mesh_status
 from pyestim.text.content import Block, Heading, counted
 from pyestim.text.tables import frame_table, interval_table
 
@@ -61,9 +62,10 @@ class _Resamples(Result):
         status = np.where(roles == ESTIMATED, status, roles)
         lower = np.where(roles == UNDETERMINED, -np.inf, lower)
         upper = np.where(roles == UNDETERMINED, np.inf, upper)
-        return interval_frame(
+        frame = interval_frame(
             snapshot.parameters, snapshot.theta, range(len(roles)), lower, upper, status.tolist()
         )
+        return with_mesh_status(frame, snapshot)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

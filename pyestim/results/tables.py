@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pyestim.arrays import Floats, Mask
-from pyestim.records import ESTIMATED, OK, Snapshot, correlation_matrix
+from pyestim.records import ESTIMATED, FIXED, FOUND, OK, Snapshot, correlation_matrix
 from pyestim.results.base import interval_frame, square_frame
+
+_MESH_STATUS = "mesh error"
 
 
 def residual_table(snapshot: Snapshot) -> pd.DataFrame:
@@ -43,11 +45,23 @@ def asymptotic_intervals(
     status[nonlinear] = "nonlinear"
     status[:] = status if snapshot.has_noise_level else "perfect fit"
     status[np.isnan(margin)] = "no error"
+    status[:] = _MESH_STATUS if snapshot.has_mesh_error else status
     status = np.where(roles == ESTIMATED, status, roles)
     rows = list(chosen)
     return interval_frame(
         snapshot.parameters, snapshot.theta, rows, lower[rows], upper[rows], status[rows].tolist()
     )
+
+
+def with_mesh_status(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:
+    """Intervals by any method are those of the mesh, and say so if that is too coarse."""
+    if not snapshot.has_mesh_error:
+        return intervals
+    status = [
+        own if own == FIXED else _MESH_STATUS if own in (OK, FOUND) else f"{own}; {_MESH_STATUS}"
+        for own in intervals["status"]
+    ]
+    return intervals.assign(status=status)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,10 @@ def immutable(m):
     m.unknown_parameters[m.p] = 1
 
 
-def undiscretised(m):
+def late_derivative(m):
     m.t = ContinuousSet(bounds=(0, 1))
     m.c = pyo.Var(m.t)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
     m.dc = DerivativeVar(m.c)
 
 
@@ -59,7 +60,7 @@ def singular(m):
         (lambda m: m.del_component(m.experiment_outputs), ModelError, ["label_outputs"]),
         (immutable, ModelError, ["unknown p", "mutable=True"]),
         (lambda m: pyestim.label_unknowns(m, ["k"]), ModelError, ["'k'", "model.k"]),
-        (undiscretised, ModelError, ["dc", "dae.collocation"]),
+        (late_derivative, ModelError, ["dc", "before discretising"]),
         (unexpanded_arc, ModelError, ["stream", "expand_arcs"]),
         (integer, ModelError, ["integer", "z"]),
         (lambda m: setattr(m.k, "domain", pyo.Binary), ModelError, ["integer", "k"]),

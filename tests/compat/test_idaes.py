@@ -19,6 +19,7 @@ from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
 from idaes.models.unit_models import CSTR, PFR, Flash, Mixer, MomentumMixingType, Separator
 from pyomo.network import Arc
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, least_squares
 from standing_in import no_executable, registered, run_script  # noqa: F401
 
@@ -145,6 +146,26 @@ def test_recycle_around_a_stirred_tank_changes_nothing():
     assert made["stderr"].item() == pytest.approx(1)
 
 
+def starting_tank(data, nfe=None, sigma=0.1):
+    m = saponification(dynamic={"dynamic": True, "time_set": [0, 3], "time_units": pyo.units.s})
+    if nfe:
+        pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=nfe)
+    fix_feed(m.fs.reactor.inlet)
+    m.fs.reactor.volume.fix(VOLUME)
+    first = m.fs.reactor.control_volume.properties_out[0]
+    for species in ("NaOH", "EthylAcetate", "SodiumAcetate", "Ethanol"):
+        first.conc_mol_comp[species].fix(1)
+    first.temperature.fix(303)
+    first.flow_vol.fix(FLOW)
+    if nfe:
+        initialize_by_time_element(m.fs, m.fs.time, solver=get_solver())
+    pyestim.label_unknowns(m, m.fs.reactions.arrhenius)
+    pyestim.label_outputs(m, m.fs.reactor.outlet.conc_mol_comp[:, "NaOH"], data, sigma=sigma)
+    states = m.fs.reactor.control_volume.properties_out
+    pyestim.label_outputs(m, states[:].conc_mol_comp["EthylAcetate"], data, sigma=sigma)
+    return m
+
+
 def test_start_up_of_a_tank_is_sampled_through_its_port():
     times, step = np.linspace(0, 3, 7), 0.5
     levels = [1.0]
@@ -153,28 +174,55 @@ def test_start_up_of_a_tank_is_sampled_through_its_port():
         levels.append(
             tank(rate_constant(303), 1.5 * share, share * FEED + (1 - share) * levels[-1])
         )
-
-    def build():
-        m = saponification(dynamic={"dynamic": True, "time_set": [0, 3], "time_units": pyo.units.s})
-        pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=6)
-        fix_feed(m.fs.reactor.inlet)
-        m.fs.reactor.volume.fix(VOLUME)
-        first = m.fs.reactor.control_volume.properties_out[0]
-        for species in ("NaOH", "EthylAcetate", "SodiumAcetate", "Ethanol"):
-            first.conc_mol_comp[species].fix(1)
-        first.temperature.fix(303)
-        first.flow_vol.fix(FLOW)
-        initialize_by_time_element(m.fs, m.fs.time, solver=get_solver())
-        pyestim.label_unknowns(m, m.fs.reactions.arrhenius)
-        data = pd.Series(levels, times)
-        pyestim.label_outputs(m, m.fs.reactor.outlet.conc_mol_comp[:, "NaOH"], data, sigma=0.1)
-        states = m.fs.reactor.control_volume.properties_out
-        pyestim.label_outputs(m, states[:].conc_mol_comp["EthylAcetate"], data, sigma=0.1)
-        return m
-
-    fit = pyestim.fit(Built(build))
+    fit = pyestim.fit(Built(lambda: starting_tank(pd.Series(levels, times), 6)), mesh="given")
     assert fit.theta.iloc[0] == pytest.approx(ARRHENIUS, rel=1e-7)
     assert list(fit.residuals["index"]) == [*times, *times]
+
+
+def assert_flagged_and_refined(run):
+    """The data are exact, so the refined estimate is the true one."""
+    with pytest.warns(pyestim.PyestimWarning, match="mesh is too coarse"):
+        coarse = pyestim.fit(run)
+    fit = pyestim.fit(run, mesh="refine")
+    error = fit.stderr().iloc[0]
+    assert abs(coarse.theta.iloc[0] - ARRHENIUS) > error
+    for estimate in (fit.theta.iloc[0], coarse.mesh_error()["refined"].iloc[0]):
+        assert estimate == pytest.approx(ARRHENIUS, abs=0.1 * error)
+    rows = fit.residuals[fit.residuals["output"] == fit.residuals["output"][0]]
+    again = fit.predict(rows["output"][0], at=rows["index"])
+    assert list(again["predicted"]) == pytest.approx(list(rows["predicted"]), rel=1e-5)
+
+
+def test_the_mesh_of_a_dynamic_tank_against_an_integrator():
+    times = np.array([0.2, 0.7, 1.3, 2.2, 3.0])
+
+    def rate(t, c):
+        return (FEED - c) / 1.5 - rate_constant(303) * c**2
+
+    data = pd.Series(
+        solve_ivp(rate, (0, 3), [1.0], t_eval=times, rtol=1e-11, atol=1e-11).y[0], times
+    )
+    assert_flagged_and_refined(Built(lambda: starting_tank(data, 10)))
+    fit = pyestim.fit(Built(lambda: starting_tank(data)))
+    assert fit.theta.iloc[0] == pytest.approx(ARRHENIUS, abs=0.1 * fit.stderr().iloc[0])
+
+
+def test_the_default_mesh_of_a_tube_against_its_closed_form():
+    places = np.array([0.13, 0.41, 0.77, 1.0])
+
+    def build():
+        m = saponification(PFR)
+        fix_feed(m.fs.reactor.inlet)
+        m.fs.reactor.length.fix(1)
+        m.fs.reactor.area.fix(1e-4)
+        m.fs.reactor.initialize()
+        exact = FEED / (1 + rate_constant(303) * FEED * 0.1 * places)
+        along = m.fs.reactor.control_volume.properties[0, :].conc_mol_comp["NaOH"]
+        pyestim.label_unknowns(m, m.fs.reactions.arrhenius)
+        pyestim.label_outputs(m, along, pd.Series(exact, places), sigma=0.1)
+        return m
+
+    assert_flagged_and_refined(Built(build))
 
 
 def test_profile_along_a_tube_is_sampled_off_the_mesh():

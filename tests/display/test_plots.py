@@ -343,7 +343,7 @@ def test_waterfall():
 
 
 def test_names_stay_text_and_axes_have_units():
-    fit = pyestim.fit([Decay("_first", 0), Decay("$5 or $6_", 1)])
+    fit = pyestim.fit([Decay("_first", 0), Decay("$5 or $6_", 1)], mesh="given")
     shown = {}
     for name in METHODS:
         figure = getattr(fit.plot, name)()

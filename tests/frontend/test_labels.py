@@ -83,8 +83,8 @@ def test_interpolation_is_exact_for_the_polynomials_of_the_scheme(options, name,
     [
         (pd.Series([1, 2], [0.5, 1.01]), None, r"c\[\*\] is wanted at 1.01, outside"),
         (pd.Series([1], [-1e-3]), None, "outside the model's horizon"),
-        (pd.Series([1], ["noon"]), None, "no element 'noon'"),
-        (pd.Series([1], [np.nan]), None, "outside"),
+        (pd.Series([1], ["noon"]), None, "the time 'noon'"),
+        (pd.Series([1], [np.nan]), None, "the time nan"),
         (pd.Series([1, "<0.1"], [0, 1]), None, r"c\[1\] is '<0.1'"),
         ([1, 2], None, "Give a Series"),
         (pd.Series([1, 2], [0, 1]), [0.1], "sigma for"),
@@ -98,10 +98,8 @@ def test_bad_data_leave_the_model_unlabelled(data, sigma, pattern):
     assert m.component("experiment_outputs") is None
 
 
-def test_labelling_off_the_mesh_needs_the_mesh():
+def test_one_slice_is_labelled_at_a_time():
     m = mesh_model(None)
-    with pytest.raises(DataError, match="Discretise the model before"):
-        pyestim.label_outputs(m, m.c, {0.5: 1})
     m.both = pyo.Var(m.t, ["A", "B"])
     with pytest.raises(ModelError, match="2 free indices"):
         pyestim.label_outputs(m, m.both, {0: 1})
@@ -131,7 +129,7 @@ def test_time_on_a_block_and_through_a_reference():
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
     pyestim.label_unknowns(m, m.k)
     pyestim.label_outputs(m, m.outlet[:, 2], {0.3: 1.8, 1: 6.0})
-    fit = pyestim.fit(pyestim.Experiment(m))
+    fit = pyestim.fit(pyestim.Experiment(m), mesh="given")
     assert fit.theta["k"] == approx(3)
     assert set(fit.residuals["output"]) == {"state[*].x[2]"}
     assert list(fit.predict(at=[0.1])["predicted"]) == approx([0.6])

@@ -8,7 +8,16 @@ import pandas as pd
 
 from pyestim.display.summary import doubtful_intervals
 from pyestim.errors import listing
-from pyestim.records import AT_BOUND, ESTIMATED, FIXED, FOUND, OPEN, Snapshot
+from pyestim.records import (
+    AT_BOUND,
+    ESTIMATED,
+    FIXED,
+    FOUND,
+    MESH_ERROR,
+    MESH_UNCHECKED,
+    OPEN,
+    Snapshot,
+)
 from pyestim.results.checks import SIGNIFICANCE, GoodnessOfFit
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
@@ -19,7 +28,8 @@ YES, DOUBT, NO, UNTESTED = "Yes", "In doubt", "No", "Not tested"
 _ABOUT_CONVERGENCE = ("not_converged", "weights_unsettled", "unconfirmed")
 # With one of these, some errors are missing or wrong. Any other warning only calls for care.
 _MISSING = ("no_effect", "not_identifiable", "no_covariance", "no_degrees_of_freedom")
-_FATAL = (*_MISSING, "perfect_fit", "poor_fit", "custom_objective")
+_FATAL = (*_MISSING, "perfect_fit", "poor_fit", "custom_objective", MESH_ERROR)
+_NOT_CHECKED = "The error of the mesh was not measured, since the fit had mesh='given'."
 # Of the asymptotic half-width. It is about as strict as the check behind the status "nonlinear".
 _AGREEMENT = 0.4
 
@@ -43,7 +53,9 @@ def verdict(
     findings = [d for d in snapshot.diagnostics if d.kind not in _ABOUT_CONVERGENCE]
     fatal = [str(d) for d in findings if d.severity == "warning" and d.kind in _FATAL]
     doubts = [str(d) for d in findings if d.severity == "warning" and d.kind not in _FATAL]
-    notes = [str(d) for d in findings if d.severity != "warning"]
+    notes = [str(d) for d in findings if d.severity != "warning" and d.kind != MESH_UNCHECKED]
+    doubts += [str(d) for d in findings if d.kind == MESH_UNCHECKED]
+    doubts += [_NOT_CHECKED] * snapshot.mesh.is_unchecked
     if converged.answer != YES:
         reason = "The errors hold only at the best minimum of a fit that has converged."
         (fatal if converged.answer == NO else doubts).insert(0, reason)

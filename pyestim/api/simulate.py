@@ -1,0 +1,86 @@
+"""`simulate`: a look at a model before it is fitted."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.dae import DerivativeVar
+
+from pyestim.analysis.prediction import evaluate, prediction_frame, solved_subject
+from pyestim.api.arguments import check_mesh_argument, finite_number
+from pyestim.api.experiments import labeled_models, named_experiments
+from pyestim.arrays import Floats
+from pyestim.errors import ArgumentError, about_experiment, unknown_name
+from pyestim.frontend.labels import unknown_elements
+from pyestim.frontend.naming import component_name
+from pyestim.frontend.reading import LabeledModel, with_unknowns
+from pyestim.frontend.targets import as_times, find_component, find_targets
+from pyestim.optimize.threads import numerical_work
+
+
+@numerical_work()
+def simulate(
+    experiment: Any,
+    what: Any = None,
+    *,
+    theta: Mapping[str, float] | pd.Series | None = None,
+    at: Sequence[float] | None = None,
+    mesh: str | None = None,
+) -> pd.DataFrame:
+    """Solve one experiment's model at given parameters. It needs no measurements.
+
+    Args:
+        experiment: An object with `get_labeled_model()`.
+        what: As for `Fit.predict`. The default is every output, or if there is none, every
+            differential state.
+        theta: Values by name, for unknowns or any other fixed Var or mutable Param. The rest keep
+            those of the model.
+        at: The times wanted of a trajectory. The default is the mesh.
+        mesh: As for `fit`. A mesh of pyestim's has an error of about 10⁻⁶ of each state's range.
+            A check warns if the user's has more than 0.3%.
+
+    Returns:
+        A row for each value: `experiment`, `output`, `index` and `predicted`.
+    """
+    check_mesh_argument(mesh)
+    named = named_experiments(experiment)
+    if len(named) > 1:
+        raise ArgumentError("simulate takes one experiment. Call it for each, and join the tables.")
+    name, labeled = next(labeled_models(named))
+    with about_experiment(name):
+        components, values = _parameters(name, labeled, theta)
+        labeled = with_unknowns(labeled, [])
+        subject = solved_subject(name, labeled, components, np.arange(len(values)), values, mesh)
+        if what is None and not labeled.readings:
+            rates = (own for own in labeled.contents.dynamic if isinstance(own, DerivativeVar))
+            states = (component_name(rate.get_state_var(), labeled.model) for rate in rates)
+            what = list(dict.fromkeys(states)) or None
+        targets = find_targets(what, subject.labeled, as_times(at))
+    if not targets:
+        raise ArgumentError("simulate: there is nothing to show. Give a quantity and some times.")
+    with np.errstate(all="ignore"):
+        predicted = evaluate(subject, targets, values)[0]
+    return prediction_frame(name, targets, {"predicted": predicted})
+
+
+def _parameters(name: str, labeled: LabeledModel, theta: Any) -> tuple[list[Any], Floats]:
+    if theta is not None and not isinstance(theta, Mapping | pd.Series):
+        raise ArgumentError("theta must map names to values, as in theta={'k': 0.5} or fit.theta.")
+    values = {id(u.component): (u.component, u.start) for u in labeled.unknowns}
+    local = {u.name for u in labeled.unknowns if u.local}
+    for key, value in () if theta is None else theta.items():
+        owner, _, own = str(key).rpartition(":")
+        if own not in local:
+            own = str(key)
+        elif owner not in ("", name):
+            continue  # A fit's estimates have those of its other experiments too.
+        if (found := find_component(own, labeled.model)) is None:
+            raise unknown_name("parameter", key, [u.name for u in labeled.unknowns], "theta")
+        for element in unknown_elements(found):
+            values[id(element)] = (element, finite_number(value, "theta", own))
+    for component, value in values.values():
+        if math.isnan(value):
+            raise ArgumentError(f"simulate: {component.name} has no value. Give it one in theta=.")
+    return [c for c, _ in values.values()], np.array([v for _, v in values.values()], dtype=float)

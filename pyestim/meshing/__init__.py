@@ -1,0 +1,1 @@
+"""Recovers the continuous equations from a Pyomo model, and discretises them on any mesh."""

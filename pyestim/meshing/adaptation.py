@@ -1,0 +1,310 @@
+"""Finds where a mesh makes its error, and divides the elements there.
+
+The error is what changes when every element is halved. Each element's part in it is the residual of
+the halved equations there, weighted by their adjoint: the dual-weighted residual of Becker and
+Rannacher (2001).
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyestim.arrays import Floats, Indices, ratio, sum_by
+from pyestim.errors import FitError
+from pyestim.meshing.campaign import Grid, MeshedCampaign
+from pyestim.meshing.radau import Mesh
+from pyestim.model.equations import BOUND_TOLERANCE, Square
+from pyestim.model.model import Point
+from pyestim.model.sensitivities import Tangent
+
+MOST_EQUATIONS = 200_000  # in one experiment; a mesh is checked on one of twice its size
+MOST_ROUNDS = 25
+SIGN_ROUNDS = 3  # A state that is still negative after so many cuts is truly so.
+_ORDER = 4  # The error inside an element falls with this power of its width.
+_MOST_PARTS, _GRADED_FROM = 6, 4  # into which one round cuts an element; from which it grades too
+_MARGIN = 2.0  # A new mesh aims this far below the tolerance, to save a further round.
+_MOST_HALVINGS = 4  # in search of a mesh on which the equations have a solution
+_LEAST_RANGE, _LEAST_FAMILY = 1e-3, 1e-10  # of a state's size, and of the largest state's
+_FALSE_ROOT = 0.2  # A state this far below zero, against its largest value, has left its branch.
+_EARLY = 1e-2  # No error may be more than this share of the size that its state has had so far,
+_LEAST_SO_FAR = 1e-2  # where that size is at least this share of its range.
+_SEVERAL_AXES = 1e-4  # the least tolerance of states that have several axes, whose sizes multiply
+
+Wishes = dict[tuple[int, int], Indices]  # by experiment and axis, the parts for each element
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A campaign on some meshes, with its states solved."""
+
+    campaign: MeshedCampaign
+    point: Point
+
+    def with_meshes(self, meshes: Mapping[int, Sequence[Mesh]]) -> Solved | None:
+        """The same decisions on other meshes for all meshed experiments, if they can be solved."""
+        grids = {e: (own.continuous, meshes[e]) for e, own in self.campaign.meshed.items()}
+        return solve_on(self.campaign.remeshed(grids, self.point), self.point.decisions)
+
+    @property
+    def meshes(self) -> dict[int, Sequence[Mesh]]:
+        return {e: own.meshes for e, own in self.campaign.meshed.items()}
+
+    @property
+    def n_axes(self) -> int:
+        return max(map(len, self.meshes.values()), default=0)
+
+    @cached_property
+    def outputs(self) -> Floats:
+        return self.campaign.model.outputs(self.point)
+
+
+def solve_on(campaign: MeshedCampaign, decisions: Floats) -> Solved | None:
+    point, solved = campaign.model.simulate(campaign.model.first_guess(decisions))
+    return Solved(campaign, point) if solved else None
+
+
+def halved_grids(campaign: MeshedCampaign, axis: int | None = None) -> dict[int, Grid]:
+    """With the elements of one axis halved, or of all."""
+    return {
+        e: (
+            own.continuous,
+            [m.halved() if axis in (a, None) else m for a, m in enumerate(own.meshes)],
+        )
+        for e, own in campaign.meshed.items()
+    }
+
+
+def solve_or_halve(campaign: MeshedCampaign, decisions: Floats) -> Solved | None:
+    """Solve the states, on finer meshes if these are too coarse to have a solution."""
+    for halvings in range(_MOST_HALVINGS + 1):
+        if halvings:
+            if not campaign.meshed or campaign.size * 2 ** _most_axes(campaign) > MOST_EQUATIONS:
+                break
+            campaign = campaign.remeshed(
+                halved_grids(campaign), campaign.model.first_guess(decisions)
+            )
+        if solved := solve_on(campaign, decisions):
+            return solved
+    return None
+
+
+def _most_axes(campaign: MeshedCampaign) -> int:
+    return max(len(own.meshes) for own in campaign.meshed.values())
+
+
+class Halving:
+    """The errors of the meshes on one axis. `fine` is None if halving them leaves no solution."""
+
+    def __init__(self, coarse: Solved, axis: int) -> None:
+        self.coarse, self.axis = coarse, axis
+        campaign = coarse.campaign.remeshed(halved_grids(coarse.campaign, axis), coarse.point)
+        self.fine = solve_on(campaign, coarse.point.decisions)
+        self._tangents: dict[int, tuple[Tangent, Floats]] = {}
+
+    def _groups(self) -> Iterator[tuple[int, Any]]:
+        assert self.fine is not None
+        meshes = self.coarse.meshes
+        for g, group in enumerate(self.fine.campaign.model.groups):
+            if self.axis < len(meshes.get(group.experiments[0], ())):
+                yield g, group
+
+    def wishes_of_states(self, tolerance: float) -> Wishes:
+        """To bring the differential states within that share of their range."""
+        assert self.fine is not None
+        wishes: Wishes = {}
+        for g, group in self._groups():
+            recording = self.fine.campaign.meshed[group.experiments[0]]
+            fields, square = recording.assembly.fields, group.square
+            own = recording.assembly.field_of[group.system.column_order[: group.n_states]]
+            counts = np.array([bool(field.state_of) for field in fields])[own]
+            states = self.fine.point.states[g]
+            scale = np.where(counts, _ranges(states, square), 0.0)
+            if len(recording.meshes) == 1:
+                # A false root can run far away, and must not hide the step that led to it.
+                scale = np.minimum(
+                    scale, _sizes_so_far(states, square) * max(_EARLY / tolerance, 1)
+                )
+            errors = ratio(states - group.guess, scale)
+            if len(recording.meshes) == 1:
+                excess = np.abs(errors).max(axis=1, initial=0.0) / tolerance
+            else:  # Where two conditions clash in a corner, no mesh makes the largest error small.
+                excess = np.sqrt((errors**2).sum(axis=1) / max(counts.sum(), 1))
+                excess /= max(tolerance, _SEVERAL_AXES)
+            if (excess > 1).any():
+                weights = np.zeros((len(states), group.check_rows.stop))
+                weights[:, : group.n_states] = ratio(errors, scale)
+                wishes |= self._wishes(g, np.zeros(group.outputs.shape), weights, excess)
+        return wishes
+
+    def wishes_of_outputs(self, weights: Floats, excess: Floats) -> Wishes:
+        """To cut the error of a weighted sum of each experiment's outputs by its `excess`."""
+        wishes: Wishes = {}
+        for g, group in self._groups():
+            if (own := excess[group.experiments]).max() > 1:
+                wishes |= self._wishes(g, weights[group.outputs], 0.0, own)
+        return wishes
+
+    def _wishes(self, g: int, outputs: Floats, states: Any, excess: Floats) -> Wishes:
+        assert self.fine is not None
+        model, group = self.fine.campaign.model, self.fine.campaign.model.groups[g]
+        if g not in self._tangents:
+            before = model.columns(model.first_guess(self.fine.point.decisions), g)
+            tangent = Tangent(group, model.columns(self.fine.point, g), group.everyone)
+            self._tangents[g] = (tangent, group.system.values(before, group.everyone))
+        tangent, residuals = self._tangents[g]
+        size, wishes = group.n_states, {}
+        shares = np.nan_to_num(tangent.multipliers(outputs, states) * residuals, posinf=0, neginf=0)
+        for row, e in enumerate(group.experiments.tolist()):
+            if excess[row] > 1:
+                fine, mesh = self.fine.campaign.meshed[e], self.coarse.meshes[e][self.axis]
+                halves = fine.assembly.elements_of_rows(self.axis)[group.system.row_order[:size]]
+                whole = np.searchsorted(mesh.edges, fine.meshes[self.axis].edges[:-1], "right") - 1
+                on_axis = halves >= 0
+                blame = sum_by(
+                    whole[halves[on_axis]], shares[row, :size][on_axis], len(mesh.widths)
+                )
+                wishes[e, self.axis] = _parts(np.abs(blame), excess[row])
+        return wishes
+
+    def wishes_of_signs(self) -> Wishes:
+        """To cut the element in which an amount first goes far below its bound of zero.
+
+        An element can step over the pole of a rate such as Monod's, and so can both its halves.
+        Then the two meshes agree on a false root, and only the bound shows it.
+        """
+        wishes: Wishes = {}
+        campaign = self.coarse.campaign
+        for group, states in zip(campaign.model.groups, self.coarse.point.states, strict=True):
+            amounts = group.equations.natural_limits(group.lower, group.upper)[0]
+            below = amounts & (states < -_FALSE_ROOT * group.equations.typical(states.clip(0)))
+            below &= states < -BOUND_TOLERANCE * np.abs(states).max(
+                axis=1, keepdims=True, initial=0.0
+            )
+            for row in np.flatnonzero(below.any(axis=1)):
+                own = campaign.meshed.get(e := group.experiments[row])
+                if own is not None and len(own.meshes) == 1 > self.axis:
+                    rows = group.system.row_order[np.flatnonzero(below[row])]
+                    if len(elements := np.setdiff1d(own.assembly.elements_of_rows(0)[rows], -1)):
+                        first = elements[-1 if own.meshes[0].reverse else 0]
+                        wishes[e, 0] = np.ones(len(own.meshes[0].widths), dtype=np.intp)
+                        wishes[e, 0][max(first - 1, 0) : first + 2] = _MOST_PARTS
+        return wishes
+
+    def wishes_of_all(self) -> Wishes:
+        """Halve every element, for want of knowing better."""
+        meshes = (
+            (e, own[self.axis]) for e, own in self.coarse.meshes.items() if self.axis < len(own)
+        )
+        return {(e, self.axis): np.full(len(mesh.widths), 2) for e, mesh in meshes}
+
+
+def _sizes_so_far(states: Floats, square: Square) -> Floats:
+    """For each state, the largest size of its family up to there, or a share of its range."""
+    sizes, starts = np.abs(states), np.flatnonzero(np.diff(square.family[square.sequence])) + 1
+    for members in np.split(square.sequence, starts):
+        sizes[:, members] = np.maximum.accumulate(sizes[:, members], axis=1)
+    return np.maximum(sizes, _LEAST_SO_FAR * _ranges(states, square))
+
+
+def _ranges(states: Floats, square: Square) -> Floats:
+    """For each state, how far its family varies."""
+    family, sequence = square.family, square.sequence
+    if not len(family):
+        return states
+    starts = np.flatnonzero(np.diff(family[sequence], prepend=-1))
+    high, low = (f.reduceat(states[:, sequence], starts, axis=1) for f in (np.maximum, np.minimum))
+    size = np.maximum(high, -low)
+    least = np.maximum(_LEAST_RANGE * size, _LEAST_FAMILY * size.max(axis=1, keepdims=True))
+    return np.maximum(high - low, least)[:, family]
+
+
+def _parts(blame: Floats, excess: float) -> Indices:
+    """The fewest parts that cut the sum of the elements' errors by the factor `excess`."""
+    if not blame.max() > 0:
+        return np.full(len(blame), 2)
+    # The cheapest mesh gives each of its elements the same error. Try ever lower levels of that.
+    most = np.linspace(1.05, _MOST_PARTS, 100)[:, None]
+    parts = np.ceil(most * (blame / blame.max()) ** (1 / (_ORDER + 1))).clip(1)
+    enough = (blame / parts**_ORDER).sum(axis=1) <= blame.sum() / (_MARGIN * excess)
+    return parts[enough.argmax() if enough.any() else -1].astype(np.intp)
+
+
+def are_modest(wishes: Sequence[Wishes]) -> bool:
+    """Whether the errors are so near the tolerance that their order predicts them well."""
+    return all(parts.max() < _GRADED_FROM for own in wishes for parts in own.values())
+
+
+def granted(solved: Solved, wishes: Sequence[Wishes]) -> MeshedCampaign:
+    """The campaign on divided meshes. Equal meshes stay equal, so that their group stays one."""
+    meshes = solved.meshes
+    most: dict[Any, Indices] = {}
+    for (e, axis), parts in (item for own in wishes for item in own.items()):
+        key = (axis, meshes[e][axis].key)
+        most[key] = np.maximum(most.get(key, 1), parts)
+    grids = {}
+    for e, own in solved.campaign.meshed.items():
+        wanted = [most.get((axis, mesh.key)) for axis, mesh in enumerate(own.meshes)]
+        new = [
+            mesh if parts is None else mesh.divided(parts, parts >= _GRADED_FROM)
+            for mesh, parts in zip(own.meshes, wanted, strict=True)
+        ]
+        growth = np.prod(
+            [len(m.nodes) / len(o.nodes) for m, o in zip(new, own.meshes, strict=True)]
+        )
+        if growth * own.assembly.layout.n_rows > MOST_EQUATIONS:
+            raise too_fine(solved, e)
+        grids[e] = (own.continuous, new)
+    return solved.campaign.remeshed(grids, solved.point)
+
+
+class MeshLimitError(FitError):
+    """Refinement ended before the error was small enough."""
+
+
+def too_fine(solved: Solved, e: int | None = None) -> MeshLimitError:
+    meshed = solved.campaign.meshed
+    own = meshed[e] if e is not None else max(meshed.values(), key=lambda r: len(r.assembly.rows))
+    places = []
+    for axis, mesh in zip(own.continuous.axes, own.meshes, strict=True):
+        where = mesh.edges[mesh.widths.argmin()]
+        places.append(f"{len(mesh.widths)} elements on {axis.name}, the shortest at {where:.6g}")
+    names = solved.campaign.variables.parameters
+    return MeshLimitError(
+        f"Experiment '{own.name}': the error of the mesh is still too large with "
+        f"{'; '.join(places)}. Refinement stops at {MOST_EQUATIONS:,} equations, or after "
+        f"{MOST_ROUNDS} rounds. Look there for a solution that blows up, oscillates fast or "
+        "jumps; bound the parameters, shorten the horizon, or discretise the model yourself.",
+        theta=pd.Series(solved.point.decisions[: len(names)], names),
+    )
+
+
+@np.errstate(all="ignore")
+def resolve(
+    solved: Solved, tolerance: float, rounds: int = MOST_ROUNDS, roughly: bool = False
+) -> tuple[Solved, bool]:
+    """Refine until the states are within that share of their range, and say whether they are.
+
+    To do it `roughly` is to trust that a modest refinement has worked.
+    """
+    with contextlib.suppress(MeshLimitError):
+        for round_ in range(rounds):
+            halvings = [Halving(solved, axis) for axis in range(solved.n_axes)]
+            wishes = [
+                h.wishes_of_states(tolerance) if h.fine else h.wishes_of_all() for h in halvings
+            ]
+            wishes += [h.wishes_of_signs() for h in halvings if round_ < SIGN_ROUNDS]
+            if not any(wishes):
+                return solved, True
+            if (finer := solve_or_halve(granted(solved, wishes), solved.point.decisions)) is None:
+                break
+            solved = finer
+            if roughly and are_modest(wishes):
+                return solved, True
+    return solved, False

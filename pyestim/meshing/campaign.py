@@ -1,0 +1,198 @@
+"""A campaign that can give itself on other meshes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Floats
+from pyestim.errors import listing
+from pyestim.frontend.build import compile_groups, join_groups, read_in_turn
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.naming import find_element
+from pyestim.frontend.reading import LabeledModel
+from pyestim.frontend.recording import CustomObjective
+from pyestim.meshing.assembly import Values, transferred
+from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.continuous import ContinuousModel
+from pyestim.meshing.fields import Field
+from pyestim.meshing.guesses import users_values
+from pyestim.meshing.meshed import MeshedRecording, compile_meshed, plain_name
+from pyestim.meshing.radau import Mesh
+from pyestim.meshing.sources import GIVEN, Source, cannot_mesh, read_source
+from pyestim.model.group import Group
+from pyestim.model.model import Model, Point
+
+Grid = tuple[ContinuousModel, Sequence[Mesh]]  # an experiment's equations, and a mesh for each axis
+
+
+@dataclass(frozen=True, eq=False)
+class MeshedCampaign(Campaign):
+    """Its variables and data are the same on every mesh."""
+
+    sources: list[Source]
+    mode: str | None  # the `mesh=` that it was read for
+
+    @property
+    def meshed(self) -> dict[int, MeshedRecording]:
+        """The experiments that are on meshes of pyestim's."""
+        return {e: r for e, r in enumerate(self.recordings) if isinstance(r, MeshedRecording)}
+
+    @property
+    def needs_check(self) -> bool:
+        return self.mode != GIVEN and any(source.uses_users_mesh for source in self.sources)
+
+    @property
+    def size(self) -> int:
+        """The most equations that any meshed experiment has."""
+        return max((own.assembly.layout.n_rows for own in self.meshed.values()), default=0)
+
+    def remeshed(self, grids: Mapping[int, Grid], point: Point | None) -> MeshedCampaign:
+        """With other grids for some whole groups. Its first guess is `point`, if that is given."""
+        new = {e: MeshedRecording.of(*grid) for e, grid in grids.items()}
+        guesses = {} if point is None else {e: self._guess(e, point, *grids[e]) for e in grids}
+        kept = (self if point is None else self.starting_at(point)).model.groups
+        groups = [group for group in kept if group.experiments[0] not in grids]
+        free = {e: self._free_names(e) for e in grids}
+        groups += [self._placed(g, new, free) for g, _ in compile_meshed(new, guesses, free)]
+        recordings = [new.get(e, old) for e, old in enumerate(self.recordings)]
+        return replace(self, model=Model(tuple(groups)), recordings=recordings)
+
+    def starting_at(self, point: Point) -> MeshedCampaign:
+        """With the states of that point for a first guess."""
+        pairs = zip(self.model.groups, point.states, strict=True)
+        return replace(self, model=Model(tuple(g.with_states(guess=own) for g, own in pairs)))
+
+    def checking_grids(self) -> tuple[dict[int, Grid], dict[str, str]]:
+        """Grids to check the user's meshes against; and by experiment, why some have none."""
+        grids: dict[int, Grid] = {}
+        reasons: dict[str, str] = {}
+        meshed = self.meshed
+        for group in self.model.groups:
+            sources = {e: self.sources[e] for e in group.experiments.tolist()}
+            if not any(source.uses_users_mesh for source in sources.values()):
+                continue
+            models = {e: own.whole for e, own in sources.items() if not isinstance(own.whole, str)}
+            if len(models) < len(sources):
+                reason = next(own.whole for own in sources.values() if isinstance(own.whole, str))
+                reasons |= {self.recordings[e].name: reason for e in sources}
+                continue
+            for e, model in models.items():
+                own = (
+                    zip(meshed[e].continuous.axes, meshed[e].meshes, strict=True)
+                    if e in meshed
+                    else ()
+                )
+                kept = {id(axis.members): mesh for axis, mesh in own}
+                alone = len(model.axes) == 1
+                grids[e] = (
+                    model,
+                    [kept.get(id(a.members)) or a.checking_mesh(alone) for a in model.axes],
+                )
+        return grids, reasons
+
+    def described_meshes(self) -> dict[str, list[dict[str, Any]]]:
+        """The meshes of pyestim's as plain data."""
+        return {
+            own.name: [
+                {"set": axis.name, "edges": mesh.edges.tolist(), "jumps": mesh.jumps.tolist()}
+                for axis, mesh in zip(own.continuous.axes, own.meshes, strict=True)
+            ]
+            for own in self.meshed.values()
+        }
+
+    def on_described(self, described: Mapping[str, list[dict[str, Any]]]) -> MeshedCampaign | None:
+        """On what `described_meshes` gave for the same models; None if it does not suit these."""
+
+        def outline(meshes: Mapping[str, list[dict[str, Any]]]) -> Any:
+            return {
+                name: [(m["set"], m["edges"][0], m["edges"][-1], m["jumps"]) for m in own]
+                for name, own in meshes.items()
+            }
+
+        if outline(described) != outline(self.described_meshes()):
+            return None
+        grids: dict[int, Grid] = {}
+        for e, own in self.meshed.items():
+            pairs = zip(own.meshes, described[own.name], strict=True)
+            grids[e] = (own.continuous, [replace(m, edges=np.array(d["edges"])) for m, d in pairs])
+        return self.remeshed(grids, None) if grids else self
+
+    def _free_names(self, e: int) -> list[str]:
+        group = self.model.groups[self.model.locations[e][0]]
+        return [plain_name(self.recordings[e].column_name(c)) for c in group.free_columns]
+
+    def _placed(
+        self, group: Group, new: Mapping[int, MeshedRecording], free: Mapping[int, list[str]]
+    ) -> Group:
+        """The group with the positions that its decision variables and outputs had before."""
+        decisions, outputs = [], []
+        for e in group.experiments.tolist():
+            g, row = self.model.locations[e]
+            old, names = (
+                self.model.groups[g],
+                [plain_name(new[e].column_name(c)) for c in group.free_columns],
+            )
+            if not set(names) <= set(free[e]):
+                error = NoMeshError(
+                    f"another mesh leaves {listing(sorted(set(names) - set(free[e])))} free"
+                )
+                error.experiment = new[e].name
+                raise error
+            order = [
+                *range(old.n_parameters),
+                *(old.n_parameters + free[e].index(n) for n in names),
+            ]
+            decisions.append(old.decisions[row, order])
+            outputs.append(np.flatnonzero(self.data.experiment == e))
+        return replace(group, decisions=np.array(decisions), outputs=np.array(outputs))
+
+    def _guess(
+        self, e: int, point: Point, model: ContinuousModel, meshes: Sequence[Mesh]
+    ) -> Values:
+        recording, columns = self.recordings[e], self.columns(e, point)
+        if isinstance(recording, MeshedRecording) and recording.continuous is model:
+            return transferred(recording.assembly.scattered(columns), recording.meshes, meshes)
+        at_points = self.at_users_points(e, point, model)
+        return {field: users_values(model, field, meshes, own) for field, own in at_points.items()}
+
+    def at_users_points(self, e: int, point: Point, model: ContinuousModel) -> dict[Field, Floats]:
+        """The solution of an experiment at the user's points, as fields of `model`."""
+        recording, fields, found = self.recordings[e], model.fields, {}
+        original = model.recording.labeled
+        for column, value in enumerate(self.columns(e, point).tolist()):
+            if (element := recording.variable(column)) is None:
+                continue
+            if recording.labeled is not original:  # It was completed in a copy.
+                levels, index, _ = recording.labeled.families.address(element)
+                component, key = find_element(original.model, levels, index)
+                element = component[key]
+            field, times = fields.locate(element)
+            if field not in found:
+                found[field] = np.full(field.values.shape, np.nan)
+            found[field][fields.points(field.axes, times)] = value
+        return found
+
+
+def compile_campaign(
+    models: Iterable[tuple[str, LabeledModel]], objective: CustomObjective | None, mode: str | None
+) -> MeshedCampaign:
+    """Compile named models: on the user's mesh where that is to be used, else on a first one."""
+    sources = read_in_turn(models, partial(read_source, objective=objective, mode=mode))
+    given = {e: source.as_given for e, source in enumerate(sources) if source.as_given}
+    meshed = {}
+    try:
+        for e, source in enumerate(sources):
+            if source.owned is not None:
+                meshed[e] = MeshedRecording.of(source.owned, source.owned.first_meshes())
+        groups = [*compile_groups(given), *compile_meshed(meshed, {}, {})]
+    except NoMeshError as error:
+        error.experiment = error.experiment or source.recording.name
+        raise cannot_mesh(error) from None
+    recordings = [meshed.get(e) or given[e][0] for e in range(len(sources))]
+    campaign = join_groups(recordings, groups, objective is not None)
+    return MeshedCampaign(**vars(campaign), sources=sources, mode=mode)

@@ -1,0 +1,475 @@
+"""Recovers the continuous equations from a Pyomo model, whether or not it was discretised."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar, Integral
+
+from pyestim.frontend.closures import rule_of
+from pyestim.frontend.labels import TIMES
+from pyestim.frontend.naming import find_element
+from pyestim.frontend.recording import Recording
+from pyestim.frontend.rows import pin_assignments
+from pyestim.frontend.schedules import DOSES, SCHEDULES, Schedule
+from pyestim.frontend.tape import Tape
+from pyestim.meshing.axes import Axis, NoMeshError
+from pyestim.meshing.definitions import Derivative, Named, Programme, Quadrature, derivative_order
+from pyestim.meshing.equations import Equation, require_local, rows_agree
+from pyestim.meshing.fields import Address, Coordinates, Field, Fields
+from pyestim.meshing.formulas import Formula, Leaf, Row
+from pyestim.meshing.inputs import known_values, read_input
+from pyestim.meshing.radau import Mesh
+from pyestim.meshing.rules import Rules
+
+_MOST_SURVEYS = 10  # Each finds the breaks of a rule that lie in the pieces that the last found.
+_JUST_AFTER = 1e-10  # of the distance from the start: more than round-off, and less than any error
+_SAMPLES = 2  # inner points that a set of single rows needs, to pass for one equation
+
+
+class ContinuousModel:
+    """One experiment's fields, equations and outputs, free of any mesh on the given sets."""
+
+    def __init__(self, recording: Recording, sets: Sequence[Any]) -> None:
+        self.recording, self.axes = recording, [Axis.of(members) for members in sets]
+        labeled = recording.labeled
+        self.fields = Fields(labeled, self.axes)
+        self.rules = Rules(labeled.model, self.fields)
+        self.equations: list[Equation] = []
+        self.conditions: list[tuple[Any, Row]] = []  # the constraints that hold at given points
+        self.replaced: list[Any] = []  # single rows that turned out to be an equation
+        self.pinned: list[Leaf] = []  # variables that a constraint sets to a number
+        self.derivatives: list[Field] = []
+
+        dropped = self._read_derivatives()
+        self._read_integrals()
+        self._read_stand_ins()
+        self._read_schedules()
+        self._read_constraints(
+            [c for c in labeled.contents.constraints if id(c.parent_component()) not in dropped]
+        )
+        self.unknowns = [self._point_leaf(unknown.component) for unknown in labeled.unknowns]
+        self.outputs = [self._output(reading.expression) for reading in recording.measured]
+        self.cost = None if recording.objective is None else self._point_row(recording.objective)
+        self._orient()
+        self._refuse_moving_bounds()
+        self._find_breaks()
+
+    def _axis(self, members: Any) -> int | None:
+        return next((a for a, axis in enumerate(self.axes) if axis.members is members), None)
+
+    def _read_derivatives(self) -> set[int]:
+        """Define the derivatives, and return the ids of the constraints that discretised them."""
+        dropped, declared = set(), {}
+        for rate in self.recording.labeled.model.component_objects(
+            (pyo.Var, DerivativeVar), active=True
+        ):
+            if not isinstance(rate, DerivativeVar) or rate.is_reference():
+                continue
+            state, block = rate.get_state_var(), rate.parent_block()
+            along = [self._axis(members) for members in rate.get_continuousset_list()]
+            if all(a is None for a in along):
+                continue
+            rows = block.component(f"{rate.local_name}_disc_eq")
+            active = {row.active for row in rows.values()} if rows is not None else {True}
+            if None in along or len(active) > 1:
+                raise NoMeshError(f"{rate.name} is discretised only in part")
+            names = (
+                f"{state.local_name}_{s.local_name}_cont_eq" for s in rate.get_continuousset_list()
+            )
+            dropped |= {id(rows), *(id(block.component(name)) for name in names)}
+            for index, element in rate.items() if active == {True} else ():
+                own = self.fields.locate(element)[0]
+                if own not in declared and index in state:
+                    declared[own] = (
+                        self._field_of(state[index]),
+                        tuple(sorted(a or 0 for a in along)),
+                    )
+        by_origin = {origin: own for own, origin in declared.items()}
+
+        def derivative(state: Field, along: tuple[int, ...]) -> Field:
+            """A higher derivative is that of a lower one, which is made up if need be."""
+            if not along:
+                return state
+            own = by_origin.setdefault((state, along), Field(state.address, state.known.shape))
+            own.definition = own.definition or Derivative(derivative(state, along[:-1]), along[-1])
+            own.definition.of.state_of.add(along[-1])
+            state.second_order.update(a for a in along if along.count(a) > 1)
+            return own
+
+        self.derivatives = [derivative(*origin) for origin in declared.values()]
+        return dropped
+
+    def _read_integrals(self) -> None:
+        for integral in self.recording.labeled.model.component_objects((pyo.Expression, Integral)):
+            if (
+                not isinstance(integral, Integral)
+                or (a := self._axis(integral.get_continuousset())) is None
+            ):
+                continue
+            for element in integral.values():
+                own, times = self.fields.locate(element)
+                self.fields.alias(element, own, times)
+                if own.definition is None:
+                    own.definition = Quadrature(self._integrand(element, own.address, a), a)
+
+    def _integrand(self, element: Any, outer: Address, a: int) -> Field:
+        integral, block = element.parent_component(), element.parent_block()
+        again = integral._rule(block, element.index())
+        if not rows_agree(
+            self.rules.row(again, False, {}), self.rules.row(element.expr, False, {})
+        ):
+            raise NoMeshError(
+                f"the rule of {integral.name} no longer gives the integral that it gave"
+            )
+        (name, width), start = outer.levels[-1], len(outer.index) - outer.levels[-1][1]
+        at = start + integral.loc
+        places = sorted(
+            [
+                (a, at),
+                *((b, k + (k >= at)) for b, k in zip(outer.axes, outer.positions, strict=True)),
+            ]
+        )
+        index = (*outer.index[:at], None, *outer.index[at:])
+        levels = (*outer.levels[:-1], (name, width + 1))
+        address = Address(levels, index, tuple(k for _, k in places), tuple(b for b, _ in places))
+        equation, rule = (
+            Equation(self.rules, address, False),
+            self.rules.frozen.of(rule_of(integral)),
+        )
+        if not address.own_axes.all():
+            raise NoMeshError(f"{integral.name} is an Integral on a block that is indexed by time")
+        equation.use_rule(rule, block, ())
+        for points in np.ndindex(*(len(axis.points) for axis in equation.axes)):
+            times = [float(axis.points[i]) for axis, i in zip(equation.axes, points, strict=True)]
+            expression = rule(block, *address.index_at(tuple(times))[start:])
+            self._add_row(equation, equation.rows, expression, tuple(times))
+        integrand = Field(address, tuple(len(axis.points) for axis in equation.axes))
+        integrand.definition = Named(equation)
+        return integrand
+
+    def _read_stand_ins(self) -> None:
+        """A measurement between the user's points is of its field at that time."""
+        for stand_in, (sample, members, time, _) in self.recording.labeled.contents.labels(TIMES):
+            if (a := self._axis(members)) is not None:
+                own, times = self._field_of(sample), self.fields.address(sample)[1]
+                at = tuple(time if b == a else t for b, t in zip(own.axes, times, strict=True))
+                self.fields.alias(stand_in, own, at)
+
+    def _read_schedules(self) -> None:
+        contents = self.recording.labeled.contents
+        for sample, given in (*contents.labels(SCHEDULES), *contents.labels(DOSES)):
+            own, a = self.fields.locate(sample)[0], self._axis(given.members)
+            if own.axes != (a,) or a is None:
+                raise NoMeshError(
+                    f"{own.address.name()} has a schedule or doses, and runs along a second "
+                    "ContinuousSet"
+                )
+            axis, levels = (
+                self.axes[a],
+                [v if type(v) is float else self._point_row(v) for v in given.values],
+            )
+            if isinstance(given, Schedule):
+                own.definition = Programme(given, levels)
+                kinds = (axis.jumps, axis.steps) if given.interpolation == "step" else (axis.kinks,)
+                for breaks in kinds:
+                    breaks.update(filter(axis.is_inside, given.breaks))
+                continue
+            axis.jumps.update(given.times)
+            for rate in self.derivatives:
+                if rate.definition.of is own:
+                    amounts = [self._point_row(value) for value in given.values]
+                    rate.definition.doses += zip(given.times, amounts, strict=True)
+
+    def _field_of(self, element: Any) -> Field:
+        """The field of a Var, Param or Expression."""
+        own = self.fields.locate(element)[0]
+        if element.is_expression_type() and own.definition is None:
+            own.definition = Named(equation := Equation(self.rules, own.address, False))
+            model = self.recording.labeled.model
+            for times in itertools.product(*(axis.points.tolist() for axis in equation.axes)):
+                component, key = find_element(
+                    model, own.address.levels, own.address.index_at(times)
+                )
+                if component is not None and key in component and component[key].expr is not None:
+                    self._add_row(equation, equation.rows, component[key].expr, times)
+                    self._offer_rule(equation, component, times)
+        return own
+
+    def expressions(self) -> Iterator[Field]:
+        """The field of each Expression that runs along an axis, and of each Integral."""
+        seen = set()
+        for element in self.recording.labeled.model.component_data_objects(
+            (pyo.Expression, Integral)
+        ):
+            address = self.fields.address(element)[0]
+            if (
+                address.axes or isinstance(element.parent_component(), Integral)
+            ) and address not in seen:
+                seen.add(address)
+                try:
+                    yield self._field_of(element)
+                except NoMeshError:  # It joins the user's points, and means nothing on others.
+                    self.fields.locate(element)[0].definition = None
+
+    def _add_row(
+        self, equation: Equation, table: dict[Any, Row], expression: Any, times: Coordinates
+    ) -> None:
+        axes = equation.address.axes
+        row = self.rules.row(expression, equation.is_relation, dict(zip(axes, times, strict=True)))
+        table[self.fields.points(axes, times)] = require_local(row, equation)
+
+    def _offer_rule(self, equation: Equation, component: Any, times: Coordinates) -> None:
+        """Of the blocks that have the component, the last but one is the most typical."""
+        pairs = zip(equation.axes, times, equation.address.own_axes, strict=True)
+        typical = all(own or len(a.points) == 2 or a.is_inside(t) for a, t, own in pairs)
+        if typical and (rule := rule_of(component)) is not None and equation.address.own_axes.any():
+            equation.use_rule(self.rules.frozen.of(rule), component.parent_block(), times)
+
+    def _read_constraints(self, constraints: list[Any]) -> None:
+        equations: dict[Address, Equation] = {}
+        single, active = [], {id(constraint) for constraint in constraints}
+
+        def equation_at(address: Address) -> Equation:
+            if address not in equations:
+                equations[address] = Equation(self.rules, address, True)
+            return equations[address]
+
+        components = {id(c.parent_component()): c.parent_component() for c in constraints}
+        for component in components.values():
+            offered = set()
+            for constraint in component.values():
+                address, times = self.fields.address(constraint)
+                if not times:
+                    single += [constraint] * (id(constraint) in active)
+                    continue
+                equation = equation_at(address)
+                table = equation.rows if id(constraint) in active else equation.inactive
+                self._add_row(equation, table, constraint.expr, times)
+                if address not in offered:
+                    offered.add(address)
+                    self._offer_rule(equation, component, times)
+        if not all(axis.discretised for axis in self.axes):
+            self._read_unseen(equation_at)
+        self.equations = [*equations.values(), *self._read_single(single)]
+
+    def _read_unseen(self, equation_at: Callable[[Address], Equation]) -> None:
+        """Find the equations that skip both ends, and so have no row on a set of two points."""
+        labeled = self.recording.labeled
+        for component in labeled.model.component_objects((pyo.Constraint, pyo.Block), active=True):
+            subsets = list(component.index_set().subsets()) if component.is_indexed() else []
+            new = [
+                a
+                for s in subsets
+                if (a := self._axis(s)) is not None and not self.axes[a].discretised
+            ]
+            if not new or component.is_reference():
+                continue
+            if component.ctype is pyo.Block:
+                if self.rules.builds_from_time(component):
+                    raise NoMeshError(
+                        f"the block {component.name} is built from the value of its time. Move "
+                        "that into a Constraint or an Expression that is indexed by time"
+                    )
+                continue
+            for index in component.index_set():
+                if index not in component:
+                    address, times = self.fields.address(_Absent(component, index))
+                    self._offer_rule(equation_at(address), component, times)
+
+    def _read_single(self, constraints: list[Any]) -> Iterator[Equation]:
+        """Rows that were added one by one are an equation if there is one at every inner point."""
+        tape = Tape([unknown.component for unknown in self.recording.labeled.unknowns])
+        alike: dict[Any, list[tuple[Any, Row, dict[int, float]]]] = {}
+        counts: Counter[Any] = Counter()
+        for constraint in constraints:
+            row = self.rules.row(constraint.expr, True, {})
+            own = self._own_times(row.formula)
+            relative = self.rules.relative(row.formula, own)
+            # Those at one time are told apart by their variables, and then by their order.
+            variables = frozenset(
+                leaf for leaf in relative.leaves if leaf.field.axes and not leaf.field.known.all()
+            )
+            kind = (tuple(sorted(own)), variables, relative.lower, relative.upper)
+            counts[kind, tuple(sorted(own.items()))] += 1
+            alike.setdefault((kind, counts[kind, tuple(sorted(own.items()))]), []).append(
+                (constraint, row, own)
+            )
+        for members in alike.values():
+            axes = [
+                a
+                for a in sorted(members[0][2])
+                if self._covers(a, {own[a] for _, _, own in members})
+            ]
+            if not axes:
+                for constraint, row, _ in members:
+                    if not self._pins(tape, constraint):
+                        self.conditions.append((constraint, self._at_points(row)))
+                continue
+            self.replaced += [constraint for constraint, _, _ in members]
+            levels = ((members[0][0].parent_component().local_name, len(axes)),)
+            address = Address(levels, (None,) * len(axes), tuple(range(len(axes))), tuple(axes))
+            equations: dict[Any, Equation] = {}
+            for _, row, own in members:
+                others = tuple(t for a, t in sorted(own.items()) if a not in axes)
+                equation = equations.setdefault(others, Equation(self.rules, address, True))
+                equation.is_indexed = False
+                relative = self.rules.relative(row.formula, {a: own[a] for a in axes})
+                at = self.fields.points(axes, tuple(own[a] for a in axes))
+                equation.rows[at] = require_local(Row(relative, row.constants), equation)
+            yield from equations.values()
+
+    def _own_times(self, formula: Formula) -> dict[int, float]:
+        """The one time on each axis that a row is at, besides any end that it refers to."""
+        seen: dict[int, set[float]] = {}
+        for field, times in formula.leaves:
+            for a, time in zip(field.axes, times, strict=True):
+                seen.setdefault(a, set()).add(time)
+        for a, own in seen.items():
+            seen[a] = set(filter(self.axes[a].is_inside, own)) or own
+        return {a: own.pop() for a, own in seen.items() if len(own) == 1}
+
+    def _covers(self, a: int, times: set[float]) -> bool:
+        inner = self.axes[a].points[1:-1].tolist()
+        return self.axes[a].discretised and len(inner) >= _SAMPLES and times.issuperset(inner)
+
+    def _pins(self, tape: Tape, constraint: Any) -> bool:
+        """Take `variable == number` as fixing it, as the compiler does."""
+        before = len(tape.held)
+        pin_assignments(tape, [constraint])
+        for element, value in tape.held[before:]:
+            if element.is_variable_type() and not element.fixed:
+                own, times = self._point_leaf(element)
+                at = self.fields.points(own.axes, times)
+                own.known[at], own.values[at] = True, value
+                self.pinned.append(Leaf(own, times))
+                return True
+        return False
+
+    def _point_leaf(self, element: Any) -> Leaf:
+        leaf = Leaf(*self.fields.locate(element))
+        self._require(leaf)
+        return leaf
+
+    def _require(self, leaf: Leaf) -> None:
+        for a, time in zip(leaf.field.axes, leaf.at, strict=True):
+            self.axes[a].required.add(float(time))
+
+    def _at_points(self, row: Row) -> Row:
+        for leaf in row.formula.leaves:
+            self._require(leaf)
+        return row
+
+    def _point_row(self, expression: Any) -> Row:
+        return self._at_points(self.rules.row(expression, False, {}))
+
+    def place_of(self, expression: Any) -> Leaf | None:
+        """The field and times of a labelled output, if it is one element of a field."""
+        while hasattr(expression, "parent_component"):
+            if id(expression) in self.fields.opaque or self.fields.address(expression)[1]:
+                own = self.fields.locate(expression)
+                leaf = Leaf(
+                    self._field_of(expression)
+                    if own[0].definition is None and id(expression) not in self.fields.opaque
+                    else own[0],
+                    own[1],
+                )
+                return leaf if leaf.at else None
+            if not expression.is_expression_type():
+                break
+            expression = expression.expr  # A stand-in for a replicate holds just the element.
+        return None
+
+    def _output(self, expression: Any) -> Leaf | Row:
+        if (leaf := self.place_of(expression)) is None:
+            return self._point_row(expression)
+        for a, time in zip(leaf.field.axes, leaf.at, strict=True):
+            self.axes[a].measured.append(time)
+        return self.after_steps(leaf)
+
+    def after_steps(self, leaf: Leaf) -> Leaf:
+        """A step holds from its own time, so what follows it at once is read just after it."""
+        times = list(leaf.at)
+        for k, a in enumerate(leaf.field.axes):
+            axis = self.axes[a]
+            if times[k] in axis.steps and a not in leaf.field.state_of:
+                times[k] += _JUST_AFTER * (times[k] - axis.points[0])
+        return Leaf(leaf.field, tuple(times))
+
+    def _orient(self) -> None:
+        """Reverse an axis whose conditions are at its far end, as in a counter-current stream."""
+        for a, axis in enumerate(self.axes):
+            if axis.discretised and not axis.info["scheme"].startswith("FORWARD"):
+                continue
+            states = [
+                own
+                for own in self.fields.by_address.values()
+                if a in own.state_of and not own.known.all()
+            ]
+            given = [
+                any(own.known.take(end, own.axes.index(a)).all() for own in states)
+                for end in (0, -1)
+            ]
+            solved = {
+                at[equation.address.axes.index(a)]
+                for equation in self.equations
+                if a in equation.address.axes
+                for at, row in equation.rows.items()
+                if any(derivative_order(leaf.field, a) for leaf in row.formula.leaves)
+            }
+            higher = any(derivative_order(own, a) > 1 for own in self.derivatives)
+            skips_last = 0 in solved and len(axis.points) - 1 not in solved
+            axis.reverse = not (higher or given[0]) and (given[1] or skips_last)
+
+    def _refuse_moving_bounds(self) -> None:
+        for source in self.recording.rows.sources:
+            if source.ctype is pyo.Var:
+                raise NoMeshError(f"the bounds of {source.name} hold an unknown")
+
+    def _find_breaks(self) -> None:
+        """Have every rule and input show where it jumps, so that meshes have their edges there."""
+        for own in list(self.fields.by_address.values()):
+            if own.axes and not isinstance(own.definition, Programme):
+                read_input(own, self.fields, self.rules)
+        for _ in range(_MOST_SURVEYS):
+            before = [(len(axis.jumps), len(axis.required)) for axis in self.axes]
+            meshes = self.first_meshes()
+            named = [
+                own.definition.equation
+                for own in self.fields.by_address.values()
+                if isinstance(own.definition, Named)
+            ]
+            named += [
+                own.definition.integrand.definition.equation
+                for own in self.fields.by_address.values()
+                if isinstance(own.definition, Quadrature)
+            ]
+            for equation in (*self.equations, *named):
+                equation.pieces([meshes[a] for a in equation.address.axes])
+            for own in self.fields.by_address.values():
+                if own.axes and own.known.any() and not isinstance(own.definition, Programme):
+                    known_values(own, self.axes, meshes)
+            if before == [(len(axis.jumps), len(axis.required)) for axis in self.axes]:
+                return
+
+    def switching_states(self) -> list[str]:
+        """The trajectories on which an `Expr_if` turns, at a time that the parameters decide."""
+        leaves = (leaf for own in self.rules.formulas.values() for leaf in own.deciding_leaves())
+        fields = (leaf.field for leaf in leaves if leaf.field.axes and None in leaf.at)
+        solved = (
+            own for own in fields if not (own.known.all() or isinstance(own.definition, Programme))
+        )
+        return list(dict.fromkeys(own.address.name() for own in solved))
+
+    def first_meshes(self) -> tuple[Mesh, ...]:
+        return tuple(axis.first_mesh(len(self.axes) == 1) for axis in self.axes)
+
+
+class _Absent:
+    """An index of a component that has no element there."""
+
+    def __init__(self, component: Any, index: Any) -> None:
+        self.parent_component, self.index = lambda: component, lambda: index

@@ -1,0 +1,295 @@
+"""The rows of a continuous model on given meshes, as formulas stamped at many nodes at once."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices, Mask
+from pyestim.meshing.continuous import ContinuousModel
+from pyestim.meshing.definitions import Derivative, Programme, Quadrature
+from pyestim.meshing.equations import Equation, Piece
+from pyestim.meshing.fields import Coordinates, Field
+from pyestim.meshing.formulas import Formula, Leaf, Row
+from pyestim.meshing.inputs import known_values
+from pyestim.meshing.radau import Mesh
+
+
+class RowBlock(NamedTuple):
+    """Consecutive rows from one source. `nodes` has a row for each, and a column for each axis."""
+
+    source: Any  # a Piece's equation, a constraint, or the field that the rows define
+    first: int
+    axes: tuple[int, ...]
+    nodes: Indices
+    lower: float = 0.0
+    upper: float = 0.0
+    is_extra: bool = False
+
+
+class Stamp(NamedTuple):
+    """Adds `weights` times a formula to `rows`. Each leaf is at the node in `places`."""
+
+    formula: Formula
+    constants: Floats
+    places: list[Indices]
+    rows: Indices
+    weights: Floats
+
+
+class Linear(NamedTuple):
+    """Adds `weights` times a field at the nodes `places` to `rows`. No field stands for 1."""
+
+    field: Field | None
+    places: Indices
+    rows: Indices
+    weights: Floats
+
+
+class Discretisation:
+    """The first rows are the outputs, and the cost if there is one. Constraints follow.
+
+    The nodes of a field are numbered in the order of a flattened array over its axes.
+    """
+
+    def __init__(self, model: ContinuousModel, meshes: Sequence[Mesh], complete: bool = False):
+        """With `complete`, every Expression and derivative is defined, whether used or not."""
+        self.model, self.meshes = model, meshes
+        self.n_results = self.n_rows = len(model.outputs) + (model.cost is not None)
+        self.blocks: list[RowBlock] = []
+        self.stamps: list[Stamp] = []
+        self.linear: list[Linear] = []
+        self._known: dict[Field, tuple[Mask, Floats]] = {}
+        self._used: dict[Field, Mask] = {}
+        self._defined: dict[Field, Mask] = {}
+
+        self._add_outputs()
+        for constraint, row in model.conditions:
+            rows = self._new_rows(constraint, (), np.empty((1, 0), np.intp), row.formula)
+            self._stamp_row(row, rows)
+        for equation in model.equations:
+            axes = equation.address.axes
+            for piece in _merged(equation.pieces([meshes[a] for a in axes])):
+                rows = self._new_rows(equation, axes, piece.nodes, piece.formula, piece.is_extra)
+                self._stamp(piece, axes, rows)
+        for own in model.expressions() if complete else ():
+            self.used(own)[:] = True
+        self._define_used()
+        for own in model.derivatives:  # One that is fixed restricts its state, even if unused.
+            if (wanted := self.known(own)[0] | complete).any():
+                self.used(own)[:] |= wanted & self._can_differentiate(own)
+        self._define_used()
+
+    def shape(self, own: Field) -> tuple[int, ...]:
+        return tuple(len(self.meshes[a].nodes) for a in own.axes)
+
+    def known(self, own: Field) -> tuple[Mask, Floats]:
+        """Where a field is known, and its values there."""
+        if own not in self._known:
+            size = math.prod(self.shape(own))
+            known, values = np.zeros(size, dtype=bool), np.full(size, np.nan)
+            if isinstance(programme := own.definition, Programme):
+                if all(type(level) is float for level in programme.levels):
+                    which, weights = programme.schedule.weights(
+                        self.meshes[own.axes[0]].sample_times
+                    )
+                    known, values = (
+                        ~known,
+                        (np.array(programme.levels)[which] * weights).sum(axis=1),
+                    )
+            elif own.known.any():
+                known, values = map(np.ravel, known_values(own, self.model.axes, self.meshes))
+            self._known[own] = (known, values)
+        return self._known[own]
+
+    def used(self, own: Field) -> Mask:
+        if own not in self._used:
+            self._used[own] = np.zeros(math.prod(self.shape(own)), dtype=bool)
+        return self._used[own]
+
+    @property
+    def used_fields(self) -> list[Field]:
+        return list(self._used)
+
+    def nodes_of(self, own: Field, places: Indices) -> Indices:
+        """For each of a field's nodes, its position on each axis."""
+        if not own.axes:
+            return np.empty((len(places), 0), dtype=np.intp)
+        return np.column_stack(np.unravel_index(places, self.shape(own)))
+
+    def places(self, leaf: Leaf, axes: Sequence[int], nodes: Indices) -> Indices:
+        """The nodes of a leaf, for rows at the given nodes."""
+        places = np.zeros(len(nodes), dtype=np.intp)
+        for a, time in zip(leaf.field.axes, leaf.at, strict=True):
+            mesh = self.meshes[a]
+            own = nodes[:, axes.index(a)] if time is None else mesh.node_at(time)
+            places = places * len(mesh.nodes) + own
+        return places
+
+    def times(self, axes: Sequence[int], node: Sequence[int]) -> Coordinates:
+        return tuple(float(self.meshes[a].nodes[i]) for a, i in zip(axes, node, strict=True))
+
+    def interpolation(self, own: Field, times: Floats) -> tuple[Indices, Floats]:
+        """The nodes and weights that give a field at each row of `times`."""
+        places: Indices = np.zeros((len(times), 1), dtype=np.intp)
+        weights: Floats = np.ones((len(times), 1))
+        for k, a in enumerate(own.axes):
+            nodes, shares = self.meshes[a].interpolation(times[:, k], a in own.state_of)
+            places = places[:, :, None] * len(self.meshes[a].nodes) + nodes[:, None, :]
+            weights = weights[:, :, None] * shares[:, None, :]
+            places, weights = places.reshape(len(times), -1), weights.reshape(len(times), -1)
+        return places, weights
+
+    def _new_rows(
+        self,
+        source: Any,
+        axes: tuple[int, ...],
+        nodes: Indices,
+        bounds: Formula | None = None,
+        is_extra: bool = False,
+    ) -> Indices:
+        limits = (0.0, 0.0) if bounds is None else (bounds.lower, bounds.upper)
+        self.blocks.append(RowBlock(source, self.n_rows, axes, nodes, *limits, is_extra))
+        self.n_rows += len(nodes)
+        return np.arange(self.n_rows - len(nodes), self.n_rows)
+
+    def _stamp(self, piece: Piece, axes: Sequence[int], rows: Indices, weights: Any = 1.0) -> None:
+        places = [self.places(leaf, axes, piece.nodes) for leaf in piece.formula.leaves]
+        for leaf, own in zip(piece.formula.leaves, places, strict=True):
+            self.used(leaf.field)[own] = True
+        self.stamps.append(
+            Stamp(piece.formula, piece.constants, places, rows, weights * np.ones(len(rows)))
+        )
+
+    def _stamp_row(self, row: Row, rows: Indices, weights: Any = 1.0) -> None:
+        """One row that has all its leaves at given points, added to any number of rows."""
+        nowhere = np.empty((len(rows), 0), dtype=np.intp)
+        self._stamp(
+            Piece(row.formula, np.tile(row.constants, (len(rows), 1)), nowhere), (), rows, weights
+        )
+
+    def _combine(self, own: Field, places: Indices, weights: Floats, rows: Indices) -> None:
+        kept = weights != 0
+        self.used(own)[places[kept]] = True
+        self.linear.append(Linear(own, places[kept], rows[np.nonzero(kept)[0]], weights[kept]))
+
+    def _add_outputs(self) -> None:
+        by_field: dict[Field, list[int]] = {}
+        results = [*self.model.outputs, *([self.model.cost] if self.model.cost else [])]
+        for row, output in enumerate(results):
+            if isinstance(output, Leaf):
+                by_field.setdefault(output.field, []).append(row)
+            else:
+                self._stamp_row(output, np.array([row]))
+        for own, rows in by_field.items():
+            times = np.array([self.model.outputs[row][1] for row in rows], dtype=float)
+            self._combine(own, *self.interpolation(own, times), np.array(rows))
+
+    def _define_used(self) -> None:
+        """Add the definitions that are needed so far, and then those that they need."""
+        while True:
+            pending = []
+            for own, used in self._used.items():
+                if own.definition is not None:
+                    defined = self._defined.setdefault(own, np.zeros(len(used), dtype=bool))
+                    if len(places := np.flatnonzero(used & ~defined)):
+                        defined[places] = True
+                        pending.append((own, self.nodes_of(own, places)))
+            if not pending:
+                return
+            for own, nodes in pending:
+                if isinstance(own.definition, Derivative):
+                    self._differentiate(own, own.definition, nodes)
+                elif isinstance(own.definition, Quadrature):
+                    self._integrate(own, own.definition, nodes)
+                elif isinstance(own.definition, Programme):
+                    self._follow(own, own.definition, nodes)
+                else:
+                    self._name(own, nodes)
+
+    def _along(
+        self, own: Field, axis: int, axes: Sequence[int], nodes: Indices, moved: Indices
+    ) -> Indices:
+        """The nodes of a field that are at `nodes` on the other axes, and at `moved` on one."""
+        places = np.zeros((len(nodes), 1), dtype=np.intp)
+        for a in own.axes:
+            position = moved if a == axis else nodes[:, axes.index(a), None]
+            places = places * len(self.meshes[a].nodes) + position
+        return places
+
+    def _can_differentiate(self, own: Field) -> Mask:
+        state, axis = own.definition.of, own.definition.axis
+        nodes = self.nodes_of(own, np.arange(len(self.used(own))))
+        stencil = self.meshes[axis].derivative(nodes[:, own.axes.index(axis)])[0]
+        present = self.used(state) | self.known(state)[0]
+        return np.asarray(present[self._along(state, axis, own.axes, nodes, stencil)].all(axis=1))
+
+    def _differentiate(self, own: Field, derivative: Derivative, nodes: Indices) -> None:
+        mesh, k = self.meshes[derivative.axis], own.axes.index(derivative.axis)
+        nodes = nodes[nodes[:, k] != mesh.open_end]
+        rows, (stencil, weights) = (
+            self._new_rows(own, own.axes, nodes),
+            mesh.derivative(nodes[:, k]),
+        )
+        state = derivative.of
+        self._combine(
+            state, self._along(state, derivative.axis, own.axes, nodes, stencil), weights, rows
+        )
+        for time, amount in derivative.doses:
+            # The element after a dose starts from the state plus the amount.
+            after = stencil[:, 0] == np.abs(mesh.edges - time).argmin() * mesh.order
+            if after.any():
+                self._stamp_row(amount, rows[after], weights[after, 0])
+
+    def _integrate(self, own: Field, integral: Quadrature, nodes: Indices) -> None:
+        weights = np.tile(self.meshes[integral.axis].quadrature(), (len(nodes), 1))
+        every = np.arange(weights.shape[1])
+        places = self._along(integral.integrand, integral.axis, own.axes, nodes, every)
+        self._combine(integral.integrand, places, weights, self._new_rows(own, own.axes, nodes))
+
+    def _follow(self, own: Field, programme: Programme, nodes: Indices) -> None:
+        if self.known(own)[0].all():
+            return
+        which, weights = programme.schedule.weights(
+            self.meshes[own.axes[0]].sample_times[nodes[:, 0]]
+        )
+        rows = np.tile(self._new_rows(own, own.axes, nodes)[:, None], which.shape[1])
+        numbers = np.array([level if type(level) is float else 0.0 for level in programme.levels])
+        self.linear.append(
+            Linear(None, rows.ravel(), rows.ravel(), (numbers[which] * weights).ravel())
+        )
+        for i, level in enumerate(programme.levels):
+            if type(level) is not float and (chosen := (which == i) & (weights != 0)).any():
+                self._stamp_row(level, rows[chosen], weights[chosen])
+
+    def _name(self, own: Field, nodes: Indices) -> None:
+        wanted = np.zeros(self.shape(own), dtype=bool)
+        wanted[tuple(nodes.T)] = True
+        for piece in _merged(own.definition.equation.pieces([self.meshes[a] for a in own.axes])):
+            if (kept := wanted[tuple(piece.nodes.T)]).any():
+                piece = piece._replace(constants=piece.constants[kept], nodes=piece.nodes[kept])
+                self._stamp(piece, own.axes, self._new_rows(own, own.axes, piece.nodes))
+
+    def row_name(self, row: int) -> str:
+        """The name of a row that is no output."""
+        block = self.blocks[bisect.bisect_right([own.first for own in self.blocks], row) - 1]
+        if not isinstance(block.source, Equation | Field):
+            return str(block.source.name)
+        name = block.source.address.name(
+            self.times(block.axes, block.nodes[row - block.first].tolist())
+        )
+        return f"the definition of {name}" if isinstance(block.source, Field) else name
+
+
+def _merged(pieces: list[Piece]) -> Iterator[Piece]:
+    """One piece for each formula."""
+    alike: dict[Any, list[Piece]] = {}
+    for piece in pieces:
+        alike.setdefault((id(piece.formula), piece.is_extra), []).append(piece)
+    for own in alike.values():
+        constants, nodes = np.vstack([p.constants for p in own]), np.vstack([p.nodes for p in own])
+        yield own[0]._replace(constants=constants, nodes=nodes)

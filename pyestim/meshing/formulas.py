@@ -1,0 +1,208 @@
+"""One row of a model as a small tape, which can be repeated at any node of a mesh."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.core.expr as ex
+import pyomo.environ as pyo
+from pyomo.core.expr import numeric_expr, relational_expr
+
+from pyestim.arrays import Floats
+from pyestim.frontend.tape import Ref, Tape
+from pyestim.meshing.axes import NoMeshError
+from pyestim.model import operators as ops
+from pyestim.model.external import External
+from pyestim.model.shapes import Layout, Node, lay_out
+
+
+class Leaf(NamedTuple):
+    """A field in a formula. `at` has a time for each of its axes, or None for the row's own."""
+
+    field: Any
+    at: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """`lower` <= row <= `upper`, apart from its constants. Each Var and Param is a leaf.
+
+    Equal formulas of one model are the same object.
+    """
+
+    nodes: tuple[Node, ...]
+    root: int
+    leaves: tuple[Leaf, ...]
+    lower: float = 0.0
+    upper: float = 0.0
+
+    def deciding_leaves(self) -> list[Leaf]:
+        """Those in the condition of an `Expr_if`."""
+        found, pending = [], {node[1] for node in self.nodes if node[0] == ops.IF}
+        for position in range(max(pending, default=-1), -1, -1):
+            op, *operands = self.nodes[position]
+            if position in pending and op == ops.VARIABLE:
+                found.append(self.leaves[operands[0]])
+            elif position in pending:
+                pending.update(operands)
+        return found
+
+
+class Row(NamedTuple):
+    formula: Formula
+    constants: Floats
+
+
+class SymbolicTape(Tape):
+    """A tape that folds nothing which could differ from one node to the next."""
+
+    def __init__(self, is_amount: Callable[[Any], bool], opaque: Container[int]) -> None:
+        """The named expressions whose ids are `opaque` are leaves too."""
+        super().__init__()
+        self._amount, self._opaque = is_amount, opaque
+        self.externals: dict[External, Any] = {}
+
+    def _leaf(self, leaf: Any) -> Ref:
+        if leaf.is_variable_type() or (leaf.is_parameter_type() and not leaf.is_constant()):
+            return self._variable(leaf)
+        return super()._leaf(leaf)
+
+    def _named(self, expression: Any) -> Ref | None:
+        return self._variable(expression) if id(expression) in self._opaque else None
+
+    def _is_amount(self, ref: Ref) -> bool:
+        is_leaf = type(ref) is int and self.nodes[ref][0] == ops.VARIABLE
+        return is_leaf and self._amount(self.variables[self.nodes[int(ref)][1]])
+
+    def _external(self, function: Any, operands: list[Any]) -> Ref:
+        ref = super()._external(function, operands)
+        if type(ref) is int:
+            self.externals[self.nodes[ref][0]] = function
+        return ref
+
+    def relation(self, expression: Any) -> tuple[Ref, float, float]:
+        """The body and the bounds of a constraint's expression."""
+        sides = expression.args
+        if len(sides) == 3:
+            if any(ex.is_potentially_variable(end) for end in sides[::2]):
+                raise NoMeshError("a ranged inequality has a variable for a bound")
+            lower = -math.inf if sides[0] is None else pyo.value(sides[0])
+            return (
+                self.record(sides[1]),
+                lower,
+                math.inf if sides[2] is None else pyo.value(sides[2]),
+            )
+        if any(side is None for side in sides):
+            return 0.0, -math.inf, math.inf
+        lower = 0.0 if type(expression) is ex.EqualityExpression else -math.inf
+        return self.difference(self.record(sides[0]), self.record(sides[1])), lower, 0.0
+
+
+def folded(
+    formula: Formula, constants: Floats, known: Sequence[Floats | None]
+) -> tuple[Layout, Floats, list[int]]:
+    """The layout of a formula at many nodes, given the values of the leaves that are known there.
+
+    With it come a row of constants for each node, and the leaves that are its columns.
+    """
+    nodes: list[Node] = []
+    numbers: list[Floats] = []
+    columns: list[int] = []
+    values: list[Any] = []
+
+    def operand(value: Any) -> int:
+        if type(value) is not int:
+            numbers.append(value)
+        return value if type(value) is int else -len(numbers)
+
+    for op, *operands in formula.nodes:
+        if op == ops.VARIABLE:
+            if (value := known[operands[0]]) is None:
+                nodes.append((op, len(columns)))
+                columns.append(operands[0])
+            values.append(len(nodes) - 1 if value is None else value)
+            continue
+        args = [values[i] if i >= 0 else constants[:, ~i] for i in operands]
+        if op == ops.TIMES and type(args[0]) is int:
+            args.reverse()  # A constant factor comes first.
+        if all(type(arg) is not int for arg in args):
+            values.append(_evaluated(op, args))
+        elif op in (ops.TIMES, ops.DIVIDE) and type(args[0]) is not int and not args[0].any():
+            values.append(args[0])
+        elif op == ops.IF and type(args[0]) is not int and (args[0] == args[0][0]).all():
+            values.append(args[1] if args[0][0] else args[2])
+        else:
+            nodes.append((op, *map(operand, args)))
+            values.append(len(nodes) - 1)
+    root = operand(values[formula.root] if formula.root >= 0 else constants[:, ~formula.root])
+    table = np.column_stack(numbers) if numbers else np.empty((len(constants), 0))
+    return _layout(tuple(nodes), root), table, columns
+
+
+@functools.lru_cache(maxsize=4096)
+def _layout(nodes: tuple[Node, ...], root: int) -> Layout:
+    return lay_out(nodes, [root], lift=False)
+
+
+_ARITHMETIC = {ops.TIMES: np.multiply, ops.DIVIDE: np.divide, ops.NEGATE: np.negative}
+
+
+def _evaluated(op: Any, args: list[Floats]) -> Floats:
+    if op == ops.SUM:
+        return functools.reduce(np.add, args)
+    if op in _ARITHMETIC:
+        return _ARITHMETIC[op](*args)
+    if op == ops.IF:
+        return np.where(*args)
+    if isinstance(op, int):
+        return args[0] ** op
+    points = np.column_stack(args)
+    if (points == points[0]).all():
+        points = points[:1]
+    if isinstance(op, External):
+        results = [op.expand(point, 0)[0] for point in points]
+    else:
+        op = ops.POWER if op == ops.POWER_OF_POSITIVE else op
+        results = [ops.fold(op, point) for point in points.tolist()]
+    return np.resize(results, len(args[0]))
+
+
+_PYOMO: dict[str, Callable[..., Any]] = {
+    ops.SUM: lambda *args: sum(args),
+    ops.POWER: operator.pow,
+    ops.POWER_OF_POSITIVE: operator.pow,
+    ops.IF: pyo.Expr_if,
+    "and": lambda one, other: pyo.Expr_if(one, pyo.Expr_if(other, 1, 0), 0) >= 1,
+    "!=": lambda *args: relational_expr.NotEqualExpression(args),
+    "max": lambda *args: numeric_expr.MaxExpression(args),
+    "min": lambda *args: numeric_expr.MinExpression(args),
+}
+
+
+def as_pyomo(
+    formula: Formula,
+    constants: Sequence[float],
+    leaves: Sequence[Any],
+    externals: Mapping[Any, Any],
+) -> Any:
+    """The formula as a Pyomo expression of the given components."""
+    values = [None] * len(formula.nodes) + list(constants)[::-1]
+    for position, (op, *operands) in enumerate(formula.nodes):
+        if op == ops.VARIABLE:
+            values[position] = leaves[operands[0]]
+            continue
+        args: list[Any] = [values[i] for i in operands]
+        if isinstance(op, int):
+            values[position] = args[0] ** op
+        elif isinstance(op, External):
+            numbers = iter(args)
+            values[position] = externals[op](
+                *(next(numbers) if a is None else a for a in op.arguments)
+            )
+        else:
+            values[position] = (_PYOMO.get(op) or getattr(pyo, op, None) or ops.NUMERIC[op])(*args)
+    return values[formula.root]

@@ -1,0 +1,200 @@
+"""Experiments on meshes of pyestim's own, and the groups that they are compiled into."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices
+from pyestim.errors import about_experiment, listing
+from pyestim.frontend.grouping import (
+    default_start,
+    make_group,
+    require_unknowns_label,
+    rows_with_states,
+    split_variables,
+)
+from pyestim.frontend.recording import Recording
+from pyestim.meshing.assembly import Assembly, Values
+from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.continuous import ContinuousModel
+from pyestim.meshing.discretisation import Discretisation
+from pyestim.meshing.guesses import bounds, users_values
+from pyestim.meshing.radau import Mesh
+from pyestim.meshing.twin import Twin
+from pyestim.model.equations import Square
+from pyestim.model.group import Group
+from pyestim.model.partition import OverdeterminedError, Partition, incidence
+from pyestim.records import element_name
+
+
+@dataclass(frozen=True, eq=False)
+class MeshedRecording(Recording):
+    """An experiment whose rows and columns are those of an assembly, not of the user's model."""
+
+    assembly: Assembly
+
+    @classmethod
+    def of(cls, model: ContinuousModel, meshes: Sequence[Mesh]) -> MeshedRecording:
+        with about_experiment(model.recording.name):
+            return cls(
+                **vars(model.recording), assembly=Assembly(Discretisation(model, tuple(meshes)))
+            )
+
+    @property
+    def continuous(self) -> ContinuousModel:
+        return self.assembly.discretisation.model
+
+    @property
+    def meshes(self) -> Sequence[Mesh]:
+        return self.assembly.discretisation.meshes
+
+    def row_name(self, row: int) -> str:
+        if row < len(measured := self.measured):
+            return element_name(measured[row].output, measured[row].place)
+        if row < self.assembly.discretisation.n_results:
+            return "the objective"
+        return self.assembly.discretisation.row_name(int(self.assembly.rows[row]))
+
+    def variable(self, column: int) -> Any:
+        field, times = self.assembly.place(column)
+        try:
+            return field.elements[self.continuous.fields.points(field.axes, times)]
+        except KeyError:  # The user's model has no such point.
+            return None
+
+    def column_name(self, column: int) -> str:
+        field, times = self.assembly.place(column)
+        return field.address.name(times)
+
+    def loaded_copy(self, columns: Floats) -> tuple[Any, dict[int, Any]]:
+        original = self.continuous.recording
+        own = columns[: len(self.labeled.unknowns)]
+        model, twins = original.loaded_copy(own)
+        Twin(self.continuous, self.meshes, model, twins).fill(self.assembly.scattered(columns))
+        return model, twins
+
+    def numbers(self, guess: Values) -> Floats:
+        """The start, lower bound and upper bound of each column. `guess` may lack any value."""
+        assembly, model, meshes = self.assembly, self.continuous, self.meshes
+        start = assembly.gathered(guess)
+        lacking = np.unique(assembly.field_of[np.isnan(start)])
+        given = {(f := assembly.fields[i]): users_values(model, f, meshes) for i in lacking}
+        start = np.where(np.isnan(start), assembly.gathered(given), start)
+        limits = {field: bounds(model, field, meshes) for field in assembly.fields}
+        lower, upper = (assembly.gathered({f: own[k] for f, own in limits.items()}) for k in (0, 1))
+        # A solution that passes a bound by a little is still the best guess.
+        start = np.where(
+            np.isfinite(start) & bool(guess), start, default_start(start, lower, upper)
+        )
+        return np.array([start, lower, upper])
+
+
+def compile_meshed(
+    recordings: Mapping[int, MeshedRecording],
+    guesses: Mapping[int, Values],
+    free: Mapping[int, Sequence[str]],
+) -> Iterator[tuple[Group, Floats]]:
+    """As `compile_groups`. `free` names the variables that another mesh left free."""
+    teams: dict[Any, list[int]] = {}
+    for e, recording in recordings.items():
+        teams.setdefault(recording.assembly.structure, []).append(e)
+    for team in teams.values():
+        members = [recordings[e] for e in team]
+        numbers = np.stack([recordings[e].numbers(guesses.get(e, {})) for e in team], axis=1)
+        try:
+            with about_experiment(members[0].name):
+                compiled = _compile_team(members, team, numbers, free.get(team[0], ()))
+        except NoMeshError as error:
+            error.experiment = members[0].name
+            raise
+        yield compiled
+
+
+def _compile_team(
+    members: list[MeshedRecording], experiments: list[int], numbers: Floats, free: Sequence[str]
+) -> tuple[Group, Floats]:
+    first = members[0]
+    assembly, model = first.assembly, first.continuous
+    layout, n_unknowns, n_results = (
+        assembly.layout,
+        len(model.unknowns),
+        assembly.discretisation.n_results,
+    )
+    pattern, equality = incidence(layout), assembly.limits[0] == assembly.limits[1]
+    constants = np.array([member.assembly.constants for member in members])
+    try:
+        split = split_variables(
+            layout,
+            pattern,
+            equality,
+            n_unknowns,
+            constants,
+            numbers,
+            lambda: _suspicion(first, free),
+        )
+    except OverdeterminedError as part:
+        raise NoMeshError(
+            f"its equations are over-specified. The {len(part.rows)} rows "
+            f"{listing(map(first.row_name, part.rows))} have only {len(part.columns)} unfixed "
+            "variables between them. Remove a constraint, or unfix a variable; only a "
+            "differential state takes an initial condition"
+        ) from None
+    _refuse_free_functions(first, split.free)
+    for member in members:
+        require_unknowns_label(member, split.free)
+    is_check = ~(equality & rows_with_states(pattern, n_unknowns))
+    checks = n_results + np.flatnonzero(is_check[n_results:])
+    limits = np.stack([member.assembly.limits[:, checks] for member in members], axis=1)
+    row_order = np.concatenate([split.equations, checks, np.arange(n_results)])
+    sizes, square = (n_unknowns, len(model.outputs)), _square(assembly, split)
+    return make_group(
+        layout, constants, split, row_order, square, sizes, experiments, numbers, limits
+    )
+
+
+def _square(assembly: Assembly, split: Partition) -> Square:
+    fields = assembly.field_of[split.states]
+    on_mesh = np.array([bool(field.axes) for field in assembly.fields])[fields]
+    family = np.unique(fields, return_inverse=True)[1]
+    return Square(split.blocks, family, np.argsort(assembly.marching_order[split.states]), on_mesh)
+
+
+def _suspicion(recording: MeshedRecording, free: Sequence[str]) -> Floats:
+    """How likely each variable is to be one that the equations leave free."""
+    assembly = recording.assembly
+    by_field = [
+        0.0 if field.definition or field.state_of else 3.0 if field.axes else 5.0
+        for field in assembly.fields
+    ]
+    score = np.array(by_field)[assembly.field_of]
+    for column in assembly.columns_at_ends():
+        if assembly.fields[assembly.field_of[column]].state_of:
+            score[column] = 4.0  # a missing initial condition
+        score[column] += 9.0 * (plain_name(recording.column_name(column)) in free)
+    return score
+
+
+def plain_name(name: str) -> str:
+    """A name in which a whole time reads the same, whether it is an int or a float."""
+    return name.replace(".0]", "]").replace(".0,", ",")
+
+
+def _refuse_free_functions(recording: MeshedRecording, free: Indices) -> None:
+    """A variable that is free all along an axis has as many values as the mesh has nodes."""
+    loose = np.setdiff1d(free, recording.assembly.columns_at_ends()).tolist()
+    places = (recording.assembly.place(column) for column in loose)
+    axes = recording.continuous.axes
+    names = dict.fromkeys(
+        field.address.name()
+        for field, times in places
+        if any(t not in axes[a].required for a, t in zip(field.axes, times, strict=True))
+    )
+    if names:
+        raise NoMeshError(
+            f"nothing determines {listing(names)} between the points of the model. Fix an input "
+            "at all of them or give it to pyestim.schedule, and give each state its equation"
+        )

@@ -1,0 +1,90 @@
+"""One experiment as it was read, and which of its ContinuousSets are pyestim's to mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pyestim.errors import DataError, ModelError
+from pyestim.frontend.completing import completed
+from pyestim.frontend.contents import is_discretised, sets_of
+from pyestim.frontend.labels import TIMES
+from pyestim.frontend.reading import LabeledModel
+from pyestim.frontend.recording import CustomObjective, Recording, Structure, record
+from pyestim.frontend.schedules import DOSES, SCHEDULES
+from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.continuous import ContinuousModel
+
+REFINE, CHECK, GIVEN = MODES = ("refine", "check", "given")
+
+
+@dataclass(eq=False)
+class Source:
+    """It has `as_given` if it is fitted on the user's mesh, and `owned` otherwise."""
+
+    recording: Recording
+    sets: list[Any]  # the ContinuousSets whose mesh bears on the result
+    as_given: tuple[Recording, Structure] | None = None
+    owned: ContinuousModel | None = None
+
+    @property
+    def uses_users_mesh(self) -> bool:
+        return len(self.owned.axes if self.owned else ()) < len(self.sets)
+
+    @cached_property
+    def whole(self) -> ContinuousModel | str:
+        """The equations free of all meshes, or the reason why they cannot be had."""
+        if self.owned is not None and not self.uses_users_mesh:
+            return self.owned
+        try:
+            return ContinuousModel(self.recording, self.sets)
+        except (NoMeshError, ModelError, DataError) as error:
+            return str(error).rstrip(".")
+
+
+def read_source(
+    name: str, labeled: LabeledModel, objective: CustomObjective | None, mode: str | None
+) -> Source:
+    recording, structure = record(name, labeled, objective)
+    source = Source(recording, continuous_sets(labeled))
+    own = [members for members in source.sets if mode == REFINE or not is_discretised(members)]
+    if own and mode in (CHECK, GIVEN):
+        raise ModelError(
+            f"{own[0].name} is not discretised, so there is no mesh of yours to fit on. Leave the "
+            "mesh to pyestim.fit, without mesh=; or call TransformationFactory('dae.collocation')"
+            ".apply_to(model, nfe=20, ncp=3) before labelling."
+        )
+    if own:
+        # A schedule cannot be written on the user's mesh of one set while another has none.
+        events = (*labeled.contents.labels(SCHEDULES), *labeled.contents.labels(DOSES))
+        pending = (entry for entry in labeled.contents.labels(TIMES) if entry[1].is_pending)
+        needed = {id(members) for members in (*own, *(e.members for _, e in (*events, *pending)))}
+        try:
+            source.owned = ContinuousModel(recording, [s for s in source.sets if id(s) in needed])
+        except NoMeshError as error:
+            raise cannot_mesh(error) from None
+    elif (copy := completed(labeled)) is labeled:
+        source.as_given = (recording, structure)
+    else:
+        source.as_given = record(name, copy, objective)
+    if source.sets and mode != GIVEN:
+        source.whole  # noqa: B018  Read it now, before the model can change.
+    return source
+
+
+def continuous_sets(labeled: LabeledModel) -> list[Any]:
+    """Those with a derivative, an integral, a schedule, or a measurement between their points."""
+    contents = labeled.contents
+    found = [members for component in contents.dynamic for members in sets_of(component)]
+    for suffix in (SCHEDULES, DOSES, TIMES):
+        found += [entry.members for _, entry in contents.labels(suffix)]
+    return list({id(members): members for members in found}.values())
+
+
+def cannot_mesh(error: NoMeshError) -> ModelError:
+    where = f"Experiment '{error.experiment}': " if error.experiment else ""
+    return ModelError(
+        f"{where}pyestim cannot choose a mesh for this model, because {error}. To fit on a mesh "
+        "of your own instead, discretise the model and leave out mesh='refine'."
+    )
