@@ -1,5 +1,6 @@
 """Measures the error that the user's mesh puts into a fit."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ from pyestim.analysis.covariance import covariance
 from pyestim.analysis.estimate import Estimate, find_estimate
 from pyestim.analysis.information import SingularModelError
 from pyestim.analysis.mesh_difference import Difference, Yardstick
-from pyestim.analysis.refinement import WITHOUT_NOISE, follow, is_misleading, settle
+from pyestim.analysis.refinement import WITHOUT_NOISE, fit_refining, follow, is_misleading, settle
 from pyestim.arrays import Floats, ratio
 from pyestim.errors import ModelError, listing
 from pyestim.frontend.mesh import merged_points
@@ -93,22 +94,23 @@ def _solve_finer(estimate: Estimate, campaign: MeshedCampaign) -> _Finer:
         difference = Difference(Yardstick(estimate), solved)
         if difference.is_small:
             return _Finer(estimate.theta + difference.theta, 0.0)
-    start = objective.variables.start
     held = replace(estimate, objective=_holding_unused(objective, campaign))
-    on = campaign if solved is None else solved.campaign.starting_at(solved.point)
-    first = follow(held, on, start if is_misleading(difference, 1.0) else None)
-    try:
-        found = settle(first, start)
-    except MeshLimitError:
-        if solved is not None:
-            raise
-        found = first
-    if not found.estimate.solution.converged and solved is not None:
+    start, found = objective.variables.start, None
+    if solved is not None:
+        campaign = solved.campaign.starting_at(solved.point)
+        found = settle(
+            follow(held, campaign, start if is_misleading(difference, 1.0) else None), start
+        )
+    if found is None or not found.estimate.solution.converged:
+        # The estimates lead nowhere, but the start may. If not, what is known must do.
+        with contextlib.suppress(MeshLimitError):
+            found = fit_refining(held.objective, campaign, start, ONE_START)
+    if found is None or not found.estimate.solution.converged:
+        if solved is None:
+            return _Finer(estimate.theta * np.nan, np.inf)
         if difference is None or not is_misleading(difference, 1.0):
             raise NoMeshError("no optimum was found on a finer mesh")
         return _Finer(estimate.theta * np.nan, float(np.abs(difference.in_sigma).max()))
-    if not found.estimate.solution.converged or (solved is None and found is first):
-        return _Finer(estimate.theta * np.nan, np.inf)
     same = solve_on(found.campaign.starting_at(found.estimate.solution.point), decisions)
     moved = np.inf if same is None else _in_sigma(estimate, found.estimate, same.outputs)
     return _Finer(found.estimate.theta, moved, found.estimate)

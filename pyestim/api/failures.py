@@ -5,6 +5,7 @@ import numpy as np
 from pyestim.errors import ModelError, PyestimError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import dependent_parts, fit_error, unevaluable
+from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
 from pyestim.optimize.interior import ipopt_status
 from pyestim.optimize.ipopt import IN_PLAIN_WORDS
@@ -36,6 +37,10 @@ def failed_fit(campaign: Campaign, solution: Solution, start: Point) -> PyestimE
     status = ipopt_status(solution)
     words = IN_PLAIN_WORDS.get(status, "it stopped with an internal error")
     advice = f"{solution.status.advice} verbose=True shows IPOPT's log."
+    if isinstance(campaign, MeshedCampaign) and any(
+        own.uses_users_mesh for own in campaign.sources
+    ):
+        advice += " A coarse mesh can be the cause, which mesh='refine' would remove."
     cause = f"IPOPT's status is {status}: {words}."
     return fit_error(campaign, solution.point, status, cause, advice)
 
