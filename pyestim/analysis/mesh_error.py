@@ -16,9 +16,10 @@ from pyestim.errors import ModelError, listing
 from pyestim.frontend.mesh import merged_points
 from pyestim.meshing.adaptation import MeshLimitError, Solved, resolve, solve_on, solve_or_halve
 from pyestim.meshing.axes import NoMeshError
-from pyestim.meshing.campaign import MeshedCampaign
-from pyestim.meshing.sources import GIVEN
+from pyestim.meshing.campaign import Grid, MeshedCampaign
+from pyestim.meshing.sources import GIVEN, in_words
 from pyestim.model.linearized import linear_model
+from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import ONE_START
 from pyestim.records import MESH_ERROR, MESH_UNCHECKED, Diagnostic, MeshRecord
@@ -67,7 +68,7 @@ def check_mesh(estimate: Estimate, campaign: MeshedCampaign) -> MeshReport:
     finer = _Finer(unknown, 0.0)
     try:
         if grids:
-            finer = _solve_finer(estimate, campaign.remeshed(grids, estimate.solved_point))
+            finer = _solve_finer(estimate, _remeshed(campaign, grids, estimate.solved_point))
     except (NoMeshError, ModelError, MeshLimitError, SingularModelError) as error:
         reasons |= {campaign.recordings[e].name: _in_words(error) for e in grids}
     shift = _shift(estimate, finer.theta)
@@ -75,12 +76,19 @@ def check_mesh(estimate: Estimate, campaign: MeshedCampaign) -> MeshReport:
     return MeshReport(MeshRecord(finer.theta, shift), findings)
 
 
+def _remeshed(campaign: MeshedCampaign, grids: dict[int, Grid], point: Point) -> MeshedCampaign:
+    try:
+        return campaign.remeshed(grids, point)
+    except Exception as error:  # The fit on the user's mesh stands, whatever the rules raise.
+        raise NoMeshError(in_words(error)) from error
+
+
 def _in_words(error: Exception) -> str:
     if isinstance(error, SingularModelError):
         return "its equations are singular on a finer mesh"
     if isinstance(error, MeshLimitError):
         return "no mesh within the limit on size was fine enough to compare with"
-    return str(error).rstrip(".")
+    return in_words(error)
 
 
 def _solve_finer(estimate: Estimate, campaign: MeshedCampaign) -> _Finer:

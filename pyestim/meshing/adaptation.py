@@ -1,14 +1,13 @@
 """Finds where a mesh makes its error, and divides the elements there.
 
 The error is what changes when every element is halved. Each element's part in it is the residual of
-the halved equations there, weighted by their adjoint: the dual-weighted residual of Becker and
-Rannacher (2001).
+the halved equations there, weighted by their adjoint: the dual-weighted residual.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,7 +29,7 @@ SIGN_ROUNDS = 3  # A state that is still negative after so many cuts is truly so
 _ORDER = 4  # The error inside an element falls with this power of its width.
 _MOST_PARTS, _GRADED_FROM = 6, 4  # into which one round cuts an element; from which it grades too
 _MARGIN = 2.0  # A new mesh aims this far below the tolerance, to save a further round.
-_MOST_HALVINGS = 4  # in search of a mesh on which the equations have a solution
+_MOST_HALVINGS = 4  # over all axes, in search of a mesh on which the equations have a solution
 _LEAST_RANGE, _LEAST_FAMILY = 1e-3, 1e-10  # of a state's size, and of the largest state's
 _FALSE_ROOT = 0.2  # A state this far below zero, against its largest value, has left its branch.
 _EARLY = 1e-2  # No error may be more than this share of the size that its state has had so far,
@@ -46,11 +45,6 @@ class Solved:
 
     campaign: MeshedCampaign
     point: Point
-
-    def with_meshes(self, meshes: Mapping[int, Sequence[Mesh]]) -> Solved | None:
-        """The same decisions on other meshes for all meshed experiments, if they can be solved."""
-        grids = {e: (own.continuous, meshes[e]) for e, own in self.campaign.meshed.items()}
-        return solve_on(self.campaign.remeshed(grids, self.point), self.point.decisions)
 
     @property
     def meshes(self) -> dict[int, Sequence[Mesh]]:
@@ -85,7 +79,11 @@ def solve_or_halve(campaign: MeshedCampaign, decisions: Floats) -> Solved | None
     """Solve the states, on finer meshes if these are too coarse to have a solution."""
     for halvings in range(_MOST_HALVINGS + 1):
         if halvings:
-            if not campaign.meshed or campaign.size * 2 ** _most_axes(campaign) > MOST_EQUATIONS:
+            axes = max((len(own.meshes) for own in campaign.meshed.values()), default=0)
+            if (
+                not 0 < halvings * axes <= _MOST_HALVINGS
+                or campaign.size * 2**axes > MOST_EQUATIONS
+            ):
                 break
             campaign = campaign.remeshed(
                 halved_grids(campaign), campaign.model.first_guess(decisions)
@@ -93,10 +91,6 @@ def solve_or_halve(campaign: MeshedCampaign, decisions: Floats) -> Solved | None
         if solved := solve_on(campaign, decisions):
             return solved
     return None
-
-
-def _most_axes(campaign: MeshedCampaign) -> int:
-    return max(len(own.meshes) for own in campaign.meshed.values())
 
 
 class Halving:

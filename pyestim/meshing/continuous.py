@@ -1,8 +1,7 @@
 """Recovers the continuous equations from a Pyomo model, whether or not it was discretised."""
 
 import itertools
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,19 @@ from pyestim.frontend.closures import rule_of
 from pyestim.frontend.labels import TIMES
 from pyestim.frontend.naming import find_element
 from pyestim.frontend.recording import Recording
-from pyestim.frontend.rows import pin_assignments
 from pyestim.frontend.schedules import DOSES, SCHEDULES, Schedule
-from pyestim.frontend.tape import Tape
 from pyestim.meshing.axes import Axis, NoMeshError
+from pyestim.meshing.constraints import Constraints
 from pyestim.meshing.definitions import Derivative, Named, Programme, Quadrature, derivative_order
-from pyestim.meshing.equations import Equation, require_local, rows_agree
-from pyestim.meshing.fields import Address, Coordinates, Field, Fields
-from pyestim.meshing.formulas import Formula, Leaf, Row
+from pyestim.meshing.equations import Equation, rows_agree
+from pyestim.meshing.fields import Address, Field, Fields
+from pyestim.meshing.formulas import Leaf, Row
 from pyestim.meshing.inputs import known_values, read_input
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules import Rules
 
 _MOST_SURVEYS = 10  # Each finds the breaks of a rule that lie in the pieces that the last found.
 _JUST_AFTER = 1e-10  # of the distance from the start: more than round-off, and less than any error
-_SAMPLES = 2  # inner points that a set of single rows needs, to pass for one equation
 
 
 class ContinuousModel:
@@ -38,28 +35,20 @@ class ContinuousModel:
         labeled = recording.labeled
         self.fields = Fields(labeled, self.axes)
         self.rules = Rules(labeled.model, self.fields)
-        self.equations: list[Equation] = []
-        self.conditions: list[tuple[Any, Row]] = []  # the constraints that hold at given points
-        self.replaced: list[Any] = []  # single rows that turned out to be an equation
-        self.pinned: list[Leaf] = []  # variables that a constraint sets to a number
         self.derivatives: list[Field] = []
 
         dropped = self._read_derivatives()
         self._read_integrals()
         self._read_stand_ins()
         self._read_schedules()
-        self._read_constraints(
-            [c for c in labeled.contents.constraints if id(c.parent_component()) not in dropped]
-        )
-        self.unknowns = [self._point_leaf(unknown.component) for unknown in labeled.unknowns]
+        kept = [c for c in labeled.contents.constraints if id(c.parent_component()) not in dropped]
+        self.constraints = Constraints(labeled, self.rules, kept)
+        self.unknowns = [self.rules.point_leaf(unknown.component) for unknown in labeled.unknowns]
         self.outputs = [self._output(reading.expression) for reading in recording.measured]
         self.cost = None if recording.objective is None else self._point_row(recording.objective)
         self._orient()
         self._refuse_moving_bounds()
         self._find_breaks()
-
-    def _axis(self, members: Any) -> int | None:
-        return next((a for a, axis in enumerate(self.axes) if axis.members is members), None)
 
     def _read_derivatives(self) -> set[int]:
         """Define the derivatives, and return the ids of the constraints that discretised them."""
@@ -70,7 +59,7 @@ class ContinuousModel:
             if not isinstance(rate, DerivativeVar) or rate.is_reference():
                 continue
             state, block = rate.get_state_var(), rate.parent_block()
-            along = [self._axis(members) for members in rate.get_continuousset_list()]
+            along = [self.fields.axis_of(members) for members in rate.get_continuousset_list()]
             if all(a is None for a in along):
                 continue
             rows = block.component(f"{rate.local_name}_disc_eq")
@@ -107,7 +96,7 @@ class ContinuousModel:
         for integral in self.recording.labeled.model.component_objects((pyo.Expression, Integral)):
             if (
                 not isinstance(integral, Integral)
-                or (a := self._axis(integral.get_continuousset())) is None
+                or (a := self.fields.axis_of(integral.get_continuousset())) is None
             ):
                 continue
             for element in integral.values():
@@ -146,7 +135,7 @@ class ContinuousModel:
         for points in np.ndindex(*(len(axis.points) for axis in equation.axes)):
             times = [float(axis.points[i]) for axis, i in zip(equation.axes, points, strict=True)]
             expression = rule(block, *address.index_at(tuple(times))[start:])
-            self._add_row(equation, equation.rows, expression, tuple(times))
+            equation.add_row(equation.rows, expression, tuple(times))
         integrand = Field(address, tuple(len(axis.points) for axis in equation.axes))
         integrand.definition = Named(equation)
         return integrand
@@ -154,7 +143,7 @@ class ContinuousModel:
     def _read_stand_ins(self) -> None:
         """A measurement between the user's points is of its field at that time."""
         for stand_in, (sample, members, time, _) in self.recording.labeled.contents.labels(TIMES):
-            if (a := self._axis(members)) is not None:
+            if (a := self.fields.axis_of(members)) is not None:
                 own, times = self._field_of(sample), self.fields.address(sample)[1]
                 at = tuple(time if b == a else t for b, t in zip(own.axes, times, strict=True))
                 self.fields.alias(stand_in, own, at)
@@ -162,7 +151,7 @@ class ContinuousModel:
     def _read_schedules(self) -> None:
         contents = self.recording.labeled.contents
         for sample, given in (*contents.labels(SCHEDULES), *contents.labels(DOSES)):
-            own, a = self.fields.locate(sample)[0], self._axis(given.members)
+            own, a = self.fields.locate(sample)[0], self.fields.axis_of(given.members)
             if own.axes != (a,) or a is None:
                 raise NoMeshError(
                     f"{own.address.name()} has a schedule or doses, and runs along a second "
@@ -195,8 +184,8 @@ class ContinuousModel:
                     model, own.address.levels, own.address.index_at(times)
                 )
                 if component is not None and key in component and component[key].expr is not None:
-                    self._add_row(equation, equation.rows, component[key].expr, times)
-                    self._offer_rule(equation, component, times)
+                    equation.add_row(equation.rows, component[key].expr, times)
+                    equation.offer_rule(component, times)
         return own
 
     def expressions(self) -> Iterator[Field]:
@@ -215,156 +204,8 @@ class ContinuousModel:
                 except NoMeshError:  # It joins the user's points, and means nothing on others.
                     self.fields.locate(element)[0].definition = None
 
-    def _add_row(
-        self, equation: Equation, table: dict[Any, Row], expression: Any, times: Coordinates
-    ) -> None:
-        axes = equation.address.axes
-        row = self.rules.row(expression, equation.is_relation, dict(zip(axes, times, strict=True)))
-        table[self.fields.points(axes, times)] = require_local(row, equation)
-
-    def _offer_rule(self, equation: Equation, component: Any, times: Coordinates) -> None:
-        """Of the blocks that have the component, the last but one is the most typical."""
-        pairs = zip(equation.axes, times, equation.address.own_axes, strict=True)
-        typical = all(own or len(a.points) == 2 or a.is_inside(t) for a, t, own in pairs)
-        if typical and (rule := rule_of(component)) is not None and equation.address.own_axes.any():
-            equation.use_rule(self.rules.frozen.of(rule), component.parent_block(), times)
-
-    def _read_constraints(self, constraints: list[Any]) -> None:
-        equations: dict[Address, Equation] = {}
-        single, active = [], {id(constraint) for constraint in constraints}
-
-        def equation_at(address: Address) -> Equation:
-            if address not in equations:
-                equations[address] = Equation(self.rules, address, True)
-            return equations[address]
-
-        components = {id(c.parent_component()): c.parent_component() for c in constraints}
-        for component in components.values():
-            offered = set()
-            for constraint in component.values():
-                address, times = self.fields.address(constraint)
-                if not times:
-                    single += [constraint] * (id(constraint) in active)
-                    continue
-                equation = equation_at(address)
-                table = equation.rows if id(constraint) in active else equation.inactive
-                self._add_row(equation, table, constraint.expr, times)
-                if address not in offered:
-                    offered.add(address)
-                    self._offer_rule(equation, component, times)
-        if not all(axis.discretised for axis in self.axes):
-            self._read_unseen(equation_at)
-        self.equations = [*equations.values(), *self._read_single(single)]
-
-    def _read_unseen(self, equation_at: Callable[[Address], Equation]) -> None:
-        """Find the equations that skip both ends, and so have no row on a set of two points."""
-        labeled = self.recording.labeled
-        for component in labeled.model.component_objects((pyo.Constraint, pyo.Block), active=True):
-            subsets = list(component.index_set().subsets()) if component.is_indexed() else []
-            new = [
-                a
-                for s in subsets
-                if (a := self._axis(s)) is not None and not self.axes[a].discretised
-            ]
-            if not new or component.is_reference():
-                continue
-            if component.ctype is pyo.Block:
-                if self.rules.builds_from_time(component):
-                    raise NoMeshError(
-                        f"the block {component.name} is built from the value of its time. Move "
-                        "that into a Constraint or an Expression that is indexed by time"
-                    )
-                continue
-            for index in component.index_set():
-                if index not in component:
-                    address, times = self.fields.address(_Absent(component, index))
-                    self._offer_rule(equation_at(address), component, times)
-
-    def _read_single(self, constraints: list[Any]) -> Iterator[Equation]:
-        """Rows that were added one by one are an equation if there is one at every inner point."""
-        tape = Tape([unknown.component for unknown in self.recording.labeled.unknowns])
-        alike: dict[Any, list[tuple[Any, Row, dict[int, float]]]] = {}
-        counts: Counter[Any] = Counter()
-        for constraint in constraints:
-            row = self.rules.row(constraint.expr, True, {})
-            own = self._own_times(row.formula)
-            relative = self.rules.relative(row.formula, own)
-            # Those at one time are told apart by their variables, and then by their order.
-            variables = frozenset(
-                leaf for leaf in relative.leaves if leaf.field.axes and not leaf.field.known.all()
-            )
-            kind = (tuple(sorted(own)), variables, relative.lower, relative.upper)
-            counts[kind, tuple(sorted(own.items()))] += 1
-            alike.setdefault((kind, counts[kind, tuple(sorted(own.items()))]), []).append(
-                (constraint, row, own)
-            )
-        for members in alike.values():
-            axes = [
-                a
-                for a in sorted(members[0][2])
-                if self._covers(a, {own[a] for _, _, own in members})
-            ]
-            if not axes:
-                for constraint, row, _ in members:
-                    if not self._pins(tape, constraint):
-                        self.conditions.append((constraint, self._at_points(row)))
-                continue
-            self.replaced += [constraint for constraint, _, _ in members]
-            levels = ((members[0][0].parent_component().local_name, len(axes)),)
-            address = Address(levels, (None,) * len(axes), tuple(range(len(axes))), tuple(axes))
-            equations: dict[Any, Equation] = {}
-            for _, row, own in members:
-                others = tuple(t for a, t in sorted(own.items()) if a not in axes)
-                equation = equations.setdefault(others, Equation(self.rules, address, True))
-                equation.is_indexed = False
-                relative = self.rules.relative(row.formula, {a: own[a] for a in axes})
-                at = self.fields.points(axes, tuple(own[a] for a in axes))
-                equation.rows[at] = require_local(Row(relative, row.constants), equation)
-            yield from equations.values()
-
-    def _own_times(self, formula: Formula) -> dict[int, float]:
-        """The one time on each axis that a row is at, besides any end that it refers to."""
-        seen: dict[int, set[float]] = {}
-        for field, times in formula.leaves:
-            for a, time in zip(field.axes, times, strict=True):
-                seen.setdefault(a, set()).add(time)
-        for a, own in seen.items():
-            seen[a] = set(filter(self.axes[a].is_inside, own)) or own
-        return {a: own.pop() for a, own in seen.items() if len(own) == 1}
-
-    def _covers(self, a: int, times: set[float]) -> bool:
-        inner = self.axes[a].points[1:-1].tolist()
-        return self.axes[a].discretised and len(inner) >= _SAMPLES and times.issuperset(inner)
-
-    def _pins(self, tape: Tape, constraint: Any) -> bool:
-        """Take `variable == number` as fixing it, as the compiler does."""
-        before = len(tape.held)
-        pin_assignments(tape, [constraint])
-        for element, value in tape.held[before:]:
-            if element.is_variable_type() and not element.fixed:
-                own, times = self._point_leaf(element)
-                at = self.fields.points(own.axes, times)
-                own.known[at], own.values[at] = True, value
-                self.pinned.append(Leaf(own, times))
-                return True
-        return False
-
-    def _point_leaf(self, element: Any) -> Leaf:
-        leaf = Leaf(*self.fields.locate(element))
-        self._require(leaf)
-        return leaf
-
-    def _require(self, leaf: Leaf) -> None:
-        for a, time in zip(leaf.field.axes, leaf.at, strict=True):
-            self.axes[a].required.add(float(time))
-
-    def _at_points(self, row: Row) -> Row:
-        for leaf in row.formula.leaves:
-            self._require(leaf)
-        return row
-
     def _point_row(self, expression: Any) -> Row:
-        return self._at_points(self.rules.row(expression, False, {}))
+        return self.rules.at_points(self.rules.row(expression, False, {}))
 
     def place_of(self, expression: Any) -> Leaf | None:
         """The field and times of a labelled output, if it is one element of a field."""
@@ -415,7 +256,7 @@ class ContinuousModel:
             ]
             solved = {
                 at[equation.address.axes.index(a)]
-                for equation in self.equations
+                for equation in self.constraints.equations
                 if a in equation.address.axes
                 for at, row in equation.rows.items()
                 if any(derivative_order(leaf.field, a) for leaf in row.formula.leaves)
@@ -447,7 +288,7 @@ class ContinuousModel:
                 for own in self.fields.by_address.values()
                 if isinstance(own.definition, Quadrature)
             ]
-            for equation in (*self.equations, *named):
+            for equation in (*self.constraints.equations, *named):
                 equation.pieces([meshes[a] for a in equation.address.axes])
             for own in self.fields.by_address.values():
                 if own.axes and own.known.any() and not isinstance(own.definition, Programme):
@@ -466,10 +307,3 @@ class ContinuousModel:
 
     def first_meshes(self) -> tuple[Mesh, ...]:
         return tuple(axis.first_mesh(len(self.axes) == 1) for axis in self.axes)
-
-
-class _Absent:
-    """An index of a component that has no element there."""
-
-    def __init__(self, component: Any, index: Any) -> None:
-        self.parent_component, self.index = lambda: component, lambda: index

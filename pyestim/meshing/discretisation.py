@@ -68,10 +68,10 @@ class Discretisation:
         self._defined: dict[Field, Mask] = {}
 
         self._add_outputs()
-        for constraint, row in model.conditions:
+        for constraint, row in model.constraints.conditions:
             rows = self._new_rows(constraint, (), np.empty((1, 0), np.intp), row.formula)
             self._stamp_row(row, rows)
-        for equation in model.equations:
+        for equation in model.constraints.equations:
             axes = equation.address.axes
             for piece in _merged(equation.pieces([meshes[a] for a in axes])):
                 rows = self._new_rows(equation, axes, piece.nodes, piece.formula, piece.is_extra)

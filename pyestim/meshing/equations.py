@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyestim.arrays import Floats, Indices, distinct
+from pyestim.frontend.closures import rule_of
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.definitions import derivative_order
 from pyestim.meshing.fields import Address, Coordinates
@@ -56,6 +57,19 @@ class Equation:
     @property
     def name(self) -> str:
         return self.address.name()
+
+    def add_row(self, table: dict[Any, Row], expression: Any, times: Coordinates) -> None:
+        """`table` is `rows` or `inactive`."""
+        axes = self.address.axes
+        row = self.rules.row(expression, self.is_relation, dict(zip(axes, times, strict=True)))
+        table[self.rules.fields.points(axes, times)] = require_local(row, self)
+
+    def offer_rule(self, component: Any, times: Coordinates) -> None:
+        """Of the blocks that have the component, the last but one is the most typical."""
+        pairs = zip(self.axes, times, self.address.own_axes, strict=True)
+        typical = all(own or len(a.points) == 2 or a.is_inside(t) for a, t, own in pairs)
+        if typical and (rule := rule_of(component)) is not None and self.address.own_axes.any():
+            self.use_rule(self.rules.frozen.of(rule), component.parent_block(), times)
 
     def use_rule(self, rule: Any, block: Any, times: Coordinates) -> None:
         """`times` are those of an element on that block."""

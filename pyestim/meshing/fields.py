@@ -116,6 +116,9 @@ class Fields:
             rest[k] = None
         return Address(levels, tuple(rest), positions, axes), times
 
+    def axis_of(self, members: Any) -> int | None:
+        return self._axis_of.get(id(members))
+
     def points(self, axes: Sequence[int], times: Coordinates) -> tuple[int, ...]:
         """The positions of some of the user's points."""
         return tuple(self._point_at[a][t] for a, t in zip(axes, times, strict=True))

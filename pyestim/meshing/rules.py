@@ -104,6 +104,21 @@ class Rules:
         formula = Formula(tuple(tape.nodes), root, tuple(leaves), lower, upper)
         return Row(self.relative(formula, own), np.array(tape.constants))
 
+    def point_leaf(self, element: Any) -> Leaf:
+        """An element at given times, which every mesh must then have."""
+        self._require(leaf := Leaf(*self.fields.locate(element)))
+        return leaf
+
+    def at_points(self, row: Row) -> Row:
+        """The same for all the leaves of a row."""
+        for leaf in row.formula.leaves:
+            self._require(leaf)
+        return row
+
+    def _require(self, leaf: Leaf) -> None:
+        for a, time in zip(leaf.field.axes, leaf.at, strict=True):
+            self.fields.axes[a].required.add(float(time))
+
     def relative(self, formula: Formula, own: Mapping[int, Any]) -> Formula:
         """The formula with its leaves at the row's own times marked as such."""
         leaves = []

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pyestim.errors import DataError, ModelError
+from pyestim.errors import ModelError, PyestimError
 from pyestim.frontend.completing import completed
 from pyestim.frontend.contents import is_discretised, sets_of
 from pyestim.frontend.labels import TIMES
@@ -39,8 +39,8 @@ class Source:
             return self.owned
         try:
             return ContinuousModel(self.recording, self.sets)
-        except (NoMeshError, ModelError, DataError) as error:
-            return str(error).rstrip(".")
+        except Exception as error:  # The fit on the user's mesh stands, whatever the rules raise.
+            return in_words(error)
 
 
 def read_source(
@@ -80,6 +80,13 @@ def continuous_sets(labeled: LabeledModel) -> list[Any]:
     for suffix in (SCHEDULES, DOSES, TIMES):
         found += [entry.members for _, entry in contents.labels(suffix)]
     return list({id(members): members for members in found}.values())
+
+
+def in_words(error: Exception) -> str:
+    """Why a model could not be put on another mesh, to follow "because"."""
+    if isinstance(error, NoMeshError | PyestimError):
+        return str(error).rstrip(".")
+    return f"reading its equations raised {type(error).__name__}: {error}"
 
 
 def cannot_mesh(error: NoMeshError) -> ModelError:

@@ -167,7 +167,7 @@ class Twin:
         values = users_values(self.continuous, field, self.meshes)
         values = values if solved is None else np.where(np.isnan(solved), values, solved)
         values = np.where(known, given, values)
-        for leaf in self.continuous.pinned:  # Their constraints are still there.
+        for leaf in self.continuous.constraints.pinned:  # Their constraints are still there.
             if leaf.field is field:
                 known = known.copy()
                 known[self._place(leaf)] = False
@@ -206,7 +206,7 @@ class Twin:
                     self._write_row(block, node, sum(terms[row]))
 
     def _clear_constraints(self) -> None:
-        for constraint in self.continuous.replaced:
+        for constraint in self.continuous.constraints.replaced:
             self.twins[id(constraint)].deactivate()
 
         def clear(block: Any, is_timed: bool) -> None:

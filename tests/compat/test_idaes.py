@@ -207,44 +207,32 @@ def test_the_mesh_of_a_dynamic_tank_against_an_integrator():
     assert fit.theta.iloc[0] == pytest.approx(ARRHENIUS, abs=0.1 * fit.stderr().iloc[0])
 
 
+def tube(places, **mesh):
+    m = saponification(PFR, **mesh)
+    fix_feed(m.fs.reactor.inlet)
+    m.fs.reactor.length.fix(1)
+    m.fs.reactor.area.fix(1e-4)
+    m.fs.reactor.initialize()
+    exact = FEED / (1 + rate_constant(303) * FEED * 0.1 * np.array(places))
+    along = m.fs.reactor.control_volume.properties[0, :].conc_mol_comp["NaOH"]
+    pyestim.label_unknowns(m, m.fs.reactions.arrhenius)
+    pyestim.label_outputs(m, along, pd.Series(exact, places), sigma=0.1)
+    return m
+
+
 def test_the_default_mesh_of_a_tube_against_its_closed_form():
-    places = np.array([0.13, 0.41, 0.77, 1.0])
-
-    def build():
-        m = saponification(PFR)
-        fix_feed(m.fs.reactor.inlet)
-        m.fs.reactor.length.fix(1)
-        m.fs.reactor.area.fix(1e-4)
-        m.fs.reactor.initialize()
-        exact = FEED / (1 + rate_constant(303) * FEED * 0.1 * places)
-        along = m.fs.reactor.control_volume.properties[0, :].conc_mol_comp["NaOH"]
-        pyestim.label_unknowns(m, m.fs.reactions.arrhenius)
-        pyestim.label_outputs(m, along, pd.Series(exact, places), sigma=0.1)
-        return m
-
-    assert_flagged_and_refined(Built(build))
+    assert_flagged_and_refined(Built(lambda: tube([0.13, 0.41, 0.77, 1.0])))
 
 
 def test_profile_along_a_tube_is_sampled_off_the_mesh():
-    places = np.array([0.13, 0.41, 0.77])
-
     def build():
-        m = saponification(
-            PFR,
+        return tube(
+            [0.13, 0.41, 0.77],
             transformation_method="dae.collocation",
             transformation_scheme="LAGRANGE-RADAU",
             finite_elements=6,
             collocation_points=4,
         )
-        fix_feed(m.fs.reactor.inlet)
-        m.fs.reactor.length.fix(1)
-        m.fs.reactor.area.fix(1e-4)
-        m.fs.reactor.initialize()
-        exact = FEED / (1 + rate_constant(303) * FEED * 0.1 * places)
-        along = m.fs.reactor.control_volume.properties[0, :].conc_mol_comp["NaOH"]
-        pyestim.label_unknowns(m, m.fs.reactions.arrhenius)
-        pyestim.label_outputs(m, along, pd.Series(exact, places), sigma=0.1)
-        return m
 
     assert pyestim.fit(Built(build)).theta.iloc[0] == pytest.approx(ARRHENIUS, rel=1e-4)
 

@@ -261,3 +261,15 @@ def test_the_choice_of_mesh_is_checked():
         pyestim.fit(batch(), mesh="refined")
     with pytest.raises(pyestim.ModelError, match="t is not discretised"):
         pyestim.fit(batch(), mesh="given")
+
+
+def test_a_profile_end_far_from_the_optimum_is_that_of_the_equations():
+    """The rate is known only roughly, so its upper end needs a finer mesh than the estimate."""
+    times, sigma = np.array([1.0, 10.0]), 0.19
+    data = np.array([[0.38, 0.0]])
+    run = ode(lambda y, k: [-k[0] * y[0]], [1], [1.0], times, data)
+    m = run.get_labeled_model()
+    for key in m.measurement_error:
+        m.measurement_error[key] = sigma
+    upper = pyestim.fit(run).intervals("profile")["upper"].iloc[0]
+    assert (0.38 - np.exp(-upper)) / sigma == approx(1.959964, abs=0.01)

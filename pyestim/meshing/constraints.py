@@ -1,0 +1,156 @@
+"""Sorts a model's constraints into equations along its axes, and conditions at given points."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyestim.frontend.reading import LabeledModel
+from pyestim.frontend.rows import pin_assignments
+from pyestim.frontend.tape import Tape
+from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.equations import Equation, require_local
+from pyestim.meshing.fields import Address
+from pyestim.meshing.formulas import Formula, Leaf, Row
+from pyestim.meshing.rules import Rules
+
+_SAMPLES = 2  # inner points that a set of single rows needs, to pass for one equation
+
+
+class Constraints:
+    def __init__(self, labeled: LabeledModel, rules: Rules, constraints: list[Any]) -> None:
+        self.labeled, self.rules = labeled, rules
+        self.fields, self.axes = rules.fields, rules.fields.axes
+        self.equations: list[Equation] = []
+        self.conditions: list[tuple[Any, Row]] = []  # the constraints that hold at given points
+        self.replaced: list[Any] = []  # single rows that turned out to be an equation
+        self.pinned: list[Leaf] = []  # variables that a constraint sets to a number
+        self._read_constraints(constraints)
+
+    def _read_constraints(self, constraints: list[Any]) -> None:
+        equations: dict[Address, Equation] = {}
+        single, active = [], {id(constraint) for constraint in constraints}
+
+        def equation_at(address: Address) -> Equation:
+            if address not in equations:
+                equations[address] = Equation(self.rules, address, True)
+            return equations[address]
+
+        components = {id(c.parent_component()): c.parent_component() for c in constraints}
+        for component in components.values():
+            offered = set()
+            for constraint in component.values():
+                address, times = self.fields.address(constraint)
+                if not times:
+                    single += [constraint] * (id(constraint) in active)
+                    continue
+                equation = equation_at(address)
+                table = equation.rows if id(constraint) in active else equation.inactive
+                equation.add_row(table, constraint.expr, times)
+                if address not in offered:
+                    offered.add(address)
+                    equation.offer_rule(component, times)
+        if not all(axis.discretised for axis in self.axes):
+            self._read_unseen(equation_at)
+        self.equations = [*equations.values(), *self._read_single(single)]
+
+    def _read_unseen(self, equation_at: Callable[[Address], Equation]) -> None:
+        """Find the equations that skip both ends, and so have no row on a set of two points."""
+        labeled = self.labeled
+        for component in labeled.model.component_objects((pyo.Constraint, pyo.Block), active=True):
+            subsets = list(component.index_set().subsets()) if component.is_indexed() else []
+            new = [
+                a
+                for s in subsets
+                if (a := self.fields.axis_of(s)) is not None and not self.axes[a].discretised
+            ]
+            if not new or component.is_reference():
+                continue
+            if component.ctype is pyo.Block:
+                if self.rules.builds_from_time(component):
+                    raise NoMeshError(
+                        f"the block {component.name} is built from the value of its time. Move "
+                        "that into a Constraint or an Expression that is indexed by time"
+                    )
+                continue
+            for index in component.index_set():
+                if index not in component:
+                    address, times = self.fields.address(_Absent(component, index))
+                    equation_at(address).offer_rule(component, times)
+
+    def _read_single(self, constraints: list[Any]) -> Iterator[Equation]:
+        """Rows that were added one by one are an equation if there is one at every inner point."""
+        tape = Tape([unknown.component for unknown in self.labeled.unknowns])
+        alike: dict[Any, list[tuple[Any, Row, dict[int, float]]]] = {}
+        counts: Counter[Any] = Counter()
+        for constraint in constraints:
+            row = self.rules.row(constraint.expr, True, {})
+            own = self._own_times(row.formula)
+            relative = self.rules.relative(row.formula, own)
+            # Those at one time are told apart by their variables, and then by their order.
+            variables = frozenset(
+                leaf for leaf in relative.leaves if leaf.field.axes and not leaf.field.known.all()
+            )
+            kind = (tuple(sorted(own)), variables, relative.lower, relative.upper)
+            counts[kind, tuple(sorted(own.items()))] += 1
+            alike.setdefault((kind, counts[kind, tuple(sorted(own.items()))]), []).append(
+                (constraint, row, own)
+            )
+        for members in alike.values():
+            axes = [
+                a
+                for a in sorted(members[0][2])
+                if self._covers(a, {own[a] for _, _, own in members})
+            ]
+            if not axes:
+                for constraint, row, _ in members:
+                    if not self._pins(tape, constraint):
+                        self.conditions.append((constraint, self.rules.at_points(row)))
+                continue
+            self.replaced += [constraint for constraint, _, _ in members]
+            levels = ((members[0][0].parent_component().local_name, len(axes)),)
+            address = Address(levels, (None,) * len(axes), tuple(range(len(axes))), tuple(axes))
+            equations: dict[Any, Equation] = {}
+            for _, row, own in members:
+                others = tuple(t for a, t in sorted(own.items()) if a not in axes)
+                equation = equations.setdefault(others, Equation(self.rules, address, True))
+                equation.is_indexed = False
+                relative = self.rules.relative(row.formula, {a: own[a] for a in axes})
+                at = self.fields.points(axes, tuple(own[a] for a in axes))
+                equation.rows[at] = require_local(Row(relative, row.constants), equation)
+            yield from equations.values()
+
+    def _own_times(self, formula: Formula) -> dict[int, float]:
+        """The one time on each axis that a row is at, besides any end that it refers to."""
+        seen: dict[int, set[float]] = {}
+        for field, times in formula.leaves:
+            for a, time in zip(field.axes, times, strict=True):
+                seen.setdefault(a, set()).add(time)
+        for a, own in seen.items():
+            seen[a] = set(filter(self.axes[a].is_inside, own)) or own
+        return {a: own.pop() for a, own in seen.items() if len(own) == 1}
+
+    def _covers(self, a: int, times: set[float]) -> bool:
+        inner = self.axes[a].points[1:-1].tolist()
+        return self.axes[a].discretised and len(inner) >= _SAMPLES and times.issuperset(inner)
+
+    def _pins(self, tape: Tape, constraint: Any) -> bool:
+        """Take `variable == number` as fixing it, as the compiler does."""
+        before = len(tape.held)
+        pin_assignments(tape, [constraint])
+        for element, value in tape.held[before:]:
+            if element.is_variable_type() and not element.fixed:
+                own, times = self.rules.point_leaf(element)
+                at = self.fields.points(own.axes, times)
+                own.known[at], own.values[at] = True, value
+                self.pinned.append(Leaf(own, times))
+                return True
+        return False
+
+
+class _Absent:
+    """An index of a component that has no element there."""
+
+    def __init__(self, component: Any, index: Any) -> None:
+        self.parent_component, self.index = lambda: component, lambda: index
