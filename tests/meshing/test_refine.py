@@ -273,3 +273,11 @@ def test_a_profile_end_far_from_the_optimum_is_that_of_the_equations():
         m.measurement_error[key] = sigma
     upper = pyestim.fit(run).intervals("profile")["upper"].iloc[0]
     assert (0.38 - np.exp(-upper)) / sigma == approx(1.959964, abs=0.01)
+
+
+def test_a_profile_end_that_no_finer_mesh_confirms_is_given_up(monkeypatch):
+    monkeypatch.setattr("pyestim.analysis.profile_mesh._SAME_HEIGHT", 1e-15)
+    with pytest.warns(pyestim.PyestimWarning, match="lacks an end"):
+        intervals = pyestim.fit(batch()).intervals("profile", names="k1")
+    assert intervals["status"].tolist() == ["lower failed; upper failed"]
+    assert intervals[["lower", "upper"]].isna().all(axis=None)
