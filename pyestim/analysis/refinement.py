@@ -98,9 +98,8 @@ def fit_refining(
             break
         campaign = campaign.remeshed(halved_grids(campaign), guess)
         guess = campaign.model.first_guess(start)
-        if (
-            again := fit_on(objective, campaign, guess, ONE_START, True)
-        ).estimate.solution.converged:
+        again = fit_on(objective, campaign, guess, ONE_START, is_draft=True)
+        if again.estimate.solution.converged:
             found = again
     return settle(found, start, AT_OPTIMUM)
 

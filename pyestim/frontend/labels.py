@@ -11,6 +11,7 @@ from pyomo.dae import ContinuousSet
 
 from pyestim.errors import DataError, ModelError, warn
 from pyestim.frontend.closures import freeze_rules
+from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.mesh import Trajectory
 from pyestim.frontend.naming import Families
 from pyestim.frontend.units import as_list, is_collection, to_number, unit_text
@@ -132,7 +133,7 @@ def label_outputs(
 def _between(trajectory: Trajectory, time: Any) -> tuple[Any, Between]:
     trajectory.require_inside(time)
     sample, members = next(iter(trajectory.elements.values())), trajectory.axis
-    is_pending = "scheme" not in members.get_discretization_info()
+    is_pending = not is_discretised(members)
     value = sample if is_pending else trajectory.interpolate(time)
     return value, Between(sample, members, float(time), is_pending)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyestim.arrays import Floats
+from pyestim.frontend.contents import is_discretised
 from pyestim.meshing.radau import NEAR_TIME, ORDER, Mesh
 
 _FIRST_ELEMENTS = 12  # A first mesh has about this many by length, and as many by measurements.
@@ -38,8 +39,11 @@ class Axis:
 
     @classmethod
     def of(cls, members: Any) -> Axis:
-        info = members.get_discretization_info()
-        info = {**info, "edges": list(members.get_finite_elements())} if "scheme" in info else {}
+        info = {}
+        if is_discretised(members):
+            info = members.get_discretization_info() | {
+                "edges": list(members.get_finite_elements())
+            }
         return cls(members, np.array(list(members), dtype=float), info)
 
     @property
@@ -49,6 +53,11 @@ class Axis:
     @property
     def discretised(self) -> bool:
         return bool(self.info)
+
+    @property
+    def is_forward(self) -> bool:
+        """Whether the user chose forward differences."""
+        return bool(self.info.get("scheme", "").startswith("FORWARD"))
 
     @property
     def closed_end(self) -> int:
@@ -73,7 +82,7 @@ class Axis:
     def is_inside(self, time: float) -> bool:
         return bool(self.points[0] < time < self.points[-1])
 
-    def mesh(self, wanted: Any = (), order: int = ORDER) -> Mesh:
+    def mesh(self, wanted: Any) -> Mesh:
         """A mesh with the edges that it must have, and those `wanted` that are not near them."""
         start = self.points[0]
         edges = np.unique([start, self.points[-1], *self.required])
@@ -83,7 +92,7 @@ class Axis:
         inner = np.array([time for time in self.jumps if self.is_inside(time)])
         jumps = np.unique(edges[np.searchsorted((edges[1:] + edges[:-1]) / 2, inner)])
         jumps = np.union1d(jumps[(jumps > start) & (jumps < edges[-1])], list(self.jumps & {start}))
-        mesh = Mesh(edges, jumps, order, self.reverse)
+        mesh = Mesh(edges, jumps, reverse=self.reverse)
         return spaced(mesh, np.asarray(wanted, dtype=float))
 
     def first_mesh(self, alone: bool) -> Mesh:

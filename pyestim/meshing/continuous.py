@@ -243,7 +243,7 @@ class ContinuousModel:
     def _orient(self) -> None:
         """Reverse an axis whose conditions are at its far end, as in a counter-current stream."""
         for a, axis in enumerate(self.axes):
-            if axis.discretised and not axis.info["scheme"].startswith("FORWARD"):
+            if axis.discretised and not axis.is_forward:
                 continue
             states = [
                 own

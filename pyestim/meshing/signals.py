@@ -66,7 +66,7 @@ def step_time(axis: Axis, before: float, after: float) -> float:
     digits = [len(f"{time:.12e}".split("e")[0].rstrip("0")) for time in (before, after)]
     if abs(digits[0] - digits[1]) > 1:
         return before if digits[0] < digits[1] else after
-    return after if axis.info.get("scheme", "").startswith("FORWARD") else before
+    return after if axis.is_forward else before
 
 
 def resampled(axis: Axis, times: Floats, values: Floats, position: int, at: Floats) -> Floats:
