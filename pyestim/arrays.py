@@ -42,3 +42,13 @@ def finite_rows(values: Floats) -> Mask:
 def diagonals(matrices: Floats) -> Floats:
     """The diagonal of each matrix in a stack, as a view that can be written to."""
     return np.einsum("...ii->...i", matrices)
+
+
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix of a stack times its own vector."""
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def transposed_times(matrices: Floats, vectors: Floats) -> Floats:
+    """The transpose of each matrix of a stack times its own vector."""
+    return (vectors[:, None, :] @ matrices)[:, 0]

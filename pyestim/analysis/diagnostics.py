@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
-from scipy.sparse import csgraph
 
+from pyestim.analysis.determinacy import flat_directions, undetermined
 from pyestim.analysis.estimate import Estimate
-from pyestim.arrays import Floats, Indices, Mask, any_along
+from pyestim.arrays import Floats, any_along
 from pyestim.errors import listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import unfixed_suspects
@@ -18,8 +18,6 @@ from pyestim.optimize.solution import Status
 from pyestim.records import Diagnostic
 
 _UNFINISHED = 0.01  # standard errors that a Gauss-Newton step would still move the estimates
-_VAGUE = 10  # an error this many times the value says nothing even of its order of magnitude
-_LINKED = 1e-12  # the overlap in the null space from which two parameters share a finding
 _OVERSHOOT, _LARGE_OVERSHOOT = 1e-4, 1e-3  # of a trajectory's range; good data resolve the second
 _MANY_GIVEN, _INFLATING = 0.05, 1.1  # a share of the degrees of freedom; its factor on the errors
 _POOR_FIT, _CONFLICT = 0.01, 1e-3  # p-values, low enough to leave correct models in peace
@@ -30,16 +28,13 @@ def diagnose(estimate: Estimate, stderr: Floats, campaign: Campaign) -> tuple[Di
     return (
         *_solver(estimate),
         *_free_variables(estimate, campaign),
-        *_undetermined(estimate, stderr),
+        *undetermined(estimate, stderr),
         *_limits(estimate, campaign),
+        *_instability(campaign),
         *_overshoot(estimate, campaign),
         *_scale(estimate),
         *_adequacy(estimate),
     )
-
-
-def _names(estimate: Estimate, chosen: Mask | Indices) -> tuple[str, ...]:
-    return tuple(np.array(estimate.variables.parameters, dtype=object)[chosen])
 
 
 def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
@@ -65,17 +60,18 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             "The minimum lies on a kink of abs or Expr_if, where IPOPT cannot converge, so it was "
             "found without slopes. Standard errors hold for one side of the kink at best.",
             "Use intervals('profile') or the bootstrap, or smooth the kink.",
-            _names(estimate, ~information.fixed),
+            estimate.names(~information.fixed),
         )
-    elif unfinished:
+    elif unfinished and estimate.model.has_cost:
         yield Diagnostic(
             "not_converged",
-            "The solver stopped where S is nearly flat but still falling, so the estimates may "
-            "not be at a minimum.",
+            "IPOPT met only its looser tolerance, so the estimates may not be at a minimum.",
             "Fit again from another start, set limits on a parameter that runs away, or use "
             "pyestim.multistart.",
-            _names(estimate, any_along(information.basis, 1)),
+            estimate.names(any_along(information.basis, 1)),
         )
+    elif unfinished or solution.status is Status.LEVEL:
+        yield from flat_directions(estimate)
     if not estimate.weights_settled:
         yield Diagnostic(
             "weights_unsettled",
@@ -85,14 +81,16 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
 
 
 def _free_variables(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
-    every = estimate.variables.names
+    n_anchors = sum(group.n_anchors for group in estimate.model.groups)
+    every = estimate.variables.names[: len(estimate.variables) - n_anchors]
     free = range(len(estimate.theta), len(every))
     if not free:
         return
     measured = campaign.measured_decisions()
     unmeasured = tuple(every[i] for i in free if i not in measured)
-    group = next(group for group in campaign.model.groups if group.n_free)
-    suspects = unfixed_suspects(group, campaign.recordings[group.experiments[0]])
+    group = next(group for group in campaign.model.groups if len(group.free_columns))
+    recording = campaign.recordings[group.experiments[0]]
+    suspects = [] if group.n_anchors else unfixed_suspects(group, recording)
     others = f" The one at fault may instead be {listing(suspects)}." if suspects else ""
     # Reconciling needs more measurements than free variables.
     if unmeasured or (suspects and group.n_free >= group.outputs.shape[1]):
@@ -116,45 +114,6 @@ def _free_variables(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnost
         )
 
 
-def _undetermined(estimate: Estimate, stderr: Floats) -> Iterator[Diagnostic]:
-    information = estimate.information
-    inert = information.undetermined & information.without_effect & ~information.restricted
-    if names := _names(estimate, inert):
-        yield Diagnostic(
-            "no_effect",
-            f"No measurement depends on {listing(names)} at the solution: not identifiable, so the "
-            "value is arbitrary and the error infinite.",
-            "Remove or fix it, measure something that it affects, or try another start.",
-            names,
-        )
-    tangled = np.flatnonzero(information.undetermined & ~inert)
-    null = information.null[tangled]
-    count, label = (
-        csgraph.connected_components(np.abs(null @ null.T) > _LINKED) if len(null) else (0, 0)
-    )
-    for k in range(count):
-        names = _names(estimate, tangled[label == k])
-        excess = max(round(float((null[label == k] ** 2).sum())), 1)
-        yield Diagnostic(
-            "not_identifiable",
-            f"{listing(names)} are not identifiable: they can change together without changing the "
-            "fit, so only a combination of them is determined and their errors are infinite.",
-            f"Fix {excess} of them with fixed=, give a prior, or add an experiment that separates "
-            "them. identifiability() shows the combination.",
-            names,
-        )
-    # An estimate near zero is no sign of trouble, so the start must agree on the size.
-    start = np.abs(estimate.variables.start[: len(stderr)])
-    vague = np.isfinite(stderr) & (stderr > _VAGUE * np.maximum(np.abs(estimate.theta), start))
-    if names := _names(estimate, vague & (start > 0)):
-        yield Diagnostic(
-            "poorly_determined",
-            f"The standard error of {listing(names)} is over ten times the value itself.",
-            "Use intervals('profile'), and identifiability() to see what to fix or measure.",
-            names,
-        )
-
-
 def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
     information, groups = estimate.information, estimate.model.groups
     for i in np.flatnonzero(information.at_bound):
@@ -170,9 +129,10 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
     for e, own in information.binding.items():
         g = estimate.model.locations[e][0]  # A linearised model has the checks, but not the states.
         skipped = campaign.model.groups[g].n_states - groups[g].n_states
-        limits += [campaign.limit_name(e, int(k) + skipped) for k in own]
+        users = own[own < groups[g].check_rows.stop - groups[g].n_anchors]
+        limits += [campaign.limit_name(e, int(k) + skipped) for k in users]
     if limits := list(dict.fromkeys(limits)):
-        names = _names(estimate, information.restricted)
+        names = estimate.names(information.restricted)
         yield Diagnostic(
             "active_constraint",
             f"The fit is held by {listing(limits)}. The errors"
@@ -181,6 +141,17 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             "intervals('profile') allows for an inequality letting go.",
             names,
             "note" if information.only_equations_bind else "warning",
+        )
+
+
+def _instability(campaign: Campaign) -> Iterator[Diagnostic]:
+    if names := [f"'{campaign.recordings[e].name}'" for e in campaign.anchors]:
+        yield Diagnostic(
+            "unstable",
+            f"The model is unstable along the fitted trajectory of {listing(names)}. The errors "
+            "allow for that, but a simulation from the estimates will run away from the data.",
+            "Take trajectories from predict() and models().",
+            severity="note",
         )
 
 
@@ -205,7 +176,7 @@ def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
 
 def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
     scale, information, white = estimate.scale, estimate.information, estimate.local.errors.white
-    names, severity = _names(estimate, ~information.fixed), "note" if scale.known else "warning"
+    names, severity = estimate.names(~information.fixed), "note" if scale.known else "warning"
     if estimate.model.has_cost:
         lead = "The objective is not a weighted sum of squares"
         remedy = "bootstrap(kind='experiment') needs no such assumption."
@@ -267,7 +238,7 @@ def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
                 "noise=pyestim.noise.Relative().",
             )
     if n_prior and special.chdtrc(n_prior, estimate.prior_misfit) < _CONFLICT:
-        names = _names(estimate, any_along(prior, 0)[: len(estimate.theta)])
+        names = estimate.names(any_along(prior, 0)[: len(estimate.theta)])
         yield Diagnostic(
             "prior_conflict",
             f"The estimates of {listing(names)} are {np.sqrt(estimate.prior_misfit):.3g} standard "

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyestim.analysis.information import Information, information_at
 from pyestim.analysis.log_steps import straightening_logs
-from pyestim.arrays import Floats, Mask
+from pyestim.arrays import Floats, Indices, Mask
 from pyestim.errors import ArgumentError
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.model.model import Model, Point
@@ -17,7 +17,7 @@ from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import REFIT, Effort
 from pyestim.optimize.search import minimise
-from pyestim.optimize.solution import Solution
+from pyestim.optimize.solution import Solution, Status
 from pyestim.records import Data, Scale, Variables
 
 _MOST_REWEIGHTINGS = 200
@@ -25,6 +25,7 @@ _UNDAMPED = 20  # A fixed point that takes more rounds is probably oscillating.
 _SETTLED = 1e-7  # a relative change of the weights that no printed digit would show
 _PERFECT = 1e-10  # residuals this much shorter than the data are round-off
 _FIRST_NOISE = 1e-3  # the first guess of s against a prior, as a share of the data
+_DELICATE = 3e5  # a condition number of the scaled Jacobian, whose square leaves few digits
 _LEAST_NOISE = 1e-9  # the same share at the least, lest a perfect fit switch the prior off
 
 
@@ -55,6 +56,10 @@ class Estimate:
     @property
     def theta(self) -> Floats:
         return self.solution.point.decisions[: self.variables.n_parameters]
+
+    def names(self, chosen: Mask | Indices) -> tuple[str, ...]:
+        """Of some of the parameters."""
+        return tuple(np.array(self.variables.parameters, dtype=object)[chosen])
 
     @property
     def solved_point(self) -> Point:
@@ -119,6 +124,11 @@ class Estimate:
     def straightening_logs(self) -> Mask:
         return straightening_logs(self.local, self.information, self.scale.variance)
 
+    @cached_property
+    def is_delicate(self) -> bool:
+        """Whether S is so flat or ill-conditioned that refits need a search."""
+        return self.solution.status is Status.LEVEL or self.information.condition > _DELICATE
+
     def require_scale(self, method: str) -> None:
         """Refuse a method that needs s², where there is none to be had."""
         if self.model.has_cost and not self.scale.known:
@@ -144,12 +154,16 @@ def before_calibration(objective: Objective) -> Objective:
 
 
 def find_estimate(objective: Objective, start: Point, effort: Effort) -> Estimate:
-    """Minimise, and reweight until the likelihood and the residuals agree.
+    """Minimise and calibrate. The result may be a failure: see `solution.converged`."""
+    return calibrated(objective, minimise(objective, [start], effort)[0])
 
-    That is a fixed-point iteration, on estimated weights and on s² against a prior. The result may
-    be a failure: see `solution.converged`.
+
+def calibrated(objective: Objective, solution: Solution) -> Estimate:
+    """Reweight and refit until the likelihood and the residuals agree.
+
+    That is a fixed-point iteration, on estimated weights and on s² against a prior.
     """
-    current = Estimate(objective, minimise(objective, [start], effort)[0])
+    current = Estimate(objective, solution)
     if not objective.likelihood.depends_on_fit:
         return current
     for reweighting in range(_MOST_REWEIGHTINGS):

@@ -9,7 +9,8 @@ from scipy import linalg
 from pyestim.analysis.information import RANK_TOLERANCE, TAKES_PART
 from pyestim.arrays import ratio
 from pyestim.errors import ArgumentError, listing
-from pyestim.records import FIXED, UNDETERMINED, Snapshot
+from pyestim.optimize.effect import ROUND_OFF
+from pyestim.records import FIXED, ILL_CONDITIONED, UNDETERMINED, Snapshot
 from pyestim.results.base import square_frame
 from pyestim.results.checks import Identifiability
 
@@ -35,7 +36,9 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
     length = np.linalg.norm(root, axis=0)
     _, values, vectors = np.linalg.svd(root * ratio(1.0, length), full_matrices=False)
     vectors = vectors.T * np.sign(vectors[np.arange(len(names)), np.abs(vectors).argmax(axis=1)])
-    rank = int((values > RANK_TOLERANCE * values.max(initial=1.0)).sum())
+    is_real = any(finding.kind == ILL_CONDITIONED for finding in snapshot.diagnostics)
+    tolerance = ROUND_OFF if is_real else RANK_TOLERANCE
+    rank = int((values > tolerance * values.max(initial=1.0)).sum())
 
     # Sensitivities to relative changes, so that the order does not depend on units.
     theta, start = np.abs(snapshot.theta[free]), np.abs(snapshot.parameters.start[free])
@@ -47,7 +50,7 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
     triangle, order = linalg.qr(scaled, mode="r", pivoting=True)
     own = np.abs(np.diag(triangle))
     independence = ratio(own, np.linalg.norm(scaled, axis=0)[order])
-    dependent = independence <= 10 * RANK_TOLERANCE
+    dependent = independence <= 10 * tolerance
     relative_error = np.where(dependent, np.inf, ratio(deviation, own, np.inf))
     vague = relative_error > _HOPELESS
     # A parameter that has its own effect is vague only because its estimate is small.

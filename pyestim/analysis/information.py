@@ -16,7 +16,10 @@ from pyestim.optimize.solution import Solution
 # A singular value of the column-scaled Jacobian below this share of the largest counts as zero.
 RANK_TOLERANCE = 1e-10
 TAKES_PART = 1e-6  # the share of a null vector from which a parameter counts as part of it
+_AS_PREDICTED, _LEAST_NOISE = 0.2, 1e-6  # a share of a step's effect; s as a share of the data
 _DEPENDENT = 1e-9  # the same as the first for constraints, whose gradients IPOPT has left rougher
+_DECAYED = 1e-6  # the same for an anchor's hold on the start, whose inverse would amplify again
+_PRECISE = 1e4  # times all the data; more would only cost digits
 # A limit binds if its gap is within this share of its reach, or of its value, which is how near
 # IPOPT's barrier comes; and if relaxing it by its reach would change S by the third share.
 _GAP_OF_REACH, _GAP_OF_VALUE, _LEAST_FORCE = 1e-4, 1e-7, 1e-5
@@ -69,6 +72,11 @@ class Information:
         return int(self.basis.shape[1]) + sum(f.basis.shape[1] for f in self.freedom.values())
 
     @property
+    def condition(self) -> float:
+        """About the condition number of the scaled Jacobian, in the determined directions."""
+        return float(np.linalg.norm(self.basis / self.unit[:, None], axis=0).max(initial=0.0))
+
+    @property
     def without_effect(self) -> Mask:
         return ~any_along(self.root, 0)
 
@@ -116,7 +124,9 @@ def information_at(local: Linearization, solution: Solution) -> Information:
                 binding[experiment] = np.flatnonzero(binds[row])
             if group.n_free:
                 stuck = np.eye(group.n_decisions)[named:][held[own[named:]]]
-                freedom[experiment], rows = _eliminate(white[row], np.vstack([rows, stuck]), named)
+                least = _DECAYED if group.n_anchors else _DEPENDENT
+                held_by = np.vstack([rows, stuck])
+                freedom[experiment], rows = _eliminate(white[row], held_by, named, least)
                 total[row] += outputs[row, :, named:] @ freedom[experiment].follows
             restrictions.append(np.zeros((len(rows), count)))
             restrictions[-1][:, own[:named]] = rows
@@ -134,14 +144,46 @@ def information_at(local: Linearization, solution: Solution) -> Information:
         parts = decompose(np.diag(ratio(1.0, np.abs(theta), 1.0)), ~held, restriction)
     else:
         parts = decompose(root, ~held, restriction)
+        if parts[1].size and not freedom:
+            finer = decompose(root, ~held, restriction, tolerance=ROUND_OFF)
+            doubtful = finer[0][:, parts[0].shape[1] :]
+            parts = finer if doubtful.size and _is_linear_along(local, doubtful) else parts
+    if local.objective.model.has_anchors:
+        root = _with_restrictions(root, restriction, parts[2])
     return Information(
         jacobian, white_jacobian, root, ~parameters.movable, held & parameters.movable, *parts,
         any_along(restriction, 0) & ~held, binding, only_equations, freedom,
     )  # fmt: skip
 
 
+def _with_restrictions(root: Floats, restriction: Floats, unit: Floats) -> Floats:
+    """As if the restrictions were very precise measurements, which those of a growing mode are."""
+    rows = restriction * ratio(_PRECISE, np.linalg.norm(restriction * unit, axis=1))[:, None]
+    return np.asarray(np.linalg.qr(np.vstack([root, rows]), mode="r"))
+
+
+def _is_linear_along(local: Linearization, directions: Floats) -> bool:
+    """Whether a standard error's step in each direction moves the residuals as predicted.
+
+    Then its tiny singular value is real, as for powers of a year, and not the round-off of a zero.
+    """
+    objective = local.objective
+    s = max(np.sqrt(local.value / objective.dof), _LEAST_NOISE * objective.data_size)
+    for step in s * directions.T:
+        if (moved := local.moved_to(local.point.decisions + step)) is None:
+            return False
+        surprise = moved.residuals - local.residuals + local.jacobian @ step
+        if not np.linalg.norm(surprise) < _AS_PREDICTED * s:
+            return False
+    return True
+
+
 def decompose(
-    root: Floats, moving: Mask, restriction: Floats | None = None, rank: int | None = None
+    root: Floats,
+    moving: Mask,
+    restriction: Floats | None = None,
+    rank: int | None = None,
+    tolerance: float = RANK_TOLERANCE,
 ) -> tuple[Floats, Floats, Floats]:
     """The `basis`, `null` and `unit` of the moving parameters, by the column-scaled SVD."""
     unit = ratio(1.0, np.linalg.norm(root, axis=0), 1.0)
@@ -151,7 +193,7 @@ def decompose(
     seen = (root * unit) @ allowed
     _, values, directions = np.linalg.svd(seen, full_matrices=len(root) < len(moving))
     if rank is None:
-        rank = int((values > RANK_TOLERANCE * values.max(initial=1.0)).sum())
+        rank = int((values > tolerance * values.max(initial=1.0)).sum())
     directions = allowed @ directions.T
     return unit[:, None] * directions[:, :rank] / values[:rank], directions[:, rank:], unit
 
@@ -189,14 +231,14 @@ def _binding(
     return binds & any_along(gradients * movable, 2), gradients
 
 
-def _eliminate(white: Floats, limits: Floats, named: int) -> tuple[Freedom, Floats]:
+def _eliminate(white: Floats, limits: Floats, named: int, least: float) -> tuple[Freedom, Floats]:
     """Project out an experiment's free variables. Also gives the limits left on its parameters."""
     unit = ratio(1.0, np.linalg.norm(white, axis=0), 1.0)
     limits = limits * ratio(1.0, np.linalg.norm(limits * unit, axis=1))[:, None]
     on_named, on_free = limits[:, :named], limits[:, named:] * unit[named:]
     unit = unit[named:, None]
     left, values, right = np.linalg.svd(on_free)
-    rank = int((values > _DEPENDENT).sum())
+    rank = int((values > least).sum())
     forced = -unit * right[:rank].T @ (left[:, :rank].T @ on_named / values[:rank, None])
     remaining = left[:, rank:].T @ on_named
     scale = ratio(1.0, np.linalg.norm(white[:, :named], axis=0), 1.0)

@@ -1,11 +1,11 @@
 """Fits from many starts, and the distinct optima that they reach."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyestim.analysis.estimate import Estimate, find_estimate
+from pyestim.analysis.estimate import Estimate, calibrated
 from pyestim.analysis.information import SingularModelError
 from pyestim.analysis.refinement import AT_OPTIMUM, Refined, fit_on, for_search, settle
 from pyestim.analysis.runner import Execution, run_in_batches
@@ -14,27 +14,32 @@ from pyestim.errors import ArgumentError, listing, unknown_name
 from pyestim.meshing.adaptation import MeshLimitError, solve_or_halve
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.progress import ONE_START, REFIT
-from pyestim.optimize.solution import Solution
+from pyestim.optimize.progress import FIRST_FIT, ONE_OF_MANY, REFIT
+from pyestim.optimize.search import minimise
+from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.threads import numerical_work
 from pyestim.records import INTERRUPTED, OK, Variables
 
 METHODS = ("sobol", "latin_hypercube")
 ONLY_ON_MESH = "not confirmed on a finer mesh"
+_NUMBERS, _LARGEST_HEAT = 120_000, 16  # the `work` and the count of starts that race each other
 _PILOTS = 4  # starts at which the mesh for all is tried first
 # Two starts found one optimum if the objective and each parameter agree to these shares, the
 # latter also to a share of the bounds' width. Residuals of a share of the data count as none.
 _SAME_VALUE, _SAME_PARAMETER, _SAME_OF_RANGE, _NO_RESIDUALS = 1e-6, 1e-3, 1e-7, 1e-8
+_SAME_LEVEL = 0.05  # the share of s² by which two searches can differ that both ended level
 
 
 @dataclass(frozen=True)
 class Start:
-    """One start and where it led. `score` orders the optima: S, unless weights or s² vary."""
+    """One start and where it led. `score` orders the ends: S, unless weights or s² vary."""
 
     decisions: Floats
     status: str
     solution: Solution | None = None
     sse: float = math.nan
     score: float = math.nan
+    log_likelihood: float = math.nan
 
 
 def draw_starts(variables: Variables, count: int, method: str, seed: int) -> Floats:
@@ -71,24 +76,45 @@ def draw_starts(variables: Variables, count: int, method: str, seed: int) -> Flo
 
 
 def try_starts(objective: Objective, starts: Floats, execution: Execution) -> list[Start]:
-    """Fit from each start. A failure is kept, with its cause."""
-    found = run_in_batches(_try_one, objective, starts, 1, execution, "Multistart")
-    return [each or Start(start, INTERRUPTED) for start, each in zip(starts, found, strict=True)]
+    """Fit from each start, within a budget of iterations. A failure is kept, with its cause."""
+    size = int(np.clip(_NUMBERS // objective.work, 1, _LARGEST_HEAT))
+    size = size if objective.is_reducible else 1
+    found = run_in_batches(_race, objective, starts, size, execution, "Multistart")
+    tried = [each or Start(start, INTERRUPTED) for start, each in zip(starts, found, strict=True)]
+    return tried if None in found else _with_leader_finished(objective, tried)
 
 
-def _try_one(objective: Objective, batch: Floats) -> list[Start]:
-    (start,) = batch
+def _race(objective: Objective, starts: Floats) -> list[Start]:
+    guesses = [objective.model.first_guess(start) for start in starts]
+    solutions = minimise(objective, guesses, ONE_OF_MANY)
+    return [_calibrated(objective, *pair) for pair in zip(starts, solutions, strict=True)]
+
+
+@numerical_work()
+def _with_leader_finished(objective: Objective, starts: list[Start]) -> list[Start]:
+    """If the lowest point of all is no optimum yet, its start gets the budget of a single fit."""
+    optima = (start.score for start in starts if start.status == OK)
+    leader = min(starts, key=lambda start: start.score if start.solution else math.inf)
+    if leader.solution is None or leader.score >= min(optima, default=math.inf):
+        return starts
+    (solution,) = minimise(objective, [leader.solution.point], replace(FIRST_FIT, restarts=0))
+    finished = _calibrated(objective, leader.decisions, solution)
+    return [finished if start is leader and finished.solution else start for start in starts]
+
+
+def _calibrated(objective: Objective, start: Floats, solution: Solution) -> Start:
     try:
-        found = find_estimate(objective, objective.model.first_guess(start), ONE_START)
+        return _outcome(start, calibrated(objective, solution))
     except SingularModelError:
-        return [Start(start, "singular model")]
-    return [_outcome(start, found)]
+        return Start(start, "singular model")
 
 
 def _outcome(start: Floats, found: Estimate) -> Start:
-    if not found.solution.converged:
-        return Start(start, found.solution.status.cause)
-    return Start(start, OK, found.solution, found.sse, found.score)
+    solution = found.solution
+    if not (solution.converged or solution.is_solved):
+        return Start(start, solution.status.cause)
+    numbers = (found.sse, found.score, found.log_likelihood)
+    return Start(start, solution.status.cause, solution, *numbers)
 
 
 def mesh_for_starts(campaign: MeshedCampaign, own: Floats, starts: Floats) -> MeshedCampaign:
@@ -141,9 +167,13 @@ def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]
 
     def same(one: Start, other: Start) -> bool:
         assert one.solution and other.solution
+        pair = (one.solution, other.solution)
+        if any(solution.status is Status.LEVEL for solution in pair):
+            variance = 1.0 if objective.likelihood.depends_on_fit else one.score / objective.dof
+            return abs(one.score - other.score) <= _SAME_LEVEL * variance + floor**2
         if not math.isclose(one.score, other.score, rel_tol=_SAME_VALUE, abs_tol=floor**2):
             return False
-        here, there = (s.point.decisions[: len(slack)] for s in (one.solution, other.solution))
+        here, there = (s.point.decisions[: len(slack)] for s in pair)
         close = (np.abs(here - there) <= _SAME_PARAMETER * np.abs(here) + slack).all()
         return bool(close) or not (one.solution.is_isolated or other.solution.is_isolated)
 

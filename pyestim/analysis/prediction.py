@@ -39,6 +39,7 @@ class Subject:
     components: list[Any]
     positions: Indices
     experiment: int | None  # its position in the fit, if it was fitted
+    anchors: tuple[str, ...] = ()  # their positions follow those of the components
 
 
 def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> Subject:
@@ -56,7 +57,8 @@ def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> S
         labeled = replace(labeled, readings=[reading for reading in readings if reading.family])
     components = [twins.get(id(original), original) for original in originals]
     positions = campaign.model.groups[g].decisions[row]
-    return Subject(recording.name, labeled, components, positions, experiment)
+    anchors = tuple(campaign.anchors.get(experiment, ()))
+    return Subject(recording.name, labeled, components, positions, experiment, anchors)
 
 
 def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str | None) -> Subject:
@@ -166,10 +168,15 @@ def prediction_frame(name: str, targets: list[Reading], columns: dict[str, Float
 def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[Floats, Floats]:
     """Compile the targets as outputs, and give their values and gradients."""
     name, labeled = subject.name, subject.labeled
-    asked = _with_values(labeled, subject.components, about, subject.experiment is None)
+    count = len(subject.components)
+    asked = _with_values(labeled, subject.components, about[:count], subject.experiment is None)
     compiled = build_campaign([(name, replace(asked, readings=targets))])
-    model, variables, (group,) = compiled.model, compiled.variables, compiled.model.groups
-    point, solved = model.simulate(model.first_guess(variables.start))
+    model, variables = compiled.model, compiled.variables
+    guess = model.first_guess(np.append(variables.start, about[count:]))
+    if subject.anchors:
+        anchors = {anchor: len(variables) + k for k, anchor in enumerate(subject.anchors)}
+        model, guess = compiled.anchored({0: anchors}, guess) or (model, guess)
+    (group,), (point, solved) = model.groups, model.simulate(guess)
     if not solved:
         raise unsolvable(name)
     if subject.experiment is not None and not _same_states(group, point.states[0]):
@@ -179,13 +186,15 @@ def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[F
         )
     local = Tangent(group, model.columns(point, 0), group.everyone, refine=True).sensitivities
     values, gradient = local.outputs[0], local.output_jacobian[0]
-    unspecified = gradient[:, group.n_parameters :].any(axis=1)
+    unspecified = gradient[:, group.users_free].any(axis=1)
     if unspecified.all():
         raise ModelError(
             f"Experiment '{name}': {compiled.data.name(0)} depends on variables that nothing "
             f"determines: {listing(variables.names[variables.n_parameters :])}. Fix them."
         )
-    return np.where(unspecified, np.nan, values), gradient[:, : len(about)]
+    return np.where(unspecified, np.nan, values), np.hstack(
+        [gradient[:, :count], gradient[:, group.users_free.stop :]]
+    )
 
 
 def _variances(

@@ -7,6 +7,7 @@ import numpy as np
 from pyestim.analysis.estimate import Estimate, find_estimate
 from pyestim.analysis.information import SingularModelError
 from pyestim.analysis.mesh_difference import FINE_PREDICTION, FINE_SHIFT, Difference, Yardstick
+from pyestim.analysis.stability import stabilised
 from pyestim.arrays import Floats, ratio, sum_by
 from pyestim.meshing.adaptation import (
     MOST_EQUATIONS,
@@ -24,6 +25,7 @@ from pyestim.meshing.adaptation import (
 )
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Model, Point
+from pyestim.optimize.branches import is_unstable_as_given
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import ONE_START, REFIT, Effort
 
@@ -91,7 +93,9 @@ def fit_refining(
     objective: Objective, campaign: MeshedCampaign, start: Floats, effort: Effort
 ) -> Refined:
     """Fit from a start, on meshes that follow the parameters."""
-    campaign, guess = for_search(campaign, start)
+    guess = campaign.model.first_guess(start)
+    if not _runs_away(replace(objective, model=campaign.model), guess):
+        campaign, guess = for_search(campaign, start)
     found = fit_on(objective, campaign, guess, effort, is_draft=True)
     for _ in range(_RETRIES):
         if found.estimate.solution.converged or campaign.size > _SIZE_FOR_STATES:
@@ -101,7 +105,16 @@ def fit_refining(
         again = fit_on(objective, campaign, guess, ONE_START, is_draft=True)
         if again.estimate.solution.converged:
             found = again
-    return settle(found, start, AT_OPTIMUM)
+    found = Refined(*stabilised(found.estimate, found.campaign))
+    return settle(found, None if found.campaign.anchors else start, AT_OPTIMUM)
+
+
+def _runs_away(objective: Objective, guess: Point) -> bool:
+    """Whether simulating would lose states that the user gave for an unstable trajectory."""
+    if not is_unstable_as_given(objective, guess, None):
+        return False
+    point, solved = objective.model.simulate(guess)
+    return not solved or is_unstable_as_given(objective, guess, point)
 
 
 @np.errstate(all="ignore")

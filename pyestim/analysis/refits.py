@@ -20,9 +20,7 @@ def batch_size(estimate: Estimate) -> int:
     """How many refits to solve together. It depends on the problem alone, and never on `n_jobs`."""
     if not estimate.objective.is_reducible or estimate.solution.multipliers is not None:
         return 2  # These go through IPOPT one at a time.
-    groups = estimate.model.groups
-    per_group = (len(g.experiments) * g.system.n_rows * (5 + g.n_decisions) for g in groups)
-    size = sum(per_group) // 8 + len(estimate.variables) ** 2 // 8 + 1
+    groups, size = estimate.model.groups, estimate.objective.work
     return int(np.clip(max(_NUMBERS, _NUMBERS_PER_GROUP * len(groups)) // size, 1, _LARGEST_BATCH))
 
 
@@ -33,7 +31,9 @@ def refit(
     effort: Effort = REFIT,
 ) -> list[Solution]:
     """Solve each member of a batch, from the estimate unless other starts are given."""
-    warm = WarmStart(estimate.straightening_logs) if batch.is_reducible else None
+    warm = None
+    if batch.is_reducible:
+        warm = WarmStart(estimate.straightening_logs, is_delicate=estimate.is_delicate)
     if starts is None:
         starts = [estimate.solution.point] * len(batch.data.counts)
         known = [tangent.sensitivities for tangent in estimate.local.tangents.values()]

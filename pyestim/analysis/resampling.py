@@ -138,7 +138,9 @@ def _summarised(
     information, count = estimate.information, len(estimate.theta)
     loose = any(freedom.loose.size for freedom in information.freedom.values())
     # Other experiments may fail to determine what the fit's own did.
-    test_rank = design_changes and not (information.undetermined.any() or loose)
+    test_rank = design_changes and not (
+        information.undetermined.any() or loose or estimate.is_delicate
+    )
     status = [UNDETERMINED if test_rank and s.singular else s.status.cause for s in solutions]
     decisions = np.array([solution.point.decisions for solution in solutions])
     flat = np.array([np.broadcast_to(s.flat, decisions.shape[1]) for s in solutions])

@@ -19,7 +19,7 @@ from pyestim.analysis.hypotheses import NOTICEABLY_BETTER
 from pyestim.analysis.refits import refit
 from pyestim.arrays import Floats
 from pyestim.model.model import Point
-from pyestim.optimize.solution import Solution
+from pyestim.optimize.solution import Solution, Status
 from pyestim.records import AT_BOUND, FAILED, FOUND, OPEN
 
 _PRECISION = 1e-7  # of an end, relative to its value or its distance
@@ -27,6 +27,8 @@ _MOST_SOLVES, _MOST_FAILURES = 150, 14  # The failures shorten a step to under t
 _ON_THRESHOLD = 1e-3  # the share of q to which τ must meet it at a found end
 _SMALL_JUMP = 0.01  # a share of q; a jump of τ no larger than this still marks an end
 _TINY = 1e-5  # as a share of τ, of a distance or of a size: too small for the refits to resolve
+_ROUGH = 5e-4  # a share of q that a search which ends level cannot resolve
+_PATIENCE = 4  # Newton steps that need not halve the bracket
 _OVERSHOOT = 1.15  # A curve goes this far, so that it is seen to cross the threshold.
 # A side is open if it is level twice in a row beyond `_FAR` times the parameter's size, or stays
 # under the threshold out to `_FARTHEST` (`_FARTHEST_IN_LOGS` if log-scaled). A step is level if it
@@ -45,6 +47,7 @@ class _Probe(NamedTuple):
     rate: float  # dτ/d(distance), or NaN
     point: Point
     is_lower: bool = False  # than the origin
+    is_rough: bool = False  # Its search ended level, so τ has three digits at best.
 
 
 @dataclass
@@ -147,7 +150,9 @@ class _Search:
         elif solution.gradient is None and distance != start.distance:
             rate = (tau - start.tau) / (distance - start.distance)
         is_lower = solution.value < side.origin.value - NOTICEABLY_BETTER * self.variance
-        return _Probe(distance, tau, rate, solution.point, is_lower)
+        return _Probe(
+            distance, tau, rate, solution.point, is_lower, solution.status is Status.LEVEL
+        )
 
     def tolerance(self, distance: float) -> float:
         size = 1.0 if self.in_logs else abs(self.value(distance))
@@ -161,6 +166,7 @@ class _Search:
         inner = latest = _Probe(0.0, 0.0, 1 / self.stderr, side.origin.point)
         outer: _Probe | None = None
         reach, failures, level_steps, rechecks = math.inf, 0, 0, 0
+        widths: list[float] = []  # of the bracket
         wall = math.inf  # the nearest distance known to break a constraint
         for _ in range(_MOST_SOLVES):
             if inner.distance == self.limit:
@@ -168,8 +174,9 @@ class _Search:
             ahead = (q - latest.tau) / latest.rate if latest.rate > 0 else math.inf
             newton = latest.distance + ahead
             close = abs(newton - latest.distance) <= self.tolerance(latest.distance)
+            close |= latest.is_rough and abs(latest.tau - q) < _ROUGH * q
             if close and abs(latest.tau - q) < _ON_THRESHOLD * q and newton < self.limit:
-                self.finish(FOUND, newton)
+                self.finish(FOUND, latest.distance if latest.is_rough else newton)
                 if side.overshoot and outer is None:
                     yield from self.probe(min(_OVERSHOOT * newton, self.limit), latest)
                 return None
@@ -181,7 +188,10 @@ class _Search:
             if outer is None:
                 distance = min(self.step_out(inner, reach), (inner.distance + wall) / 2)
             elif outer.distance - inner.distance > self.tolerance(outer.distance):
-                distance = self.step_between(inner, outer, newton, reach)
+                # Newton's steps crawl if the slope is off, so a bisection is due now and then.
+                widths.append(outer.distance - inner.distance)
+                crawls = len(widths) % _PATIENCE == 0 and widths[-1] > widths[-_PATIENCE] / 2
+                distance = self.step_between(inner, outer, math.nan if crawls else newton, reach)
             elif outer.distance == self.limit:
                 return self.finish(AT_BOUND, self.limit)
             elif rechecks < 2:

@@ -1,8 +1,11 @@
 """Explains a fit that did not end at an optimum."""
 
 import numpy as np
+import pandas as pd
 
-from pyestim.errors import ModelError, PyestimError, listing
+from pyestim.analysis.estimate import Estimate
+from pyestim.arrays import Mask
+from pyestim.errors import FitError, ModelError, PyestimError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import dependent_parts, fit_error, unevaluable
 from pyestim.meshing.campaign import MeshedCampaign
@@ -23,10 +26,9 @@ def unevaluable_start(campaign: Campaign, start: Point) -> ModelError | None:
         f"{n} = {v:g}" for n, v in zip(campaign.variables.parameters, start.decisions, strict=False)
     )
     return ModelError(
-        f"Experiment '{broken[0]}': the model cannot be evaluated at the start ({values}). The "
-        f"value or slope of {listing(broken[1], 5)} is not finite. Look there for a log or root "
-        "of zero or less, a division by zero or an overflow; then give another start=, or "
-        "initial values."
+        f"Experiment '{broken.experiment}': the model cannot be evaluated at the start ({values}). "
+        f"The value or slope of {listing(broken.rows, 5)} is not finite. {broken.cause} Give "
+        "another start=, or initial values."
     )
 
 
@@ -42,16 +44,40 @@ def failed_fit(campaign: Campaign, solution: Solution, start: Point) -> PyestimE
     ):
         advice += " A coarse mesh can be the cause, which mesh='refine' would remove."
     cause = f"IPOPT's status is {status}: {words}."
+    if solution.is_solved:
+        cause += f" The best point met, with objective {solution.value:.6g}, is no minimum."
     return fit_error(campaign, solution.point, status, cause, advice)
+
+
+def caught_on_plateau(found: Estimate, start: Point, lost: Mask) -> FitError:
+    """The error for a search that ended where some parameters have no effect on a poor fit."""
+    names = found.variables.parameters
+    begun = listing(f"{names[j]} = {start.decisions[j]:g}" for j in np.flatnonzero(lost))
+    return FitError(
+        f"The fit failed, most likely because of its start ({begun}). The search ended on a "
+        f"plateau, where the model misses the data (S = {found.sse:.6g}) and small changes of "
+        f"{listing(np.array(names)[lost])} make no difference, as when an exponential has "
+        "saturated. Searches from other scales and signs did no better. Give start= values at "
+        "which the model roughly follows the data, or give bounds= and use pyestim.multistart.",
+        "Search_Direction_Becomes_Too_Small",
+        pd.Series(found.theta, index=names),
+    )
 
 
 def singular_model(campaign: Campaign, point: Point, experiment: int) -> ModelError:
     """The error for a solution at which the equations do not determine the states."""
     name = campaign.recordings[experiment].name
     if (broken := unevaluable(campaign, point)) is not None:
+        pairs = zip(campaign.variables.parameters, point.decisions, strict=False)
+        zeros = listing(name for name, value in pairs if value == 0)
         return ModelError(
-            f"Experiment '{broken[0]}': the slope of {listing(broken[1], 5)} is not finite at the "
-            "solution, so there are no sensitivities. Add a small constant under the root or power."
+            f"Experiment '{broken.experiment}': the slope of {listing(broken.rows, 5)} is not "
+            f"finite at the solution, so there are no sensitivities. {broken.cause} {broken.remedy}"
+            + (
+                f" The fit took {zeros} to zero, which a small lower bound prevents."
+                if zeros
+                else ""
+            )
         )
     rows, columns = dependent_parts(campaign, point, experiment)
     return ModelError(

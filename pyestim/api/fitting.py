@@ -12,11 +12,13 @@ import numpy as np
 from pyestim.analysis.estimate import Estimate, before_calibration, find_estimate
 from pyestim.analysis.information import SingularModelError
 from pyestim.analysis.mesh_error import MeshReport, report_on_mesh
+from pyestim.analysis.plateau import stranded
 from pyestim.analysis.refinement import WITHOUT_NOISE, fit_refining
 from pyestim.analysis.snapshot import take_snapshot
+from pyestim.analysis.stability import stabilised
 from pyestim.api.arguments import Arguments, make_objective
 from pyestim.api.experiments import labeled_models, named_experiments
-from pyestim.api.failures import failed_fit, singular_model, unevaluable_start
+from pyestim.api.failures import caught_on_plateau, failed_fit, singular_model, unevaluable_start
 from pyestim.api.fit import Fit
 from pyestim.arrays import Floats
 from pyestim.errors import ArgumentError, FitError, warn
@@ -100,23 +102,33 @@ class Setup:
         """Whether the mesh follows the parameters. That of a linearised fit stays at its start."""
         return bool(self.campaign.meshed) and not self.given.linearize
 
-    def on(self, campaign: MeshedCampaign) -> Setup:
-        """The same on other meshes."""
-        return replace(
-            self, campaign=campaign, objective=replace(self.objective, model=campaign.model)
-        )
+    def on(self, campaign: MeshedCampaign, objective: Objective | None = None) -> Setup:
+        """The same on other meshes; or with anchors, which `objective` then has too."""
+        objective = replace(objective or self.objective, model=campaign.model)
+        return replace(self, campaign=campaign, objective=objective)
+
+    def stabilised(self, found: Estimate) -> tuple[Setup, Estimate]:
+        """With anchors for the experiments that are unstable at an optimum."""
+        with self.computing():
+            found, campaign = stabilised(found, self.campaign)
+        return self if campaign is self.campaign else self.on(campaign, found.objective), found
 
     def solve(self, start: Point | None = None) -> Fit:
         start = start or self.start
         if not self.is_refining:
-            found = self.require_optimum(self.attempt(start), start)
-            return self.make_fit(found, self.check(found))
+            setup, found = self.stabilised(self.attempt(start))
+            return setup.make_fit(setup.require_optimum(found, start), setup.check(found))
         with self.computing():
             refined = fit_refining(self._built_in, self.campaign, start.decisions, FIRST_FIT)
-        setup, found = self.on(refined.campaign), refined.estimate
-        if self.given.solver is not None and found.solution.converged:
+        found = refined.estimate
+        setup = self.on(refined.campaign, found.objective if refined.campaign.anchors else None)
+        if (
+            self.given.solver is not None
+            and found.solution.converged
+            and not setup.campaign.anchors
+        ):
             found = setup.attempt(found.solution.point)
-        setup.require_optimum(found, setup.objective.model.first_guess(start.decisions))
+        setup.require_optimum(found, start)
         return setup.make_fit(found, setup.check(found, refined.remaining))
 
     @property
@@ -153,7 +165,12 @@ class Setup:
 
     def require_optimum(self, found: Estimate, start: Point) -> Estimate:
         if not found.solution.converged:
+            anchors = found.variables.start[len(start.decisions) :]
+            start = found.model.first_guess(np.append(start.decisions, anchors))
             raise failed_fit(replace(self.campaign, model=found.model), found.solution, start)
+        with self.computing():
+            if (lost := stranded(found)).any():
+                raise caught_on_plateau(found, start, lost)
         return found
 
     def check(self, found: Estimate, remaining: Floats | float = 0.0) -> MeshReport:

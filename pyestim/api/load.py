@@ -69,7 +69,8 @@ def load(
     decisions = np.append(snapshot.theta, setup.start.decisions[len(snapshot.theta) :])
     start = replace(setup.start, decisions=decisions)
     try:
-        found = setup.require_optimum(setup.attempt(start, ONE_START), start)
+        setup, found = setup.stabilised(setup.attempt(start, ONE_START))
+        setup.require_optimum(found, start)
     except FitError as error:
         raise mismatch("their models cannot be solved at the saved estimates") from error
     again = setup.make_fit(found, MeshReport(snapshot.mesh))

@@ -38,11 +38,13 @@ class Multistart(Result):
 
     Attributes:
         best: The fit at the best optimum.
-        table: The distinct optima, best first: the parameters, `sse`, and the `count` of starts
-            that ended there. With estimated weights or a prior, the order is by likelihood.
-        starts: A row for each start: where it began, its final `sse`, the `optimum` that it
-            reached as a row of `table`, and its `status`.
-        failures: How many starts failed, by cause.
+        table: The distinct optima, best first: the parameters, `log_likelihood`, `sse`, and the
+            `count` of starts that ended there. With estimated weights or a prior, the order is by
+            likelihood.
+        starts: A row for each start: where it began, the `sse` that it reached, its `optimum` as a
+            row of `table`, and its `status`. That is "iteration limit" if it used up its budget,
+            and "dropped" if it was too far behind the others to catch up.
+        failures: How many starts reached no optimum, by cause.
     """
 
     best: Fit
@@ -60,7 +62,7 @@ class Multistart(Result):
         optima = "1 optimum" if count == 1 else f"{count} distinct optima"
         title = f"Multistart: {optima} from {counted(len(self.starts), 'start')}"
         value = "S" if self.best._snapshot.is_least_squares else "objective"
-        table.columns = [*table.columns[:-2], value, "starts"]
+        table.columns = [*table.columns[:-3], "log L", value, "starts"]
         blocks = [Heading(title), *frame_table(table, digits=6), *failure_blocks(self.failures)]
         if table.iloc[0, -1] == 1 and len(self.starts) > 1:
             advice = (
@@ -139,7 +141,12 @@ def multistart(
         return pd.DataFrame([row[: len(names)] for row in rows], columns=names).rename_axis(index)
 
     table = frame((end.decisions for end in ends), "optimum")
-    with_columns(table, sse=[leader.sse for leader in leaders], count=list(map(len, optima)))
+    with_columns(
+        table,
+        log_likelihood=[leader.log_likelihood for leader in leaders],
+        sse=[leader.sse for leader in leaders],
+        count=list(map(len, optima)),
+    )
     every = frame((start.decisions for start in starts), "start")
     optimum = pd.array([reached.get(i) for i in range(count)], "Int64")
     with_columns(every, sse=[start.sse for start in starts], optimum=optimum, status=statuses)

@@ -3,13 +3,16 @@
 import io
 import pickle
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyestim.arrays import Floats
+from pyestim.frontend.naming import plain_name
 from pyestim.frontend.recording import Recording
+from pyestim.model.anchors import anchored
 from pyestim.model.model import Model, Point
 from pyestim.records import Data, Variables
 
@@ -54,11 +57,35 @@ class Campaign:
         group = self.model.groups[self.model.locations[experiment][0]]
         return [self.recordings[experiment].variable(c) for c in group.free_columns]
 
+    @property
+    def anchors(self) -> dict[int, dict[str, int]]:
+        """For each unstable experiment, the names of its anchors and their positions."""
+        found = {}
+        for group in (group for group in self.model.groups if group.n_anchors):
+            last, e = slice(-group.n_anchors, None), int(group.experiments[0])
+            names = map(self.recordings[e].column_name, group.system.column_order[last])
+            found[e] = dict(zip(map(plain_name, names), group.decisions[0, last], strict=True))
+        return found
+
+    def anchored(
+        self, anchors: Mapping[int, Mapping[str, int]], point: Point
+    ) -> tuple[Model, Point] | None:
+        """The model and the point with those states for anchors; None if it lacks any of them."""
+        columns = {}
+        for e, wanted in anchors.items():
+            group = self.model.groups[self.model.locations[e][0]]
+            states = group.system.column_order[: group.n_states].tolist()
+            by_name = {plain_name(self.recordings[e].column_name(c)): c for c in states}
+            if not wanted.keys() <= by_name.keys():
+                return None
+            columns[e] = [(by_name[name], position) for name, position in wanted.items()]
+        return anchored(self.model, point, columns)
+
     def measured_decisions(self) -> set[int]:
         """The free variables that are measured themselves."""
         found: set[int] = set()
         for group in (group for group in self.model.groups if group.n_free):
-            for e, own in zip(group.experiments, group.decisions[:, -group.n_free :], strict=True):
+            for e, own in zip(group.experiments, group.decisions[:, group.users_free], strict=True):
                 measured = {id(reading.expression) for reading in self.recordings[e].measured}
                 pairs = zip(own.tolist(), self.free_variables(e), strict=True)
                 found.update(i for i, variable in pairs if id(variable) in measured)

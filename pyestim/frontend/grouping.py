@@ -21,6 +21,8 @@ from pyestim.model.shapes import Layout, lay_out
 from pyestim.model.system import System
 
 _SHAKE = 0.01  # moves a guess off special values, such as equal flows, where the rank would drop
+_TOKEN = 1e-4  # a share of a state's size that no measurement tells from zero
+_NEARLY_ONE = 0.01  # IDAES bounds its fractions at 1.001
 
 
 def default_start(value: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -119,9 +121,25 @@ def make_group(
     column_order = np.concatenate([split.states, np.arange(n_unknowns), split.free])
     system = System(layout, constants, row_order, column_order)
     states, own = numbers[:, :, split.states], np.zeros((len(experiments), 1), dtype=np.intp)
+    states[1:] = _without_tokens(square, *states)
     decisions = own + np.arange(n_unknowns + len(split.free))
     positions = (np.array(experiments), decisions, len(split.free), own + np.arange(n_outputs))
     return Group(system, square, *positions, *states, *limits), numbers[:, :, split.free]
+
+
+def _without_tokens(square: Square, guess: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The states' bounds, with a floor such as 1e-8 taken for the zero that it stands for.
+
+    It is there to keep a solver's trial points positive. Enforcing it would bend the fit wherever
+    the true value is smaller still. The same goes for a ceiling just under one.
+    """
+    is_fraction = np.abs(upper - 1) <= _NEARLY_ONE
+    largest = np.zeros(square.family.max(initial=0) + 1)
+    np.fmax.at(largest, square.family, np.fmax.reduce(np.abs(guess), axis=0))
+    size = np.where(is_fraction, 1.0, largest[square.family])
+    is_floor = (np.abs(lower) <= _TOKEN * size) & ((lower > 0) | square.on_mesh) & (lower < upper)
+    is_ceiling = (upper >= 1 - _TOKEN) & (upper < 1) & (lower < _NEARLY_ONE)
+    return np.array([np.where(is_floor, 0.0, lower), np.where(is_ceiling, 1.0, upper)])
 
 
 def square_of(

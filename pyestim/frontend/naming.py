@@ -126,3 +126,8 @@ def find_element(model: Any, levels: Levels, index: Sequence[Any]) -> tuple[Any,
             break
         block = component[key]
     return None, None
+
+
+def plain_name(name: str) -> str:
+    """A name in which a whole time reads the same, whether it is an int or a float."""
+    return name.replace(".0]", "]").replace(".0,", ",")

@@ -1,6 +1,7 @@
 """Names the constraints and variables that may be at fault when a model misbehaves."""
 
 import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.recording import Recording
 from pyestim.model.group import Group
 from pyestim.model.model import Point
+from pyestim.model.operators import DIVIDE, POWER, POWER_OF_POSITIVE
 from pyestim.model.partition import incidence
 
 _VIOLATED = 1e-8  # a share of a constraint's terms that a converged solve would not leave
@@ -21,10 +23,38 @@ _SINGULAR = 1e-12  # a singular value of a block with unit rows and columns that
 _TAKES_PART = 1e-6  # the share of a null vector from which a row or column belongs to it
 _LARGEST_DENSE_BLOCK = 2000  # A larger SVD takes too long for an error message.
 _MOST_NAMES = 50
+# What can go wrong in an operation, and how to prevent it.
+_ROOT = ("a root or power of zero or less", "add a small constant under the root or power")
+_LOG = ("a log of zero or less", "keep the log's argument above zero")
+_QUOTIENT = ("a division by zero", "keep the denominator from vanishing")
+_OVERFLOW = ("an overflow", "bound the exponent")
+_FAULTS = {
+    **dict.fromkeys(["sqrt", POWER, POWER_OF_POSITIVE], _ROOT),
+    **dict.fromkeys(["log", "log10"], _LOG),
+    DIVIDE: _QUOTIENT,
+    **dict.fromkeys(["exp", "sinh", "cosh"], _OVERFLOW),
+}
+_OTHER_FAULT = ("a function outside its domain, or an overflow", "keep its argument in range")
+
+
+class Unevaluable(NamedTuple):
+    """Rows that are not finite, and in sentences what their operations allow as the cause."""
+
+    experiment: str
+    rows: list[str]
+    cause: str
+    remedy: str
+
+
+def _explained(operations: set[Any]) -> tuple[str, str]:
+    inverse = {DIVIDE for op in operations if isinstance(op, int) and op < 0}
+    faults = dict.fromkeys(fault for op, fault in _FAULTS.items() if op in operations | inverse)
+    causes, remedies = zip(*(faults or [_OTHER_FAULT]), strict=True)
+    return f"Look there for {', or '.join(causes)}.", f"To mend it, {', or '.join(remedies)}."
 
 
 @np.errstate(all="ignore")
-def unevaluable(campaign: Campaign, point: Point) -> tuple[str, list[str]] | None:
+def unevaluable(campaign: Campaign, point: Point) -> Unevaluable | None:
     """The first experiment with rows that are not finite at `point`, and those rows."""
     for g, group in enumerate(campaign.model.groups):
         system = group.system
@@ -34,7 +64,9 @@ def unevaluable(campaign: Campaign, point: Point) -> tuple[str, list[str]] | Non
             for row in np.flatnonzero(broken.any(axis=1))[:1]:
                 recording = campaign.recordings[group.experiments[row]]
                 rows = np.sort(system.row_order[broken[row]])[:_MOST_NAMES]
-                return recording.name, [recording.row_name(r) for r in rows]
+                operations = system.failing_operations(z[[row]], np.array([row]))
+                names = [recording.row_name(r) for r in rows]
+                return Unevaluable(recording.name, names, *_explained(operations))
     return None
 
 

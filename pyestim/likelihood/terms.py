@@ -117,6 +117,11 @@ class PriorTerm:
     def members(self, rows: Any) -> PriorTerm:
         return self if self.mean.ndim == 1 else replace(self, mean=self.mean[rows])
 
+    def widened(self, count: int) -> PriorTerm:
+        """For that many more decision variables, of which it says nothing."""
+        root = np.pad(self.root, [(0, 0), (0, count)])
+        return replace(self, root=root, mean=np.pad(self.mean, (0, count)))
+
     def drawn(self, random: np.random.Generator, size: int, about: Floats | None) -> PriorTerm:
         """A batch of priors whose means scatter as this one does, about its own mean by default."""
         unit = ratio(1.0, np.linalg.norm(self.root, axis=0))

@@ -13,7 +13,7 @@ from pyestim.arrays import Floats
 from pyestim.errors import listing
 from pyestim.frontend.build import compile_groups, join_groups, read_in_turn
 from pyestim.frontend.campaign import Campaign
-from pyestim.frontend.naming import find_element
+from pyestim.frontend.naming import find_element, plain_name
 from pyestim.frontend.reading import LabeledModel
 from pyestim.frontend.recording import CustomObjective
 from pyestim.meshing.assembly import Values, transferred
@@ -21,7 +21,7 @@ from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.continuous import ContinuousModel
 from pyestim.meshing.fields import Field
 from pyestim.meshing.guesses import users_values
-from pyestim.meshing.meshed import MeshedRecording, compile_meshed, plain_name
+from pyestim.meshing.meshed import MeshedRecording, compile_meshed
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.sources import GIVEN, Source, cannot_mesh, read_source
 from pyestim.model.group import Group
@@ -60,7 +60,13 @@ class MeshedCampaign(Campaign):
         free = {e: self._free_names(e) for e in grids}
         groups += [self._placed(g, new, free) for g, _ in compile_meshed(new, guesses, free)]
         recordings = [new.get(e, old) for e, old in enumerate(self.recordings)]
-        return replace(self, model=Model(tuple(groups)), recordings=recordings)
+        campaign = replace(self, model=Model(tuple(groups)), recordings=recordings)
+        if not (anchors := {e: own for e, own in self.anchors.items() if e in grids}):
+            return campaign
+        guess = campaign.model.first_guess(point.decisions if point else self.variables.start)
+        if (found := campaign.anchored(anchors, guess)) is None:
+            raise NoMeshError("it is unstable up to a time that is no point of another mesh")
+        return replace(campaign, model=found[0])
 
     def starting_at(self, point: Point) -> MeshedCampaign:
         """With the states of that point for a first guess."""

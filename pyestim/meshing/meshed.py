@@ -17,6 +17,7 @@ from pyestim.frontend.grouping import (
     rows_with_states,
     split_variables,
 )
+from pyestim.frontend.naming import plain_name
 from pyestim.frontend.recording import Recording
 from pyestim.meshing.assembly import Assembly, Values
 from pyestim.meshing.axes import NoMeshError
@@ -65,6 +66,9 @@ class MeshedRecording(Recording):
             return field.elements[self.continuous.fields.points(field.axes, times)]
         except KeyError:  # The user's model has no such point.
             return None
+
+    def is_derivative(self, column: int) -> bool:
+        return bool(self.assembly.place(column)[0].definition)
 
     def column_name(self, column: int) -> str:
         field, times = self.assembly.place(column)
@@ -176,11 +180,6 @@ def _suspicion(recording: MeshedRecording, free: Sequence[str]) -> Floats:
             score[column] = 4.0  # a missing initial condition
         score[column] += 9.0 * (plain_name(recording.column_name(column)) in free)
     return score
-
-
-def plain_name(name: str) -> str:
-    """A name in which a whole time reads the same, whether it is an int or a float."""
-    return name.replace(".0]", "]").replace(".0,", ",")
 
 
 def _refuse_free_functions(recording: MeshedRecording, free: Indices) -> None:

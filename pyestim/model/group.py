@@ -33,6 +33,7 @@ class Group:
     upper: Floats
     check_lower: Floats
     check_upper: Floats
+    n_anchors: int = 0  # the last free variables and the last checks; see `anchors.py`
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "equations"}
@@ -55,8 +56,13 @@ class Group:
 
     @property
     def free_columns(self) -> Indices:
-        """The free variables, as columns of the layout."""
-        return self.system.column_order[self.n_states + self.n_parameters :]
+        """The variables that the user's equations leave free, as columns of the layout."""
+        return self.system.column_order[self.n_states :][self.users_free]
+
+    @property
+    def users_free(self) -> slice:
+        """Among the decision variables, the free ones that are no anchors."""
+        return slice(self.n_parameters, self.n_decisions - self.n_anchors)
 
     @property
     def check_rows(self) -> slice:
@@ -84,6 +90,16 @@ class Group:
         group = replace(self, **changes)
         vars(group)["equations"] = self.equations
         return group
+
+    def only(self, rows: Indices) -> Group:
+        """The group of some of its experiments."""
+        system = self.system
+        by_row = ("experiments", "decisions", "outputs", "guess", "lower", "upper")
+        parts = {
+            name: getattr(self, name)[rows] for name in (*by_row, "check_lower", "check_upper")
+        }
+        own = System(system.layout, system.constants[rows], system.row_order, system.column_order)
+        return replace(self, system=own, **parts)
 
     def breaks_limits(self, z: Floats, which: Indices, checks: Floats) -> Mask:
         """Which instances have a state outside its bounds, or fail a check."""

@@ -1,5 +1,6 @@
 """The equations of all experiments. It holds no Pyomo object, so that it can be pickled."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +31,10 @@ class Model:
         """Whether there is a custom objective that is no sum of squares."""
         return any(group.has_cost for group in self.groups)
 
+    @property
+    def has_anchors(self) -> bool:
+        return any(group.n_anchors for group in self.groups)
+
     @cached_property
     def locations(self) -> dict[int, tuple[int, int]]:
         """For each experiment, its group and its row in that group."""
@@ -52,19 +57,41 @@ class Model:
             outputs[group.outputs] = values[:, group.output_rows]
         return outputs
 
-    @np.errstate(all="ignore")
+    def is_finite(self, point: Point) -> bool:
+        """Whether every row and its derivatives can be evaluated at a point as it stands."""
+        for g, group in enumerate(self.groups):
+            z = group.system.settle_lifted(self.columns(point, g), group.everyone)
+            if not all(
+                np.isfinite(part).all() for part in group.system.linearize(z, group.everyone)
+            ):
+                return False
+        return True
+
     def simulate(self, point: Point, counts: Floats | None = None) -> tuple[Point, bool]:
         """Solve for the states of every experiment that counts, and say whether all converged."""
-        states, solved = [], True
+        return self.simulate_all([point], None if counts is None else counts[None])[0]
+
+    @np.errstate(all="ignore")
+    def simulate_all(
+        self, points: Sequence[Point], counts: Floats | None = None
+    ) -> list[tuple[Point, bool]]:
+        """`simulate` for several points at once. `counts` has a row for each."""
+        counts = np.ones((len(points), len(self.locations))) if counts is None else counts
+        states, solved = [], np.ones(len(points), dtype=bool)
         for g, group in enumerate(self.groups):
-            which = group.everyone if counts is None else np.flatnonzero(counts[group.experiments])
-            z = self.columns(point, g)
+            member, which = np.nonzero(counts[:, group.experiments])
+            z = np.stack([self.columns(point, g) for point in points])
             if len(which):
                 bounds = (group.lower[which], group.upper[which])
-                z[which], converged = solve_states(group.equations, z[which], which, bounds)
-                solved &= bool(converged.all())
-            states.append(z[:, : group.n_states])
-        return Point(point.decisions, tuple(states)), solved
+                z[member, which], converged = solve_states(
+                    group.equations, z[member, which], which, bounds
+                )
+                solved[member[~converged]] = False
+            states.append(z[:, :, : group.n_states])
+        return [
+            (Point(point.decisions, tuple(own[b] for own in states)), bool(solved[b]))
+            for b, point in enumerate(points)
+        ]
 
     def nudged(self, point: Point) -> Point:
         """The point with its states off zero and off their bounds."""

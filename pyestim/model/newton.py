@@ -10,6 +10,7 @@ _SOLVED = 1e-10  # an infeasibility from which one more step reaches round-off
 _NOISE = 1e-7  # an infeasibility or relative step below this that no longer shrinks is round-off
 _FULL_STEPS, _DAMPED_STEPS = 12, 80  # Full steps that need more than a dozen are not converging.
 _MOST_DAMPINGS = 16  # each by a third, which ends at 1e-7 of the step
+_MOST_EVALUATIONS = 150  # Steps that all need damping are heading for a singular point.
 _TO_THE_BOUND = 0.9  # the share of the way to a bound that one step may go
 _ON_THE_BOUND = 1e-6  # a relative distance from which a state may cross it
 
@@ -20,12 +21,13 @@ def newton(
     which: Indices,
     span: tuple[int, int] | None = None,
     bounds: tuple[Floats, Floats] | None = None,
+    tolerance: float = 0.0,
 ) -> tuple[Floats, Mask]:
     """Solve for the states, or for those in `span`. Returns the new `z` and who converged.
 
     Without `bounds` it takes only full steps and gives up unless they contract, which keeps it on
     the branch where it started. With them it is patient: it damps its steps and prefers to stay
-    inside.
+    inside. With a `tolerance`, it stops once the states' relative error is estimated to be less.
     """
     own = slice(*(span or (0, equations.size)))
     z, solved = z.copy(), np.zeros(len(z), dtype=bool)
@@ -34,7 +36,8 @@ def newton(
     system = equations.system
     pattern = equations.by_states if span is None else equations.span(*span)
     active, previous = np.arange(len(z)), np.full(len(z), np.inf)
-    values, entries = system.linearize(z, which)
+    window, evaluations = None if span is None else own, 0
+    values, entries = system.linearize(z, which, window)
     for _ in range(_FULL_STEPS if bounds is None else _DAMPED_STEPS):
         here, ids = z[active], which[active]
         states = here[:, : equations.size]
@@ -48,7 +51,7 @@ def newton(
         z[active[done & usable], own] += step[done & usable]
         solved[active[done & usable]] = True
         going = usable & ~done
-        if not going.any():
+        if not going.any() or evaluations > _MOST_EVALUATIONS:
             break
 
         step[~going] = 0.0
@@ -62,7 +65,8 @@ def newton(
             if bounds is not None:
                 limits = (bound[active, own] for bound in bounds)
                 trial[:, own] = _hold_back(here[:, own], trial[:, own], weight, *limits)
-            values, entries = system.linearize(trial, ids)
+            values, entries = system.linearize(trial, ids, window)
+            evaluations += 1
             # The next step, with the old factors, must be shorter. This needs no row scales.
             next_step = factors.solve(values[:, own, None])[:, :, 0]
             next_length = np.linalg.norm(next_step * weight, axis=1)
@@ -72,6 +76,9 @@ def newton(
             damping[~contracts] /= 3
         going &= contracts
         z[active[going]] = trial[going]
+        near = going & (next_length**2 < tolerance * length)
+        z[active[near], own] -= next_step[near]
+        solved[active[near]], going[near] = True, False
         active, values, entries = active[going], values[going], entries[going]
         if not len(active):
             break

@@ -81,6 +81,13 @@ def partition(
     return Partition(equations[order], variables[matched[order]], free, blocks)
 
 
+def square_order(pattern: sparse.csr_array) -> tuple[Indices, Indices, Indices]:
+    """Of a regular square matrix: rows and columns in block-triangular order, and the blocks."""
+    matched = _match(pattern)
+    order, blocks = _triangular_order(pattern[:, matched])
+    return order, matched[order], blocks
+
+
 def _match(matrix: sparse.csr_array) -> Indices:
     if not matrix.shape[0]:
         return np.empty(0, dtype=np.intp)

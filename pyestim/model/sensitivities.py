@@ -79,6 +79,14 @@ class Tangent:
             usable=self._factors.regular & finite,
         )
 
+    def corrected(self, z: Floats) -> tuple[Floats, Floats]:
+        """The states and outputs at a nearby `z`, after a Newton step with these factors."""
+        group, size = self.group, self.group.n_states
+        values, move = group.system.values(z, self.which), np.zeros((*z.shape, 1))
+        move[:, :size] = -self._factors.solve(values[:, :size, None])
+        values[:, size:] += group.equations.remainder.times(self._entries, move)[:, :, 0]
+        return z[:, :size] + move[:, :size, 0], values[:, group.output_rows]
+
     def multipliers(self, outputs: Floats, limits: Any = 0.0, cost: float = 0.0) -> Floats:
         """The multipliers of all rows, by the adjoint method.
 

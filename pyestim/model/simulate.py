@@ -1,7 +1,5 @@
 """Finds the states for given decision variables, from however poor a guess."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pyestim.arrays import Floats, Indices, Mask
@@ -10,6 +8,8 @@ from pyestim.model.newton import newton
 
 # A root this far outside the bounds is probably not the physical one, so another is sought.
 _WRONG_ROOT = 1e-2
+_FAR_OUTSIDE = 0.2  # One step that takes a state this far out has jumped, and not drifted.
+_UNDER_WAY = 6  # points of a trajectory, which are two elements of a usual mesh
 _PUSH = 0.01  # a share of a state's size that clears a singularity and still spoils no guess
 _VANISHING = 1e-9  # a family this much smaller than the largest has no size of its own
 
@@ -23,14 +23,9 @@ def solve_states(
     size = equations.size
     start = equations.system.settle_lifted(z, which)
     best, overshoot = start.copy(), np.full(len(z), np.inf)
-    attempts: list[tuple[Callable[..., tuple[Floats, Mask]], bool]] = [
-        (lambda eq, z, which, _: newton(eq, z, which), False),
-        (_march, False),
-        (_march, True),
-        (lambda eq, z, which, bounds: newton(eq, z, which, bounds=bounds), True),
-    ]
-    for attempt, nudge in attempts:
-        todo = np.flatnonzero(overshoot > _WRONG_ROOT)
+    blew_up = np.zeros(len(z), dtype=bool)
+    for marches, nudge in ((False, False), (True, False), (True, True), (False, True)):
+        todo = np.flatnonzero((overshoot > _WRONG_ROOT) & ~blew_up)
         if not len(todo):
             break
         limits = (bounds[0][todo], bounds[1][todo])
@@ -38,34 +33,43 @@ def solve_states(
         if nudge:
             guess[:, :size] = off_the_edges(equations, guess[:, :size], *limits)
             guess = equations.system.settle_lifted(guess, which[todo])
-        found, solved = attempt(equations, guess, which[todo], limits)
+        if marches:
+            found, reached = _march(equations, guess, which[todo], limits)
+            solved = reached == size
+            # Well into a trajectory, each step starts from the last, and no other guess helps.
+            under_way = reached > _UNDER_WAY * (equations.square.family.max(initial=0) + 1)
+            blew_up[todo] = ~solved & under_way & np.any(equations.square.on_mesh)
+        else:
+            found, solved = newton(equations, guess, which[todo], bounds=limits if nudge else None)
         outside = equations.overshoot(found[:, :size], *limits).max(axis=1, initial=0.0)
         better = solved & (outside < overshoot[todo])
         best[todo[better]], overshoot[todo[better]] = found[better], outside[better]
     return best, np.isfinite(overshoot)
 
 
-def back_on_branch(
-    equations: Equations, z: Floats, old: Floats, which: Indices, bounds: Bounds
-) -> Floats:
-    """Where a trajectory has just left its bounds, seek a root within them from `old`.
+def keep_on_branch(
+    equations: Equations, z: Floats, solved: Mask, old: Floats, which: Indices, bounds: Bounds
+) -> Mask:
+    """Where a solved trajectory has just left its bounds, seek a root within them from `old`.
 
-    One element can step over the pole of a rate, and a search must not follow it there.
+    One element can step over the pole of a rate, and a search must not follow it there. This
+    changes `z`, and says which instances are solved and still on their branch.
     """
+    if not np.any(equations.square.on_mesh):
+        return solved
 
-    def has_left(states: Floats) -> Mask:
-        outside = equations.overshoot(states, *bounds) * equations.square.on_mesh
-        return np.asarray(outside.max(axis=1, initial=0.0) > _WRONG_ROOT)
+    def outside(states: Floats) -> Floats:
+        shares = equations.overshoot(states, *bounds) * equations.square.on_mesh
+        return np.asarray(shares.max(axis=1, initial=0.0))
 
-    if np.any(equations.square.on_mesh) and (left := has_left(z[:, : equations.size])).any():
-        todo = np.flatnonzero(left & ~has_left(old))
-        if len(todo):
-            guess = np.hstack([old, z[:, equations.size :]])[todo]
-            found, solved = _march(
-                equations, guess, which[todo], (bounds[0][todo], bounds[1][todo])
-            )
-            z[todo[solved]] = found[solved]
-    return z
+    if not (left := solved & (outside(z[:, : equations.size]) > _WRONG_ROOT)).any():
+        return solved
+    if len(todo := np.flatnonzero(left := left & (outside(old) <= _WRONG_ROOT))):
+        guess = np.hstack([old, z[:, equations.size :]])[todo]
+        found, reached = _march(equations, guess, which[todo], (bounds[0][todo], bounds[1][todo]))
+        worked = reached == equations.size
+        z[todo[worked]] = found[worked]
+    return solved & ~(left & (outside(z[:, : equations.size]) > _FAR_OUTSIDE))
 
 
 def off_the_edges(equations: Equations, states: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -79,13 +83,15 @@ def off_the_edges(equations: Equations, states: Floats, lower: Floats, upper: Fl
     return np.clip(pushed, lower + margin, upper - margin)
 
 
-def _march(equations: Equations, z: Floats, which: Indices, bounds: Bounds) -> tuple[Floats, Mask]:
-    """Solve the blocks in order, as many at once as will converge.
+def _march(
+    equations: Equations, z: Floats, which: Indices, bounds: Bounds
+) -> tuple[Floats, Indices]:
+    """Solve the blocks in order, as many at once as will converge, and count the states solved.
 
     For a discretised DAE this is time stepping: each state starts from its latest solved value.
     """
     starts = equations.square.blocks
-    z, alive = z.copy(), np.arange(len(z))
+    z, alive, reached = z.copy(), np.arange(len(z)), np.zeros(len(z), dtype=np.intp)
     block, stride = 0, 1
     while block < len(starts) - 1 and len(alive):
         stride = min(stride, len(starts) - 1 - block)
@@ -103,9 +109,9 @@ def _march(equations: Equations, z: Floats, which: Indices, bounds: Bounds) -> t
             limits = (limits[0][again], limits[1][again])
             retried, worked = newton(equations, guess[again], which[alive[again]], span, limits)
             found[again[worked]], solved[again[worked]] = retried[worked], True
-        z[alive[solved]] = found[solved]
+        z[alive[solved]], reached[alive[solved]] = found[solved], span[1]
         alive, block, stride = alive[solved], block + stride, 2 * stride
-    return z, np.isin(np.arange(len(z)), alive)
+    return z, reached
 
 
 def _continue_families(equations: Equations, z: Floats, start: int, stop: int) -> Floats:

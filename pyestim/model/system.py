@@ -90,17 +90,28 @@ class System:
     def _kernels(self) -> list[Kernel]:
         return [kernel_for(terms.shape) for terms in self.layout.terms]
 
-    def _evaluate(self, z: Floats, which: Indices, order: int) -> list[Floats]:
+    def _evaluate(
+        self, z: Floats, which: Indices, order: int, window: slice | None = None
+    ) -> list[Floats]:
         results = []
-        for kernel, columns, numbers in zip(
-            self._kernels, self._term_columns, self._term_numbers, strict=True
+        for kernel, rows, columns, numbers in zip(
+            self._kernels, self._term_rows, self._term_columns, self._term_numbers, strict=True
         ):
+            if window is not None:
+                inside = np.flatnonzero((rows >= window.start) & (rows < window.stop))
+                # Powers of two, since a kernel is set up anew for each count of terms.
+                inside = np.resize(inside, min(1 << len(inside).bit_length(), len(rows)))
+                columns, numbers = columns[inside], numbers[:, inside]
             count, width = columns.shape
             arguments = np.empty((len(z), count, width + numbers.shape[2]))
             arguments[:, :, :width] = z.take(columns, axis=1)
             arguments[:, :, width:] = numbers[which]
             result = kernel.evaluate(arguments.reshape(-1, arguments.shape[2]), order)
-            results.append(result.reshape(len(z), count, result.shape[1]))
+            result = result.reshape(len(z), count, result.shape[1])
+            if window is not None:
+                result, part = np.zeros((len(z), len(rows), result.shape[2])), result
+                result[:, inside] = part
+            results.append(result)
         return results
 
     def _add_up(self, z: Floats, which: Indices, factors: Floats, terms: list[Floats]) -> Floats:
@@ -111,9 +122,14 @@ class System:
         """The rows."""
         return self._add_up(z, which, self._linear_factors[which], self._evaluate(z, which, 0))
 
-    def linearize(self, z: Floats, which: Indices) -> tuple[Floats, Floats]:
-        """The rows, and the entries of the Jacobian at `jacobian_rows`, `jacobian_columns`."""
-        terms, factors = self._evaluate(z, which, 1), self._linear_factors[which]
+    def linearize(
+        self, z: Floats, which: Indices, window: slice | None = None
+    ) -> tuple[Floats, Floats]:
+        """The rows, and the entries of the Jacobian at `jacobian_rows`, `jacobian_columns`.
+
+        With a `window`, only those rows are right, which saves time.
+        """
+        terms, factors = self._evaluate(z, which, 1, window), self._linear_factors[which]
         parts = [factors, *(t[:, :, 1:].reshape(len(z), -1) for t in terms)]
         return self._add_up(z, which, factors, terms), self._sum_entries(np.hstack(parts))
 
@@ -140,6 +156,12 @@ class System:
             weight = weights[:, rows, None]
             parts.append((np.where(weight == 0, 0.0, entries) * weight).reshape(len(z), -1))
         return self._hessian_layout[2](np.hstack(parts))
+
+    def failing_operations(self, z: Floats, which: Indices) -> set[Any]:
+        """The operations in the terms whose value or gradient is not finite."""
+        pairs = zip(self.layout.terms, self._evaluate(z, which, 1), strict=True)
+        broken = (terms.shape for terms, results in pairs if not np.isfinite(results).all())
+        return {node[0] for shape in broken for node in shape}
 
     def settle_lifted(self, z: Floats, which: Indices) -> Floats:
         """A copy of `z` in which each lifted variable has the value of its expression."""

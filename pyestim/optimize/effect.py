@@ -11,7 +11,9 @@ from pyestim.records import Variables
 # would go unnoticed: the variable is on a plateau. The second is the solvers' own tolerance.
 PLATEAU, NEGLIGIBLE = 1e-5, 1e-8
 ROUND_OFF = 1e-14  # a share of the predictions' length, below which a derivative is noise
+NOTHING = 1e-3  # a fall of S, as a share of s², that is statistically nothing
 _SINGULAR = 1e-14  # an eigenvalue of JᵀJ, scaled to a unit diagonal, that round-off explains
+_WEAK, _BOUNDLESS = 3.0, 100.0  # relative errors: one that is too large, and a cap on all
 
 
 def has_no_effect(variables: Variables, decisions: Floats, sensitivity: Floats, least: Any) -> Mask:
@@ -34,6 +36,28 @@ def smallest_eigenvalue(hessian: Floats, ignored: Mask) -> Floats:
     diagonals(scaled)[:] += ignored
     scaled[~np.isfinite(scaled)] = -1.0
     return np.linalg.eigvalsh(scaled).min(axis=1, initial=1.0)
+
+
+def weak_variables(variables: Variables, decisions: Floats, jacobian: Floats, s: float) -> Mask:
+    """Those that the data do not determine to within a few times their size.
+
+    One on a bound has a reason to be there, unless it has run there in logarithms.
+    """
+    counted = variables.movable & (variables.logs | ~variables.at_bounds(decisions))
+    size = np.where(variables.logs, decisions, variables.sizes(decisions)) * counted
+    padded = np.vstack([jacobian * size, s / _BOUNDLESS * np.eye(len(size))])
+    _, values, directions = np.linalg.svd(np.linalg.qr(padded, mode="r"))
+    errors = s * np.linalg.norm(directions * ratio(1.0, values, np.inf)[:, None], axis=0)
+    return counted & ~(errors <= _WEAK)
+
+
+def count_determined(variables: Variables, decisions: Floats, jacobian: Floats, norm: Any) -> Any:
+    """How many directions have an effect on residuals of that length; also for a batch."""
+    sensitivity = np.linalg.norm(jacobian, axis=-2)
+    idle = has_no_effect(variables, decisions, sensitivity, PLATEAU * np.asarray(norm)[..., None])
+    unit = np.where(idle | ~variables.movable, 0.0, ratio(1.0, sensitivity))
+    scaled = np.nan_to_num(jacobian * unit[..., None, :])
+    return (np.linalg.svd(scaled, compute_uv=False) ** 2 > _SINGULAR).sum(axis=-1)
 
 
 def runaways(variables: Variables, decisions: Floats, flat: Mask | bool) -> Mask:

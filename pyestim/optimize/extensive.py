@@ -177,6 +177,7 @@ def _needed_checks(
     beyond the solver's reach.
     """
     equations = group.equality_checks[which]
+    equations[:, equations.shape[1] - group.n_anchors :] = False  # These are each one's own.
     kept = ~equations
     if equations.any():
         system, own = group.system, group.decisions[which]

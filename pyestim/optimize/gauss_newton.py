@@ -14,8 +14,9 @@ from pyestim.arrays import Floats, Indices, Mask, diagonals
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
 from pyestim.optimize.effect import NEGLIGIBLE, PLATEAU, has_no_effect, is_singular
+from pyestim.optimize.instances import points_of
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.quadratic import Instances, Quadratic
+from pyestim.optimize.quadratic import Iterates, Quadratic
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.steps import newton_step, take_step, trusted_share
 
@@ -38,7 +39,7 @@ def gauss_newton(
     known: Sequence[Sensitivities] | None = None,
 ) -> list[Solution]:
     """Solve each member from its start. If all starts are one, its sensitivities may be `known`."""
-    parts = [Instances(batch, g, starts) for g in range(len(batch.model.groups))]
+    parts = [Iterates(batch, g, starts) for g in range(len(batch.model.groups))]
     search = _LineSearch(batch, np.stack([start.decisions for start in starts]))
     for _ in range(iterations):
         exact = bool((search.slow & search.alive).any())
@@ -58,17 +59,16 @@ def gauss_newton(
     for part in parts:
         for b in part.out_of_limits(search.solved, search.trial):
             status[b] = Status.OUTSIDE_LIMITS
-    states = [part.states_by_member(starts) for part in parts]
     return [
         Solution(
-            Point(search.trial[b], tuple(own[b] for own in states)),
+            point,
             max(float(search.value[b]), 0.0),
             status[b],
             gradient=search.gradient[b],
             flat=search.flat[b],
             singular=bool(search.singular[b]),
         )
-        for b in range(len(starts))
+        for b, point in enumerate(points_of(parts, starts, search.trial))
     ]
 
 
@@ -79,7 +79,7 @@ class _LineSearch:
         self.variables, size = batch.variables, len(starts)
         self.round_off = _ROUND_OFF * batch.data_size
         # A variable of an experiment that does not count has no effect to lose.
-        self.involved = self.variables.shared | (batch.data.counts[:, self.variables.owner] > 0)
+        self.involved = batch.involved
         self.starts, self.trial, self.anchor = starts.copy(), starts, starts.copy()
         self.step, self.gradient, self.peak_sensitivity = np.zeros((3, *starts.shape))
         self.value, self.ceiling, self.decrement = np.full((3, size), np.inf)

@@ -18,6 +18,7 @@ _COMMON = {
     "nlp_scaling_method": "none",
     "mumps_pivot_order": 6,  # QAMD: it spots the dense columns of the shared parameters
     "honor_original_bounds": "yes",
+    "option_file_name": "",  # or an ipopt.opt that other work left in the folder would be read
 }
 # A start is usually a solved model, so the barrier disturbs it less than by default.
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-4, "bound_frac": 1e-4, "tol": 1e-9}
@@ -58,13 +59,13 @@ _STATUSES = {
 def ipopt_status(solution: Solution) -> str:
     """IPOPT's name for a failure, which is what `FitError.status` holds."""
     alike = (name for name, status in _STATUSES.items() if status.cause == solution.status.cause)
-    return solution.ipopt_status or next(alike)
+    return solution.ipopt_status or next(alike, "Search_Direction_Becomes_Too_Small")
 
 
-def confirm(objective: Objective, solution: Solution) -> Solution:
+def confirm(local: Linearization, solution: Solution) -> Solution:
     """Have IPOPT go on from an optimum that was found without it. It seldom needs an iteration."""
-    point, given = solution.point, objective.options
-    form, local = ExtensiveForm(objective, point), Linearization(objective, point)
+    point, given = solution.point, local.objective.options
+    form = ExtensiveForm(local.objective, point)
     x = form.pack(point)
     scales = _scales(form, x, local, at_optimum=True)
     states, margin = x[form.states], BOUND_TOLERANCE * scales.variables[form.states]
@@ -163,9 +164,23 @@ def _solution(form: ExtensiveForm, outcome: IpoptResult, scales: Scales, others:
         return Solution(point, value, Status.INFEASIBLE)
     # Where a model has huge terms that cancel, IPOPT's residuals can drift from the true ones.
     allowed = _DRIFTED * abs(value) + _SAME_VALUE * scales.objective
-    if status.converged and not abs(value - outcome.objective) <= allowed:
+    has_drifted = not abs(value - outcome.objective) <= allowed
+    if status.converged and (has_drifted or _leaves_equations_broken(form, x, scales)):
         return Solution(point, value, Status.NUMERICAL_FAILURE)
     return Solution(point, value, status, multipliers=multipliers, ipopt_status=outcome.status)
+
+
+def _leaves_equations_broken(form: ExtensiveForm, x: Floats, scales: Scales) -> bool:
+    """IPOPT's test uses the scales of its start, which mislead once a huge term has vanished."""
+    sizes = np.maximum(np.abs(x), scales.variables)
+    sizes[form.decisions] = np.abs(x[form.decisions])
+    for part in form.parts:
+        system, own = part.group.system, slice(part.group.n_states)
+        values, entries = system.linearize(x[part.columns], part.which)
+        terms = system.sum_rows(np.abs(entries) * sizes[part.columns][:, system.jacobian_columns])
+        if (np.abs(values[:, own]) > _DRIFTED * terms[:, own]).any():
+            return True
+    return False
 
 
 def _leaves_checks_broken(form: ExtensiveForm, x: Floats) -> bool:

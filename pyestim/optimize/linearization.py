@@ -14,7 +14,7 @@ from pyestim.model.group import Group
 from pyestim.model.model import Point
 from pyestim.model.newton import newton
 from pyestim.model.sensitivities import Tangent, tangent_step
-from pyestim.model.simulate import back_on_branch
+from pyestim.model.simulate import keep_on_branch
 from pyestim.optimize.objective import Objective
 
 
@@ -112,12 +112,10 @@ class Linearization:
             if not solved.all():
                 # Over a long step, the tangent can be a worse guess than the old states.
                 old_states = np.hstack([here.states, new])[~solved]
-                z[~solved], solved = newton(group.equations, old_states, which[~solved])
-            if not solved.all():
+                z[~solved], solved[~solved] = newton(group.equations, old_states, which[~solved])
+            bounds = (group.lower[which], group.upper[which])
+            if not keep_on_branch(group.equations, z, solved, here.states, which, bounds).all():
                 return None
-            z = back_on_branch(
-                group.equations, z, here.states, which, (group.lower[which], group.upper[which])
-            )
             states[g] = states[g].copy()
             states[g][which] = z[:, : group.n_states]
         return Linearization(self.objective, Point(decisions, tuple(states)))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Mask
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.terms import PriorTerm
 from pyestim.model.model import Model
@@ -46,14 +46,32 @@ class Objective:
 
     @property
     def is_reducible(self) -> bool:
-        """Whether the states are best eliminated, which leaves a problem with residuals."""
+        """Whether the states are best eliminated, which leaves residuals and bounds alone."""
         few = len(self.variables) - self.variables.n_parameters <= _MOST_FREE_VARIABLES
-        return few and not self.model.has_cost
+        return few and not (self.model.has_cost or self.model.has_anchors)
 
     @property
     def data_size(self) -> Any:
         """The whitened length of the data, against which round-off in S is judged."""
         return self.likelihood.errors.size(self.data.value, self.data.measurement_counts)
+
+    @property
+    def dof(self) -> Any:
+        """Roughly the degrees of freedom, so that S over it is s². For a batch, by member."""
+        count = self.data.measurement_counts.sum(axis=-1) - self.variables.movable.sum(axis=-1)
+        return np.maximum(count, 1.0)
+
+    @property
+    def involved(self) -> Mask:
+        """The variables that are shared, or belong to an experiment that counts."""
+        return self.variables.shared | (self.data.counts[..., self.variables.owner] > 0)
+
+    @property
+    def work(self) -> int:
+        """About how many numbers one linearisation handles."""
+        groups = self.model.groups
+        per_group = (len(g.experiments) * g.system.n_rows * (5 + g.n_decisions) for g in groups)
+        return sum(per_group) // 8 + len(self.variables) ** 2 // 8 + 1
 
     def with_variables(self, **changes: Any) -> Objective:
         return replace(self, variables=replace(self.variables, **changes))

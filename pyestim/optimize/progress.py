@@ -1,18 +1,21 @@
 """How hard a solve is to try, and what it has found so far."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from pyestim.arrays import Mask
 from pyestim.model.model import Point
-from pyestim.optimize.effect import runaways
+from pyestim.optimize.effect import NOTHING, runaways, weak_variables
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.solution import Attempt, Solution, Status
 
 _CLEARLY_LOWER = 1e-6  # a relative fall of the objective that no solver's tolerance explains
+_NO_RESIDUALS = 1e-9  # residuals this much shorter than the data are as good as any shorter ones
 
 
 @dataclass(frozen=True)
@@ -21,13 +24,16 @@ class Effort:
 
     near: bool  # The start is the optimum of a similar objective, with its states solved.
     iterations: int  # the budget of one search; none means that nothing is recovered
-    thorough: bool = False  # Distrust a ridge or plateau, and have IPOPT confirm the optimum.
+    restarts: int = 0  # searches from other scales and signs, if it ends on a plateau
+    thorough: bool = False  # Try every method, and have IPOPT confirm the optimum.
+    racing: bool = False  # The members of the batch are starts of one objective.
 
 
 GLANCE = Effort(near=True, iterations=0)  # for a check that can take a failure as its answer
-REFIT = Effort(near=True, iterations=200)
-ONE_START = Effort(near=False, iterations=200)  # one of many, or the answer of another solver
-FIRST_FIT = Effort(near=False, iterations=1000, thorough=True)
+REFIT = Effort(near=True, iterations=200, restarts=2)
+ONE_START = Effort(near=False, iterations=200)  # a second opinion, or the answer of another solver
+ONE_OF_MANY = Effort(near=False, iterations=150, restarts=2, racing=True)
+FIRST_FIT = Effort(near=False, iterations=1000, restarts=8, thorough=True)
 
 
 class Progress:
@@ -36,10 +42,15 @@ class Progress:
     def __init__(self, batch: Objective, member: int, start: Point, effort: Effort) -> None:
         self.batch, self.member, self.start, self.effort = batch, member, start, effort
         self.stepped_in_logs = False  # of variables that the user did not log-scale
-        self.lowest: Point | None = None  # the last lead
+        self.is_delicate = False  # Gauss-Newton steps are known not to settle it.
+        self.rival = math.inf  # in a race, the lowest value of any member
         self.attempts: list[Attempt] = []
-        self.best: Solution | None = None  # converged, or else a lead for IPOPT to follow
-        self.failure: Solution | None = None  # the one to report if nothing converges
+        self.best: Solution | None = None  # the lowest that has converged
+        self.lowest: Solution | None = None  # the lowest that has not, with its states solved
+        self.beyond: Solution | None = None  # the last minimum that broke the limits
+        self.failure: Solution | None = None  # the one that says why, if nothing converges
+        self._simulation: tuple[Point, bool] | None = None
+        self._end: Linearization | None = None
 
     @cached_property
     def objective(self) -> Objective:
@@ -51,15 +62,27 @@ class Progress:
         variables, decisions = self.objective.variables, self.start.decisions
         return bool((variables.clip(decisions) != decisions).any() and variables.movable.any())
 
-    @cached_property
+    @property
+    def given(self) -> Point:
+        """The start within the bounds, with its states as they were given."""
+        return Point(self.objective.variables.clip(self.start.decisions), self.start.states)
+
+    @property
     def simulation(self) -> tuple[Point, bool]:
-        """The start within the bounds with its states solved, and whether they could be."""
-        start = Point(self.objective.variables.clip(self.start.decisions), self.start.states)
-        return self.objective.model.simulate(start, self.objective.data.counts)
+        """That point with its states solved, and whether they could be."""
+        simulate_starts([self])
+        assert self._simulation is not None
+        return self._simulation
 
     @cached_property
     def origin(self) -> Linearization:
         return Linearization(self.objective, self.simulation[0])
+
+    @property
+    def is_evaluable(self) -> bool:
+        """Whether the start is in the model's domain. If not, the user is to hear of that."""
+        (point, solved), model = self.simulation, self.batch.model
+        return model.is_finite(point if solved else model.nudged(point))
 
     @property
     def can_descend(self) -> bool:
@@ -68,12 +91,37 @@ class Progress:
 
     @property
     def converged(self) -> bool:
-        return self.best is not None and self.best.converged
+        """Whether there is a minimum, and no point that was met is clearly lower."""
+        if self.best is None or self.lowest is None:
+            return self.best is not None
+        return not self.is_lower(self.lowest.value, self.best.value, share=1.0)
+
+    @property
+    def reached(self) -> Solution | None:
+        """The best point so far, whether or not it is a minimum."""
+        return self.best if self.converged else self.lowest
+
+    @property
+    def end(self) -> Linearization:
+        assert self.reached is not None
+        if self._end is None or self._end.point is not self.reached.point:
+            self._end = Linearization(self.objective, self.reached.point)
+        return self._end
+
+    @property
+    def weak(self) -> Mask:
+        """The variables that the data say little about at the best point."""
+        end, objective = self.end, self.objective
+        if not np.isfinite(end.jacobian**2).all():
+            return objective.variables.movable
+        s = max(math.sqrt(end.value / objective.dof), _NO_RESIDUALS * objective.data_size)
+        weak = weak_variables(objective.variables, end.point.decisions, end.jacobian, s)
+        return weak & objective.involved
 
     @property
     def ran_away(self) -> bool:
         """Whether it converged with some variable out on a plateau."""
-        if self.best is None or not (self.converged and np.any(self.best.flat)):
+        if self.best is None or not (np.any(self.best.flat) and self.converged):
             return False
         variables, decisions = self.objective.variables, self.best.point.decisions
         away = runaways(variables, decisions, self.best.flat)
@@ -81,38 +129,56 @@ class Progress:
             away &= variables.shared | (decisions != self.start.decisions)
         return bool(away.any())
 
-    @property
-    def met_limits(self) -> bool:
-        return any(attempt.status is Status.OUTSIDE_LIMITS for attempt in self.attempts)
+    def is_lower(self, value: float, other: float, share: float = NOTHING) -> bool:
+        """Whether the difference is more than that share of s², and more than round-off."""
+        if math.isinf(other) or self.batch.model.has_cost:
+            return value < other - _CLEARLY_LOWER * abs(value)
+        floor = (_NO_RESIDUALS * self.objective.data_size) ** 2
+        return bool(other - value > share * value / self.objective.dof + floor)
 
     def tried(self, method: str) -> bool:
         """Whether a method whose name starts so has been tried."""
         return any(attempt.method.startswith(method) for attempt in self.attempts)
 
-    def record(self, method: str, found: Solution, is_lead: bool) -> None:
-        """Note an attempt. One that failed can become the best only if it `is_lead`."""
+    def record(self, method: str, found: Solution, is_solved: bool = False) -> None:
+        """Note an attempt. `is_solved` says that its states are solved, even if it has failed."""
         self.attempts.append(Attempt(method, found.status, found.value))
         if self.batch.options.verbose and not self.effort.near:
             print(f"{method}: objective {found.value:.10g}, {found.status.value}")
-        if not (found.converged or (self.failure and self.failure.ipopt_status)):
+        if found.converged:
+            if self.best is None or self._improves(found, self.best):
+                self.best = found
+            return
+        if found.status is Status.OUTSIDE_LIMITS:
+            self.beyond = found
+        elif is_solved and found.value < (self.lowest.value if self.lowest else math.inf):
+            within = math.isfinite(Linearization(self.objective, found.point).constrained_value)
+            self.lowest, self.beyond = (found, self.beyond) if within else (self.lowest, found)
+        if not (self.failure and self.failure.ipopt_status):
             self.failure = found
-        if found.converged or is_lead or found.status is Status.OUTSIDE_LIMITS:
-            self.best = found if self.best is None else _better(found, self.best)
 
-    def take_lead(self) -> Point:
-        """Hand over the best point. Whatever comes of it replaces it, even if that is higher."""
-        assert self.best is not None
-        self.lowest, self.best = self.best.point, None
-        return self.lowest
+    def _improves(self, found: Solution, best: Solution) -> bool:
+        """Of two minima that are level, the one with all its digits; or else the earlier."""
+        if self.is_lower(best.value, found.value):
+            return False
+        is_sharper = best.status is Status.LEVEL and found.status is Status.OPTIMAL
+        return self.is_lower(found.value, best.value) or (is_sharper and found.is_isolated)
 
     def result(self) -> Solution:
+        """The best minimum; or the best point met, with the reason that it is none."""
         found = self.best if self.converged else self.failure
-        assert found is not None
-        return replace(found, attempts=tuple(self.attempts))
+        found = found or Solution(self.simulation[0], math.inf, Status.NOT_EVALUABLE)
+        if not self.converged and self.lowest is not None:
+            found = replace(self.lowest, status=found.status, ipopt_status=found.ipopt_status)
+        is_solved = self.reached is not None
+        return replace(found, attempts=tuple(self.attempts), is_solved=is_solved)
 
 
-def _better(found: Solution, best: Solution) -> Solution:
-    """The lower one; or if they are level, the one that has converged, or else the earlier."""
-    margin = -_CLEARLY_LOWER if found.converged and not best.converged else _CLEARLY_LOWER
-    is_lower = math.isfinite(found.value) and not found.value >= best.value * (1 - margin)
-    return found if is_lower else best
+def simulate_starts(solves: Sequence[Progress]) -> None:
+    """Solve the states at the starts of several solves together, unless that has been done."""
+    if todo := [solve for solve in solves if solve._simulation is None]:
+        batch = todo[0].batch
+        counts = batch.data.counts[[solve.member for solve in todo]]
+        found = batch.model.simulate_all([solve.given for solve in todo], counts)
+        for solve, simulation in zip(todo, found, strict=True):
+            solve._simulation = simulation

@@ -8,6 +8,7 @@ from pyestim.arrays import Floats, Indices, Mask, sum_by
 from pyestim.likelihood.terms import PriorValues
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities, Tangent, tangent_step
+from pyestim.optimize.instances import Instances
 from pyestim.optimize.objective import Objective
 
 
@@ -15,7 +16,7 @@ class Quadratic:
     """For each member: the objective, half its gradient and half its Gauss-Newton Hessian."""
 
     def __init__(self, priors: PriorValues, alive: Mask, exact: bool) -> None:
-        """Start from the priors alone. `Instances.add_to` adds the data."""
+        """Start from the priors alone. `Iterates.add_to` adds the data."""
         self.value = priors.values.sum(axis=1)
         self.gradient = -priors.residuals @ priors.jacobian
         self.hessian = np.tile(priors.jacobian.T @ priors.jacobian, (len(alive), 1, 1))
@@ -26,31 +27,19 @@ class Quadratic:
         self.usable = alive.copy()
 
 
-class Instances:
-    """The experiments of one group in every member of a batch, and their states.
+class Iterates(Instances):
+    """Instances whose states move along with the decision variables, and are never solved for.
 
     `states` are where the next evaluation happens; the anchor is the last accepted one.
     """
 
     def __init__(self, batch: Objective, g: int, starts: Sequence[Point]) -> None:
-        self.group = group = batch.model.groups[g]
-        counts = batch.data.counts[:, group.experiments]
-        self.member, self.which = np.nonzero(counts)
-        self.decisions = group.decisions[self.which]
-        self._g, self._batch, self._count = g, batch, counts[self.member, self.which]
-        self._rows = group.outputs[self.which]
-        self._measured = batch.data.value[self.member[:, None], self._rows]
-        if all(start is starts[0] for start in starts):
-            self.states = starts[0].states[g][self.which]
-        else:
-            self.states = np.stack([start.states[g] for start in starts])[self.member, self.which]
+        super().__init__(batch, g, starts)
+        group = self.group
         self._anchor = self.states.copy()
         self._anchor_jacobian = np.zeros((*self.states.shape, group.n_decisions))
         self._anchor_checks = np.zeros((len(self.which), group.check_lower.shape[1]))
         self._latest: tuple[Indices, Sensitivities] | None = None
-
-    def _own(self, chosen: Indices, values: Floats) -> Floats:
-        return values[self.member[chosen, None], self.decisions[chosen]]
 
     def add_to(
         self, model: Quadratic, alive: Mask, decisions: Floats, known: Sensitivities | None
@@ -60,15 +49,14 @@ class Instances:
         self._latest = None
         if not len(chosen):
             return
-        member, which, count = self.member[chosen], self.which[chosen], self._count[chosen]
+        member, which, count = self.member[chosen], self.which[chosen], self.count[chosen]
         if known is None:
-            z = np.hstack([self.states[chosen], self._own(chosen, decisions)])
+            z = self.columns(chosen, decisions)
             tangent = Tangent(self.group, z, which)
         local = tangent.sensitivities if known is None else known.take(which)
         self._latest = (chosen, local)
 
-        term = self._batch.likelihood.errors
-        errors = term.expand(self._measured[chosen], local.outputs, self._rows[chosen])
+        errors = self.errors(chosen, local.outputs)
         changes = errors.weigh(local.output_changes)
         products = (changes.transpose(0, 2, 1) @ changes) * count[:, None, None]
         descent = (errors.residuals[:, None, :] @ changes)[:, 0, 1:] * count[:, None]
@@ -105,7 +93,7 @@ class Instances:
     def extrapolate(self, moving: Mask, anchor: Floats, decisions: Floats) -> None:
         """Move the states of some members from their anchor along with the decision variables."""
         chosen = np.flatnonzero(moving[self.member])
-        step = self._own(chosen, tangent_step(anchor, decisions, self._batch.variables.logs))
+        step = self.own(chosen, tangent_step(anchor, decisions, self.batch.variables.logs))
         jacobian = self._anchor_jacobian[slice(None) if len(chosen) == len(self.which) else chosen]
         self.states[chosen] = self._anchor[chosen] + (jacobian @ step[:, :, None])[:, :, 0]
 
@@ -114,12 +102,6 @@ class Instances:
         chosen = np.flatnonzero(among[self.member])
         if not len(chosen):
             return chosen
-        z = np.hstack([self.states[chosen], self._own(chosen, decisions)])
+        z = self.columns(chosen, decisions)
         broken = self.group.breaks_limits(z, self.which[chosen], self._anchor_checks[chosen])
         return self.member[chosen[broken]]
-
-    def states_by_member(self, starts: Sequence[Point]) -> Floats:
-        """All states; those of an experiment that does not count stay as they started."""
-        states = np.stack([start.states[self._g] for start in starts])
-        states[self.member, self.which] = self.states
-        return states

@@ -5,25 +5,30 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pyestim.model.model import Point
-from pyestim.optimize.effect import runaways
+from pyestim.optimize.branches import amplified, has_left_branch, is_unstable_as_given
+from pyestim.optimize.descent import NEWTON_ITERATIONS, descend, polished
+from pyestim.optimize.effect import count_determined, runaways
 from pyestim.optimize.gauss_newton import gauss_newton
 from pyestim.optimize.interior import interior_point
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.nelder_mead import has_kinks, nelder_mead
-from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import Progress
+from pyestim.optimize.restarts import candidates
 from pyestim.optimize.solution import Solution, Status
-from pyestim.optimize.trust_region import descend
+from pyestim.optimize.trust_region import Race
 
-NEWTON_ITERATIONS = 50  # Near a minimum they need under ten, so this is generous.
 _TRIAL_ITERATIONS = 12  # from a start that only looks near, before a proper search takes over
 _NEAR = 0.1  # a relative Gauss-Newton step short enough to need no trust region
 _CONTINUATION_STEPS = 8
-_SHAKE = 0.5  # relative; enough to leave a saddle, and to stay in the region that the user meant
-_SHAKEN_ZERO = 0.1
 _NO_WORSE = 1e-6  # the relative error that IPOPT's barrier and tolerance leave in the objective
+_CANDIDATES = {False: 3, True: 16}  # screened for each restart, by whether the solve is thorough
+_RESTART_ITERATIONS = 100  # One that is ahead by then gets the full budget.
+_CHEAP = 200  # the `work` up to which restarts take a small part of a second
+_UNSOLVED_WORK, _UNSOLVED_ITERATIONS = 200_000, 100  # IPOPT's budget without a solved start
+_ADEQUATE = 0.01  # the p-value from which a known σ explains the residuals
 
 
 class Recovery(NamedTuple):
@@ -32,7 +37,7 @@ class Recovery(NamedTuple):
     name: str
     applies: Callable[[Progress], bool]
     run: Callable[[list[Progress]], list[Solution]]
-    gives_lead: bool = False  # Even if it fails, its point is the lowest that it met.
+    solves_states: bool = False  # Even if it fails, its point satisfies the equations.
 
 
 def _each(method: Callable[..., Solution], **arguments: Any) -> Callable[..., list[Solution]]:
@@ -42,12 +47,6 @@ def _each(method: Callable[..., Solution], **arguments: Any) -> Callable[..., li
 def _newton_from(solves: list[Progress], starts: list[Point]) -> list[Solution]:
     batch = solves[0].batch.members([solve.member for solve in solves])
     return gauss_newton(batch, starts, NEWTON_ITERATIONS)
-
-
-def _polished(objective: Objective, point: Point, iterations: int = NEWTON_ITERATIONS) -> Solution:
-    """Newton steps to full precision. Without logarithms, they can land on a bound at zero."""
-    plain = objective.with_variables(logs=np.zeros_like(objective.variables.logs))
-    return gauss_newton(plain.batch(1), [point], iterations)[0]
 
 
 def _looks_near(solve: Progress) -> bool:
@@ -63,7 +62,7 @@ def _looks_near(solve: Progress) -> bool:
 
 def _trial_steps(solve: Progress) -> Solution:
     limit = solve.objective.options.limit(_TRIAL_ITERATIONS)
-    return _polished(solve.objective, solve.origin.point, limit)
+    return polished(solve.objective.batch(1), [solve.origin.point], limit)[0]
 
 
 def _plain_steps(solves: list[Progress]) -> list[Solution]:
@@ -99,91 +98,176 @@ def _continuation(solve: Progress) -> Solution:
     return _newton_from([solve], [point])[0]
 
 
-def _trust_region(solve: Progress, by_sensitivity: bool = False, seed: int = 0) -> Solution:
-    """Search, then polish. A `seed` shakes the start: equal rate constants can be a saddle."""
-    objective, origin = solve.objective, solve.origin
-    if seed:
-        decisions = np.where(origin.point.decisions == 0, _SHAKEN_ZERO, origin.point.decisions)
-        decisions *= np.random.default_rng(seed).uniform(1 - _SHAKE, 1 + _SHAKE, len(decisions))
-        shaken = Point(objective.variables.clip(decisions), origin.point.states)
-        point, solved = objective.model.simulate(shaken, objective.data.counts)
-        if not solved:
-            return Solution(point, math.inf, Status.NOT_EVALUABLE)
-        origin = Linearization(objective, point)
-    reached = descend(origin, objective.options.limit(solve.effort.iterations), by_sensitivity)
-    found = _polished(objective, reached.point, objective.options.limit(NEWTON_ITERATIONS))
-    if found.status is Status.ITERATION_LIMIT:
-        return Solution(reached.point, reached.value, found.status)
+def _trust_region(solves: list[Progress]) -> list[Solution]:
+    batch, effort = solves[0].batch.members([solve.member for solve in solves]), solves[0].effort
+    race = Race(np.zeros(len(solves), dtype=np.intp), np.array([solve.rival for solve in solves]))
+    starts = [solve.simulation[0] for solve in solves]
+    return descend(batch, starts, effort.iterations, race if effort.racing else None)
+
+
+def _promising_starts(solve: Progress) -> list[Point]:
+    """The lowest candidates among those at which more directions have an effect than at the end."""
+    objective, effort = solve.objective, solve.effort
+    variables, decisions, needed = objective.variables, solve.given.decisions, 0
+    suspects = variables.movable
+    if solve.best is not None and solve.converged:
+        end, suspects = solve.end, solve.weak
+        decisions, norm = end.point.decisions, math.sqrt(end.value)
+        needed = count_determined(variables, decisions, end.jacobian, norm) + 1
+    most = effort.restarts * _CANDIDATES[effort.thorough]
+    found = candidates(objective, solve.given, decisions, suspects, most)
+    if solve.best is not None and not solve.best.singular:  # It is no ridge that is everywhere.
+        needed = min(needed, max((each.determined for each in found), default=0))
+    useful = [each for each in found if each.determined >= needed]
+    useful[1:] = sorted(useful[1:], key=lambda each: each.value)
+    return [each.point for each in useful[: min(effort.restarts, len(found) // 2 + 1)]]
+
+
+def _restarts(solves: list[Progress]) -> list[Solution]:
+    """Search from other scales and signs. Each solve gets the lowest end of its own searches."""
+    pairs = [(k, point) for k, solve in enumerate(solves) for point in _promising_starts(solve)]
+    results = [Solution(solve.start, math.inf, Status.NOT_EVALUABLE) for solve in solves]
+    if not pairs:
+        return results
+    heat, effort = np.array([k for k, _ in pairs]), solves[0].effort
+    batch = solves[0].batch.members([solves[k].member for k in heat])
+    rivals = np.array([min(s.rival, s.reached.value if s.reached else math.inf) for s in solves])
+    found = descend(batch, [p for _, p in pairs], _RESTART_ITERATIONS, Race(heat, rivals[heat]))
+    for k, solution in zip(heat, found, strict=True):
+        solve, best = solves[k], results[k]
+        is_worse = solution.status is Status.OUTSIDE_LIMITS and best.converged
+        if not is_worse and solve.is_lower(solution.value, best.value):
+            results[k] = solution
+    for k, (solve, best) in enumerate(zip(solves, results, strict=True)):
+        if best.status is Status.ITERATION_LIMIT and best.value < rivals[k]:
+            (results[k],) = descend(solve.objective.batch(1), [best.point], effort.iterations)
+    return results
+
+
+def _ipopt(solve: Progress, start: Callable[[Progress], Point], most: float = math.inf) -> Solution:
+    """IPOPT's optimum; to full precision, unless a check or a state bound holds it in place."""
+    objective = solve.objective
+    found = interior_point(objective, start(solve), int(min(solve.effort.iterations, most)))
+    if not (found.converged and objective.is_reducible):
+        return found
+    (refined,) = polished(objective.batch(1), [found.point])
+    if refined.converged and refined.value <= found.value * (1 + _NO_WORSE):
+        return refined
     return found
 
 
-def _ipopt(solve: Progress, start: Callable[[Progress], Point]) -> Solution:
-    """IPOPT's optimum; to full precision, unless a check or a state bound holds it in place."""
-    found = interior_point(solve.objective, start(solve), solve.effort.iterations)
-    if not (found.converged and solve.objective.is_reducible):
-        return found
-    polished = _polished(solve.objective, found.point)
-    no_worse = polished.value <= found.value * (1 + _NO_WORSE)
-    return polished if polished.converged and no_worse else found
+def _beyond_limits(solve: Progress) -> Point:
+    assert solve.beyond is not None
+    return solve.beyond.point
 
 
-def _simulated_start(solve: Progress) -> Point:
+def _lowest_point(solve: Progress) -> Point:
+    return solve.lowest.point if solve.lowest else solve.simulation[0]
+
+
+def _ipopt_from_start(solve: Progress) -> Solution:
+    """Where the model has no solution, IPOPT finds one soon or wanders, and restarts do better."""
     point, solved = solve.simulation
-    return point if solved else solve.objective.model.nudged(point)
-
-
-def _given_start(solve: Progress) -> Point:
-    return Point(solve.simulation[0].decisions, solve.start.states)
+    if solved:
+        return _ipopt(solve, lambda _: point)
+    budget = max(_UNSOLVED_WORK // solve.batch.work, _UNSOLVED_ITERATIONS)
+    most = budget if solve.batch.is_reducible else math.inf
+    return _ipopt(solve, lambda _: solve.batch.model.nudged(point), most)
 
 
 def _without_derivatives(solve: Progress) -> Solution:
-    """From the lowest point that a search reached, if there was one."""
-    return nelder_mead(Linearization(solve.objective, solve.lowest or solve.simulation[0]))
+    return nelder_mead(Linearization(solve.objective, _lowest_point(solve)))
 
 
 def _stalled_nearby(solve: Progress) -> bool:
     """Whether a refit's Gauss-Newton steps failed to settle."""
-    return solve.effort.near and solve.batch.is_reducible and not (solve.best or solve.met_limits)
+    has_stalled = solve.effort.near and not (solve.best or solve.beyond or solve.is_delicate)
+    return has_stalled and solve.batch.is_reducible
 
 
 def _stalled_in_logs(solve: Progress) -> bool:
     return solve.stepped_in_logs and _stalled_nearby(solve)
 
 
+def _slid_off(solve: Progress) -> bool:
+    """Whether a refit has run onto a plateau that the fit itself is clear of."""
+    return solve.effort.near and not solve.is_delicate and solve.ran_away
+
+
 def _lost_the_valley(solve: Progress) -> bool:
-    lost = solve.ran_away or _stalled_nearby(solve)
-    return solve.effort.near and lost and solve.is_displaced
+    return (_slid_off(solve) or _stalled_nearby(solve)) and solve.is_displaced
 
 
 def _needs_search(solve: Progress) -> bool:
     """Continuation keeps to one valley, which need not be the lowest, so it gets a rival."""
-    unsure = not solve.converged or solve.tried("Continuation") or _needs_other_search(solve)
-    return unsure and solve.can_descend
-
-
-def _needs_other_search(solve: Progress) -> bool:
-    """A ridge or plateau may be real, or only where one search happened to end."""
-    if solve.met_limits or solve.tried("IPOPT"):
+    if solve.beyond or solve.is_delicate:
         return False
-    if solve.effort.thorough:
-        return not (solve.best and solve.converged and solve.best.is_isolated) and solve.can_descend
-    return solve.ran_away and solve.is_displaced and solve.can_descend
+    if solve.best and solve.tried("IPOPT"):  # Only an unstable model is beyond a search.
+        return not solve.effort.near and solve.can_descend and not amplified(solve.end).any()
+    unsure = solve.best is None or (solve.effort.thorough and not solve.best.is_isolated)
+    return (unsure or solve.tried("Continuation")) and solve.can_descend
 
 
-def _has_lead(solve: Progress) -> bool:
-    if solve.best is None or solve.converged:
+def _needs_restarts(solve: Progress) -> bool:
+    """A plateau may be what the data say, or only where one search happened to end."""
+    objective, effort = solve.objective, solve.effort
+    if not (effort.restarts and objective.is_reducible and objective.variables.movable.any()):
         return False
-    # With every variable held, IPOPT has nothing to change that could meet the limits.
-    hopeless = solve.met_limits and not solve.objective.variables.movable.any()
-    return solve.effort.thorough or not hopeless
+    if effort.near:
+        return _slid_off(solve) and solve.is_displaced
+    if solve.best is None or not solve.converged:
+        return effort.thorough and solve.beyond is None and solve.is_evaluable
+    if solve.best.multipliers is not None:
+        return False  # Only IPOPT could solve it: limits hold it, or it is unstable.
+    if effort.racing:
+        return solve.is_lower(solve.rival, solve.best.value, share=1.0) and bool(solve.weak.any())
+    known = objective.likelihood.scale_known and objective.work > _CHEAP
+    if known and special.chdtrc(objective.dof, solve.best.value) > _ADEQUATE:
+        return False  # No other optimum can fit much better than to within the noise.
+    return solve.is_lower(0.0, solve.best.value) and bool(solve.weak.any())
+
+
+def _is_in_the_race(solve: Progress, value: float) -> bool:
+    return not solve.effort.racing or not solve.is_lower(solve.rival, value, share=1.0)
 
 
 def _breaks_limits(solve: Progress) -> bool:
-    return solve.met_limits and _has_lead(solve)
+    if solve.beyond is None or (solve.best and solve.best.value <= solve.beyond.value):
+        return False
+    # With every variable held, IPOPT has nothing to change that could meet the limits.
+    hopeless = not (solve.effort.thorough or solve.objective.variables.movable.any())
+    return not hopeless and _is_in_the_race(solve, solve.beyond.value)
+
+
+def _has_lead(solve: Progress) -> bool:
+    if solve.lowest is None or solve.converged:
+        return False
+    is_spent = solve.effort.racing and solve.lowest.status is not Status.STALLED
+    return not is_spent and _is_in_the_race(solve, solve.lowest.value)
 
 
 def _needs_ipopt(solve: Progress) -> bool:
-    return solve.best is None and (solve.effort.thorough or not solve.tried("IPOPT"))
+    """Whether nothing has converged, or only a point that is worse than the start."""
+    effort = solve.effort
+    if effort.racing and solve.batch.is_reducible:
+        return not solve.simulation[1] and math.isinf(solve.rival)
+    if solve.best is None:
+        held = solve.beyond is not None and not solve.objective.variables.movable.any()
+        return effort.thorough or not (held or solve.tried("IPOPT"))
+    if solve.best.multipliers is None or effort.near or not solve.can_descend:
+        return False
+    return solve.is_lower(solve.origin.constrained_value, solve.best.value)
+
+
+def _needs_given_states(solve: Progress) -> bool:
+    """Solving for the states can lose the root that they were meant to choose, or run away."""
+    objective, reached = solve.objective, solve.reached or solve.beyond
+    if not objective.is_reducible or (solve.effort.near and (solve.best or solve.beyond)):
+        return False
+    if solve.effort.near or not solve.attempts:
+        point, solved = solve.simulation
+        return is_unstable_as_given(objective, solve.given, point if solved else None)
+    return reached is not None and has_left_branch(objective, solve.given, reached.point)
 
 
 def _is_unsimulated(solve: Progress) -> bool:
@@ -191,27 +275,26 @@ def _is_unsimulated(solve: Progress) -> bool:
 
 
 def _may_be_on_kink(solve: Progress) -> bool:
-    return solve.best is None and has_kinks(solve.objective.model) and solve.simulation[1]
+    if solve.converged or not has_kinks(solve.objective.model):
+        return False
+    return solve.simulation[1] and (solve.tried("IPOPT") or not solve.effort.racing)
 
+
+FROM_USERS_STATES = "IPOPT from the user's states"
+_from_users_states = _each(_ipopt, start=lambda solve: solve.given)
 
 # After each attempt, a solve takes the first of these that applies and that it has not yet tried.
 RECOVERIES = (
     Recovery("Gauss-Newton from a near start", _looks_near, _each(_trial_steps)),
+    Recovery(FROM_USERS_STATES, _needs_given_states, _from_users_states),
     Recovery("Gauss-Newton in the user's scales", _stalled_in_logs, _plain_steps),
-    Recovery("Gauss-Newton off the plateau", lambda solve: solve.ran_away, _off_the_plateau),
+    Recovery("Gauss-Newton off the plateau", _slid_off, _off_the_plateau),
     Recovery("Continuation", _lost_the_valley, _each(_continuation)),
-    Recovery("IPOPT within the limits", _breaks_limits, _each(_ipopt, start=Progress.take_lead)),
-    Recovery("Trust region", _needs_search, _each(_trust_region), True),
-    *(
-        Recovery(f"Trust region {how}", _needs_other_search, _each(_trust_region, **change), True)
-        for how, change in (
-            ("scaled by sensitivity", {"by_sensitivity": True}),
-            ("from a shaken start", {"seed": 2}),
-            ("from another shaken start", {"seed": 3}),
-        )
-    ),
-    Recovery("IPOPT from the best point", _has_lead, _each(_ipopt, start=Progress.take_lead)),
-    Recovery("IPOPT from the start", _needs_ipopt, _each(_ipopt, start=_simulated_start)),
-    Recovery("IPOPT from the user's states", _is_unsimulated, _each(_ipopt, start=_given_start)),
+    Recovery("Trust region", _needs_search, _trust_region, True),
+    Recovery("IPOPT within the limits", _breaks_limits, _each(_ipopt, start=_beyond_limits)),
+    Recovery("IPOPT from the best point", _has_lead, _each(_ipopt, start=_lowest_point)),
+    Recovery("IPOPT from the start", _needs_ipopt, _each(_ipopt_from_start)),
+    Recovery("Restarts", _needs_restarts, _restarts, True),
+    Recovery(FROM_USERS_STATES, _is_unsimulated, _from_users_states),
     Recovery("Nelder-Mead", _may_be_on_kink, _each(_without_derivatives)),
 )

@@ -1,5 +1,6 @@
 """The one entrance to the solvers, for a first fit and for every refit."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,12 +10,16 @@ import numpy as np
 from pyestim.arrays import Mask
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
+from pyestim.optimize.descent import NEWTON_ITERATIONS
 from pyestim.optimize.gauss_newton import gauss_newton
 from pyestim.optimize.interior import confirm
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.progress import Effort, Progress
-from pyestim.optimize.recoveries import NEWTON_ITERATIONS, RECOVERIES, Recovery
-from pyestim.optimize.solution import Solution
+from pyestim.optimize.progress import Effort, Progress, simulate_starts
+from pyestim.optimize.recoveries import RECOVERIES, Recovery
+from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.trust_region import trust_region
+
+_DELICATE_ITERATIONS = 20  # of a search that stands in for Gauss-Newton steps, and has no budget
 
 
 class WarmStart(NamedTuple):
@@ -22,6 +27,7 @@ class WarmStart(NamedTuple):
 
     logs: Mask  # the variables whose valley is straighter in logarithms
     sensitivities: Sequence[Sensitivities] | None = None  # if all refits start at that optimum
+    is_delicate: bool = False  # It is too flat or ill-conditioned for Gauss-Newton steps to settle.
 
 
 @np.errstate(all="ignore")
@@ -37,20 +43,52 @@ def minimise(
         batch = replace(batch, options=replace(batch.options, verbose=False))
     solves = waiting = [Progress(batch, b, start, effort) for b, start in enumerate(starts)]
     if effort.near and batch.is_reducible:
-        logs, known = warm or WarmStart(batch.variables.logs)
-        found = gauss_newton(batch.with_variables(logs=logs), starts, NEWTON_ITERATIONS, known)
-        stepped_in_logs = bool((logs != batch.variables.logs).any())
-        for solve, solution in zip(solves, found, strict=True):
-            solve.record("Gauss-Newton", solution, is_lead=False)
-            solve.stepped_in_logs = stepped_in_logs
+        warm = warm or WarmStart(batch.variables.logs)
+        (_search_nearby if warm.is_delicate else _step_nearby)(solves, warm)
         waiting = [s for s in solves if effort.iterations and (not s.converged or s.ran_away)]
+    elif not effort.near:
+        simulate_starts(solves)
     while waiting:
         waiting = _recover(waiting)
+        if effort.racing:
+            lowest = min((s.reached.value for s in solves if s.reached), default=math.inf)
+            for solve in solves:
+                solve.rival = lowest
     for solve in solves:
-        if effort.thorough and solve.best and solve.converged and not solve.tried("IPOPT"):
-            confirmed, solve.best = confirm(solve.objective, solve.best), None
-            solve.record("IPOPT's confirmation", confirmed, is_lead=False)
+        if effort.thorough and solve.converged and not solve.tried("IPOPT"):
+            _confirm(solve)
     return [solve.result() for solve in solves]
+
+
+def _step_nearby(solves: list[Progress], warm: WarmStart) -> None:
+    batch, starts = solves[0].batch, [solve.start for solve in solves]
+    in_logs = batch.with_variables(logs=warm.logs)
+    found = gauss_newton(in_logs, starts, NEWTON_ITERATIONS, warm.sensitivities)
+    stepped_in_logs = bool((warm.logs != batch.variables.logs).any())
+    for solve, solution in zip(solves, found, strict=True):
+        solve.record("Gauss-Newton", solution)
+        solve.stepped_in_logs = stepped_in_logs
+
+
+def _search_nearby(solves: list[Progress], _: WarmStart) -> None:
+    simulate_starts(solves)
+    batch, starts = solves[0].batch, [solve.simulation[0] for solve in solves]
+    iterations = solves[0].effort.iterations or _DELICATE_ITERATIONS
+    for solve, found in zip(
+        solves, trust_region(batch, starts, iterations, near=True), strict=True
+    ):
+        if not solve.simulation[1]:
+            found = Solution(solve.start, math.inf, Status.NOT_EVALUABLE)
+        solve.record("Trust region", found, is_solved=True)
+        solve.is_delicate = True
+
+
+def _confirm(solve: Progress) -> None:
+    """IPOPT's test is too strict for a level S, so then it runs only for the user's options."""
+    assert solve.best is not None
+    if solve.best.status is Status.OPTIMAL or solve.batch.options.ipopt:
+        confirmed, solve.best = confirm(solve.end, solve.best), None
+        solve.record("IPOPT's confirmation", confirmed)
 
 
 def _recover(solves: list[Progress]) -> list[Progress]:
@@ -61,7 +99,9 @@ def _recover(solves: list[Progress]) -> list[Progress]:
         untried = (recovery for recovery in RECOVERIES if recovery.name not in tried)
         if recovery := next((each for each in untried if each.applies(solve)), None):
             queues.setdefault(recovery, []).append(solve)
-    for recovery, queue in queues.items():
-        for solve, found in zip(queue, recovery.run(queue), strict=True):
-            solve.record(recovery.name, found, recovery.gives_lead)
+    # The cheapest goes first, since in a race its results may spare the others their turn.
+    first = min(queues, key=RECOVERIES.index, default=None)
+    if first is not None:
+        for solve, found in zip(queues[first], first.run(queues[first]), strict=True):
+            solve.record(first.name, found, first.solves_states)
     return [solve for queue in queues.values() for solve in queue]

@@ -17,12 +17,15 @@ class Status(Enum):
     """How a solve ended. The value of a failure is its cause, as tables show it."""
 
     OPTIMAL = "optimal"
+    LEVEL = "level"  # What is left to gain is statistically nothing.
     ACCEPTABLE = "acceptable"  # by IPOPT's looser tolerance only
     UNCONFIRMED = "unconfirmed"  # passes the optimality test, but IPOPT failed there
     ON_KINK = "on a kink"  # found without derivatives, because they jump there
     OUTSIDE_LIMITS = "outside limits"  # a minimum, but a state bound or a check fails there
     INFEASIBLE = "infeasible"
     ITERATION_LIMIT = "iteration limit"
+    STALLED = "stalled"  # S still falls, but every step towards that fails.
+    OUTRUN = "dropped"  # too far behind another start to catch up
     TIME_LIMIT = "time limit"
     DIVERGED = "diverged"
     NOT_EVALUABLE = "model not evaluable"
@@ -31,7 +34,7 @@ class Status(Enum):
 
     @property
     def converged(self) -> bool:
-        return self in (Status.OPTIMAL, Status.ACCEPTABLE, Status.UNCONFIRMED, Status.ON_KINK)
+        return self.name in ("OPTIMAL", "LEVEL", "ACCEPTABLE", "UNCONFIRMED", "ON_KINK")
 
     @property
     def cause(self) -> str:
@@ -66,6 +69,7 @@ class Solution:
     value: float
     status: Status
     attempts: tuple[Attempt, ...] = ()
+    is_solved: bool = False  # Even if it failed, the point satisfies the equations and the limits.
     # From the solvers that eliminate the states:
     gradient: Floats | None = None
     flat: Mask | bool = False  # the variables that could move, but have no effect here

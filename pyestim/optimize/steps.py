@@ -88,11 +88,18 @@ def newton_step(
         hessian = np.where(free, full, hessian)
         # The two Hessians together need not be convex, so a bound waits for the next step.
         held = held | (convex[:, None] & _presses(variables, here, gradient))
+    below, above = (np.where(held, 0.0, bound) for bound in step_bounds(variables, here))
+    return bounded_step(gradient, hessian, below, above)
+
+
+def step_bounds(variables: Variables, here: Floats) -> tuple[Floats, Floats]:
+    """The steps that would take each variable to its lower bound, and to its upper."""
+    logs = _in_logs(variables, here)
     below, above = (
-        np.where(held, 0.0, np.where(logs, np.log(np.maximum(bound, 0.0) / here), bound - here))
+        np.where(logs, np.log(np.maximum(bound, 0.0) / here), bound - here)
         for bound in (variables.lower, variables.upper)
     )
-    return bounded_step(gradient, hessian, below, above)
+    return below, above
 
 
 def _presses(variables: Variables, here: Floats, gradient: Floats) -> Mask:

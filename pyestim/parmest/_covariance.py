@@ -21,7 +21,7 @@ from pyestim.results.base import square_frame
 
 # The findings of the core that put a covariance in doubt.
 _UNDETERMINED = ("no_effect", "not_identifiable", "free_variables")
-_DOUBTS = (*_UNDETERMINED, "at_bound", "active_constraint", "not_converged")
+_DOUBTS = (*_UNDETERMINED, "at_bound", "active_constraint", "not_converged", "flat_directions")
 _VISIBLE = 1e-9  # a relative change of the outputs that stands clear of the solvers' tolerance
 
 

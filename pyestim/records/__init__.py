@@ -7,6 +7,7 @@ from pyestim.records.findings import (
     FAILED,
     FIXED,
     FOUND,
+    ILL_CONDITIONED,
     INTERRUPTED,
     OK,
     OPEN,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 ESTIMATED, FIXED, AT_BOUND, UNDETERMINED = "estimated", "fixed", "at bound", "not identifiable"
 OK, INTERRUPTED = "ok", "interrupted"
+ILL_CONDITIONED = "ill_conditioned"
 FOUND, OPEN, FAILED = "found", "open", "failed"
 
 

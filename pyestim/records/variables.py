@@ -58,6 +58,20 @@ class Variables:
         """The typical size of each. A value may be near zero by chance, so the start counts too."""
         return np.maximum(np.abs(decisions), np.where(self.start == 0, 1.0, np.abs(self.start)))
 
+    def with_free(self, names: list[str], owners: list[int], start: Floats) -> Variables:
+        """With more free variables, which have no bounds."""
+        unbounded = np.full(len(names), np.inf)
+        return replace(
+            self,
+            names=self.names + names,
+            units=self.units + [""] * len(names),
+            owner=np.append(self.owner, owners),
+            start=np.append(self.start, start),
+            lower=np.append(self.lower, -unbounded),
+            upper=np.append(self.upper, unbounded),
+            logs=np.pad(self.logs, (0, len(names))),
+        )
+
     def only_parameters(self) -> Variables:
         columns = ("names", "units", "owner", "start", "lower", "upper", "logs")
         return replace(self, **{name: getattr(self, name)[: self.n_parameters] for name in columns})

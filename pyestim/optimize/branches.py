@@ -1,0 +1,75 @@
+"""Whether solving for the states has lost the solution that the user's initial values describe."""
+
+import numpy as np
+
+from pyestim.arrays import Floats, Mask, ratio, sum_by
+from pyestim.model.anchors import AMPLIFIED
+from pyestim.model.model import Point
+from pyestim.model.newton import newton
+from pyestim.optimize.linearization import Linearization
+from pyestim.optimize.objective import Objective
+
+_FAR_BETTER = 4.0  # a factor in an experiment's S, which is a factor of two in its residuals
+_STANDS_OUT = 25.0  # times the usual square of a residual
+_ROUGHLY = 0.3  # residuals this much shorter than the data show that a guess was meant
+_SAME_ROOT = 1e-4  # a difference of states, as a share of their family's size
+
+
+def misfits(objective: Objective, point: Point) -> Floats:
+    """Each experiment's part of S, with the states as they stand."""
+    data = objective.data
+    errors = objective.likelihood.errors.expand(data.value, objective.model.outputs(point))
+    return sum_by(data.experiment, np.nan_to_num(errors.values, nan=np.inf), len(data.experiments))
+
+
+def follows_data(objective: Objective, given: Point, solved: Point | None) -> Mask:
+    """The experiments whose given states fit far better than the solved ones, if there are any."""
+    if solved is None:
+        return np.isfinite(misfits(objective, given))
+    own = misfits(objective, Point(solved.decisions, given.states))
+    return _FAR_BETTER * own < misfits(objective, solved)
+
+
+def amplified(local: Linearization, factor: float = AMPLIFIED) -> Mask:
+    """The experiments whose outputs change far faster than some decision variable does."""
+    objective, decisions = local.objective, local.point.decisions
+    found = np.zeros(len(objective.data.experiments), dtype=bool)
+    for tangent in local.tangents.values():
+        group, which = tangent.group, tangent.which
+        if not group.equations.by_states.is_diagonal:  # Growth takes a chain of states.
+            rows, errors = group.outputs[which], local.errors_of(tangent)
+            values = np.stack([objective.data.value[rows], local.predicted[rows]], axis=2)
+            size = np.linalg.norm(errors.weigh(values), axis=(1, 2))
+            effects = np.linalg.norm(local.output_jacobian(tangent), axis=1)
+            effects *= np.abs(decisions[group.decisions[which]])
+            found[group.experiments[which]] = effects.max(axis=1, initial=0.0) > factor * size
+    return found
+
+
+def is_unstable_as_given(objective: Objective, given: Point, solved: Point | None) -> bool:
+    """Whether some experiment has states that follow its data, and simulating runs away."""
+    if not (follows := follows_data(objective, given, solved)).any():
+        return False
+    data, errors = objective.data, objective.likelihood.errors
+    sizes = sum_by(data.experiment, errors.expand(data.value, 0 * data.value).values, len(follows))
+    follows &= misfits(objective, given) < _ROUGHLY**2 * sizes
+    return bool(follows.any() and (follows & amplified(Linearization(objective, given))).any())
+
+
+def has_left_branch(objective: Objective, given: Point, end: Point) -> bool:
+    """Whether some experiment fits poorly, on a root that its given states do not lead to."""
+    data, values = objective.data, misfits(objective, end)
+    squares = ratio(values, np.bincount(data.experiment, minlength=len(values)))
+    usual = 1.0 if objective.likelihood.scale_known else np.quantile(squares, 0.25)
+    worse, poor = follows_data(objective, given, end), squares > _STANDS_OUT * usual
+    for g, group in enumerate(objective.model.groups):
+        # A trajectory has one root, and seldom a first guess that says anything.
+        doubted = worse | (poor & ~np.any(group.square.on_mesh))
+        if len(which := np.flatnonzero((doubted & (data.counts > 0))[group.experiments])):
+            z = objective.model.columns(Point(end.decisions, given.states), g)[which]
+            z, solved = newton(group.equations, group.system.settle_lifted(z, which), which)
+            states = end.states[g][which]
+            apart = np.abs(z[:, : group.n_states] - states)
+            if not (solved.all() and (apart <= _SAME_ROOT * group.equations.typical(states)).all()):
+                return True
+    return False

@@ -1,0 +1,161 @@
+"""The residuals of a batch as functions of the decision variables alone, on solved states."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices, Mask, finite_rows, sum_by
+from pyestim.likelihood.terms import Errors
+from pyestim.model.model import Point
+from pyestim.model.newton import newton
+from pyestim.model.sensitivities import Tangent, tangent_step
+from pyestim.model.simulate import keep_on_branch
+from pyestim.optimize.instances import Instances, points_of
+from pyestim.optimize.objective import Objective
+
+_ACCURACY = 1e-8  # of the states at a trial point. Linearising there corrects them once more.
+
+
+class _Linearised(NamedTuple):
+    """Some instances of a group at their accepted point."""
+
+    part: Instances
+    chosen: Indices
+    tangent: Tangent
+    errors: Errors
+
+
+class Reduced:
+    """Arrays have a row for every member. Only the rows of those that were asked for are set.
+
+    After `linearise`, the Gauss-Newton step d solves `jacobian` d ≈ `residuals`.
+    """
+
+    def __init__(self, batch: Objective, starts: Sequence[Point]) -> None:
+        self.batch, self._starts = batch, starts
+        self._parts = [Instances(batch, g, starts) for g in range(len(batch.model.groups))]
+        self.decisions = np.stack([start.decisions for start in starts])
+        self.value, self.usable = np.full(len(starts), np.inf), np.zeros(len(starts), dtype=bool)
+        priors = batch.likelihood.expand_priors(self.decisions)
+        self._prior_rows = slice(len(batch.data), len(batch.data) + len(priors.jacobian))
+        # Rows of zeros make up for too few measurements, so that the QR factor is square.
+        height = max(self._prior_rows.stop, len(batch.variables))
+        self.residuals = np.zeros((len(starts), height))
+        self.jacobian = np.zeros((len(starts), height, len(batch.variables)))
+        self._linearised: list[_Linearised] = []
+        self._bends: list[Floats] = []
+        self._before = (self.decisions, [part.states for part in self._parts])
+        self._trials: list[tuple[Instances, Indices, Floats]] = []
+
+    def points(self) -> list[Point]:
+        return points_of(self._parts, self._starts, self.decisions)
+
+    def linearise(self, members: Mask) -> None:
+        priors = self.batch.likelihood.expand_priors(self.decisions)
+        self.residuals[:, self._prior_rows] = priors.residuals
+        self.jacobian[:, self._prior_rows] = priors.jacobian
+        self.value[members], self.usable[members] = priors.values.sum(axis=1)[members], True
+        self._linearised = []
+        for part in self._parts:
+            if not len(chosen := np.flatnonzero(members[part.member])):
+                continue
+            member, rows, count = part.member[chosen], part.rows[chosen], part.count[chosen]
+            tangent = Tangent(part.group, part.columns(chosen, self.decisions), part.which[chosen])
+            local, root = tangent.sensitivities, np.sqrt(count)[:, None]
+            errors = part.errors(chosen, local.outputs)
+            part.states[chosen[local.usable]] = local.states[local.usable]
+            self.value += sum_by(member, errors.values.sum(axis=1) * count, len(members))
+            self.residuals[member[:, None], rows] = errors.residuals * root
+            where = (member[:, None, None], rows[:, :, None], part.decisions[chosen, None, :])
+            self.jacobian[where] = errors.weigh(local.output_jacobian) * root[:, :, None]
+            self.usable[member[~local.usable]] = False
+            self._linearised.append(_Linearised(part, chosen, tangent, errors))
+        self.usable &= np.isfinite(self.value) & finite_rows(self.jacobian**2)
+        self._bends = [np.zeros(own.tangent.sensitivities.states.shape) for own in self._linearised]
+
+    def curvature(self) -> Floats:
+        """What the exact Hessian adds to JᵀJ."""
+        size, width = self.decisions.shape
+        total = np.zeros(size * width**2)
+        for part, chosen, tangent, errors in self._linearised:
+            white = errors.weigh(tangent.sensitivities.output_jacobian)
+            added = errors.exact_hessian(white) - white.transpose(0, 2, 1) @ white
+            added += tangent.curvature(-errors.weigh_transposed(errors.residuals))
+            where = part.member[chosen, None] * width + part.decisions[chosen]
+            pairs = where[:, :, None] * width + part.decisions[chosen, None, :]
+            total += sum_by(pairs, added * part.count[chosen, None, None], len(total))
+        return total.reshape(size, width, width)
+
+    def bend(self, nearby: Floats, share: float) -> Floats:
+        """The second-order change of the predictions along a step, in the units of `residuals`.
+
+        `nearby` are the decision variables at that `share` of the step. The states' own bend is
+        kept, to predict them with.
+        """
+        first_order = tangent_step(self.decisions, nearby, self.batch.variables.logs)
+        bend = np.zeros(self.residuals.shape)
+        for k, (part, chosen, tangent, errors) in enumerate(self._linearised):
+            local, step = tangent.sensitivities, part.own(chosen, first_order)[:, :, None]
+            straight = local.states + (local.state_jacobian @ step)[:, :, 0]
+            states, outputs = tangent.corrected(np.hstack([straight, part.own(chosen, nearby)]))
+            self._bends[k] = np.nan_to_num(states - straight, posinf=0, neginf=0) / share**2
+            rest = (outputs - local.outputs)[:, :, None] - local.output_jacobian @ step
+            white = errors.weigh(rest)[:, :, 0] * np.sqrt(part.count[chosen, None])
+            bend[part.member[chosen, None], part.rows[chosen]] = white / share**2
+        return bend
+
+    def attempt(self, members: Mask, trial: Floats, bent: Floats) -> Floats:
+        """The objective at a trial point; infinite where the states cannot be followed there.
+
+        `bent` is how much of its last `bend` each member's step has.
+        """
+        values = self.batch.likelihood.expand_priors(trial).values.sum(axis=1)
+        first_order = tangent_step(self.decisions, trial, self.batch.variables.logs)
+        self._trials, members = [], members.copy()
+        for (part, chosen, tangent, _), bend in zip(self._linearised, self._bends, strict=True):
+            if not (tried := members[part.member[chosen]]).any():
+                continue
+            group, local = part.group, tangent.sensitivities
+            change = (local.state_jacobian @ part.own(chosen, first_order)[:, :, None])[:, :, 0]
+            guess = (local.states + change + bend * bent[part.member[chosen], None])[tried]
+            chosen = chosen[tried]
+            member, which = part.member[chosen], part.which[chosen]
+            z = np.hstack([guess, part.own(chosen, trial)])
+            z, solved = newton(group.equations, z, which, tolerance=_ACCURACY)
+            bounds = (group.lower[which], group.upper[which])
+            solved = keep_on_branch(group.equations, z, solved, part.states[chosen], which, bounds)
+            errors = part.errors(chosen, group.system.values(z, which)[:, group.output_rows])
+            values += sum_by(member, errors.values.sum(axis=1) * part.count[chosen], len(values))
+            members[member[~solved]] = False
+            self._trials.append((part, chosen, z[:, : group.n_states]))
+        return np.where(members & np.isfinite(values), values, np.inf)
+
+    def accept(self, members: Mask, trial: Floats) -> None:
+        """Move some members to the point of their last `attempt`."""
+        self._before = (self.decisions.copy(), [part.states.copy() for part in self._parts])
+        self.decisions[members] = trial[members]
+        for part, chosen, states in self._trials:
+            moved = members[part.member[chosen]]
+            part.states[chosen[moved]] = states[moved]
+
+    def retreat(self, members: Mask) -> None:
+        """Undo the last `accept` for some members."""
+        decisions, states = self._before
+        self.decisions[members] = decisions[members]
+        for part, old in zip(self._parts, states, strict=True):
+            part.states[members[part.member]] = old[members[part.member]]
+
+    def breaks_limits(self, members: Mask) -> Mask:
+        """Which of these members have a state outside its bounds, or fail a check."""
+        broken = np.zeros(len(members), dtype=bool)
+        for part in self._parts:
+            if len(chosen := np.flatnonzero(members[part.member])):
+                group, z, which = (
+                    part.group,
+                    part.columns(chosen, self.decisions),
+                    part.which[chosen],
+                )
+                checks = group.system.values(z, which)[:, group.check_rows]
+                broken[part.member[chosen[group.breaks_limits(z, which, checks)]]] = True
+        return broken
