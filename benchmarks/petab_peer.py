@@ -6,6 +6,7 @@ from pathlib import Path
 
 import fides
 import numpy as np
+import pandas as pd
 import petab.v1 as petab
 import pypesto.optimize
 import pypesto.petab
@@ -22,6 +23,9 @@ class Peer:
         self.published, self.names = published, list(published.published.index)
         table = published.files.parameter_df
         table["estimate"] = table.index.isin(self.names).astype(int)
+        rows, observables = published.files.measurement_df, published.files.observable_df
+        rows["noiseParameters"] = pd.concat(run["rows"].sigma for run in published.runs.values())
+        observables["noiseFormula"] = "noiseParameter1_" + observables.index
         if petab.measurement_table_has_timepoint_specific_mappings(
             published.files.measurement_df, allow_scalar_numeric_noise_parameters=True
         ):

@@ -20,6 +20,9 @@ _COMMON = {
     "honor_original_bounds": "yes",
     "option_file_name": "",  # or an ipopt.opt that other work left in the folder would be read
 }
+# Far from a solution, MUMPS's usual threshold delays so many pivots that one iteration of a large
+# problem can take minutes. IPOPT still raises the threshold if its steps are inaccurate.
+_LARGE, _SMALL = {"mumps_pivtol": 1e-10, "mumps_pivtolmax": 1e-5}, 500
 # A start is usually a solved model, so the barrier disturbs it less than by default.
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-4, "bound_frac": 1e-4, "tol": 1e-9}
 # At an optimum with its multipliers, the barrier must not disturb it at all.
@@ -87,7 +90,7 @@ def interior_point(objective: Objective, point: Point, iterations: int) -> Solut
     for rescaling in range(_MOST_RESCALINGS + 1):
         x = form.pack(point)
         scales = _scales(form, x, Linearization(objective, point), at_optimum=False)
-        options = {**_COMMON, **style, **given.ipopt}
+        options = {**_COMMON, **(_LARGE if len(x) > _SMALL else {}), **style, **given.ipopt}
         outcome = run_ipopt(form, x, scales, options, given.verbose, multipliers)
         result = _solution(form, outcome, scales, point)
         if not result.converged or (rescaling and outcome.iterations <= _FEW_ITERATIONS):

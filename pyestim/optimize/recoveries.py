@@ -110,13 +110,15 @@ def _promising_starts(solve: Progress) -> list[Point]:
     objective, effort = solve.objective, solve.effort
     variables, decisions, needed = objective.variables, solve.given.decisions, 0
     suspects = variables.movable
-    if solve.best is not None and solve.converged:
+    if solve.converged or effort.racing:
         end, suspects = solve.end, solve.weak
         decisions, norm = end.point.decisions, math.sqrt(end.value)
         needed = count_determined(variables, decisions, end.jacobian, norm) + 1
     most = effort.restarts * _CANDIDATES[effort.thorough]
     found = candidates(objective, solve.given, decisions, suspects, most)
-    if solve.best is not None and not solve.best.singular:  # It is no ridge that is everywhere.
+    if (
+        solve.reached is not None and not solve.reached.singular
+    ):  # It is no ridge that is everywhere.
         needed = min(needed, max((each.determined for each in found), default=0))
     useful = [each for each in found if each.determined >= needed]
     useful[1:] = sorted(useful[1:], key=lambda each: each.value)
@@ -215,12 +217,15 @@ def _needs_restarts(solve: Progress) -> bool:
         return False
     if effort.near:
         return _slid_off(solve) and solve.is_displaced
+    if effort.racing:
+        reached = solve.reached
+        if reached is None or reached.multipliers is not None:
+            return False
+        return not _is_in_the_race(solve, reached.value) and bool(solve.weak.any())
     if solve.best is None or not solve.converged:
         return effort.thorough and solve.beyond is None and solve.is_evaluable
     if solve.best.multipliers is not None:
         return False  # Only IPOPT could solve it: limits hold it, or it is unstable.
-    if effort.racing:
-        return solve.is_lower(solve.rival, solve.best.value, share=1.0) and bool(solve.weak.any())
     known = objective.likelihood.scale_known and objective.work > _CHEAP
     if known and special.chdtrc(objective.dof, solve.best.value) > _ADEQUATE:
         return False  # No other optimum can fit much better than to within the noise.
@@ -263,6 +268,8 @@ def _needs_given_states(solve: Progress) -> bool:
     """Solving for the states can lose the root that they were meant to choose, or run away."""
     objective, reached = solve.objective, solve.reached or solve.beyond
     if not objective.is_reducible or (solve.effort.near and (solve.best or solve.beyond)):
+        return False
+    if solve.effort.near and solve.is_displaced:
         return False
     if solve.effort.near or not solve.attempts:
         point, solved = solve.simulation
