@@ -16,7 +16,7 @@ MODELS = Path(tempfile.gettempdir()) / "pyestim-amici-models"  # Compiling one t
 
 
 class Peer:
-    """Forward sensitivities and the Gauss-Newton Hessian, which suit Fides best on least squares."""
+    """With forward sensitivities and the Gauss-Newton Hessian, as suits least squares."""
 
     def __init__(self, published):
         logging.disable(logging.ERROR)  # Its debugging output would slow it down.

@@ -206,11 +206,13 @@ class Assembly:
             keys.append(start + np.flip(order, backwards).ravel())
         return np.concatenate(keys)[self.ids]
 
-    def columns_at_ends(self) -> list[int]:
-        """The scalars, and the variables at the open ends of all their axes."""
+    def columns_at_ends(self, closed: bool = False) -> list[int]:
+        """The scalars, and the variables at the open ends of all their axes, or at the `closed`."""
         own, ids = self.discretisation, []
         for field, start in self._start_of.items():
-            node = np.array([[own.meshes[a].open_end for a in field.axes]], dtype=np.intp)
+            meshes = [own.meshes[a] for a in field.axes]
+            ends = [len(m.nodes) - 1 - m.open_end if closed else m.open_end for m in meshes]
+            node = np.array([ends], dtype=np.intp)
             ids.append(
                 start + own.places(Leaf(field, (None,) * len(field.axes)), field.axes, node)[0]
             )

@@ -175,16 +175,24 @@ def _suspicion(recording: MeshedRecording, free: Sequence[str]) -> Floats:
         for field in assembly.fields
     ]
     score = np.array(by_field)[assembly.field_of]
+    score[_final_states(assembly)] = 3.5  # Only its end determines an unstable trajectory.
     for column in assembly.columns_at_ends():
         if assembly.fields[assembly.field_of[column]].state_of:
             score[column] = 4.0  # a missing initial condition
+    for column in {*assembly.columns_at_ends(), *_final_states(assembly)}:
         score[column] += 9.0 * (plain_name(recording.column_name(column)) in free)
     return score
 
 
+def _final_states(assembly: Assembly) -> list[int]:
+    ends = assembly.columns_at_ends(closed=True)
+    return [column for column in ends if assembly.fields[assembly.field_of[column]].state_of]
+
+
 def _refuse_free_functions(recording: MeshedRecording, free: Indices) -> None:
     """A variable that is free all along an axis has as many values as the mesh has nodes."""
-    loose = np.setdiff1d(free, recording.assembly.columns_at_ends()).tolist()
+    ends = recording.assembly.columns_at_ends() + _final_states(recording.assembly)
+    loose = np.setdiff1d(free, ends).tolist()
     places = (recording.assembly.place(column) for column in loose)
     axes = recording.continuous.axes
     names = dict.fromkeys(

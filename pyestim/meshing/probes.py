@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from pyomo.common.numeric_types import RegisterNumericType
+
 
 class AnyTime:
     """Stands for all the inner points of an axis. It serves as an index, and as nothing else."""
@@ -63,6 +65,11 @@ class WatchedTime(_Watched):
         self = super().__new__(cls, time)
         self.time, self.slope, self.axis, self.switches = float(time), 1.0, axis, switches
         return self
+
+
+# Otherwise Pyomo's functions, as in pyo.sin(t), do not take these for numbers.
+RegisterNumericType(_Watched)
+RegisterNumericType(WatchedTime)
 
 
 def _watching(name: str, follow: Callable[..., float | None]) -> None:

@@ -1,14 +1,15 @@
 """Other starts, for a search that has ended where the data say little about some variables."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask, any_along
+from pyestim.arrays import Floats, Mask
 from pyestim.model.model import Point
-from pyestim.optimize.effect import count_determined
+from pyestim.optimize.effect import PLATEAU, count_determined, has_no_effect
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.reduced import Reduced
 from pyestim.records import Variables
@@ -17,6 +18,7 @@ _DECADES = 9  # A start can be this many orders of magnitude off through its uni
 _DRAWN_DECADES, _OTHER_SIGN = 4, 0.25  # for random scales: their range, and the chance of a flip
 _SHAKE = 0.5  # relative; enough to leave a saddle, and to stay in the region that the user meant
 _ABSURD = 1e6  # Predictions this many times the data drown the round-off of all other equations.
+_BISECTIONS, _LEVEL = 20, 1e-6  # in search of a step; a relative change of S that is no step
 _AFFORDABLE, _FEWEST = 40_000, 3  # the `work` of all candidates together; the least count
 
 
@@ -44,16 +46,52 @@ def candidates(
         _rescaled(variables, start.decisions, suspects, random, downwards=True),
     )
     rows = itertools.islice(itertools.chain.from_iterable(zip(*streams, strict=False)), count)
+    found = _evaluated(objective, start, list(rows))
+    unfelt = suspects & ~np.any([each.has_effect for each in found if each] or [suspects], axis=0)
+    for j in np.flatnonzero(unfelt)[: count // _BISECTIONS]:
+        found.append(_on_the_step(objective, start, int(j)))
+    return [each for each in found if each]
+
+
+def _evaluated(objective: Objective, start: Point, rows: list[Floats]) -> list[Candidate | None]:
+    variables, batch = objective.variables, objective.batch(len(rows))
     guesses = [Point(variables.clip(row), start.states) for row in rows]
-    simulated = objective.model.simulate_all(guesses, objective.batch(count).data.counts)
-    if not (points := [point for point, solved in simulated if solved]):
-        return []
-    reduced = Reduced(objective.batch(len(points)), points)
-    reduced.linearise(np.ones(len(points), dtype=bool))
-    ranks = count_determined(variables, reduced.decisions, reduced.jacobian, np.sqrt(reduced.value))
-    found = map(Candidate, points, reduced.value, ranks, any_along(reduced.jacobian, 1))
-    is_sane = np.sqrt(reduced.value) <= _ABSURD * (objective.data_size or np.inf)
-    return list(itertools.compress(found, reduced.usable & is_sane))
+    points, solved = zip(*objective.model.simulate_all(guesses, batch.data.counts), strict=True)
+    reduced = Reduced(batch, points)
+    reduced.linearise(np.array(solved))
+    norm = np.sqrt(reduced.value)
+    usable = reduced.usable & (norm <= _ABSURD * (objective.data_size or np.inf))
+    jacobian = np.where(usable[:, None, None], reduced.jacobian, 0.0)
+    ranks = count_determined(variables, reduced.decisions, jacobian, norm)
+    sensitivity = np.linalg.norm(jacobian, axis=1)
+    idle = has_no_effect(variables, reduced.decisions, sensitivity, PLATEAU * norm[:, None])
+    found = map(Candidate, points, reduced.value, ranks, ~idle)
+    return [each if ok else None for each, ok in zip(found, usable, strict=True)]
+
+
+def _on_the_step(objective: Objective, start: Point, j: int) -> Candidate | None:
+    """A variable such as a midpoint acts in a narrow range only. Bisect between its plateaus."""
+    variables, decades = objective.variables, 10.0 ** np.arange(_DECADES + 1)
+
+    def at(*values: float) -> list[Candidate | None]:
+        rows = [np.where(np.arange(len(variables)) == j, v, start.decisions) for v in values]
+        return _evaluated(objective, start, rows)
+
+    size, low = abs(start.decisions[j]) or 1.0, start.decisions[j]
+    ladder = (low + size * np.outer(decades, [1, -1])).ravel()
+    ladder = ladder.clip(variables.lower[j], variables.upper[j])
+    here, *others = at(low, *ladder)
+
+    def is_alike(other: Candidate | None) -> bool:
+        return bool(here and other and math.isclose(other.value, here.value, rel_tol=_LEVEL))
+
+    high = next((v for v, other in zip(ladder, others, strict=True) if not is_alike(other)), None)
+    for _ in range(_BISECTIONS if here and high is not None else 0):
+        (middle,) = at(value := (low + high) / 2)
+        if middle and middle.has_effect[j]:
+            return middle
+        low, high = (value, high) if is_alike(middle) else (low, value)
+    return None
 
 
 def _redrawn(

@@ -281,3 +281,16 @@ def test_a_profile_end_that_no_finer_mesh_confirms_is_given_up(monkeypatch):
         intervals = pyestim.fit(batch()).intervals("profile", names="k1")
     assert intervals["status"].tolist() == ["lower failed; upper failed"]
     assert intervals[["lower", "upper"]].isna().all(axis=None)
+
+
+def test_a_rule_may_give_its_time_to_one_of_pyomos_functions():
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 6))
+    m.b, m.x = pyo.Var(initialize=1), pyo.Var(m.t)
+    m.dx = DerivativeVar(m.x)
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.b * pyo.sin(2 * t))
+    m.x[0].fix(0)
+    pyestim.label_unknowns(m, m.b)
+    times = np.arange(1.0, 7)
+    pyestim.label_outputs(m, m.x, pd.Series(1.5 * (1 - np.cos(2 * times)), times), sigma=0.001)
+    assert pyestim.fit([pyestim.Experiment(m)]).theta["b"] == pytest.approx(3, rel=1e-4)
