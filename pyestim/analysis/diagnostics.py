@@ -11,7 +11,7 @@ from pyestim.analysis.estimate import Estimate
 from pyestim.arrays import Floats, any_along
 from pyestim.errors import listing
 from pyestim.frontend.campaign import Campaign
-from pyestim.frontend.suspects import unfixed_suspects
+from pyestim.frontend.suspects import floors_that_matter, unfixed_suspects
 from pyestim.meshing.meshed import MeshedRecording
 from pyestim.optimize.ipopt import IN_PLAIN_WORDS
 from pyestim.optimize.solution import Status
@@ -156,6 +156,13 @@ def _instability(campaign: Campaign) -> Iterator[Diagnostic]:
 
 
 def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
+    if names := floors_that_matter(campaign, estimate.solved_point):
+        yield Diagnostic(
+            "overshoot",
+            f"{listing(names)} fell below a lower bound that was taken for zero, because it is "
+            "tiny against the initial value.",
+            "If the bound is meant, give the variable an initial value of its real size.",
+        )
     worst, name = 0.0, ""
     for group, states in zip(estimate.model.groups, estimate.solution.point.states, strict=True):
         if isinstance(campaign.recordings[group.experiments[0]], MeshedRecording):

@@ -1,7 +1,7 @@
 """Fits from many starts, and the distinct optima that they reach."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -92,12 +92,11 @@ def _race(objective: Objective, starts: Floats) -> list[Start]:
 
 @numerical_work()
 def _with_leader_finished(objective: Objective, starts: list[Start]) -> list[Start]:
-    """If the lowest point of all is no optimum yet, its start gets the budget of a single fit."""
-    optima = (start.score for start in starts if start.status == OK)
+    """If the lowest point of all is no isolated optimum, its start gets a single fit's effort."""
     leader = min(starts, key=lambda start: start.score if start.solution else math.inf)
-    if leader.solution is None or leader.score >= min(optima, default=math.inf):
+    if leader.solution is None or (leader.status == OK and leader.solution.is_isolated):
         return starts
-    (solution,) = minimise(objective, [leader.solution.point], replace(FIRST_FIT, restarts=0))
+    (solution,) = minimise(objective, [leader.solution.point], FIRST_FIT)
     finished = _calibrated(objective, leader.decisions, solution)
     return [finished if start is leader and finished.solution else start for start in starts]
 

@@ -11,7 +11,10 @@ from pyestim.optimize.restarts import candidates
 _CANDIDATES = 64
 _UNEXPLAINED = 0.1  # the share of the data's variation from which a model has missed its shape
 _POOR_FIT = 1e-3  # the p-value of a known σ
-_SMOOTH = 1.3  # von Neumann's ratio is 2 for noise, and less if neighbouring residuals are alike
+# Standard deviations by which neighbouring residuals must be alike to show a missed shape; fewer
+# will do if a parameter has never left its start.
+_ALIKE, _ALIKE_AT_START = 3.1, 2.3
+_WORSE_THAN_A_MEAN = 2.0  # S as a multiple of the data's variation, which noise does not explain
 
 
 def saturated(estimate: Estimate) -> Mask:
@@ -35,24 +38,27 @@ def saturated(estimate: Estimate) -> Mask:
 
 def stranded(estimate: Estimate) -> Mask:
     """The saturated parameters, if the fit is so poor that the search must be to blame."""
-    if estimate.solution.is_isolated or estimate.model.has_cost or not _explains_little(estimate):
+    is_sound = estimate.solution.is_isolated or estimate.model.has_cost
+    if is_sound or estimate.sse <= _UNEXPLAINED * _variation(estimate):
         return np.zeros(len(estimate.theta), dtype=bool)
     lost, variables = saturated(estimate), estimate.variables
     if estimate.scale.known:
         return lost & (special.chdtrc(max(estimate.scale.dof, 1), estimate.sse) < _POOR_FIT)
     # Data that are mere noise leave little to explain, and rightly send a rate to infinity.
     white, local = estimate.local.errors.white, estimate.local
-    is_smooth = np.sum(np.diff(white) ** 2) < _SMOOTH * np.sum(white**2)
     sensitivity, least = np.linalg.norm(local.jacobian, axis=0), PLATEAU * np.sqrt(local.value)
     idle = has_no_effect(variables, local.point.decisions, sensitivity, least)
-    never_moved = (idle & (local.point.decisions == variables.start))[: len(lost)]
-    return lost & (is_smooth or (lost & never_moved).any())
+    never_moved = (lost & (idle & (local.point.decisions == variables.start))[: len(lost)]).any()
+    count = len(white)  # Von Neumann's ratio is 2 for noise, with this standard deviation.
+    spread = 2 * np.sqrt(max(count - 2, 1) / max(count**2 - 1, 1))
+    alike = (2 - np.sum(np.diff(white) ** 2) / np.sum(white**2)) / spread
+    is_missed = alike > (_ALIKE_AT_START if never_moved else _ALIKE)
+    return lost & (is_missed or estimate.sse > _WORSE_THAN_A_MEAN * _variation(estimate))
 
 
-def _explains_little(estimate: Estimate) -> bool:
-    """Whether S is much of the variation of the data about the mean of each output."""
+def _variation(estimate: Estimate) -> float:
+    """The S of the data about the mean of each output."""
     data = estimate.data
     names, output = distinct(data.output)
     means = ratio(sum_by(output, data.value, len(names)), np.bincount(output))
-    variation = estimate.objective.likelihood.errors.size(data.value - means[output]) ** 2
-    return bool(estimate.sse > _UNEXPLAINED * variation)
+    return float(estimate.objective.likelihood.errors.size(data.value - means[output]) ** 2)

@@ -22,6 +22,7 @@ from pyestim.model.system import System
 
 _SHAKE = 0.01  # moves a guess off special values, such as equal flows, where the rank would drop
 _TOKEN = 1e-4  # a share of a state's size that no measurement tells from zero
+_LARGEST_TOKEN = 1e-5  # A floor that a user means as zero also looks like zero.
 _NEARLY_ONE = 0.01  # IDAES bounds its fractions at 1.001
 
 
@@ -137,8 +138,9 @@ def _without_tokens(square: Square, guess: Floats, lower: Floats, upper: Floats)
     largest = np.zeros(square.family.max(initial=0) + 1)
     np.fmax.at(largest, square.family, np.fmax.reduce(np.abs(guess), axis=0))
     size = np.where(is_fraction, 1.0, largest[square.family])
-    is_floor = (np.abs(lower) <= _TOKEN * size) & ((lower > 0) | square.on_mesh) & (lower < upper)
-    is_ceiling = (upper >= 1 - _TOKEN) & (upper < 1) & (lower < _NEARLY_ONE)
+    is_tiny = np.abs(lower) <= np.minimum(_TOKEN * size, _LARGEST_TOKEN)
+    is_floor = is_tiny & ((lower > 0) | square.on_mesh) & (lower < upper)
+    is_ceiling = (upper >= 1 - _LARGEST_TOKEN) & (upper < 1) & (lower < _NEARLY_ONE)
     return np.array([np.where(is_floor, 0.0, lower), np.where(is_ceiling, 1.0, upper)])
 
 

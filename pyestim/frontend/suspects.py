@@ -23,6 +23,7 @@ _SINGULAR = 1e-12  # a singular value of a block with unit rows and columns that
 _TAKES_PART = 1e-6  # the share of a null vector from which a row or column belongs to it
 _LARGEST_DENSE_BLOCK = 2000  # A larger SVD takes too long for an error message.
 _MOST_NAMES = 50
+_TINY, _TELLING = 1e-5, 1e-3  # the largest token floor; the share of a state at which it is none
 # What can go wrong in an operation, and how to prevent it.
 _ROOT = ("a root or power of zero or less", "add a small constant under the root or power")
 _LOG = ("a log of zero or less", "keep the log's argument above zero")
@@ -167,3 +168,26 @@ def fit_error(campaign: Campaign, point: Point, status: str, cause: str, advice:
     last = listing(f"{name} = {value:.6g}" for name, value in theta.items())
     lines += [f"Last point: {last or 'no parameters'}.", advice]
     return FitError("\n".join(lines), status, theta, broken)
+
+
+def floors_that_matter(campaign: Campaign, point: Point) -> list[str]:
+    """States below a floor that was taken for zero, though their solved values are as small."""
+    sizes: dict[str, float] = {}
+    passed: list[tuple[str, str, float]] = []
+    if not any((states < _TINY).any() for states in point.states):
+        return []
+    for group, states in zip(campaign.model.groups, point.states, strict=True):
+        starts = np.flatnonzero(np.diff(group.square.family[group.square.sequence])) + 1
+        for members in np.split(group.square.sequence, starts) if group.n_states else ():
+            own = states[:, members]
+            row, k = np.unravel_index(own.argmin(), own.shape)
+            recording = campaign.recordings[group.experiments[row]]
+            variable = recording.variable(group.system.column_order[members[k]])
+            if variable is None or not variable.is_variable_type():
+                continue
+            component = variable.parent_component().name
+            is_fraction = variable.ub is not None and round(variable.ub, 1) == 1
+            sizes[component] = max(sizes.get(component, 1.0 * is_fraction), np.abs(own).max())
+            if group.lower[row, members[k]] == 0 <= own[row, k] < (variable.lb or 0):
+                passed.append((f"{recording.name}:{variable.name}", component, variable.lb))
+    return [name for name, component, floor in passed if floor > _TELLING * sizes[component]]

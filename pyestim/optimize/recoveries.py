@@ -105,12 +105,19 @@ def _trust_region(solves: list[Progress]) -> list[Solution]:
     return descend(batch, starts, effort.iterations, race if effort.racing else None)
 
 
+def _is_off_branch(solve: Progress) -> bool:
+    """Whether even IPOPT has left the steady states that the user's initial values describe."""
+    if solve.best is None or not solve.tried(FROM_USERS_STATES) or amplified(solve.end).any():
+        return False
+    return has_left_branch(solve.objective, solve.given, solve.best.point)
+
+
 def _promising_starts(solve: Progress) -> list[Point]:
     """The lowest candidates among those at which more directions have an effect than at the end."""
     objective, effort = solve.objective, solve.effort
     variables, decisions, needed = objective.variables, solve.given.decisions, 0
     suspects = variables.movable
-    if solve.converged or effort.racing:
+    if effort.racing or (solve.converged and not _is_off_branch(solve)):
         end, suspects = solve.end, solve.weak
         decisions, norm = end.point.decisions, math.sqrt(end.value)
         needed = count_determined(variables, decisions, end.jacobian, norm) + 1
@@ -221,9 +228,12 @@ def _needs_restarts(solve: Progress) -> bool:
         reached = solve.reached
         if reached is None or reached.multipliers is not None:
             return False
-        return not _is_in_the_race(solve, reached.value) and bool(solve.weak.any())
+        is_sound = _is_in_the_race(solve, reached.value) and not np.any(reached.flat)
+        return not is_sound and bool(solve.weak.any())
     if solve.best is None or not solve.converged:
         return effort.thorough and solve.beyond is None and solve.is_evaluable
+    if _is_off_branch(solve):
+        return True
     if solve.best.multipliers is not None:
         return False  # Only IPOPT could solve it: limits hold it, or it is unstable.
     known = objective.likelihood.scale_known and objective.work > _CHEAP

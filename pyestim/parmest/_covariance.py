@@ -145,7 +145,7 @@ def _report_unused_sigma(study: Study, sigma: Floats | None) -> None:
 def _inverse_hessian(study: Study) -> Floats:
     """The inverse of half the reduced Hessian of the core's objective."""
     with study.setup.computing():
-        matrix, complaint = by_other_means(study.estimate, "reduced_hessian", 1.0)
+        matrix, complaint = by_other_means(study.stable_estimate, "reduced_hessian", 1.0)
     if complaint:
         study.warn_once("hessian", complaint)
     return matrix
@@ -153,7 +153,7 @@ def _inverse_hessian(study: Study) -> Floats:
 
 def _inverse_information(study: Study, sigma: Floats, step: float | None) -> Floats:
     """The inverse of JᵀJ/σ² and the prior's part, along the directions that they determine."""
-    information = study.estimate.information
+    information = study.stable_estimate.information
     jacobian = information.jacobian
     if information.binding:  # A step would break a constraint, so parmest has no number here.
         step = None

@@ -102,8 +102,15 @@ class Study:
         """Where the solver ended, whether or not at an optimum."""
         found = self.setup.attempt(self.setup.start)
         if found.solution.converged:
-            self._mesh = self.setup.check(found)
+            setup, self._stable = self.setup.stabilised(found)
+            self._mesh = setup.check(self._stable)
         return found
+
+    @property
+    def stable_estimate(self) -> Estimate:
+        """The optimum with anchors if it is unstable, which its covariance needs."""
+        self.setup.require_optimum(self.attempt, self.setup.start)
+        return self._stable
 
     @property
     def estimate(self) -> Estimate:
@@ -123,6 +130,7 @@ class Study:
                 inverse, names = np.linalg.inv(root[:, involved]), np.array(self.variables.names)
                 prior = Prior(pd.Series(mean, names)[involved], inverse @ inverse.T)
                 setup = set_up_compiled(self.campaign, replace(self._arguments, prior=prior))
+        setup, estimate = setup.stabilised(estimate)
         return setup.make_fit(estimate, self._mesh)
 
     def resampled(self, samples: Sequence[Sequence[int]]) -> Objective:

@@ -85,3 +85,13 @@ def test_a_simulation_that_blows_up_ends_after_little_work(nfe, monkeypatch):
     monkeypatch.setattr(System, "linearize", lambda *given: calls.append(1) or linearize(*given))
     assert not setup.objective.model.simulate(setup.start)[1]
     assert len(calls) < 300
+
+
+def test_starts_that_all_tie_on_a_plateau_are_restarted():
+    t = np.linspace(0, 10, 30)
+    y = 3 * np.exp(-2 * t) + np.exp(-0.2 * t)
+    start = dict.fromkeys("abcd", 1)
+    curve = Curve(lambda m, t: m.a * pyo.exp(-m.b * t) + m.c * pyo.exp(-m.d * t), start, t, y, 0.01)
+    found = pyestim.multistart([curve], 16, seed=0, bounds=dict.fromkeys(start, (1e-4, 1e4)))
+    assert found.table["sse"][0] == approx(0, abs=1e-9)
+    assert sorted(found.best.theta) == approx([0.2, 1, 2, 3])

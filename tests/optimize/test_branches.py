@@ -13,6 +13,7 @@ from pytest import approx
 from scipy import optimize
 
 import pyestim
+from pyestim import parmest
 
 TRUTH, SIGMA = np.array([1.0, 8750, 2.092]), np.array([0.005, 0.3])
 
@@ -88,6 +89,16 @@ def test_a_small_floor_under_small_states_is_real():
     x = np.arange(1.0, 6)
     fit = pyestim.fit([Curve(lambda m, x: m.a * x, {"a": 2e-8}, x, 5e-9 * x, 1e-9, edit=floored)])
     assert fit.theta["a"] == approx(1e-8, rel=1e-5)
+
+
+def test_a_floor_that_was_wrongly_taken_for_zero_is_reported():
+    def floored(m):
+        m.y.setlb(1e-8)
+        m.y.set_values(dict.fromkeys(m.y, 1.0))
+
+    x = np.arange(1.0, 6)
+    fit = pyestim.fit([Curve(lambda m, x: m.a * x, {"a": 2e-8}, x, 5e-9 * x, 1e-9, edit=floored)])
+    assert kinds(fit) == {"overshoot"}
 
 
 TIMES = np.arange(1, 61) / 2
@@ -189,3 +200,11 @@ def test_a_tank_held_on_its_middle_branch():
     fit = pyestim.fit([pyestim.Experiment(m)])
     assert list(fit.stderr()) == approx(errors(answer)[:5], rel=0.01)
     assert (np.abs(fit.theta - answer.x[:5]) < 0.05 * fit.stderr()).all()
+
+
+def test_parmests_covariance_holds_on_an_unstable_model():
+    estimator = parmest.Estimator(forced_run("labelled"), obj_function="SSE_weighted")
+    estimator.theta_est()
+    for method in ("finite_difference", "reduced_hessian"):
+        found = np.sqrt(np.diag(estimator.cov_est(method=method)))
+        assert found[:2] == approx(errors(forced_answer())[:2], rel=0.01)

@@ -65,6 +65,13 @@ def test_a_plateau_that_the_data_ask_for_is_a_finding():
     assert any(d.parameters == ("k",) for d in fit.diagnostics)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_data_that_are_all_past_saturation_are_not_blamed_on_the_start(seed):
+    y = 20 + np.random.default_rng(seed).normal(0, 0.2, 12)
+    fit = pyestim.fit([Curve(saturation, {"a": 20, "k": 5}, np.arange(10.0, 22), y)])
+    assert fit.sse <= np.sum((y - y.mean()) ** 2) * (1 + 1e-3)
+
+
 def test_equal_rates_are_left_for_two():
     t = np.linspace(0.1, 8, 30)
     y = np.exp(-0.3 * t) + np.exp(-3 * t)
