@@ -210,6 +210,9 @@ def follow(
     found = [fit_on(objective, finer, guess, REFIT if solved else ONE_START, is_draft)]
     if start is None and not found[0].estimate.solution.converged:
         start = objective.variables.start
+    if start is not None and found[0].estimate.solution.converged:
+        # A second opinion is not worth a long search from where the model has no solution.
+        start = start if finer.model.simulate(Point(start, guess.states))[1] else None
     if start is not None:
         found.append(fit_on(objective, finer, Point(start, guess.states), ONE_START, is_draft))
     converged = [own for own in found if own.estimate.solution.converged]

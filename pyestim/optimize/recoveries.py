@@ -27,7 +27,7 @@ _NO_WORSE = 1e-6  # the relative error that IPOPT's barrier and tolerance leave 
 _CANDIDATES = {False: 3, True: 16}  # screened for each restart, by whether the solve is thorough
 _RESTART_ITERATIONS = 100  # One that is ahead by then gets the full budget.
 _CHEAP = 200  # the `work` up to which restarts take a small part of a second
-_UNSOLVED_WORK, _UNSOLVED_ITERATIONS = 200_000, 100  # IPOPT's budget without a solved start
+_RATIONED_WORK, _LEAST_RATION = 200_000, 100  # IPOPT's iterations times `work`; iterations
 _ADEQUATE = 0.01  # the p-value from which a known σ explains the residuals
 
 
@@ -153,10 +153,15 @@ def _restarts(solves: list[Progress]) -> list[Solution]:
     return results
 
 
-def _ipopt(solve: Progress, start: Callable[[Progress], Point], most: float = math.inf) -> Solution:
-    """IPOPT's optimum; to full precision, unless a check or a state bound holds it in place."""
-    objective = solve.objective
-    found = interior_point(objective, start(solve), int(min(solve.effort.iterations, most)))
+def _ipopt(solve: Progress, start: Callable[[Progress], Point], rationed: bool = False) -> Solution:
+    """IPOPT's optimum; to full precision, unless a check or a state bound holds it in place.
+
+    Where the other methods have failed, it either succeeds soon or wanders, so it is `rationed`.
+    """
+    objective, iterations = solve.objective, solve.effort.iterations
+    if rationed and objective.is_reducible:
+        iterations = min(iterations, max(_RATIONED_WORK // objective.work, _LEAST_RATION))
+    found = interior_point(objective, start(solve), iterations)
     if not (found.converged and objective.is_reducible):
         return found
     (refined,) = polished(objective.batch(1), [found.point])
@@ -174,14 +179,9 @@ def _lowest_point(solve: Progress) -> Point:
     return solve.lowest.point if solve.lowest else solve.simulation[0]
 
 
-def _ipopt_from_start(solve: Progress) -> Solution:
-    """Where the model has no solution, IPOPT finds one soon or wanders, and restarts do better."""
+def _simulated_start(solve: Progress) -> Point:
     point, solved = solve.simulation
-    if solved:
-        return _ipopt(solve, lambda _: point)
-    budget = max(_UNSOLVED_WORK // solve.batch.work, _UNSOLVED_ITERATIONS)
-    most = budget if solve.batch.is_reducible else math.inf
-    return _ipopt(solve, lambda _: solve.batch.model.nudged(point), most)
+    return point if solved else solve.objective.model.nudged(point)
 
 
 def _without_derivatives(solve: Progress) -> Solution:
@@ -266,6 +266,8 @@ def _needs_ipopt(solve: Progress) -> bool:
     effort = solve.effort
     if effort.racing and solve.batch.is_reducible:
         return not solve.simulation[1] and math.isinf(solve.rival)
+    if _has_lead(solve) and not solve.tried("IPOPT from the best point"):
+        return False
     if solve.best is None:
         held = solve.beyond is not None and not solve.objective.variables.movable.any()
         return effort.thorough or not (held or solve.tried("IPOPT"))
@@ -309,9 +311,13 @@ RECOVERIES = (
     Recovery("Continuation", _lost_the_valley, _each(_continuation)),
     Recovery("Trust region", _needs_search, _trust_region, True),
     Recovery("IPOPT within the limits", _breaks_limits, _each(_ipopt, start=_beyond_limits)),
-    Recovery("IPOPT from the best point", _has_lead, _each(_ipopt, start=_lowest_point)),
-    Recovery("IPOPT from the start", _needs_ipopt, _each(_ipopt_from_start)),
+    Recovery(
+        "IPOPT from the start", _needs_ipopt, _each(_ipopt, start=_simulated_start, rationed=True)
+    ),
     Recovery("Restarts", _needs_restarts, _restarts, True),
+    Recovery(
+        "IPOPT from the best point", _has_lead, _each(_ipopt, start=_lowest_point, rationed=True)
+    ),
     Recovery(FROM_USERS_STATES, _is_unsimulated, _from_users_states),
     Recovery("Nelder-Mead", _may_be_on_kink, _each(_without_derivatives)),
 )
