@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, on seeded simulated data.
 
-    python benchmarks/interval_coverage.py [data sets] [processes] [first row]
+    python benchmarks/interval_coverage.py [data sets] [processes] [rows, from 0]
 
 Each cell is the share over all parameters, with the range over single parameters in brackets. A
 fit that fails, or an interval that lacks an end, counts as a miss.
@@ -22,7 +22,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 import pyestim
 from pyestim import noise
 
-METHODS = ("asymptotic", "profile", "geometric", "bootstrap")
+METHODS = ("asymptotic", "profile", "geometric", "bootstrap", "percentile")
 Simulated = tuple[pyestim.Experiment, Any, list[float]]  # experiment, noise model, true values
 
 
@@ -103,13 +103,15 @@ def holds_truth(case: str, seed: int, methods: tuple[str, ...] = METHODS) -> np.
             fit = pyestim.fit([experiment], noise=model)
         except pyestim.FitError:
             return np.zeros((len(methods), 2), dtype=bool)
-        tables = [fit.intervals(method, n=250, seed=seed) for method in methods]
+        refits = fit.bootstrap(250, seed=seed)
+        tables = [fit.intervals(method) for method in methods[:-2]]
+        tables += [refits.intervals(), refits.intervals(method="percentile")]
     return np.array([(table["lower"] <= truth) & (table["upper"] >= truth) for table in tables])
 
 
-def main(count: int = 1000, n_jobs: int = -1, first_row: int = 0) -> None:
+def main(count: int = 1000, n_jobs: int = -1, *rows: int) -> None:
     print(f"| data | {' | '.join(METHODS)} |\n|{' --- |' * (len(METHODS) + 1)}")
-    for row, case in list(enumerate(CASES))[first_row:]:
+    for row, case in [(row, list(CASES)[row]) for row in rows or range(len(CASES))]:
         # The geometric method is the slowest, and the noise model only changes its weights.
         methods = tuple(m for m in METHODS if row < 3 or m != "geometric")
         jobs = (joblib.delayed(holds_truth)(case, seed, methods) for seed in range(count))

@@ -54,5 +54,6 @@ if __name__ == "__main__":
     runs = [Run(temperature, rows) for temperature, rows in table.groupby("T")]
     fit = pyestim.fit(runs, noise=pyestim.noise.PerOutput(), log_scale=["k"])
     print(fit, fit.goodness_of_fit(), sep="\n\n", end="\n\n")
+    # This fit warns that B scatters more than A, and the comparison agrees.
     rivals = {"sigma per species": fit, "one sigma": pyestim.fit(runs)}
     print(pyestim.compare(rivals)[["n_estimated", "aic", "aicc", "bic", "weight"]].round(2))

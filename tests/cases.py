@@ -179,3 +179,7 @@ def scipy_fit(residuals, start, known=False):
     found = least_squares(residuals, start, "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15)
     variance = 1 if known else 2 * found.cost / (len(found.fun) - len(start))
     return found.x, np.sqrt(variance * np.diag(np.linalg.inv(found.jac.T @ found.jac)))
+
+
+# For tests of something else, on data that rightly put the errors in doubt.
+doubtful_data = pytest.mark.filterwarnings("ignore:The standard errors are in doubt")

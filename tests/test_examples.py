@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from cases import ROOT
+from cases import ROOT, doubtful_data
 
 import pyestim
 
@@ -21,6 +21,7 @@ def test_alpha_pinene(capsys):
     assert all(text in printed for text in ("S = 19.872", "5.9258e-05", "95% lower", "correlation"))
 
 
+@doubtful_data
 def test_arrhenius_recovers_what_was_simulated():
     fit = run_example("arrhenius.py")["fit"]
     truth = [0.05, 0.015, 55, 70, 1.02, 1.48, 0.87, 1.21]

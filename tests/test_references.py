@@ -6,6 +6,7 @@ from cases import (
     DAYS,
     DEMAND,
     alpha_pinene,
+    doubtful_data,
     nist_problem,
     oxygen,
     oxygen_by_day,
@@ -49,6 +50,7 @@ PRIOR = pyestim.Prior({"a": 20, "k": 0.8}, np.diag([4, 0.01]))
     ],
     ids=["constant", "known", "relative", "correlated", "prior", "linearised"],
 )
+@doubtful_data
 def test_oxygen_demand(sigma, arguments, theta, sse, stderr):
     fit = pyestim.fit([oxygen(sigma)], **arguments)
     assert list(fit.theta) == approx(theta, rel=1e-6)
@@ -108,6 +110,7 @@ def test_alpha_pinene():
     assert "S = 19.872" in str(fit)
 
 
+@doubtful_data
 def test_reactor():
     """The numbers are parmest's, with IPOPT, under plain SSE: S over the number of experiments."""
     fit = pyestim.fit(reactor())
@@ -115,6 +118,7 @@ def test_reactor():
     assert list(fit.theta) == approx([0.8606691, 1.6272050, 1.6805826e-4], rel=1e-6)
 
 
+@doubtful_data
 def test_semibatch():
     """The numbers are parmest's, with IPOPT, on all four outputs of all 14 experiments."""
     fit = pyestim.fit(semibatch(), mesh="given")
@@ -126,6 +130,7 @@ def test_semibatch():
 
 @pytest.mark.parametrize("start", [1, 2])
 @pytest.mark.parametrize("name", NIST.split())
+@doubtful_data
 def test_nist(name, start):
     experiment, theta, stderr = nist_problem(name, start)
     fit = pyestim.fit([experiment])

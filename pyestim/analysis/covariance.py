@@ -1,4 +1,4 @@
-"""The covariance of the parameters, by three methods."""
+"""The covariance of the parameters, by each method."""
 
 import math
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.information import Freedom
+from pyestim.analysis.sandwich import sandwich
 from pyestim.arrays import Floats, ratio
 from pyestim.differences import difference
 from pyestim.errors import listing
@@ -16,7 +17,7 @@ from pyestim.model.sensitivities import Tangent
 from pyestim.model.simulate import solve_states
 from pyestim.optimize.threads import numerical_work
 
-METHODS = ("gauss_newton", "reduced_hessian", "finite_difference")
+METHODS = ("gauss_newton", "reduced_hessian", "finite_difference", "sandwich")
 _LEVEL = 1e-12  # an eigenvalue of the Hessian, relative to the largest, that is round-off
 # A difference step is this share of the parameter, which would vanish at zero and would span a
 # whole peak that lies far from zero. So it moves the outputs by at least a share of their size and
@@ -29,12 +30,17 @@ def covariance(estimate: Estimate, method: str) -> tuple[Floats, str]:
 
     Every method works on the directions that the exact Jacobian finds determined.
     """
+    if method == "sandwich":
+        with numerical_work():
+            return sandwich(estimate)
     if estimate.model.has_cost:
         method = "reduced_hessian"  # There are no residuals to take a Jacobian of.
     if method == "gauss_newton":
         return estimate.covariance, ""
     with numerical_work():
-        return by_other_means(estimate, method, estimate.scale.variance)
+        matrix, complaint = by_other_means(estimate, method, estimate.scale.variance)
+    widening = np.sqrt(estimate.parameter_allowance.inflation)
+    return matrix * np.outer(widening, widening), complaint
 
 
 def by_other_means(estimate: Estimate, method: str, variance: float) -> tuple[Floats, str]:

@@ -61,7 +61,9 @@ def over_horizon(
         finer = "tau_points" in horizon.members.get_discretization_info() and len(x) < _SMOOTH / 2
         x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH)) if finer else x
         assert subject is not None
-        found = predict(estimate, campaign, subject, list(batch), x.tolist() if finer else None, 1)
+        found = predict(
+            estimate, campaign, subject, list(batch), x.tolist() if finer else None, np.ones_like
+        )
         columns = found[["predicted", "stderr", "prediction_stderr"]].to_numpy(dtype=float)
         for family, part in zip(batch, np.split(columns, len(batch)), strict=True):
             y, stderr, total = part.T

@@ -15,7 +15,7 @@ from pyestim.frontend.suspects import floors_that_matter, unfixed_suspects
 from pyestim.meshing.meshed import MeshedRecording
 from pyestim.optimize.ipopt import IN_PLAIN_WORDS
 from pyestim.optimize.solution import Status
-from pyestim.records import Diagnostic
+from pyestim.records import POOR_FIT, Diagnostic
 
 _UNFINISHED = 0.01  # standard errors that a Gauss-Newton step would still move the estimates
 _OVERSHOOT, _LARGE_OVERSHOOT = 1e-4, 1e-3  # of a trajectory's range; good data resolve the second
@@ -225,8 +225,7 @@ def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
                 severity="warning" if factor > _INFLATING else "note",
             )
     if scale.dof > 0 and not estimate.is_perfect:
-        leverage = ((information.white_jacobian @ information.basis) ** 2).sum(axis=1)
-        doubts = estimate.objective.likelihood.doubts(estimate.data, white, leverage)
+        doubts = estimate.objective.likelihood.doubts(estimate.data, white, estimate.leverage)
         yield from (replace(doubt, parameters=names) for doubt in doubts)
 
 
@@ -236,9 +235,9 @@ def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
     n_prior = len(prior)
     if scale.known and scale.dof > 0 and not estimate.model.has_cost:
         p_value = special.chdtrc(scale.dof + n_prior, estimate.sse)
-        if p_value < _POOR_FIT:
+        if p_value < _POOR_FIT and estimate.sse > _INFLATING**2 * scale.dof:
             yield Diagnostic(
-                "poor_fit",
+                POOR_FIT,
                 f"Poor fit: the residuals are {np.sqrt(estimate.sse / scale.dof):.3g} times what "
                 f"the given σ allows (χ² test, p = {p_value:.2g}), so the errors are too small.",
                 "Check the model and the σ. To take σ as relative, use "

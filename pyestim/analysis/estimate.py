@@ -9,6 +9,7 @@ import numpy as np
 
 from pyestim.analysis.information import Information, information_at
 from pyestim.analysis.log_steps import straightening_logs
+from pyestim.analysis.variances import Allowance, NoiseAllowance
 from pyestim.arrays import Floats, Indices, Mask
 from pyestim.errors import ArgumentError
 from pyestim.likelihood.terms import ErrorTerm
@@ -25,6 +26,7 @@ _UNDAMPED = 20  # A fixed point that takes more rounds is probably oscillating.
 _SETTLED = 1e-7  # a relative change of the weights that no printed digit would show
 _PERFECT = 1e-10  # residuals this much shorter than the data are round-off
 _FIRST_NOISE = 1e-3  # the first guess of s against a prior, as a share of the data
+_ENDLESS = 1e9  # degrees of freedom; SciPy's F distribution takes no infinite ones
 _DELICATE = 3e5  # a condition number of the scaled Jacobian, whose square leaves few digits
 _LEAST_NOISE = 1e-9  # the same share at the least, lest a perfect fit switch the prior off
 
@@ -39,7 +41,11 @@ class Estimate:
 
     def __getstate__(self) -> dict[str, Any]:
         # LU factors cannot be pickled, and are quick to make again.
-        return {name: vars(self)[name] for name in vars(self).keys() - {"information", "local"}}
+        return {
+            name: vars(self)[name]
+            for name in vars(self).keys()
+            - {"information", "local", "influence", "_noise_allowance"}
+        }
 
     @property
     def model(self) -> Model:
@@ -90,6 +96,8 @@ class Estimate:
     @cached_property
     def scale(self) -> Scale:
         dof = len(self.data) - self.information.rank
+        if np.any(self.data.is_penalty):  # It counts only as far as it determines the parameters.
+            dof -= round((1 - self.leverage[self.data.is_penalty]).sum())
         if self.objective.likelihood.scale_known:
             return Scale(1.0, dof, True)
         estimable = dof > 0 and not self.model.has_cost
@@ -98,8 +106,65 @@ class Estimate:
     @cached_property
     def covariance(self) -> Floats:
         """The Gauss-Newton covariance."""
-        basis = self.information.basis
-        return self.information.finish(self.scale.variance * (basis @ basis.T))
+        basis, noise = self.information.basis, self._noise_allowance
+        matrix = basis @ basis.T if noise is None else basis @ noise.middle @ basis.T
+        return self.information.finish(self.scale.variance * matrix)
+
+    @cached_property
+    def influence(self) -> Floats:
+        """How each whitened measurement moves the estimates, along the information's basis."""
+        return self.information.white_jacobian @ self.information.basis
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """The share of each whitened measurement in its own prediction."""
+        leverage = (self.influence**2).sum(axis=1)
+        for tangent in self.local.tangents.values() if self.information.freedom else ():
+            group = tangent.group
+            white = self.local.output_jacobian(tangent)[:, :, group.n_parameters :]
+            for row, e in enumerate(group.experiments.tolist() if group.n_free else ()):
+                own = white[row] @ self.information.freedom[e].basis
+                leverage[group.outputs[row]] += (own**2).sum(axis=1)
+        return np.clip(leverage, 0.0, 1.0)
+
+    @cached_property
+    def _noise_allowance(self) -> NoiseAllowance | None:
+        """None where s² and its degrees of freedom say all."""
+        scale, local, count = self.scale, self.local, len(self.theta)
+        design = self.objective.likelihood.variance_design(self.data, local.predicted)
+        is_plain = design is None and not self.objective.likelihood.weighs_priors
+        if is_plain or scale.known or self.is_perfect or not scale.variance > 0:
+            return None
+        return NoiseAllowance(
+            self.influence,
+            local.priors.jacobian[:, :count] @ self.information.basis,
+            local.errors.white / math.sqrt(scale.variance),
+            np.ones((len(self.data), 1)) if design is None else design,
+            scale.dof,
+        )
+
+    def allowance(self, gradients: Floats) -> Allowance:
+        """What the estimated noise does to quantities with these gradients along the basis."""
+        if self._noise_allowance is None:
+            return Allowance(np.ones(len(gradients)), np.full(len(gradients), self.scale.dof * 1.0))
+        return self._noise_allowance.of(gradients)
+
+    @cached_property
+    def parameter_allowance(self) -> Allowance:
+        return self.allowance(self.information.basis)
+
+    def scale_of(self, held: list[int]) -> Scale:
+        """The scale against which to judge a rise of S when these parameters are held."""
+        if self._noise_allowance is None:
+            return self.scale
+        inflation, dof = (own[held] for own in self.parameter_allowance)
+        harmonic = 1 / max(float(np.mean(1 / dof)), 1 / _ENDLESS)
+        return Scale(self.scale.variance * inflation.mean(), harmonic, False)
+
+    def quantiles(self, level: float, distribution: str | None = None) -> Floats:
+        """For each parameter, the root of the rise of S/s² at which its interval ends."""
+        inflation, dof = self.parameter_allowance
+        return self.scale.under(distribution).quantiles(level, dof) * np.sqrt(inflation)
 
     @property
     def log_likelihood(self) -> float:

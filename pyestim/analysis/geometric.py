@@ -40,7 +40,7 @@ class Path:
 
 
 def geometric_intervals(
-    estimate: Estimate, chosen: Sequence[int], q: float, execution: Execution
+    estimate: Estimate, chosen: Sequence[int], q: Floats, execution: Execution
 ) -> pd.DataFrame:
     """The ends of the paths."""
     paths = _paths(estimate, chosen, q, execution).items()
@@ -49,7 +49,7 @@ def geometric_intervals(
 
 
 def geometric_paths(
-    estimate: Estimate, chosen: Sequence[int], q: float, execution: Execution
+    estimate: Estimate, chosen: Sequence[int], q: Floats, execution: Execution
 ) -> pd.DataFrame:
     """All parameters along each path."""
     names, keys, rows = estimate.variables.parameters, [], []
@@ -62,7 +62,7 @@ def geometric_paths(
 
 
 def _paths(
-    estimate: Estimate, chosen: Sequence[int], q: float, execution: Execution
+    estimate: Estimate, chosen: Sequence[int], q: Floats, execution: Execution
 ) -> dict[int, list[Path]]:
     """The lower and the upper path of each chosen parameter that is not fixed."""
     estimate.require_scale("A geometric interval")
@@ -72,7 +72,7 @@ def _paths(
             "most 200 free variables. Use intervals('profile')."
         )
     free = [j for j in chosen if estimate.variables.movable[j]]
-    jobs = [(j, sign * q) for j in free for sign in (-1, 1)]
+    jobs = [(j, sign * q[j]) for j in free for sign in (-1, 1)]
     found = run_in_batches(_follow_each, estimate, jobs, 1, execution, "Geometric paths")
     missing = Path(np.empty(0), np.empty((0, len(estimate.variables))), math.nan, INTERRUPTED)
     return {j: [path or missing for path in found[2 * k : 2 * k + 2]] for k, j in enumerate(free)}

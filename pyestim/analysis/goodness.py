@@ -1,18 +1,19 @@
 """Tests of whether the residuals look like the assumed noise."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pyestim.arrays import distinct, ratio, sum_by
-from pyestim.records import Snapshot
+from pyestim.analysis.series import series_of
+from pyestim.arrays import Floats, distinct, ratio, sum_by
+from pyestim.records import RUNS_DIFFER, Snapshot
 from pyestim.results.checks import GoodnessOfFit, Outcome
 
 _SAME_DIGITS = 9  # Predictions and derivatives that agree so far are of replicates.
 _EXACT_REPLICATES = 1e-20  # a share of S; replicates that scatter less are copies
 _SHAPIRO_RANGE = 5000  # Beyond this, SciPy's p-value is not accurate.
-_SHORTEST_SERIES = 4  # Fewer signs show no pattern.
 
 
 def goodness_of_fit(snapshot: Snapshot) -> GoodnessOfFit:
@@ -23,37 +24,51 @@ def goodness_of_fit(snapshot: Snapshot) -> GoodnessOfFit:
 
 def chi_squared(snapshot: Snapshot) -> Outcome | None:
     """Whether S is too large for the labelled σ."""
-    dof = snapshot.scale.dof
+    dof = int(snapshot.scale.dof)
     if not snapshot.scale.known or dof <= 0:
         return None
     return Outcome(snapshot.sse, dof, float(special.chdtrc(dof, snapshot.sse)))
 
 
 def lack_of_fit(snapshot: Snapshot) -> Outcome | None:
-    """Whether the model misses the means of replicates by more than they scatter.
-
-    Replicates are measurements of one output that the model cannot tell apart, in whichever
-    experiment they are.
-    """
+    """Whether the model misses the means of replicates by more than they scatter."""
     if snapshot.is_correlated:
         return None
+    # Where runs differ, the scatter between them is not pure error.
+    apart = any(finding.kind == RUNS_DIFFER for finding in snapshot.diagnostics)
+    keys = list(zip(snapshot.output, (snapshot.experiment * apart).tolist(), strict=True))
     model = np.column_stack([snapshot.predicted, snapshot.jacobian])
+    weights = 1 / snapshot.relative_sigma
+    return replicate_test(keys, snapshot.place, model, snapshot.white, weights, snapshot.scale.dof)
+
+
+def replicate_test(
+    keys: list[Any], places: list[Any], model: Floats, white: Floats, weights: Floats, dof: float
+) -> Outcome | None:
+    """The F test of lack of fit.
+
+    Replicates are measurements of one key that the model cannot tell apart, by its predictions and
+    derivatives, in whichever experiment they are.
+    """
     mantissa, exponent = np.frexp(model)
     rounded = np.ldexp(np.round(mantissa, _SAME_DIGITS), exponent) + 0.0
-    alike = [(name, row.tobytes()) for name, row in zip(snapshot.output, rounded, strict=True)]
-    weight = snapshot.relative_sigma**-2.0
+    if len(np.unique(rounded[:, 0])) == len(rounded):
+        return None
+    alike, sse = (
+        [(key, row.tobytes()) for key, row in zip(keys, rounded, strict=True)],
+        white @ white,
+    )
     # A model that is flat tells nothing apart; the index then still does.
-    for keys in (alike, zip(alike, snapshot.place, strict=True)):
-        replicated, group = distinct(keys)
+    for labels in (alike, zip(alike, places, strict=True)):
+        replicated, group = distinct(labels)
         count = len(replicated)
-        residual = snapshot.measured - snapshot.predicted
-        mean = sum_by(group, weight * residual, count) / sum_by(group, weight, count)
-        pure, pure_dof = float(weight @ (residual - mean[group]) ** 2), len(group) - count
-        dof = snapshot.scale.dof - pure_dof
-        if dof > 0 and pure_dof > 0 and pure > _EXACT_REPLICATES * snapshot.sse:
-            statistic = max(snapshot.sse - pure, 0.0) / dof / (pure / pure_dof)
-            p_value = float(special.fdtrc(dof, pure_dof, statistic))
-            return Outcome(statistic, (dof, pure_dof), p_value)
+        mean = sum_by(group, weights * white, count) / sum_by(group, weights**2, count)
+        pure, pure_dof = float(np.sum((white - weights * mean[group]) ** 2)), len(group) - count
+        lacking = int(dof - pure_dof)
+        if lacking > 0 and pure_dof > 0 and pure > _EXACT_REPLICATES * sse:
+            statistic = max(float(sse) - pure, 0.0) / lacking / (pure / pure_dof)
+            p_value = float(special.fdtrc(lacking, pure_dof, statistic))
+            return Outcome(statistic, (lacking, pure_dof), p_value)
     return None
 
 
@@ -77,16 +92,9 @@ def runs(snapshot: Snapshot) -> Outcome | None:
     """
     if snapshot.is_perfect:
         return None
-    names, output = distinct(snapshot.output)
-    n_outputs = len(names)
-    _, series = distinct(zip(snapshot.output, snapshot.experiment.tolist(), strict=True))
-    mean_length = np.bincount(output) / sum_by(output, 1 / np.bincount(series)[series], n_outputs)
-    pooled = (mean_length < _SHORTEST_SERIES)[output]
-    time = np.array([p if isinstance(p, int | float) else 0.0 for p in snapshot.place], dtype=float)
-    series = np.where(pooled, output, n_outputs + series)
-    order = np.lexsort((np.where(pooled, snapshot.predicted, time), series))
-    order = order[snapshot.white[order] != 0]
-    series, positive = series[order], snapshot.white[order] > 0
+    places = (snapshot.output, snapshot.experiment, snapshot.place)
+    order, follows, _ = series_of(*places, snapshot.predicted, snapshot.white != 0)
+    series, positive = np.cumsum(~follows), snapshot.white[order] > 0
     if not len(order):
         return None
     observed = 1 + int(((np.diff(series) != 0) | (positive[1:] != positive[:-1])).sum())

@@ -12,7 +12,7 @@ from pyestim.analysis.refits import batch_size, refit
 from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.arrays import Floats, finite_rows
 from pyestim.errors import ArgumentError, FitError, warn
-from pyestim.records import INTERRUPTED, OK, Scale
+from pyestim.records import INTERRUPTED, OK
 from pyestim.results.base import Result, with_columns
 from pyestim.text.content import Block, Heading, Table
 from pyestim.text.numbers import number
@@ -27,7 +27,7 @@ class LikelihoodRatio(Result):
 
     Attributes:
         statistic: χ² if the noise scale is known, otherwise F.
-        dof: How many parameters are held.
+        dof: How many determined quantities the held parameters stand for.
         p_value: Below 0.05, the values are outside the 95% confidence region.
         distribution: The reference distribution, such as "F(1, 4)".
         held: The values that were tested.
@@ -47,7 +47,7 @@ class LikelihoodRatio(Result):
         return [Heading(f"Likelihood-ratio test of {held}"), Table((), facts, "<<")]
 
 
-def likelihood_ratio(estimate: Estimate, values: Any, scale: Scale) -> LikelihoodRatio:
+def likelihood_ratio(estimate: Estimate, values: Any, distribution: str | None) -> LikelihoodRatio:
     """Refit with the given parameters held, and test the rise of S."""
     where, names = "likelihood_ratio", estimate.variables.parameters
     if not isinstance(values, Mapping | pd.Series) or not len(values):
@@ -66,11 +66,14 @@ def likelihood_ratio(estimate: Estimate, values: Any, scale: Scale) -> Likelihoo
             status,
             tested,
         )
-    dof = estimate.information.restrictions(held)
+    dof, scale = (
+        estimate.information.restrictions(held),
+        estimate.scale_of(held).under(distribution),
+    )
     better = report_better_optimum(estimate, objectives, theta)
     rise = (objectives[0] - estimate.solution.value) / scale.variance
     statistic, p_value = scale.test(float(max(rise, 0.0) if better is None else rise), dof)
-    reference = f"chi2({dof})" if scale.known else f"F({dof}, {scale.dof})"
+    reference = f"chi2({dof})" if scale.known else f"F({dof}, {round(scale.dof, 1):.10g})"
     return LikelihoodRatio(statistic, dof, p_value, reference, tested, pd.Series(theta[0], names))
 
 

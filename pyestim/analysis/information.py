@@ -81,13 +81,17 @@ class Information:
         return ~any_along(self.root, 0)
 
     def restrictions(self, held: list[int]) -> int:
-        """How many restrictions holding these parameters adds to the model's own equations."""
-        if not (self.restricted[held].any() and self.only_equations_bind):
-            return len(held)
-        scaled = self.basis / self.unit[:, None]
-        allowed = np.hstack([np.linalg.qr(scaled)[0], self.null])
-        rank = np.linalg.matrix_rank(allowed[held], 10 * _DEPENDENT)
-        return max(int(rank + self.at_bound[held].sum()), 1)
+        """How many of the directions that the data determine are lost by holding these."""
+        count = len(held)
+        if self.restricted[held].any() and self.only_equations_bind:
+            scaled = self.basis / self.unit[:, None]
+            allowed = np.hstack([np.linalg.qr(scaled)[0], self.null])
+            count = (
+                np.linalg.matrix_rank(allowed[held], 10 * _DEPENDENT) + self.at_bound[held].sum()
+            )
+        if self.null.size:  # Along these, the held values cost nothing.
+            count -= np.linalg.matrix_rank(self.null[held], TAKES_PART)
+        return max(int(count), 1)
 
     def finish(self, covariance: Floats) -> Floats:
         """Mark what has no covariance: NaN if held in place, infinite variance if undetermined."""

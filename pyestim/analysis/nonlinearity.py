@@ -19,8 +19,8 @@ _MOST_CHECKED = 30  # Each parameter costs two refits, and this is done for ever
 def nonlinear_parameters(estimate: Estimate) -> Mask:
     """Those whose 95% interval fails. A fit that needs IPOPT for its refits is not checked."""
     objective, variables, scale = estimate.objective, estimate.variables, estimate.scale
-    nonlinear, q = np.zeros(len(estimate.theta), dtype=bool), scale.quantile(0.95)
-    margin = q * np.sqrt(np.diag(estimate.covariance))
+    nonlinear, q = np.zeros(len(estimate.theta), dtype=bool), estimate.quantiles(0.95)
+    margin = q * np.sqrt(np.diag(estimate.covariance) / estimate.parameter_allowance.inflation)
     unscaled = estimate.is_perfect and not scale.known
     if not objective.is_reducible or estimate.information.binding or unscaled:
         return nonlinear
@@ -35,7 +35,7 @@ def nonlinear_parameters(estimate: Estimate) -> Mask:
         batch = objective.holding(held[part, None], ends[part, None])
         for j, solution in zip(held[part], refit(estimate, batch, effort=GLANCE), strict=True):
             rise = max(solution.value - estimate.solution.value, 0.0) / scale.variance
-            nonlinear[j] |= not abs(math.sqrt(rise) / q - 1) <= _LINEAR_ENOUGH
+            nonlinear[j] |= not abs(math.sqrt(rise) / q[j] - 1) <= _LINEAR_ENOUGH
             # A refit that meets a ridge or plateau may have missed a lower point beyond it.
             nonlinear[j] |= estimate.solution.is_isolated and not solution.is_isolated
     return nonlinear

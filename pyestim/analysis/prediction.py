@@ -1,7 +1,7 @@
 """Predictions of any quantity of a model, with their variances."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -127,7 +127,7 @@ def predict(
     subject: Subject,
     what: Any,
     at: Sequence[Any] | None,
-    q: float,
+    quantiles: Callable[[Floats], Floats],
     sigma: Any = None,
 ) -> pd.DataFrame:
     """Values with confidence bands by the delta method, and prediction bands where σ is known."""
@@ -141,7 +141,7 @@ def predict(
     about = estimate.solved_point.decisions[positions]
     values, gradient = evaluate(subject, targets, about)
     values += gradient @ (estimate.solution.point.decisions[positions] - about)
-    variances = _variances(estimate, gradient, positions, subject.experiment)
+    variances, dof = _variances(estimate, gradient, positions, subject.experiment)
     variances[np.isnan(values)] = np.nan
     noise = _sigma(estimate, campaign, subject, targets, values) if sigma is None else sigma
     try:
@@ -151,7 +151,13 @@ def predict(
     if sigma is not None and not (noise >= 0).all():
         raise ArgumentError("predict: sigma must be a positive number, or one for each row.")
     columns = {"predicted": values}
-    for band, error in (("", np.sqrt(variances)), ("prediction_", np.sqrt(variances + noise**2))):
+    # A new measurement's own σ is as uncertain as the noise is, whatever a prior says.
+    bands = (
+        ("", variances, dof),
+        ("prediction_", variances + noise**2, dof.clip(max=estimate.scale.dof)),
+    )
+    for band, variance, own_dof in bands:
+        error, q = np.sqrt(variance), quantiles(own_dof)
         ends = {"stderr": error, "lower": values - q * error, "upper": values + q * error}
         columns |= {band + key: column for key, column in ends.items()}
     return prediction_frame(name, targets, columns)
@@ -199,8 +205,8 @@ def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[F
 
 def _variances(
     estimate: Estimate, gradient: Floats, positions: Indices, experiment: int | None
-) -> Floats:
-    """gᵀVg, which is finite for a determined combination of undetermined parameters too."""
+) -> tuple[Floats, Floats]:
+    """gᵀVg and its degrees of freedom. A determined combination of any parameters has one."""
     information = estimate.information
     named = positions < len(estimate.theta)
     own, free = gradient[:, named], gradient[:, ~named]
@@ -213,16 +219,18 @@ def _variances(
             np.abs(free @ freedom.loose) > _UNSEEN * (np.abs(free) @ np.abs(freedom.loose))
         ).any(axis=1)
     rows = positions[named]
+    along = own @ information.basis[rows]
+    inflation, dof = estimate.allowance(np.nan_to_num(along))
     if estimate.model.has_cost:
         matrix = np.nan_to_num(covariance(estimate, "reduced_hessian")[0][np.ix_(rows, rows)])
         sure = estimate.scale.known and not information.freedom
-        return ((own @ matrix) * own).sum(axis=1) if sure else variances + np.nan
-    variances += ((own @ information.basis[rows]) ** 2).sum(axis=1)
+        return ((own @ matrix) * own).sum(axis=1) if sure else variances + np.nan, dof
+    variances += inflation * (along**2).sum(axis=1)
     scaled = own * information.unit[rows]
     unbounded |= np.linalg.norm(
         scaled @ information.null[rows], axis=1
     ) > TAKES_PART * np.linalg.norm(scaled, axis=1)
-    return np.where(unbounded, np.inf, estimate.scale.variance * variances)
+    return np.where(unbounded, np.inf, estimate.scale.variance * variances), dof
 
 
 def _sigma(

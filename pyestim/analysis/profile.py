@@ -13,7 +13,7 @@ from pyestim.analysis.profile_mesh import confirmed_curves
 from pyestim.analysis.refits import batch_size, refit
 from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.analysis.tracing import Curve, Side, trace
-from pyestim.arrays import ratio
+from pyestim.arrays import Floats, ratio
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.records import FIXED, INTERRUPTED
 from pyestim.results.base import with_columns
@@ -28,12 +28,16 @@ def profile(
     campaign: MeshedCampaign,
     chosen: Sequence[int],
     level: float,
-    q: float,
+    distribution: str | None,
     smooth: bool,
     execution: Execution,
 ) -> Profile:
     """Trace each chosen parameter that is not fixed out to τ = q; with many points if `smooth`."""
     fitted.require_scale("A profile")
+    q, common = (
+        fitted.quantiles(level, distribution),
+        fitted.scale.under(distribution).quantile(level),
+    )
     names = fitted.variables.parameters
     free = [j for j in chosen if fitted.variables.movable[j]]
     no_points = (np.empty(0), np.empty((0, len(fitted.variables))))
@@ -49,13 +53,14 @@ def profile(
     for curve in curves:
         frame = pd.DataFrame(curve.points[:, : len(names)], columns=names)
         rise = (curve.values - estimate.solution.value) / estimate.scale.variance
+        rise *= (common / q[curve.parameter]) ** 2  # so that one threshold serves all
         frames[names[curve.parameter]] = with_columns(frame, objective=curve.values, rise=rise)
     sides = {curve.parameter: (curve.ends, curve.statuses) for curve in curves}
     intervals = sided_intervals(fitted.variables, fitted.theta, chosen, sides, "profile")
     if (better := better_optimum_on(estimate, curves)) is not None:
         intervals.loc[intervals["status"] != FIXED, "status"] += "; better optimum"
     statuses = pd.DataFrame([c.statuses for c in curves], list(frames), ["lower", "upper"])
-    return Profile(level, q**2, statuses, better, frames, intervals)
+    return Profile(level, common**2, statuses, better, frames, intervals)
 
 
 def better_optimum_on(estimate: Estimate, curves: Sequence[Curve]) -> pd.Series | None:
@@ -82,12 +87,13 @@ def first_scale(estimate: Estimate, j: int) -> float:
     return math.sqrt(variance)
 
 
-def trace_curves(shared: tuple[Estimate, float, bool], parameters: list[int]) -> list[Curve]:
+def trace_curves(shared: tuple[Estimate, Floats, bool], parameters: list[int]) -> list[Curve]:
     estimate, q, smooth = shared
     origin, stride = estimate.solution, _SMOOTH_STRIDE if smooth else _STRIDE
     ways = itertools.product(parameters, (-1, 1))
     sides = [
-        Side(j, sign, origin, q, first_scale(estimate, j), stride, (), smooth) for j, sign in ways
+        Side(j, sign, origin, q[j], first_scale(estimate, j), stride, (), smooth)
+        for j, sign in ways
     ]
     trace(estimate, sides)
     curves = []

@@ -9,6 +9,7 @@ import numpy as np
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.refinement import fit_on
 from pyestim.analysis.tracing import Curve
+from pyestim.arrays import Floats
 from pyestim.meshing.adaptation import MOST_EQUATIONS, Solved, halved_grids, solve_on
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.optimize.linearization import Linearization
@@ -21,7 +22,10 @@ _MOST_HALVINGS = 3
 
 @np.errstate(all="ignore")
 def confirmed_curves(
-    estimate: Estimate, campaign: MeshedCampaign, trace: Callable[[Estimate], list[Curve]], q: float
+    estimate: Estimate,
+    campaign: MeshedCampaign,
+    trace: Callable[[Estimate], list[Curve]],
+    q: Floats,
 ) -> tuple[Estimate, list[Curve]]:
     """Trace, on ever finer meshes if an end does not hold on one of half the width."""
     curves = trace(estimate)
@@ -30,7 +34,10 @@ def confirmed_curves(
     for halvings in range(_MOST_HALVINGS + 1):
         point = estimate.solution.point
         finer = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
-        doubts = [[not _holds(estimate, finer, c, side, q) for side in (0, 1)] for c in curves]
+        doubts = [
+            [not _holds(estimate, finer, c, side, q[c.parameter]) for side in (0, 1)]
+            for c in curves
+        ]
         is_last = halvings == _MOST_HALVINGS or campaign.size > MOST_EQUATIONS // 4
         if not np.any(doubts) or finer is None or is_last:
             break

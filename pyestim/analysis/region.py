@@ -35,7 +35,7 @@ def confidence_region(
         raise ArgumentError(f"{where} needs two different parameters. For one, use profile().")
     estimate.require_scale("A confidence region")
     count, q = math.ceil(check_count(points, "points", 8) / 2), math.sqrt(threshold)
-    curves = trace_curves((estimate, q, False), pair)
+    curves = trace_curves((estimate, np.full(len(estimate.theta), q), False), pair)
     (low, high), heights = (_extent(estimate, curve, q) for curve in curves)
     shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2  # They crowd where the contour turns.
     in_logs = variables.logs[pair[0]] and low > 0

@@ -9,7 +9,8 @@ import numpy as np
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.refits import batch_size, refit
 from pyestim.analysis.runner import Execution, run_in_batches
-from pyestim.arrays import any_along
+from pyestim.analysis.variances import Allowance
+from pyestim.arrays import any_along, ratio
 from pyestim.errors import ArgumentError, unknown_name
 from pyestim.optimize.effect import runaways
 from pyestim.optimize.objective import Objective
@@ -43,6 +44,26 @@ def bootstrap(
         )
     shared = (estimate, kind, seed)
     return _run(estimate, _bootstrap_job, shared, range(count), execution, "The bootstrap")
+
+
+def widening(estimate: Estimate, kind: str) -> Allowance:
+    """What each parameter's refits lack in variance, and the degrees of freedom behind them."""
+    count, data = len(estimate.theta), estimate.data
+    if kind != "experiment":
+        is_exact = kind == "parametric" and estimate.scale.known
+        return (
+            Allowance(np.ones(count), np.full(count, np.inf))
+            if is_exact
+            else estimate.parameter_allowance
+        )
+    runs = np.full(count, len(data.experiments) * 1.0)
+    if not estimate.model.has_cost:
+        # Runs count for a parameter by their shares in its variance.
+        shares = np.zeros((len(data.experiments), count))
+        np.add.at(shares, data.experiment, (estimate.influence @ estimate.information.basis.T) ** 2)
+        effective = ratio(shares.sum(axis=0) ** 2, (shares**2).sum(axis=0))
+        runs = np.where(effective > 0, np.maximum(effective, 2.0), runs)
+    return Allowance(runs / (runs - 1), runs - 1)
 
 
 def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Refit]:

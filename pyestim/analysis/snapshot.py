@@ -8,22 +8,33 @@ import numpy as np
 
 from pyestim.analysis.covariance import covariance
 from pyestim.analysis.diagnostics import diagnose
+from pyestim.analysis.doubts.findings import doubts
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.mesh_error import MeshReport
-from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.noise_model import describe_noise
-from pyestim.records import AT_BOUND, ESTIMATED, FIXED, UNDETERMINED, Diagnostic, Snapshot
+from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.records import (
+    AT_BOUND,
+    ESTIMATED,
+    FIXED,
+    MESH_ERROR,
+    UNDETERMINED,
+    Diagnostic,
+    Snapshot,
+)
 from pyestim.version import __version__
 
 
 def take_snapshot(
-    estimate: Estimate, campaign: Campaign, settings: dict[str, Any], mesh: MeshReport
+    estimate: Estimate, campaign: MeshedCampaign, settings: dict[str, Any], mesh: MeshReport
 ) -> Snapshot:
     """`settings` are the arguments of the fit, as JSON can hold them."""
     data, information, scale = estimate.data, estimate.information, estimate.scale
     likelihood, parameters = estimate.objective.likelihood, estimate.variables.only_parameters()
     matrix, complaint = covariance(estimate, "gauss_newton")
     findings = (*mesh.findings, *diagnose(estimate, np.sqrt(np.diag(matrix)), campaign))
+    if not any(finding.kind == MESH_ERROR for finding in findings):  # It would explain them all.
+        findings += tuple(doubts(estimate, campaign))
     if complaint and scale.known:
         findings += (Diagnostic("no_covariance", complaint, "", tuple(parameters.names)),)
     cases = [information.fixed, information.at_bound, np.isinf(np.diag(matrix))]
@@ -35,6 +46,7 @@ def take_snapshot(
         theta=estimate.theta,
         covariance=matrix,
         root=information.root,
+        dof=estimate.parameter_allowance.dof,
         experiment=data.experiment,
         output=data.output,
         place=data.place,
@@ -44,6 +56,7 @@ def take_snapshot(
         relative_sigma=likelihood.errors.weights.sigma,
         white=estimate.local.errors.white,
         jacobian=information.jacobian,
+        leverage=estimate.leverage,
         dropped=int(data.labelled.sum()) - len(data),
         sse=estimate.sse,
         scale=scale,

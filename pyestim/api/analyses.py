@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ from pyestim.results.base import Result, square_frame
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap, LeaveOut, make_bootstrap, make_leave_out
-from pyestim.results.tables import asymptotic_intervals, residual_table, with_mesh_status
+from pyestim.results.tables import asymptotic_intervals, residual_table, with_doubts
 from pyestim.text.content import Block
 
 Names = str | Iterable[str] | None
@@ -66,7 +67,7 @@ class Analyses(Result):
     @property
     def dof(self) -> int:
         """The number of measurements, less the number of quantities that they determine."""
-        return self._snapshot.scale.dof
+        return int(self._snapshot.scale.dof)
 
     @property
     def sigma(self) -> float | pd.Series:
@@ -96,7 +97,11 @@ class Analyses(Result):
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """A row for each measurement. `standardized` is the whitened residual in units of its σ."""
+        """A row for each measurement. `standardized` is the whitened residual in units of its σ.
+
+        `leverage` is the share of a measurement in its own prediction. `cooks_distance` says how
+        far the estimates would move without it; near 1, that is across their confidence region.
+        """
         return residual_table(self._snapshot)
 
     @property
@@ -110,8 +115,9 @@ class Analyses(Result):
         return self._snapshot.diagnostics
 
     def covariance(self, method: str = "gauss_newton") -> pd.DataFrame:
-        """The covariance, by "gauss_newton", "reduced_hessian" or "finite_difference".
+        """The covariance, by "gauss_newton", "reduced_hessian", "finite_difference" or "sandwich".
 
+        The last is taken from the residuals themselves, so it survives a wrong noise model.
         The variance is infinite for an undetermined parameter, NaN at a bound, and 0 if fixed.
         """
         return square_frame(self._snapshot.names, self._checked_covariance(method))
@@ -127,8 +133,7 @@ class Analyses(Result):
 
     def margin_of_error(self, level: float = 0.95, *, distribution: str | None = None) -> pd.Series:
         """The half-widths of the asymptotic intervals."""
-        q = self._quantile(level, distribution)
-        return self._series(q * self._snapshot.stderr, "margin")
+        return self._series(self._snapshot.margins(level, distribution), "margin")
 
     def intervals(
         self,
@@ -159,15 +164,18 @@ class Analyses(Result):
         if method == "bootstrap":
             samples = self.bootstrap(n, kind, seed, n_jobs=n_jobs, progress=progress)
             return samples.intervals(level).iloc[chosen]
-        q = self._quantile(level, distribution)
         # Without a size for the noise, no method can say more than that there is none.
         if method == "asymptotic" or (snapshot.is_least_squares and not snapshot.has_noise_level):
-            return asymptotic_intervals(snapshot, chosen, q * snapshot.stderr, self._nonlinearity())
+            margins = snapshot.margins(level, distribution)
+            return asymptotic_intervals(snapshot, chosen, margins, self._nonlinearity())
         if method == "profile":
-            found = profile(*self._models, chosen, level, q, False, execution).intervals()
+            found = profile(
+                *self._models, chosen, level, distribution, False, execution
+            ).intervals()
         else:
+            q = self._estimate.quantiles(level, distribution)
             found = geometric_intervals(self._estimate, chosen, q, execution)
-        return with_mesh_status(found, snapshot)
+        return with_doubts(found, snapshot)
 
     def profile(
         self,
@@ -180,9 +188,10 @@ class Analyses(Result):
     ) -> Profile:
         """The profile likelihood of each named parameter, out to the ends of its interval."""
         chosen = self._snapshot.parameters.choose(names, "profile")
-        q = self._quantile(level, distribution)
-        found = profile(*self._models, chosen, level, q, True, Execution(n_jobs, progress))
-        return replace(found, _intervals=with_mesh_status(found.intervals(), self._snapshot))
+        found = profile(
+            *self._models, chosen, level, distribution, True, Execution(n_jobs, progress)
+        )
+        return replace(found, _intervals=with_doubts(found.intervals(), self._snapshot))
 
     def geometric_paths(
         self,
@@ -195,7 +204,7 @@ class Analyses(Result):
     ) -> pd.DataFrame:
         """All parameters along the geometric paths, by `parameter`, `side` and `t`."""
         chosen = self._snapshot.parameters.choose(names, "geometric_paths")
-        q = self._quantile(level, distribution)
+        q = self._estimate.quantiles(level, distribution)
         return geometric_paths(self._estimate, chosen, q, Execution(n_jobs, progress))
 
     def confidence_region(
@@ -214,7 +223,9 @@ class Analyses(Result):
         The other parameters are refitted. A point's `status` is "found" on the contour itself,
         "at bound" where a bound cuts the region, and "open" where it was cut for being endless.
         """
-        threshold = self._snapshot.scale.under(distribution).threshold(level, 2)
+        pair = [self._snapshot.parameters.find_one(name, "confidence_region") for name in (a, b)]
+        scale = self._estimate.scale_of(pair).under(distribution)
+        threshold = scale.threshold(level, 2) * scale.variance / self._snapshot.scale.variance
         execution = Execution(n_jobs, progress)
         return confidence_region(self._estimate, a, b, threshold, points, execution)
 
@@ -232,7 +243,7 @@ class Analyses(Result):
         self, values: Mapping[str, float], *, distribution: str | None = None
     ) -> LikelihoodRatio:
         """Test given values of some parameters, with the others refitted."""
-        return likelihood_ratio(self._estimate, values, self._snapshot.scale.under(distribution))
+        return likelihood_ratio(self._estimate, values, distribution)
 
     def bootstrap(
         self,
@@ -248,7 +259,9 @@ class Analyses(Result):
         refits = resampling.bootstrap(
             self._estimate, check_count(n, "n"), kind, root_seed(seed), execution
         )
-        return make_bootstrap(self._snapshot, refits, kind)
+        return make_bootstrap(
+            self._snapshot, refits, kind, *resampling.widening(self._estimate, kind)
+        )
 
     def leave_out(
         self,
@@ -314,7 +327,8 @@ class Analyses(Result):
             added `prediction_stderr`, `prediction_lower` and `prediction_upper`, which are NaN
             for a quantity that is not a measured output.
         """
-        (estimate, campaign), q = self._models, self._quantile(level, distribution)
+        (estimate, campaign), scale = self._models, self._snapshot.scale.under(distribution)
+        check_level(level)
         if hasattr(type(what), "get_labeled_model"):
             raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")
         experiment = self._snapshot.experiments[0] if experiment is None else experiment
@@ -324,7 +338,9 @@ class Analyses(Result):
         else:
             named = named_experiments({getattr(experiment, "name", None) or "new": experiment})
             subject = new_subject(estimate, *next(labeled_models(named)), campaign.mode)
-        return predict(estimate, campaign, subject, what, as_times(at), q, sigma)
+        return predict(
+            estimate, campaign, subject, what, as_times(at), partial(scale.quantiles, level), sigma
+        )
 
     def models(self) -> list[Any]:
         """Copies of the experiments' Pyomo models, in order, loaded with the solution."""
@@ -341,7 +357,8 @@ class Analyses(Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON for `pyestim.load`, replacing any old file in one step."""
-        others = {method: self._covariance(method) for method in METHODS[1:]}
+        known = METHODS[1:] if self._live else self._covariances  # An older file may lack one.
+        others = {method: self._covariance(method) for method in known}
         write_fit(path, self._snapshot, others, self._nonlinearity())
 
     def _content(self) -> list[Block]:
@@ -362,9 +379,6 @@ class Analyses(Result):
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._snapshot.names, name=name, copy=True)
-
-    def _quantile(self, level: float, distribution: str | None) -> float:
-        return self._snapshot.scale.under(distribution).quantile(level)
 
     def _covariance(self, method: str) -> tuple[Floats, str]:
         if method not in METHODS:

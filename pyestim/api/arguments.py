@@ -88,7 +88,7 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
             "The objective is a constant. Return an expression of the model's variables."
         )
     variables = _variables(campaign.variables, given)
-    noise, prior = _noise(data, given.noise), _prior(variables, given.prior)
+    noise, prior = _noise(data, given.noise)._for_data(data), _prior(variables, given.prior)
     likelihood = Likelihood.before_fitting(noise, data)
     if prior is not None:
         likelihood += prior_term(prior, variables)

@@ -35,6 +35,7 @@ from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import FIRST_FIT, ONE_START, Effort
 from pyestim.optimize.threads import numerical_work
+from pyestim.records import DOUBTS
 
 
 def fit(
@@ -117,7 +118,7 @@ class Setup:
         start = start or self.start
         if not self.is_refining:
             setup, found = self.stabilised(self.attempt(start))
-            return setup.make_fit(setup.require_optimum(found, start), setup.check(found))
+            return _doubted(setup.make_fit(setup.require_optimum(found, start), setup.check(found)))
         with self.computing():
             refined = fit_refining(self._built_in, self.campaign, start.decisions, FIRST_FIT)
         found = refined.estimate
@@ -129,7 +130,7 @@ class Setup:
         ):
             found = setup.attempt(found.solution.point)
         setup.require_optimum(found, start)
-        return setup.make_fit(found, setup.check(found, refined.remaining))
+        return _doubted(setup.make_fit(found, setup.check(found, refined.remaining)))
 
     @property
     def _built_in(self) -> Objective:
@@ -200,6 +201,14 @@ class Setup:
             ) from None
         except NoMeshError as error:
             raise cannot_mesh(error) from None
+
+
+def _doubted(result: Fit) -> Fit:
+    """Give one warning for all the ways in which the data contradict what the errors assume."""
+    doubts = [str(finding) for finding in result.diagnostics if finding.kind in DOUBTS]
+    if doubts and not result._snapshot.has_mesh_error:  # That has been warned of, and comes first.
+        warn(" ".join(["The standard errors are in doubt.", *doubts]))
+    return result
 
 
 def set_up(experiments: Any, given: Arguments) -> Setup:

@@ -15,14 +15,22 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.analysis.covariance import METHODS
+from pyestim.analysis.information import decompose
 from pyestim.arrays import Floats, Mask
 from pyestim.errors import DataError
 from pyestim.files import write_atomically
 from pyestim.likelihood.noise_model import describe_noise, recorded_noise
-from pyestim.records import Diagnostic, MeshRecord, Scale, Snapshot, Variables
+from pyestim.records import (
+    ESTIMATED,
+    UNDETERMINED,
+    Diagnostic,
+    MeshRecord,
+    Scale,
+    Snapshot,
+    Variables,
+)
 
-FORMAT, VERSION = "pyestim.fit", 2
+FORMAT, VERSION = "pyestim.fit", 3
 
 Covariances = dict[str, tuple[Floats, str]]
 
@@ -39,6 +47,7 @@ _COLUMNS: dict[str, dict[str, tuple[str, type]]] = {
         "upper": ("parameters.upper", float),
         "covariance": ("covariance", np.ndarray),
         "information_root": ("root", np.ndarray),
+        "dof": ("dof", float),
     },
     "measurements": {
         "output": ("output", list),
@@ -50,6 +59,7 @@ _COLUMNS: dict[str, dict[str, tuple[str, type]]] = {
         "relative_sigma": ("relative_sigma", float),
         "whitened_residual": ("white", float),
         "jacobian": ("jacobian", np.ndarray),
+        "leverage": ("leverage", float),
     },
 }
 _SCALARS: dict[str, type] = {
@@ -111,7 +121,9 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Snapshot, Covariances, Mask]
     if checksum != _checksum(document):
         raise _damaged(name, "its content does not match its checksum")
     try:
-        return _decode(_from_version_1(document) if version == 1 else document)
+        for migration in (_from_version_1, _from_version_2)[version - 1 :]:
+            document = migration(document)
+        return _decode(document)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(name, f"a part is missing or malformed ({error!r})") from None
 
@@ -120,6 +132,25 @@ def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
     """Such a fit was on the user's mesh, if on any, and its error was never measured."""
     settings = document["settings"] | {"mesh": "given"}
     return document | {"settings": settings, "mesh": asdict(MeshRecord())}
+
+
+def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    """Its parameters shared their degrees of freedom, and its leverages follow from the rest."""
+    parameters, rows = document["parameters"], document["measurements"]
+    count, sigma = len(parameters["name"]), np.array(rows["relative_sigma"], dtype=float)
+    moving = np.isin(parameters["role"], (ESTIMATED, UNDETERMINED))
+    root, jacobian = (
+        np.array(own, dtype=float).reshape(len(own), count)[:, moving]
+        for own in (parameters["information_root"], rows["jacobian"])
+    )
+    leverage = np.full(len(sigma), np.nan)  # Correlated residuals were whitened in another way.
+    if document["settings"]["noise"]["kind"] != "Correlated":
+        influence = jacobian / sigma[:, None] @ decompose(root, np.ones(moving.sum(), bool))[0]
+        leverage = (influence**2).sum(axis=1)
+    return document | {
+        "parameters": parameters | {"dof": [document["scale"]["dof"]] * count},
+        "measurements": rows | {"leverage": leverage},
+    }
 
 
 def _damaged(name: str, reason: str) -> DataError:
@@ -184,7 +215,7 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
         versions=document["versions"],
         **values,
     )
-    stored = {method: document["other_covariances"][method] for method in METHODS[1:]}
+    stored = document["other_covariances"]
     others = {
         method: (np.array(entry["matrix"], dtype=float).reshape(count, count), entry["complaint"])
         for method, entry in stored.items()

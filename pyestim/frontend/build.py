@@ -166,5 +166,6 @@ def _data(recordings: Sequence[Recording], weighted_by_objective: bool) -> Data:
         value=np.array([reading.value for _, _, reading in kept], dtype=float),
         sigma=np.array([reading.sigma for _, _, reading in kept], dtype=float),
         position=np.array([position for _, position, _ in kept], dtype=np.intp),
+        is_penalty=np.array([reading.is_penalty for _, _, reading in kept], dtype=bool),
         labelled=np.array([len(recording.readings) for recording in recordings]),
     )

@@ -39,6 +39,7 @@ class Reading(NamedTuple):
     sigma: float
     unit: str
     family: str  # the same as `output`, unless the user named that
+    is_penalty: bool = False  # a square in a custom objective that is of unknowns, and no data
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from pyestim.frontend.units import unit_text
 def as_readings(objective: Any, tape: Tape, labeled: LabeledModel) -> list[Reading] | None:
     """The measurements whose S is the objective, or None if it has another form."""
     labelled = {id(reading.expression): reading for reading in labeled.readings}
+    unknowns = {id(unknown.component) for unknown in labeled.unknowns}
     readings: list[Reading] = []
     pending = [(objective, 1.0)]
     while pending:
@@ -48,7 +49,21 @@ def as_readings(objective: Any, tape: Tape, labeled: LabeledModel) -> list[Readi
             readings.append(
                 Reading(predicted, "objective[*]", len(readings), measured, sigma, "", "")
             )
+        if id(predicted) not in labelled and _is_penalty(predicted, measured, unknowns):
+            readings[-1] = readings[-1]._replace(is_penalty=True)
+    if all(reading.is_penalty for reading in readings):  # Then they are direct measurements.
+        readings = [reading._replace(is_penalty=False) for reading in readings]
     return readings or None
+
+
+def _is_penalty(predicted: Any, measured: float, unknowns: set[int]) -> bool:
+    """Whether a square is of one unknown, or of a difference of unknowns that aims at zero."""
+    if id(predicted) in unknowns:
+        return True
+    if measured != 0 or not isinstance(predicted, ex.SumExpression):
+        return False
+    terms = (term.args[-1] if hasattr(term, "args") else term for term in predicted.args)
+    return all(id(term) in unknowns for term in terms)
 
 
 def _constant(expression: Any, tape: Tape) -> float | None:

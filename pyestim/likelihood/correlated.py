@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from pyestim.arrays import Floats, Indices
-from pyestim.errors import ArgumentError, listing
+from pyestim.errors import ArgumentError, listing, warn
 from pyestim.likelihood.matrices import correlation_factor, square_matrix
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.terms import ErrorTerm
@@ -23,7 +25,8 @@ class Correlated(NoiseModel):
     Args:
         covariance: A matrix over an experiment's measurements, in the order of their labels; or
             one for each experiment, as a list or a mapping by name. It may include the missing
-            measurements, whose rows and columns are then dropped.
+            measurements, whose rows and columns are then dropped. A DataFrame is matched by its
+            labels, which are the measurements' index or their names, such as `C[2.5,A]`.
         relative: The matrix is known only up to a factor, which is estimated.
     """
 
@@ -33,14 +36,20 @@ class Correlated(NoiseModel):
     def __post_init__(self) -> None:
         given = self.covariance
         if isinstance(given, Mapping):
-            copy: Any = {
-                str(k): square_matrix(m, f"Correlated, for {k!r}") for k, m in given.items()
-            }
+            copy: Any = {str(k): _checked(m, f"Correlated, for {k!r}") for k, m in given.items()}
         elif isinstance(given, list | tuple | np.ndarray) and np.ndim(given[:1]) == 3:
-            copy = [square_matrix(m, f"Correlated, matrix {i}") for i, m in enumerate(given)]
+            copy = [_checked(m, f"Correlated, matrix {i}") for i, m in enumerate(given)]
         else:
-            copy = square_matrix(given, "Correlated")
+            copy = _checked(given, "Correlated")
         object.__setattr__(self, "covariance", copy)
+
+    def _for_data(self, data: Data) -> NoiseModel:
+        matrices = self._matrices(data.experiments)
+        if not any(isinstance(matrix, pd.DataFrame) for matrix in matrices):
+            return self
+        starts = np.searchsorted(data.experiment, np.arange(len(matrices) + 1))
+        rows = map(range, starts[:-1], starts[1:])
+        return Correlated(list(map(partial(_in_order, data), matrices, rows)), self.relative)
 
     @property
     def _scale_known(self) -> bool:
@@ -85,3 +94,41 @@ class Correlated(NoiseModel):
                 f"({listing(names)}). Give one for each, or a single matrix for all."
             )
         return given
+
+
+def _checked(given: Any, where: str) -> Any:
+    """A copy as an array; or as a DataFrame, if that has labels."""
+    matrix = square_matrix(given, where)
+    if not isinstance(given, pd.DataFrame) or isinstance(given.index, pd.RangeIndex):
+        return matrix
+    frame = pd.DataFrame(matrix, given.index, given.columns)
+    if frame.index.is_unique and set(frame.columns) == set(frame.index):
+        return frame[frame.index]
+    return frame
+
+
+def _in_order(data: Data, matrix: Any, rows: range) -> Floats:
+    """A labelled matrix over one experiment's measurements, in their order."""
+    if not isinstance(matrix, pd.DataFrame) or not rows:
+        return np.asarray(matrix)
+    spellings = (
+        [data.place[i] for i in rows],
+        [data.name(i) for i in rows],
+        [(data.output[i], data.place[i]) for i in rows],
+        [data.output[i] for i in rows],
+    )
+    position = {label: k for k, label in enumerate(matrix.index)}
+    for labels in spellings:
+        if list(matrix.index) == labels:
+            return matrix.to_numpy()
+        is_distinct = matrix.index.is_unique and len(set(labels)) == len(labels)
+        if is_distinct and all(label in position for label in labels):
+            order = [position[label] for label in labels]
+            return matrix.to_numpy()[np.ix_(order, order)]
+    warn(
+        f"Experiment '{data.experiments[data.experiment[rows[0]]]}': Correlated: the labels of the "
+        f"covariance ({listing(matrix.index, 3)}) are not those of the measurements, so it is read "
+        f"by position. Label it by their index, or by names such as {data.name(rows[0])}; or give "
+        "an array."
+    )
+    return matrix.to_numpy()

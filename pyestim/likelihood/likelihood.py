@@ -84,5 +84,8 @@ class Likelihood:
     def new_sigma(self, output: str, predicted: Floats) -> Floats | None:
         return self.noise._new_sigma(self.errors, output, predicted)
 
+    def variance_design(self, data: Data, predicted: Floats) -> Floats | None:
+        return self.noise._variance_design(self.errors, data, predicted)
+
     def doubts(self, data: Data, white: Floats, leverage: Floats) -> Iterator[Diagnostic]:
         return self.noise._doubts(data, white, leverage)

@@ -32,6 +32,14 @@ class NoiseModel:
         """How to score the data, given the predictions of an earlier fit if there was one."""
         raise NotImplementedError
 
+    def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats | None:
+        """Columns that log σ² was fitted as a combination of. None if it has one factor at most."""
+        return None
+
+    def _for_data(self, data: Data) -> NoiseModel:
+        """The same, with whatever it gives by label put in the order of these measurements."""
+        return self
+
     def _new_sigma(self, term: ErrorTerm, output: str, predicted: Floats) -> Floats | None:
         """The σ of further measurements, divided by s. None if only labels can say."""
         return None

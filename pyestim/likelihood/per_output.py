@@ -37,6 +37,10 @@ class PerOutput(NoiseModel):
         by_output = dict(zip(names, sigma.tolist(), strict=True))
         return ErrorTerm(Weights(sigma[output]), estimates=by_output, n_estimated=len(names) - 1)
 
+    def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats:
+        names, output = distinct(data.output)
+        return np.eye(len(names))[output]
+
     def _new_sigma(self, term: ErrorTerm, output: str, predicted: Floats) -> Floats:
         return np.full(len(predicted), term.estimates[output])
 

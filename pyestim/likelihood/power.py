@@ -59,6 +59,13 @@ class Power(NoiseModel):
         estimates = (exponent, dict(zip(names, floors.tolist(), strict=True)))
         return ErrorTerm(weights, estimates=estimates, n_estimated=self.exponent is None)
 
+    def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats | None:
+        if self.exponent is not None:
+            return None
+        floors = np.array([term.estimates[1][name] for name in data.output])
+        logs = np.log(np.maximum(np.abs(predicted), floors))
+        return np.column_stack([np.ones(len(logs)), logs - logs.mean()])
+
     def _new_sigma(self, term: ErrorTerm, output: str, predicted: Floats) -> Floats:
         exponent, floors = term.estimates
         return np.maximum(np.abs(predicted), floors[output]) ** exponent

@@ -21,10 +21,20 @@ _COMMON = {
     "option_file_name": "",  # or an ipopt.opt that other work left in the folder would be read
 }
 # Far from a solution, MUMPS's usual threshold delays so many pivots that one iteration of a large
-# problem can take minutes. IPOPT still raises the threshold if its steps are inaccurate.
-_LARGE, _SMALL = {"mumps_pivtol": 1e-10, "mumps_pivtolmax": 1e-5}, 500
+# problem can take minutes. IPOPT still raises the threshold if its steps are inaccurate. Huge
+# multipliers stall it in the same way, so their huge Hessian sends IPOPT to its restoration phase.
+_LARGE = {"mumps_pivtol": 1e-10, "mumps_pivtolmax": 1e-5, "max_hessian_perturbation": 1e5}
+_SMALL = 500  # variables, up to which no iteration takes long
 # A start is usually a solved model, so the barrier disturbs it less than by default.
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-4, "bound_frac": 1e-4, "tol": 1e-9}
+# In a flat valley the multipliers never settle. Ten feasible iterates with a level S will then do.
+_LEVEL = {
+    "acceptable_iter": 10,
+    "acceptable_obj_change_tol": 1e-6,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_compl_inf_tol": 1e-3,
+    "acceptable_tol": 1.0,
+}
 # At an optimum with its multipliers, the barrier must not disturb it at all.
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 _WARM: dict[str, Any] = {
@@ -86,7 +96,7 @@ def confirm(local: Linearization, solution: Solution) -> Solution:
 def interior_point(objective: Objective, point: Point, iterations: int) -> Solution:
     """Solve the NLP from any point; then again, with the scales that the answer reveals."""
     form, given = ExtensiveForm(objective, point), objective.options
-    style, solution, multipliers = {**_COLD, "max_iter": iterations}, None, None
+    style, solution, multipliers = {**_COLD, **_LEVEL, "max_iter": iterations}, None, None
     for rescaling in range(_MOST_RESCALINGS + 1):
         x = form.pack(point)
         scales = _scales(form, x, Linearization(objective, point), at_optimum=False)

@@ -32,7 +32,7 @@ class Effort:
 GLANCE = Effort(near=True, iterations=0)  # for a check that can take a failure as its answer
 REFIT = Effort(near=True, iterations=200, restarts=2)
 ONE_START = Effort(near=False, iterations=200)  # a second opinion, or the answer of another solver
-ONE_OF_MANY = Effort(near=False, iterations=150, restarts=2, racing=True)
+ONE_OF_MANY = Effort(near=False, iterations=300, restarts=2, racing=True)
 FIRST_FIT = Effort(near=False, iterations=1000, restarts=8, thorough=True)
 
 
@@ -154,7 +154,8 @@ class Progress:
         elif is_solved and found.value < (self.lowest.value if self.lowest else math.inf):
             within = math.isfinite(Linearization(self.objective, found.point).constrained_value)
             self.lowest, self.beyond = (found, self.beyond) if within else (self.lowest, found)
-        if not (self.failure and self.failure.ipopt_status):
+        says_more = found.ipopt_status or math.isfinite(found.value)
+        if self.failure is None or (says_more and not self.failure.ipopt_status):
             self.failure = found
 
     def _improves(self, found: Solution, best: Solution) -> bool:

@@ -281,7 +281,7 @@ def _needs_given_states(solve: Progress) -> bool:
     objective, reached = solve.objective, solve.reached or solve.beyond
     if not objective.is_reducible or (solve.effort.near and (solve.best or solve.beyond)):
         return False
-    if solve.effort.near and solve.is_displaced:
+    if solve.effort.near and solve.is_displaced and solve.simulation[1]:
         return False
     if solve.effort.near or not solve.attempts:
         point, solved = solve.simulation

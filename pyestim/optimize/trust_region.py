@@ -36,7 +36,7 @@ _FAINT = 1e-2  # the share of s by which a variable on a plateau moves the resid
 _ROUND_OFF = 1e-13  # of the predictions, relative to the data
 _GRACE = 25  # steps that no search is dropped before, in which most reach an optimum of their own
 _HORIZON = 10  # windows that a search may need, at its present pace, to catch up with its rival
-_CLEAR_LEAD = 4.0  # in s²; a rival that is ahead by less is no better at the 95% level
+_CLEAR_LEAD = 2.0  # a factor on S; a search that is nearer may be about to find a new way down
 
 
 class Race(NamedTuple):
@@ -184,7 +184,7 @@ class _Search:
             return np.zeros(len(recent), dtype=bool)
         heat, best = self.race.heat, np.full(self.race.heat.max() + 1, np.inf)
         np.fmin.at(best, heat, np.fmin(self.race.rival, self.reduced.value))
-        rival = best[heat[local.members]] * (1 + _CLEAR_LEAD / self.dof[local.members])
+        rival = _CLEAR_LEAD * best[heat[local.members]]
         return (local.value - _HORIZON * recent > rival) & ~self.is_level[local.members]
 
     def _describe(self, local: _Local, done: Indices) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
+from pyestim.arrays import Floats, Indices, Mask
 from pyestim.errors import unknown_name
 
 
@@ -29,6 +29,7 @@ class Data:
     sigma: Floats  # NaN if none is labelled; infinite if a custom objective stands in its place
     position: Indices  # among the labels of its experiment
     weighted_by_objective: bool = False  # a custom objective set the σ
+    is_penalty: Mask | bool = False  # its squares that hold a parameter, and measure nothing
 
     def __len__(self) -> int:
         return len(self.output)

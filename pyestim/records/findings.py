@@ -5,6 +5,19 @@ from dataclasses import dataclass
 ESTIMATED, FIXED, AT_BOUND, UNDETERMINED = "estimated", "fixed", "at bound", "not identifiable"
 OK, INTERRUPTED = "ok", "interrupted"
 ILL_CONDITIONED = "ill_conditioned"
+# The kinds of finding in which the data contradict what the errors assume.
+SERIAL, LACK_OF_FIT, SCATTER, OUTPUTS_DIFFER = (
+    "serial_correlation",
+    "lack_of_fit",
+    "scatter_varies",
+    "outputs_differ",
+)
+OUTLIER, RUNS_DIFFER, DUPLICATES = "outlier", "runs_differ", "duplicate_data"
+POOR_FIT, POOR_LINEARISATION = "poor_fit", "poor_linearisation"
+DOUBTS = (
+    *(SERIAL, LACK_OF_FIT, SCATTER, OUTPUTS_DIFFER, OUTLIER),
+    *(RUNS_DIFFER, DUPLICATES, POOR_FIT, POOR_LINEARISATION),
+)
 FOUND, OPEN, FAILED = "found", "open", "failed"
 
 

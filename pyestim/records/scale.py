@@ -6,8 +6,10 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
+import numpy as np
 from scipy import special
 
+from pyestim.arrays import Floats
 from pyestim.errors import ArgumentError, unknown_name
 
 
@@ -16,7 +18,7 @@ class Scale:
     """s² with its degrees of freedom. It is NaN where it cannot be estimated."""
 
     variance: float
-    dof: int
+    dof: float  # a whole number, except by Satterthwaite
     known: bool
 
     def under(self, distribution: str | None) -> Scale:
@@ -28,6 +30,13 @@ class Scale:
     def quantile(self, level: float) -> float:
         """The two-sided t or normal quantile."""
         return math.sqrt(self.threshold(level, 1))
+
+    def quantiles(self, level: float, dof: Floats) -> Floats:
+        """The same for quantities with degrees of freedom of their own."""
+        check_level(level)
+        own = np.full(len(dof), np.inf) if self.known else np.where(dof > 0, dof, np.nan)
+        normal, t = special.ndtri((1 + level) / 2), special.stdtrit(own, (1 + level) / 2)
+        return np.where(np.isinf(own), normal, t)
 
     def threshold(self, level: float, held: int) -> float:
         """The rise of S/s² that the likelihood-ratio test of `held` parameters allows."""

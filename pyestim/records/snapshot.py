@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
+from pyestim.arrays import Floats, Indices, ratio
 from pyestim.errors import ArgumentError
-from pyestim.records.findings import Diagnostic
+from pyestim.records.findings import DOUBTS, Diagnostic
 from pyestim.records.mesh import MESH_ERROR, MeshRecord
 from pyestim.records.scale import Scale
 from pyestim.records.variables import Variables
@@ -24,6 +24,7 @@ class Snapshot:
     theta: Floats
     covariance: Floats
     root: Floats  # rootᵀ·root / s² is the information matrix
+    dof: Floats  # of its standard error, by Satterthwaite
     # For each measurement:
     experiment: Indices
     output: list[str]
@@ -34,6 +35,7 @@ class Snapshot:
     relative_sigma: Floats  # its σ is s times this
     white: Floats  # the whitened residual, not divided by s
     jacobian: Floats
+    leverage: Floats
     # For the whole:
     dropped: int
     sse: float
@@ -66,6 +68,21 @@ class Snapshot:
     @property
     def has_mesh_error(self) -> bool:
         return any(diagnostic.kind == MESH_ERROR for diagnostic in self.diagnostics)
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether the data contradict what the errors assume."""
+        return any(diagnostic.kind in DOUBTS for diagnostic in self.diagnostics)
+
+    def margins(self, level: float, distribution: str | None = None) -> Floats:
+        """The half-widths of the asymptotic intervals."""
+        return self.scale.under(distribution).quantiles(level, self.dof) * self.stderr
+
+    @property
+    def cooks_distance(self) -> Floats:
+        """How far leaving each measurement out would move the estimates, against their errors."""
+        spare, rank = 1 - self.leverage, max(np.nansum(self.leverage), 1.0)
+        return ratio(self.standardized**2 * self.leverage / rank, spare**2, math.nan)
 
     @property
     def stderr(self) -> Floats:

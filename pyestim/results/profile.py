@@ -19,7 +19,8 @@ class Profile(Result):
     """Profile likelihoods. `profile[name]` is the curve of one parameter.
 
     A curve has a row for each value of that parameter, with all parameters refitted, the
-    `objective` (S), and its `rise` above the fit's in units of s².
+    `objective` (S), and its `rise` above the fit's in units of s². Where a parameter has degrees of
+    freedom of its own, as under `PerOutput`, its `rise` is scaled to the common threshold.
 
     Attributes:
         level: The confidence level that the curves were traced to.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyestim.arrays import Floats, Mask
-from pyestim.errors import listing, warn
+from pyestim.errors import listing, unknown_name, warn
 from pyestim.records import ESTIMATED, INTERRUPTED, OK, UNDETERMINED, Scale, Snapshot, check_level
 from pyestim.results.base import (
     Result,
@@ -19,12 +19,14 @@ from pyestim.results.base import (
     interval_frame,
     square_frame,
 )
-from pyestim.results.tables import with_mesh_status
+from pyestim.results.tables import with_doubts
 from pyestim.text.content import Block, Heading, counted
 from pyestim.text.tables import frame_table, interval_table
 
 _MANY_FAILURES = 0.05  # as many as lie outside a 95% interval
 _WORST_SHOWN = 5
+_METHODS = ("corrected", "percentile")
+_FEWEST_RUNS, _FEWEST_DOF = 4.5, 2.5  # With fewer, the resamples repeat too few patterns.
 
 
 class Refit(NamedTuple):
@@ -52,10 +54,14 @@ class _Resamples(Result):
         matrix[undetermined, undetermined] = np.inf
         return square_frame(self._snapshot.names, matrix)
 
-    def _labelled(self, lower: Floats, upper: Floats, enough: float) -> pd.DataFrame:
+    def _labelled(
+        self, lower: Floats, upper: Floats, enough: float, remarks: Sequence[str] = ()
+    ) -> pd.DataFrame:
         snapshot = self._snapshot
         roles = np.array(snapshot.roles)
         status = np.where(self.theta.count() < enough, "too few refits", OK).astype(object)
+        for j, remark in enumerate(remarks):
+            status[j] = remark or status[j]
         status[self._unlimited.any(axis=0)] = "some refits have no limit"
         if _has_many(self.failures, len(self.theta)):
             status[:] = "many refits failed"
@@ -65,7 +71,7 @@ class _Resamples(Result):
         frame = interval_frame(
             snapshot.parameters, snapshot.theta, range(len(roles)), lower, upper, status.tolist()
         )
-        return with_mesh_status(frame, snapshot)
+        return with_doubts(frame, snapshot)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +86,8 @@ class Bootstrap(_Resamples):
     """
 
     kind: str
+    _dof: Floats  # behind the scatter of each parameter's refits
+    _inflation: Floats  # the factor that their variance lacks
 
     @property
     def bias(self) -> pd.Series:
@@ -90,17 +98,27 @@ class Bootstrap(_Resamples):
         """The covariance of the refits."""
         return self._scatter(1.0)
 
-    def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals."""
+    def intervals(self, level: float = 0.95, *, method: str = "corrected") -> pd.DataFrame:
+        """Intervals from the percentiles of the refits.
+
+        Args:
+            level: The confidence level.
+            method: "corrected" widens each side as Student's t does the normal, since the refits
+                take the size of the noise for known. "percentile" gives the percentiles as they
+                are, which hold the truth too seldom if there are few data.
+        """
         check_level(level)
-        lower, upper = self.theta.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        if method not in _METHODS:
+            raise unknown_name("method", method, _METHODS, "Bootstrap.intervals")
+        ends = self.theta.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        lower, upper = self._widened(ends, level) if method == "corrected" else ends
         # The values on a plateau are arbitrary, so an end that falls among them is no end.
         theta, centre = self.theta.to_numpy(), self._snapshot.theta
         tail = (1 - level) / 2 * self.theta.count()
         away = self._unlimited & (np.abs(theta) > np.abs(centre))
         lower = np.where((away & (theta < centre)).sum(axis=0) > tail, -np.inf, lower)
         upper = np.where((away & (theta > centre)).sum(axis=0) > tail, np.inf, upper)
-        frame = self._labelled(lower, upper, round(2 / (1 - level), 9))
+        frame = self._labelled(lower, upper, round(2 / (1 - level), 9), self._too_few)
         if self.kind == "experiment":
             # A local parameter's own data are never resampled, only repeated or left out.
             estimated = np.array(self._snapshot.roles) == ESTIMATED
@@ -111,6 +129,24 @@ class Bootstrap(_Resamples):
                 "local: use kind='residual'",
             ]
         return frame
+
+    def _widened(self, ends: Floats, level: float) -> Floats:
+        parameters, centre = self._snapshot.parameters, self._snapshot.theta
+        t, normal = (Scale(1.0, 0, known).quantiles(level, self._dof) for known in (False, True))
+        factor = np.nan_to_num(t / normal, nan=1.0) * np.sqrt(self._inflation)
+        with np.errstate(all="ignore"):
+            in_logs = centre * (ends / centre) ** factor
+        wider = np.where(parameters.logs & (ends > 0), in_logs, centre + factor * (ends - centre))
+        return parameters.clip(wider)
+
+    @property
+    def _too_few(self) -> list[str]:
+        """For each parameter, whether too little was resampled for any interval."""
+        runs = self.kind == "experiment"
+        status, least = (
+            ("too few runs", _FEWEST_RUNS - 1) if runs else ("too few points", _FEWEST_DOF)
+        )
+        return [status if self.kind != "parametric" and dof < least else "" for dof in self._dof]
 
     def _content(self) -> list[Block]:
         title = f"{self.kind.capitalize()} bootstrap, {counted(len(self.theta), 'refit')}"
@@ -183,9 +219,11 @@ def _converged(
     return theta, failures, snapshot, np.array(unlimited)[kept] & theta.notna().to_numpy()
 
 
-def make_bootstrap(snapshot: Snapshot, refits: Sequence[Refit], kind: str) -> Bootstrap:
+def make_bootstrap(
+    snapshot: Snapshot, refits: Sequence[Refit], kind: str, inflation: Floats, dof: Floats
+) -> Bootstrap:
     """Label the refits, and warn if many failed."""
-    return Bootstrap(*_converged(snapshot, refits, "bootstrap"), kind)
+    return Bootstrap(*_converged(snapshot, refits, "bootstrap"), kind, dof, inflation)
 
 
 def make_leave_out(

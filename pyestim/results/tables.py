@@ -10,7 +10,7 @@ from pyestim.arrays import Floats, Mask
 from pyestim.records import ESTIMATED, FIXED, FOUND, OK, Snapshot, correlation_matrix
 from pyestim.results.base import interval_frame, square_frame
 
-_MESH_STATUS = "mesh error"
+_MESH_STATUS, _DOUBTFUL = "mesh error", "doubtful"
 
 
 def residual_table(snapshot: Snapshot) -> pd.DataFrame:
@@ -26,6 +26,7 @@ def residual_table(snapshot: Snapshot) -> pd.DataFrame:
     }
     if any(snapshot.unit):
         columns["unit"] = snapshot.unit
+    columns |= {"leverage": snapshot.leverage, "cooks_distance": snapshot.cooks_distance}
     return pd.DataFrame(columns, copy=True)
 
 
@@ -41,6 +42,7 @@ def asymptotic_intervals(
     roles = np.array(snapshot.roles, dtype=str)
     # A later reason takes the place of an earlier one.
     bounds, status = snapshot.parameters, np.full(len(roles), OK, dtype=object)
+    status[:] = _DOUBTFUL if snapshot.has_doubts else status
     status[(lower < bounds.lower) | (upper > bounds.upper)] = "crosses a limit"
     status[nonlinear] = "nonlinear"
     status[:] = status if snapshot.has_noise_level else "perfect fit"
@@ -53,12 +55,13 @@ def asymptotic_intervals(
     )
 
 
-def with_mesh_status(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:
-    """Intervals by any method are those of the mesh, and say so if that is too coarse."""
-    if not snapshot.has_mesh_error:
+def with_doubts(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:
+    """Intervals by any method rest on the mesh and the noise model, and say so if those fail."""
+    if not (snapshot.has_mesh_error or snapshot.has_doubts):
         return intervals
+    remark = _MESH_STATUS if snapshot.has_mesh_error else _DOUBTFUL
     status = [
-        own if own == FIXED else _MESH_STATUS if own in (OK, FOUND) else f"{own}; {_MESH_STATUS}"
+        own if own == FIXED else remark if own in (OK, FOUND) else f"{own}; {remark}"
         for own in intervals["status"]
     ]
     return intervals.assign(status=status)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import DAYS, DEMAND, Curve, Series, line, oxygen, saturation, series_data
+from cases import DAYS, DEMAND, Curve, Series, doubtful_data, line, oxygen, saturation, series_data
 from pyomo.dae import DerivativeVar
 from pytest import approx
 from scipy import stats
@@ -51,6 +51,7 @@ def test_an_unused_parameter(method, formula):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("log_scale", [(), ["b"]])
+@doubtful_data
 def test_a_parameter_at_a_bound(method, log_scale):
     experiment = Curve(line, {"a": 1, "b": 1}, X, Y - 3)
     fit = pyestim.fit([experiment], bounds={"b": (0, None)}, log_scale=log_scale)
@@ -116,10 +117,12 @@ def test_known_noise_needs_no_degrees_of_freedom():
     assert list(fit.stderr()) == approx([0.1 * np.sqrt(2), 0.1])
 
 
+@doubtful_data
 def test_a_sigma_that_is_too_small():
     assert "Relative" in finding(pyestim.fit([oxygen(0.1)]), "poor_fit").remedy
 
 
+@doubtful_data
 def test_a_parameter_that_runs_away():
     fit = pyestim.fit([Curve(saturation, {"a": 15, "k": 0.5}, DAYS, DAYS + 0.02 * DAYS**2)])
     assert any("a" in d.parameters and d.severity == "warning" for d in fit.diagnostics)

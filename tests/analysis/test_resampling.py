@@ -12,6 +12,7 @@ from cases import (
     VELOCITY,
     Curve,
     Series,
+    doubtful_data,
     line,
     oxygen,
     puromycin,
@@ -40,10 +41,12 @@ def test_on_a_line_the_bootstrap_has_the_closed_form_covariance(kind):
     result = fit.bootstrap(5000, kind, seed=0)
     assert result.covariance().to_numpy() == approx(fit.covariance().to_numpy(), rel=0.06)
     assert (abs(result.bias) < 0.05 * fit.stderr()).all()
-    assert list(result.intervals(0.9)["upper"]) == approx(np.percentile(result.theta, 95, axis=0))
+    upper = result.intervals(0.9, method="percentile")["upper"]
+    assert list(upper) == approx(np.percentile(result.theta, 95, axis=0))
     assert result.failures == {}
 
 
+@doubtful_data
 def test_the_experiment_bootstrap_draws_whole_experiments():
     means = np.array([1.0, 10, 100])
     fit = pyestim.fit(Curve(lambda m, x: m.c, {"c": 0}, [0, 0], [v - 1, v + 1]) for v in means)
@@ -94,6 +97,7 @@ def test_an_undetermined_parameter_gets_no_false_precision():
     assert list(np.isfinite(table["upper"])) == [False, False, True]
 
 
+@doubtful_data
 def test_local_parameters_in_resamples():
     runs = [Series(series_data(i, a0=1 + i), local=True) for i in range(4)]
     fit = pyestim.fit(runs)
@@ -106,6 +110,7 @@ def test_local_parameters_in_resamples():
     assert fit.bootstrap(50, "experiment", 0).intervals()["lower"].isna().sum() == 4
 
 
+@doubtful_data
 def test_the_jackknife_of_a_mean_is_its_t_interval():
     fit = pyestim.fit(Curve(lambda m, x: m.c, {"c": 0}, [0], [y]) for y in Y)
     expected = stats.t.interval(0.95, 11, Y.mean(), stats.sem(Y))
@@ -113,6 +118,7 @@ def test_the_jackknife_of_a_mean_is_its_t_interval():
         assert list(fit.leave_out(n).intervals().loc["c", ["lower", "upper"]]) == approx(expected)
 
 
+@doubtful_data
 def test_too_many_sets_are_refused_but_can_be_sampled():
     fit = pyestim.fit(points() * 5)
     with pytest.raises(ArgumentError, match="samples="):
@@ -140,6 +146,7 @@ def test_multistart_finds_and_counts_the_optima(method):
     assert np.diff(np.sort(result.table["w"])).min() > 0.1
 
 
+@doubtful_data
 def test_multistart_needs_bounds_and_keeps_its_failures():
     with pytest.raises(ArgumentError, match="have none: a, k"):
         pyestim.multistart([oxygen()], 4)
@@ -162,6 +169,7 @@ def test_identifiability_says_what_to_fix():
     assert found.to_fix == ()
 
 
+@doubtful_data
 def test_predictions_in_a_fitted_and_in_a_new_experiment():
     fit = pyestim.fit([Series(series_data(), "run")], noise=noise.PerOutput())
     k, covariance = fit.theta.to_numpy(), fit.covariance().to_numpy()
@@ -185,9 +193,10 @@ def test_predictions_in_a_fitted_and_in_a_new_experiment():
     )
     stderr = np.sqrt(np.diag(slopes @ covariance @ slopes.T))
     assert list(table["predicted"]) == approx(series_exact(times, *k, 3)[1], rel=1e-4)
-    assert list(table["upper"] - table["predicted"]) == approx(
-        stats.t.ppf(0.95, 18) * stderr, rel=1e-3
-    )
+    assert list(table["stderr"]) == approx(stderr, rel=1e-3)
+    # Satterthwaite's degrees of freedom lie between those of one output and those of both.
+    quantiles = (table["upper"] - table["predicted"]) / stderr
+    assert quantiles.between(stats.t.ppf(0.95, 18), stats.t.ppf(0.95, 8)).all()
     assert list(table["prediction_stderr"]) == approx(
         np.hypot(stderr, fit.sigma["C[*,B]"]), rel=1e-3
     )

@@ -9,6 +9,7 @@ from cases import (
     DEMAND,
     Curve,
     Series,
+    doubtful_data,
     line,
     oxygen,
     oxygen_by_day,
@@ -100,6 +101,7 @@ def test_one_model_that_each_experiment_alters():
     assert fit.predict(lambda m: m.k * m.label, 2)["predicted"][0] == approx(THETA[1] * DEMAND[2])
 
 
+@doubtful_data
 def test_different_models_share_the_union_of_unknowns_and_the_narrowest_bounds():
     x = np.arange(1.0, 6)
     first = Curve(line, {"a": 1, "b": 0}, x, 2 * x + np.cos(x), edit=lambda m: m.a.setub(9))
@@ -164,11 +166,13 @@ def test_verbose_and_options_reach_ipopt(capfd):
     assert "tol = 1e-07" in printed
 
 
+@doubtful_data
 def test_likelihood_and_tables():
     fit = pyestim.fit([oxygen(name="lake")])
     table = fit.residuals
     assert list(table) == [
-        *("experiment", "output", "index", "measured", "predicted", "residual", "standardized")
+        *("experiment", "output", "index", "measured", "predicted", "residual", "standardized"),
+        *("leverage", "cooks_distance"),
     ]
     assert list(table.iloc[1, :4]) == ["lake", "y[*]", 1, 10.3]
     assert (table["standardized"] ** 2).sum() == approx(4)
@@ -282,6 +286,7 @@ def test_hard_odes_from_poor_states(rates, initial, truth, start, horizon, nfe, 
 
 
 @pytest.mark.parametrize("form", ["inequality", "ranged", "state bound", "equation"])
+@doubtful_data
 def test_a_binding_constraint_gives_the_errors_of_the_restricted_model(form):
     def restrict(m):
         if form == "state bound":

@@ -48,7 +48,7 @@ def test_a_loaded_fit_is_the_same(case, tmp_path):
     for table in (
         *(
             lambda f, m=m: f.covariance(m)
-            for m in ("gauss_newton", "reduced_hessian", "finite_difference")
+            for m in ("gauss_newton", "reduced_hessian", "finite_difference", "sandwich")
         ),
         lambda f: f.residuals,
         lambda f: f.jacobian,
@@ -110,7 +110,7 @@ def test_a_custom_objective_must_be_given_again(tmp_path):
         (lambda text: "", "not valid JSON"),
         (lambda text: "[]", "not a saved pyestim fit"),
         (lambda text: text.replace("19.14", "91.14"), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file(damage, pattern, tmp_path):
@@ -140,3 +140,18 @@ def test_a_fit_can_be_pickled_although_its_models_hold_lambdas():
     fit = pyestim.fit([oxygen()])
     copy = pickle.loads(pickle.dumps(fit))
     assert copy.predict().equals(fit.predict())
+
+
+def test_the_sample_of_format_version_3_opens():
+    fit = pyestim.load(VERSION_1.with_name("fit_version_3.json"))
+    assert fit.margin_of_error()["a"] == pytest.approx(0.196, rel=0.005)  # that of its prior
+    assert fit.stderr("sandwich").notna().all()
+
+
+def test_an_older_file_gets_its_leverages(tmp_path):
+    old = pyestim.load(VERSION_1.with_name("fit_version_2.json"))
+    jacobian = old.jacobian.to_numpy()
+    expected = np.diag(jacobian @ np.linalg.pinv(jacobian))
+    assert list(old.residuals["leverage"]) == pytest.approx(expected)
+    old.save(tmp_path / "new.json")
+    assert str(pyestim.load(tmp_path / "new.json")) == str(old)

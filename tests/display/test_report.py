@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from cases import DAYS, DEMAND, Curve, line, oxygen, puromycin
+from cases import DAYS, DEMAND, Curve, doubtful_data, line, oxygen, puromycin
 
 import pyestim
 
@@ -100,7 +100,7 @@ KINDS = {
     "pattern": (
         Curve(line, {"a": 1, "b": 1}, X, X + np.sin(X / 2)),
         {},
-        ["Yes", "In doubt", "In doubt"],
+        ["Yes", "No", "In doubt"],
         "follow a pattern",
     ),
     "at bound": (
@@ -132,6 +132,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@doubtful_data
 def test_the_verdict_of_each_kind_of_fit(kind, tmp_path):
     experiment, arguments, expected, reason = KINDS[kind]
     page = report(pyestim.fit([experiment], **arguments), tmp_path)

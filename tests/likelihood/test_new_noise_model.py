@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from cases import DAYS, Curve, saturation
+from cases import DAYS, Curve, doubtful_data, saturation
 from pytest import approx
 from scipy import optimize, stats
 
@@ -51,6 +51,7 @@ def best():
     return optimize.minimize(deviance, [19, 0.5], method="Nelder-Mead", tol=1e-12)
 
 
+@doubtful_data
 def test_the_estimates_and_their_errors(best):
     fit = fitted()
     assert (*fit.theta, fit.log_likelihood) == approx((*best.x, -best.fun / 2), rel=1e-6)
@@ -67,6 +68,7 @@ def test_the_estimates_and_their_errors(best):
     assert fit.covariance("reduced_hessian").to_numpy() == approx(2 * np.linalg.inv(hessian), 1e-4)
 
 
+@doubtful_data
 def test_profiles_and_resamples(best):
     fit = fitted()
     for end in fit.intervals("profile").loc["k", ["lower", "upper"]]:
@@ -76,12 +78,14 @@ def test_profiles_and_resamples(best):
     assert list(scatter) == approx(list(fit.stderr()), rel=0.1)
 
 
+@doubtful_data
 def test_ipopt_minimises_the_same_loss():
     fit = fitted(lambda m: m.add_component("cap", pyo.Constraint(expr=m.a * m.k <= 8)))
     k = optimize.minimize_scalar(lambda k: deviance([8 / k, k]), (0.3, 0.5), tol=1e-12).x
     assert list(fit.theta) == approx([8 / k, k], rel=1e-6)
 
 
+@doubtful_data
 def test_it_is_saved_and_loaded(tmp_path):
     fit = fitted()
     fit.save(tmp_path / "fit.json")

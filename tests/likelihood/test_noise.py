@@ -3,7 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import DEMAND, Curve, Series, line, oxygen, puromycin, series_data, series_exact
+from cases import (
+    DEMAND,
+    Curve,
+    Series,
+    doubtful_data,
+    line,
+    oxygen,
+    puromycin,
+    series_data,
+    series_exact,
+)
 from pytest import approx
 from scipy import linalg, stats
 
@@ -51,6 +61,7 @@ def test_correlated_is_generalised_least_squares(relative):
     assert "(1 missing, dropped)" in str(fit)
 
 
+@doubtful_data
 def test_correlated_noise_also_reaches_ipopt():
     fit = pyestim.fit([straight(edit=lambda m: m.y[0].setlb(3))], noise=noise.Correlated(SERIAL))
     slope, covariance, _ = generalised_least_squares(DESIGN[:, :1], Y - 3, SERIAL)
@@ -207,14 +218,15 @@ def test_local_parameters_have_one_joint_covariance():
         )
 
 
+@doubtful_data
 def test_a_local_name_covers_every_experiment():
     runs = [Series(series_data(i, a0=1 + i), f"run{i}", local=True) for i in range(3)]
     fit = pyestim.fit(runs, bounds={"a0": (0.5, 2.5)}, fixed={"run0:a0": 1})
     assert list(fit.theta[2:]) == approx([1, 2, 2.5], rel=0.1)
     assert list(fit.intervals("profile", names="a0")["status"]) == [
         "fixed",
-        "found",
-        "upper at bound",
+        "doubtful",  # The bound on the last keeps the model from its data.
+        "upper at bound; doubtful",
     ]
 
 
@@ -231,6 +243,7 @@ def test_compare():
             pyestim.compare({**fits, "other": pyestim.fit([other])})
 
 
+@doubtful_data
 def test_goodness_of_fit_finds_a_wrong_model_and_passes_the_right_one():
     times = np.linspace(0.1, 9.9, 60)
     data = series_data(5, times)

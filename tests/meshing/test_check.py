@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from cases import doubtful_data
 from kinetics import (
     BATCH,
     DATA,
@@ -49,6 +50,7 @@ def errors_trusted(fit, tmp_path):
         ("LAGRANGE-LEGENDRE", 2),
     ],
 )
+@doubtful_data
 def test_a_coarse_mesh_keeps_its_estimates_and_gives_the_better_ones(scheme, nfe):
     fit, given = flagged(batch(scheme, nfe)), pyestim.fit(batch(scheme, nfe), mesh="given")
     assert fit.theta.tolist() == given.theta.tolist()
@@ -80,6 +82,7 @@ def test_a_good_mesh_passes_but_an_unchecked_one_is_not_vouched_for(tmp_path):
     )
 
 
+@doubtful_data
 def test_a_delay_cannot_be_checked_and_a_note_says_why(tmp_path):
     m = chain()
     discretise(m, "BACKWARD")
@@ -94,6 +97,7 @@ def test_a_delay_cannot_be_checked_and_a_note_says_why(tmp_path):
         pyestim.fit(pyestim.Experiment(m), mesh="refine")
 
 
+@doubtful_data
 def test_parmest_keeps_its_numbers_and_warns():
     with pytest.warns(PyestimWarning, match="mesh is too coarse"):
         theta = parmest.Estimator([batch("BACKWARD")], obj_function="SSE").theta_est()[1]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import Curve
+from cases import Curve, doubtful_data
 from kinetics import kinds
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pytest import approx
@@ -82,6 +82,7 @@ def test_a_token_floor_does_not_move_the_estimates(bounds):
     assert (list(fit.theta), kinds(fit)) == (approx(best, rel=1e-6), set())
 
 
+@doubtful_data
 def test_a_small_floor_under_small_states_is_real():
     def floored(m):
         m.y.setlb(1e-8)

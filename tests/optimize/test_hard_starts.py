@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import DAYS, Curve, oxygen, saturation
+from cases import DAYS, Curve, doubtful_data, oxygen, saturation
 from kinetics import kinds
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pytest import approx
@@ -79,6 +79,7 @@ def test_equal_rates_are_left_for_two():
     assert sorted(pyestim.fit([twins]).theta) == approx([0.3, 3])
 
 
+@doubtful_data
 def test_a_valley_without_end_stops_at_its_level_and_is_reported():
     y = DAYS + 0.02 * DAYS**2
     fit = pyestim.fit([Curve(saturation, {"a": 15, "k": 0.5}, DAYS, y)], bounds={"k": (0, None)})

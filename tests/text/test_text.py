@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from cases import DAYS, DEMAND, Curve, alpha_pinene, oxygen, puromycin, saturation
+from cases import DAYS, DEMAND, Curve, alpha_pinene, doubtful_data, oxygen, puromycin, saturation
 
 import pyestim
 from pyestim.text.content import Table, as_text
@@ -45,12 +45,14 @@ def results():
     }
 
 
+@doubtful_data
 def test_text_and_html_say_the_same(results):
     for result in results.values():
         assert html_words(result._repr_html_()) == words(repr(result))
         assert str(result) == repr(result)
 
 
+@doubtful_data
 def test_names_stay_text(results):
     for kind, result in results.items():
         markup = result._repr_html_()
@@ -60,6 +62,7 @@ def test_names_stay_text(results):
     assert "&lt;i&gt;2" in results["leave_out"]._repr_html_()
 
 
+@doubtful_data
 def test_no_python_values_leak_into_the_text(results):
     for result in results.values():
         assert not re.search(r"\b(nan|None|True|False)\b|np\.", repr(result))

@@ -44,6 +44,8 @@ def estimates_html(snapshot: Snapshot, intervals: pd.DataFrame) -> str:
         quantile = "normal" if snapshot.scale.known else "t"
         q = number(snapshot.scale.quantile(0.95), 4)
         text = f"Each interval is the estimate ± {q} standard errors ({quantile} distribution)."
+        if (snapshot.dof != snapshot.scale.dof).any():
+            text = "Each interval uses t on its own degrees of freedom, by Satterthwaite's method."
         blocks.append(Paragraph(text))
     blocks += fit_facts(snapshot)
     if isinstance(snapshot.sigma, dict) and set(snapshot.sigma) == set(snapshot.output):

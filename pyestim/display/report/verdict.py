@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from pyestim.display.summary import doubtful_intervals
 from pyestim.errors import listing
 from pyestim.records import (
     AT_BOUND,
+    DOUBTS,
     ESTIMATED,
     FIXED,
     FOUND,
@@ -28,7 +28,7 @@ YES, DOUBT, NO, UNTESTED = "Yes", "In doubt", "No", "Not tested"
 _ABOUT_CONVERGENCE = ("not_converged", "weights_unsettled", "unconfirmed")
 # With one of these, some errors are missing or wrong. Any other warning only calls for care.
 _MISSING = ("no_effect", "not_identifiable", "no_covariance", "no_degrees_of_freedom")
-_FATAL = (*_MISSING, "perfect_fit", "poor_fit", "custom_objective", MESH_ERROR)
+_FATAL = (*_MISSING, "perfect_fit", "custom_objective", MESH_ERROR, *DOUBTS)
 _NOT_CHECKED = "The error of the mesh was not measured, since the fit had mesh='given'."
 # Of the asymptotic half-width. It is about as strict as the check behind the status "nonlinear".
 _AGREEMENT = 0.4
@@ -100,6 +100,9 @@ def _adequate(snapshot: Snapshot, goodness: GoodnessOfFit | None) -> Answer:
         reason = "The objective is not a sum of squares, so its residuals have no expected size."
         return Answer(question, UNTESTED, [reason])
     poor = [d.message for d in snapshot.diagnostics if d.kind == "poor_fit"]
+    patterns = [d.message for d in snapshot.diagnostics if d.kind in DOUBTS]
+    if patterns and not poor and goodness.adequate is not False:
+        return Answer(question, DOUBT, patterns)
     if goodness.adequate is None:
         return Answer(question, UNTESTED, [goodness.summary])
     if goodness.adequate:
@@ -135,13 +138,15 @@ def _interval_doubts(
         lead = "The linear approximation behind the standard errors is poor"
         doubts.insert(0, f"{lead} for {listing(poor)}. {remedy}")
     if bootstrap is not None:
-        statuses = set(bootstrap.intervals()["status"])
+        statuses = {part for own in bootstrap.intervals()["status"] for part in own.split("; ")}
         if "many refits failed" in statuses:
             total = len(bootstrap.theta) + sum(bootstrap.failures.values())
             doubts.append(
                 f"Only {len(bootstrap.theta)} of {total} bootstrap refits succeeded, so the "
                 "bootstrap may understate the uncertainty."
             )
+        elif few := statuses & {"too few runs", "too few points"}:
+            doubts.append(f"There are {few.pop()} for the bootstrap's intervals.")
         elif "too few refits" in statuses:
             refits = counted(len(bootstrap.theta), "refit")
             doubts.append(f"The bootstrap has only {refits}, too few for its intervals.")
@@ -151,10 +156,10 @@ def _interval_doubts(
 def _disagreeing(snapshot: Snapshot, profile: Profile) -> list[str]:
     """The parameters with a profile end that is far from where the standard error puts it."""
     position = {name: j for j, name in enumerate(snapshot.names)}
-    found, intervals, stderr = [], profile.intervals(), snapshot.stderr
+    found, intervals, margins = [], profile.intervals(), snapshot.margins(profile.level)
     for name, sides in profile.sides.iterrows():
         j = position[name]
-        margin = np.sqrt(profile.threshold) * stderr[j]
+        margin = margins[j]
         ends = [intervals.loc[name, side] for side, status in sides.items() if status == FOUND]
         if snapshot.roles[j] == ESTIMATED and any(
             abs(abs(end - snapshot.theta[j]) - margin) > _AGREEMENT * margin for end in ends

@@ -1,0 +1,84 @@
+"""The residuals as the checks see them, and the limits that all checks share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyestim.analysis.estimate import Estimate
+from pyestim.arrays import Floats, Indices, Mask, distinct, ratio, sum_by
+
+# The p-value of each check. There are six, and the χ² test has 1%, so together they stay under 5%.
+SIGNIFICANT = 0.005
+MATTERS = 1.2  # a factor on an error that takes the coverage of a 95% interval to 90%
+_ABSORBED = 1e-6  # one less the leverage of a measurement that the fit matches by construction
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Whitened residuals, perhaps with outliers left out as if the fit had been without them."""
+
+    estimate: Estimate
+    residuals: Floats  # zero for those left out
+    spare: Floats  # the share of the noise's variance that each residual has; zero if left out
+    variances: Floats  # of the noise, relative to each other, as far as checks have found
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Evidence:
+        white, spare = estimate.local.errors.white, 1 - estimate.leverage
+        given = (white == 0) & ~estimate.information.jacobian.any(axis=1)
+        kept = (spare > _ABSORBED) & ~given & ~np.asarray(estimate.data.is_penalty)
+        return cls(estimate, white * kept, spare * kept, np.ones(len(white)))
+
+    @property
+    def kept(self) -> Mask:
+        return self.spare > _ABSORBED
+
+    @property
+    def mean_square(self) -> float:
+        return float(self.residuals @ self.residuals / self.spare.sum())
+
+    @property
+    def studentised(self) -> Floats:
+        """Of one variance, though not of variance one."""
+        return ratio(self.residuals, np.sqrt(self.spare * self.variances * self.kept))
+
+    @cached_property
+    def outputs(self) -> tuple[list[str], Indices]:
+        return distinct(self.estimate.data.output)
+
+    def by_output(self, values: Floats) -> Floats:
+        names, output = self.outputs
+        return sum_by(output, values, len(names))
+
+    @cached_property
+    def moves(self) -> Floats:
+        """How each whitened measurement moves each parameter that has a standard error."""
+        estimate = self.estimate
+        has_error = np.isfinite(variances := np.diag(estimate.covariance)) & (variances > 0)
+        return estimate.influence @ (estimate.information.basis * has_error[:, None]).T
+
+    def error_factors(self, variances: Floats) -> Floats:
+        """Each error over the reported one, if the data gave the parameters these variances.
+
+        They are in units of `mean_square`. A prior's part of the variance stays as it is.
+        """
+        estimate = self.estimate
+        reported = np.nan_to_num(np.diag(estimate.covariance), posinf=0.0)
+        of_prior = (estimate.information.basis**2).sum(axis=1) - (self.moves**2).sum(axis=0)
+        total = self.mean_square * variances + estimate.scale.variance * of_prior.clip(0)
+        return np.sqrt(ratio(total, reported, 1.0))
+
+    def with_variances(self, variances: Floats) -> Evidence:
+        """With other relative variances, scaled so that they explain the same S."""
+        return replace(self, variances=variances * (self.spare.sum() / (self.spare @ variances)))
+
+
+def how_far_off(evidence: Evidence, factors: Floats) -> str:
+    """The worst of some factors on the errors, in words."""
+    j = int(np.abs(np.log(factors.clip(1e-300))).argmax())
+    name, factor = evidence.estimate.variables.names[j], factors[j]
+    size = f"{factor:.2g} times too small" if factor > 1 else f"{1 / factor:.2g} times too large"
+    return f"the error of {name} is about {size}".replace("e+0", "e")
