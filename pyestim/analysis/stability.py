@@ -10,8 +10,8 @@ from pyestim.frontend.campaign import Campaign
 from pyestim.model.anchors import AMPLIFIED, anchored, find_anchors
 from pyestim.model.model import Point
 from pyestim.optimize.branches import amplified
+from pyestim.optimize.methods import FROM_USERS_STATES
 from pyestim.optimize.progress import REFIT
-from pyestim.optimize.recoveries import FROM_USERS_STATES
 
 AnyCampaign = TypeVar("AnyCampaign", bound=Campaign)
 # Up to this growth, a model that was fitted by simulating it stays one to be simulated.

@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 import pyestim
 from pyestim.api.arguments import Arguments
 from pyestim.api.fitting import set_up
-from pyestim.optimize import recoveries
+from pyestim.optimize import methods
 from pyestim.optimize.progress import FIRST_FIT, Progress
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.trust_region import trust_region
@@ -48,7 +48,7 @@ def test_a_start_of_ones_that_saturates_an_exponential(name):
 
 
 def test_a_plateau_that_the_search_cannot_leave_is_blamed_on_the_start(monkeypatch):
-    monkeypatch.setattr(recoveries, "candidates", lambda *_: [])
+    monkeypatch.setattr(methods, "candidates", lambda *_: [])
     law, x, truth = SATURATING["sigmoid"][0], YEARS, (2004, 0.4)
     curve = Curve(
         lambda m, x: law(pyo.exp, x, m.a, m.b), {"a": 1, "b": 1}, x, law(np.exp, x, *truth)
