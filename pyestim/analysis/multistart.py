@@ -94,11 +94,11 @@ def _race(objective: Objective, starts: Floats) -> list[Start]:
 def _with_leader_finished(objective: Objective, starts: list[Start]) -> list[Start]:
     """If the lowest point of all is no isolated optimum, its start gets a single fit's effort."""
     leader = min(starts, key=lambda start: start.score if start.solution else math.inf)
-    if leader.solution is None or (leader.status == OK and leader.solution.is_isolated):
+    if (end := leader.solution) is None or (end.status is Status.OPTIMAL and end.is_isolated):
         return starts
-    (solution,) = minimise(objective, [leader.solution.point], FIRST_FIT)
+    (solution,) = minimise(objective, [end.point], FIRST_FIT)
     finished = _calibrated(objective, leader.decisions, solution)
-    return [finished if start is leader and finished.solution else start for start in starts]
+    return [finished if start is leader and finished.status == OK else start for start in starts]
 
 
 def _calibrated(objective: Objective, start: Floats, solution: Solution) -> Start:

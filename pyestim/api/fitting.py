@@ -117,8 +117,7 @@ class Setup:
     def solve(self, start: Point | None = None) -> Fit:
         start = start or self.start
         if not self.is_refining:
-            setup, found = self.stabilised(self.attempt(start))
-            return _doubted(setup.make_fit(setup.require_optimum(found, start), setup.check(found)))
+            return self.conclude(self.attempt(start), start)
         with self.computing():
             refined = fit_refining(self._built_in, self.campaign, start.decisions, FIRST_FIT)
         found = refined.estimate
@@ -131,6 +130,11 @@ class Setup:
             found = setup.attempt(found.solution.point)
         setup.require_optimum(found, start)
         return _doubted(setup.make_fit(found, setup.check(found, refined.remaining)))
+
+    def conclude(self, found: Estimate, start: Point) -> Fit:
+        """The result on this mesh, from where a search that began at `start` has ended."""
+        setup, found = self.stabilised(found)
+        return _doubted(setup.make_fit(setup.require_optimum(found, start), setup.check(found)))
 
     @property
     def _built_in(self) -> Objective:

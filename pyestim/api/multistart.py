@@ -8,7 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from pyestim.analysis.estimate import calibrated
 from pyestim.analysis.multistart import (
+    Start,
     distinct_optima,
     draw_starts,
     mesh_for_starts,
@@ -18,7 +20,7 @@ from pyestim.analysis.multistart import (
 from pyestim.analysis.runner import Execution, check_count, root_seed
 from pyestim.api.arguments import Arguments
 from pyestim.api.fit import Fit
-from pyestim.api.fitting import set_up
+from pyestim.api.fitting import Setup, set_up
 from pyestim.arrays import Floats
 from pyestim.errors import FitError, unknown_name
 from pyestim.results.base import (
@@ -150,4 +152,14 @@ def multistart(
     every = frame((start.decisions for start in starts), "start")
     optimum = pd.array([reached.get(i) for i in range(count)], "Int64")
     with_columns(every, sse=[start.sse for start in starts], optimum=optimum, status=statuses)
-    return Multistart(setup.solve(ends[0]), table, every, count_failures(statuses))
+    return Multistart(_fit_at(setup, leaders[0]), table, every, count_failures(statuses))
+
+
+def _fit_at(setup: Setup, leader: Start) -> Fit:
+    """The best optimum as it was found. Only another mesh or solver needs a new solve."""
+    assert leader.solution is not None
+    if setup.is_refining or setup.given.solver is not None:
+        return setup.solve(leader.solution.point)
+    with setup.computing():
+        found = calibrated(setup.objective, leader.solution)
+    return setup.conclude(found, setup.objective.model.first_guess(leader.decisions))
