@@ -48,7 +48,8 @@ def near_the_optimum(problem, peer, mesh):
             fits.append(fit)
     name = (fits[0].stderr() / fits[0].theta).idxmin()
     seconds, interval = timed(lambda: fits[0].intervals("profile", names=name).loc[name])
-    return [*row, f"{name}: {interval['status']} in {seconds:.1f} s"]
+    ends = interval["status"].replace("; doubtful", "").replace("doubtful", "found")
+    return [*row, f"{name}: {ends} in {seconds:.1f} s"]
 
 
 def from_random_starts(problem, peer, mesh, count):

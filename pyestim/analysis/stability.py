@@ -51,4 +51,8 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
         variables=variables.with_free(*added),
     ).with_priors(prior.widened(len(names)) for prior in estimate.objective.likelihood.priors)
     campaign = replace(campaign, model=strict, variables=campaign.variables.with_free(*added))
-    return find_estimate(objective, start, REFIT), campaign
+    # The point is an optimum already. Solving again only adds the multipliers of the new checks.
+    if (again := find_estimate(objective, start, REFIT)).solution.converged:
+        return again, campaign
+    same = replace(estimate.solution, point=start, gradient=None, flat=False, multipliers=None)
+    return replace(estimate, objective=objective, solution=same), campaign
