@@ -103,9 +103,10 @@ def holds_truth(case: str, seed: int, methods: tuple[str, ...] = METHODS) -> np.
             fit = pyestim.fit([experiment], noise=model)
         except pyestim.FitError:
             return np.zeros((len(methods), 2), dtype=bool)
-        refits = fit.bootstrap(250, seed=seed)
-        tables = [fit.intervals(method) for method in methods[:-2]]
-        tables += [refits.intervals(), refits.intervals(method="percentile")]
+        tables = [fit.intervals(method) for method in methods if method in METHODS[:3]]
+        if "bootstrap" in methods:
+            refits = fit.bootstrap(250, seed=seed)
+            tables += [refits.intervals(), refits.intervals(method="percentile")]
     return np.array([(table["lower"] <= truth) & (table["upper"] >= truth) for table in tables])
 
 

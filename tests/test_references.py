@@ -125,7 +125,8 @@ def test_semibatch():
     assert fit.sse / 14 == approx(24.509051, rel=1e-6)
     assert list(fit.theta) == approx([16.62224, 100.6870, 30178.64, 40436.61], rel=1e-4)
     assert list(fit.stderr("finite_difference")) == approx(list(fit.stderr()), rel=1e-5)
-    assert fit.diagnostics == ()
+    # One σ does not suit both temperatures and concentrations.
+    assert [finding.kind for finding in fit.diagnostics] == ["outputs_differ"]
 
 
 @pytest.mark.parametrize("start", [1, 2])

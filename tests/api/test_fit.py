@@ -304,7 +304,7 @@ def test_a_binding_constraint_gives_the_errors_of_the_restricted_model(form):
     assert (fit.theta["k"], fit.dof) == approx((expected.theta["k"], 11), rel=1e-6)
     for method in METHODS:
         assert fit.stderr(method)["k"] == approx(expected.stderr(method)["k"], rel=1e-5)
-    assert kinds(fit) == ["active_constraint"]
+    assert kinds(fit) == ["active_constraint", "duplicate_data"]  # It is one run, twice.
     assert ("y[5]" if form == "state bound" else "cap") in fit.diagnostics[0].message
 
 
