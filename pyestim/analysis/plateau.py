@@ -5,7 +5,7 @@ from scipy import special
 
 from pyestim.analysis.estimate import Estimate
 from pyestim.arrays import Mask, distinct, ratio, sum_by
-from pyestim.optimize.effect import PLATEAU, count_determined, has_no_effect, weak_variables
+from pyestim.optimize.effect import count_determined, on_plateau, weak_variables
 from pyestim.optimize.restarts import candidates
 
 _CANDIDATES = 64
@@ -39,21 +39,20 @@ def saturated(estimate: Estimate) -> Mask:
 def stranded(estimate: Estimate) -> Mask:
     """The saturated parameters, if the fit is so poor that the search must be to blame."""
     is_sound = estimate.solution.is_isolated or estimate.model.has_cost
-    if is_sound or estimate.sse <= _UNEXPLAINED * _variation(estimate):
+    if is_sound or estimate.sse <= _UNEXPLAINED * (variation := _variation(estimate)):
         return np.zeros(len(estimate.theta), dtype=bool)
     lost, variables = saturated(estimate), estimate.variables
     if estimate.scale.known:
         return lost & (special.chdtrc(max(estimate.scale.dof, 1), estimate.sse) < _POOR_FIT)
     # Data that are mere noise leave little to explain, and rightly send a rate to infinity.
     white, local = estimate.local.errors.white, estimate.local
-    sensitivity, least = np.linalg.norm(local.jacobian, axis=0), PLATEAU * np.sqrt(local.value)
-    idle = has_no_effect(variables, local.point.decisions, sensitivity, least)
+    idle = on_plateau(variables, local.point.decisions, local.jacobian, np.sqrt(local.value))
     never_moved = (lost & (idle & (local.point.decisions == variables.start))[: len(lost)]).any()
     count = len(white)  # Von Neumann's ratio is 2 for noise, with this standard deviation.
     spread = 2 * np.sqrt(max(count - 2, 1) / max(count**2 - 1, 1))
     alike = (2 - np.sum(np.diff(white) ** 2) / np.sum(white**2)) / spread
     is_missed = alike > (_ALIKE_AT_START if never_moved else _ALIKE)
-    return lost & (is_missed or estimate.sse > _WORSE_THAN_A_MEAN * _variation(estimate))
+    return lost & (is_missed or estimate.sse > _WORSE_THAN_A_MEAN * variation)
 
 
 def _variation(estimate: Estimate) -> float:

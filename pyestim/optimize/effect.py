@@ -51,11 +51,16 @@ def weak_variables(variables: Variables, decisions: Floats, jacobian: Floats, s:
     return counted & ~(errors <= _WEAK)
 
 
+def on_plateau(variables: Variables, decisions: Floats, jacobian: Floats, norm: Any) -> Mask:
+    """The variables without effect on residuals of that length; also for a batch."""
+    least = PLATEAU * np.asarray(norm)[..., None]
+    return has_no_effect(variables, decisions, np.linalg.norm(jacobian, axis=-2), least)
+
+
 def count_determined(variables: Variables, decisions: Floats, jacobian: Floats, norm: Any) -> Any:
     """How many directions have an effect on residuals of that length; also for a batch."""
-    sensitivity = np.linalg.norm(jacobian, axis=-2)
-    idle = has_no_effect(variables, decisions, sensitivity, PLATEAU * np.asarray(norm)[..., None])
-    unit = np.where(idle | ~variables.movable, 0.0, ratio(1.0, sensitivity))
+    idle = on_plateau(variables, decisions, jacobian, norm) | ~variables.movable
+    unit = np.where(idle, 0.0, ratio(1.0, np.linalg.norm(jacobian, axis=-2)))
     scaled = np.nan_to_num(jacobian * unit[..., None, :])
     return (np.linalg.svd(scaled, compute_uv=False) ** 2 > _SINGULAR).sum(axis=-1)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyestim.arrays import Floats, Mask
 from pyestim.model.model import Point
-from pyestim.optimize.effect import PLATEAU, count_determined, has_no_effect
+from pyestim.optimize.effect import count_determined, on_plateau
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.reduced import Reduced
 from pyestim.records import Variables
@@ -63,8 +63,7 @@ def _evaluated(objective: Objective, start: Point, rows: list[Floats]) -> list[C
     usable = reduced.usable & (norm <= _ABSURD * (objective.data_size or np.inf))
     jacobian = np.where(usable[:, None, None], reduced.jacobian, 0.0)
     ranks = count_determined(variables, reduced.decisions, jacobian, norm)
-    sensitivity = np.linalg.norm(jacobian, axis=1)
-    idle = has_no_effect(variables, reduced.decisions, sensitivity, PLATEAU * norm[:, None])
+    idle = on_plateau(variables, reduced.decisions, jacobian, norm)
     found = map(Candidate, points, reduced.value, ranks, ~idle)
     return [each if ok else None for each, ok in zip(found, usable, strict=True)]
 
