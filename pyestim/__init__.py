@@ -14,6 +14,7 @@ from pyestim.api.fitting import fit
 from pyestim.api.load import load
 from pyestim.api.multistart import multistart
 from pyestim.api.simulate import simulate
+from pyestim.censored import Above, Below
 from pyestim.compat.plugin.stand_in import register_ipopt
 from pyestim.errors import (
     ArgumentError,
@@ -32,7 +33,9 @@ from pyestim.tables import read_table
 from pyestim.version import __version__
 
 __all__ = [
+    "Above",
     "ArgumentError",
+    "Below",
     "DataError",
     "Diagnostic",
     "Experiment",

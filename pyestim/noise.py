@@ -1,12 +1,27 @@
 """What is assumed of the measurement errors.
 
-A noise model gives the σ of each measurement up to a common factor, and says whether that factor
-is known. Covariances, intervals and tests all follow from those two things.
+A noise model gives the σ of each measurement and the shape of its error, and says what of that is
+to be estimated. Covariances, intervals and tests all follow from it.
 """
 
 from pyestim.likelihood.correlated import Correlated
 from pyestim.likelihood.independent import Constant, Known, Relative
+from pyestim.likelihood.multiresponse import Multiresponse
 from pyestim.likelihood.per_output import PerOutput
 from pyestim.likelihood.power import Power
+from pyestim.likelihood.signal_dependent import Combined, LogNormal
+from pyestim.likelihood.wrappers import Robust, Serial
 
-__all__ = ["Constant", "Correlated", "Known", "PerOutput", "Power", "Relative"]
+__all__ = [
+    "Combined",
+    "Constant",
+    "Correlated",
+    "Known",
+    "LogNormal",
+    "Multiresponse",
+    "PerOutput",
+    "Power",
+    "Relative",
+    "Robust",
+    "Serial",
+]

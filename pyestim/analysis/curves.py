@@ -28,7 +28,8 @@ def _stderr(snapshot: Snapshot) -> Floats:
     roles = np.array(snapshot.roles, dtype=str)
     moving = np.isin(roles, (ESTIMATED, UNDETERMINED))
     jacobian = snapshot.jacobian[:, moving]
-    if any(d.kind in ("free_variables", "reconciled") for d in snapshot.diagnostics):
+    kinds = ("free_variables", "reconciled")
+    if snapshot.in_runs or any(d.kind in kinds for d in snapshot.diagnostics):
         return np.full(len(jacobian), np.nan)  # The Jacobian lacks those variables' share.
     if UNDETERMINED in snapshot.roles and snapshot.is_least_squares:
         # What was measured is determined even where the parameters are not.

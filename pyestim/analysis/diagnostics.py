@@ -8,6 +8,7 @@ from scipy import special
 
 from pyestim.analysis.determinacy import flat_directions, undetermined
 from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.noise_findings import noise_findings
 from pyestim.arrays import Floats, any_along
 from pyestim.errors import listing
 from pyestim.frontend.campaign import Campaign
@@ -33,6 +34,7 @@ def diagnose(estimate: Estimate, stderr: Floats, campaign: Campaign) -> tuple[Di
         *_instability(campaign),
         *_overshoot(estimate, campaign),
         *_scale(estimate),
+        *noise_findings(estimate),
         *_adequacy(estimate),
     )
 
@@ -182,7 +184,7 @@ def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
 
 
 def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
-    scale, information, white = estimate.scale, estimate.information, estimate.local.errors.white
+    scale, information, white = estimate.scale, estimate.information, estimate.white
     names, severity = estimate.names(~information.fixed), "note" if scale.known else "warning"
     if estimate.model.has_cost:
         lead = "The objective is not a weighted sum of squares"
@@ -213,7 +215,7 @@ def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
             names,
         )
     elif not scale.known and not information.freedom:
-        given = (white == 0) & ~information.jacobian.any(axis=1)
+        given = (white == 0) & ~information.jacobian.any(axis=1) & (estimate.data.side == 0)
         if _MANY_GIVEN * scale.dof < given.sum() < scale.dof:
             factor = np.sqrt(scale.dof / (scale.dof - given.sum()))
             repeats = dict.fromkeys(estimate.data.output[i] for i in np.flatnonzero(given))
@@ -230,15 +232,21 @@ def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
 
 
 def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
-    scale = estimate.scale
-    prior = estimate.local.priors.jacobian
-    n_prior = len(prior)
-    if scale.known and scale.dof > 0 and not estimate.model.has_cost:
-        p_value = special.chdtrc(scale.dof + n_prior, estimate.sse)
-        if p_value < _POOR_FIT and estimate.sse > _INFLATING**2 * scale.dof:
+    scale, likelihood, sse = estimate.scale, estimate.objective.likelihood, estimate.sse
+    prior = likelihood.without_formula.expand_priors(estimate.solution.point.decisions).jacobian
+    n_prior, dof = len(prior), scale.dof * scale.known
+    if (joint := likelihood.joint) is not None:
+        # Only some σ may be known, and a formula with unknowns in it is not.
+        assert estimate.restricted is not None
+        known = joint.noise.is_known.copy()
+        known &= ~joint.noise.has_formula | (not len(estimate.restricted.surface.of_formulas))
+        sse, dof = np.sum(estimate.white[known] ** 2), np.sum(1 - estimate.leverage[known])
+    if dof > 0.5 and not estimate.model.has_cost:
+        p_value = special.chdtrc(dof + n_prior, sse)
+        if p_value < _POOR_FIT and sse > _INFLATING**2 * dof:
             yield Diagnostic(
                 POOR_FIT,
-                f"Poor fit: the residuals are {np.sqrt(estimate.sse / scale.dof):.3g} times what "
+                f"Poor fit: the residuals are {np.sqrt(sse / dof):.3g} times what "
                 f"the given σ allows (χ² test, p = {p_value:.2g}), so the errors are too small.",
                 "Check the model and the σ. To take σ as relative, use "
                 "noise=pyestim.noise.Relative().",

@@ -9,17 +9,19 @@ import numpy as np
 
 from pyestim.analysis.information import Information, information_at
 from pyestim.analysis.log_steps import straightening_logs
+from pyestim.analysis.restricted import Restricted
 from pyestim.analysis.variances import Allowance, NoiseAllowance
 from pyestim.arrays import Floats, Indices, Mask
 from pyestim.errors import ArgumentError
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.model.model import Model, Point
+from pyestim.optimize.freezing import Frozen, frozen_at
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import REFIT, Effort
 from pyestim.optimize.search import minimise
 from pyestim.optimize.solution import Solution, Status
-from pyestim.records import Data, Scale, Variables
+from pyestim.records import Data, DevianceScale, Scale, Variables
 
 _MOST_REWEIGHTINGS = 200
 _UNDAMPED = 20  # A fixed point that takes more rounds is probably oscillating.
@@ -38,6 +40,7 @@ class Estimate:
     objective: Objective
     solution: Solution
     weights_settled: bool = True
+    frozen: Frozen | None = None  # under a joint likelihood, whose stand-in `objective` then has
 
     def __getstate__(self) -> dict[str, Any]:
         # LU factors cannot be pickled, and are quick to make again.
@@ -68,6 +71,11 @@ class Estimate:
         return tuple(np.array(self.variables.parameters, dtype=object)[chosen])
 
     @property
+    def random_names(self) -> list[str]:
+        joint = self.objective.likelihood.joint
+        return [] if joint is None else joint.random.names
+
+    @property
     def solved_point(self) -> Point:
         """A solution of the models: at the estimates, or for a linearised fit at its start."""
         return self.model.linearized_at or self.solution.point
@@ -80,12 +88,17 @@ class Estimate:
     def information(self) -> Information:
         return information_at(self.local, self.solution)
 
+    @property
+    def white(self) -> Floats:
+        """Residuals that are independent and of one size, if the model is right."""
+        return self.local.errors.white if self.frozen is None else self.frozen.white
+
     @cached_property
     def sse(self) -> float:
         """S; for a custom objective that is no sum of squares, its value."""
         if self.model.has_cost:
             return self.solution.value - float(self.local.priors.values.sum())
-        return float(self.local.errors.values.sum())
+        return float((self.local.errors.values if self.frozen is None else self.white**2).sum())
 
     @property
     def prior_misfit(self) -> float:
@@ -98,6 +111,8 @@ class Estimate:
         dof = len(self.data) - self.information.rank
         if np.any(self.data.is_penalty):  # It counts only as far as it determines the parameters.
             dof -= round((1 - self.leverage[self.data.is_penalty]).sum())
+        if self.restricted is not None:
+            return Scale(1.0, dof, not len(self.restricted.surface.origin))
         if self.objective.likelihood.scale_known:
             return Scale(1.0, dof, True)
         estimable = dof > 0 and not self.model.has_cost
@@ -128,8 +143,17 @@ class Estimate:
         return np.clip(leverage, 0.0, 1.0)
 
     @cached_property
-    def _noise_allowance(self) -> NoiseAllowance | None:
+    def restricted(self) -> Restricted | None:
+        if self.frozen is None:
+            return None
+        free_leverage = self.leverage - np.minimum((self.influence**2).sum(axis=1), 1.0)
+        return Restricted(self.frozen, self.information, free_leverage)
+
+    @cached_property
+    def _noise_allowance(self) -> NoiseAllowance | Restricted | None:
         """None where s² and its degrees of freedom say all."""
+        if self.restricted is not None:
+            return self.restricted
         scale, local, count = self.scale, self.local, len(self.theta)
         design = self.objective.likelihood.variance_design(self.data, local.predicted)
         is_plain = design is None and not self.objective.likelihood.weighs_priors
@@ -159,15 +183,27 @@ class Estimate:
             return self.scale
         inflation, dof = (own[held] for own in self.parameter_allowance)
         harmonic = 1 / max(float(np.mean(1 / dof)), 1 / _ENDLESS)
-        return Scale(self.scale.variance * inflation.mean(), harmonic, False)
+        if self.restricted is None:
+            return Scale(self.scale.variance * inflation.mean(), harmonic, False)
+        steepness = self.restricted.against_likelihood(self.information.basis[held]).mean()
+        return DevianceScale(steepness, harmonic, self.scale.known)
 
     def quantiles(self, level: float, distribution: str | None = None) -> Floats:
         """For each parameter, the root of the rise of S/s² at which its interval ends."""
+        if self.restricted is None:
+            return self.multipliers(level, distribution)
+        scales = (self.scale_of([j]).under(distribution) for j in range(len(self.theta)))
+        return np.sqrt([scale.variance * scale.threshold(level, 1) for scale in scales])
+
+    def multipliers(self, level: float, distribution: str | None = None) -> Floats:
+        """The half-widths of the asymptotic intervals, in errors that make no allowance."""
         inflation, dof = self.parameter_allowance
         return self.scale.under(distribution).quantiles(level, dof) * np.sqrt(inflation)
 
     @property
     def log_likelihood(self) -> float:
+        if self.frozen is not None:
+            return (self.prior_misfit - self.solution.value) / 2
         if self.model.has_cost:
             return -self.sse / 2 if self.objective.likelihood.scale_known else math.nan
         return self.objective.likelihood.log_density(self.sse, len(self.data))
@@ -175,7 +211,7 @@ class Estimate:
     @property
     def score(self) -> float:
         """What orders several optima: S, unless the weights or s² differ between them."""
-        if self.objective.likelihood.depends_on_fit:
+        if self.frozen is None and self.objective.likelihood.depends_on_fit:
             return self.prior_misfit - 2 * self.log_likelihood
         return self.solution.value
 
@@ -229,6 +265,11 @@ def calibrated(objective: Objective, solution: Solution) -> Estimate:
     That is a fixed-point iteration, on estimated weights and on s² against a prior.
     """
     current = Estimate(objective, solution)
+    if objective.likelihood.joint is not None:
+        if not (solution.converged or solution.is_solved):
+            return current
+        frozen = frozen_at(objective, solution.point)
+        return Estimate(frozen.objective, solution, frozen=frozen)
     if not objective.likelihood.depends_on_fit:
         return current
     for reweighting in range(_MOST_REWEIGHTINGS):

@@ -32,7 +32,7 @@ def chi_squared(snapshot: Snapshot) -> Outcome | None:
 
 def lack_of_fit(snapshot: Snapshot) -> Outcome | None:
     """Whether the model misses the means of replicates by more than they scatter."""
-    if snapshot.is_correlated:
+    if snapshot.is_correlated or snapshot.weight is not None or snapshot.side.any():
         return None
     # Where runs differ, the scatter between them is not pure error.
     apart = any(finding.kind == RUNS_DIFFER for finding in snapshot.diagnostics)
@@ -77,7 +77,8 @@ def normality(snapshot: Snapshot) -> Outcome | None:
     from scipy import stats
 
     white = snapshot.white
-    if snapshot.is_perfect or snapshot.scale.dof < 3 or np.ptp(white) == 0:
+    is_gaussian = snapshot.weight is None and not snapshot.side.any()
+    if snapshot.is_perfect or snapshot.scale.dof < 3 or np.ptp(white) == 0 or not is_gaussian:
         return None
     test = stats.shapiro if len(white) <= _SHAPIRO_RANGE else stats.normaltest
     result = test(white / np.ptp(white))

@@ -222,7 +222,9 @@ def _binding(
     values = np.hstack([here.states, here.checks])
     lower = np.hstack([group.lower, group.check_lower])
     upper = np.hstack([group.upper, group.check_upper])
-    level = max(abs(solution.value), np.finfo(float).tiny ** 0.5)
+    level = max(
+        local.value if solution.point.noise else abs(solution.value), np.finfo(float).tiny ** 0.5
+    )
     own, sensitivity = np.abs(local.point.decisions[group.decisions]), np.linalg.norm(white, axis=1)
     # The reach of a limited quantity is how far it moves under steps that would matter to S.
     step = np.where(sensitivity > 0, ratio(np.sqrt(level), sensitivity), np.where(own > 0, own, 1))

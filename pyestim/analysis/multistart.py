@@ -22,7 +22,7 @@ from pyestim.records import INTERRUPTED, OK, Variables
 
 METHODS = ("sobol", "latin_hypercube")
 ONLY_ON_MESH = "not confirmed on a finer mesh"
-_NUMBERS, _LARGEST_HEAT = 120_000, 16  # the `work` and the count of starts that race each other
+_NUMBERS, _LARGEST_HEAT = 120_000, 32  # the `work` and the count of starts that race each other
 _PILOTS = 4  # starts at which the mesh for all is tried first
 # Two starts found one optimum if the objective and each parameter agree to these shares, the
 # latter also to a share of the bounds' width. Residuals of a share of the data count as none.
@@ -167,10 +167,12 @@ def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]
     def same(one: Start, other: Start) -> bool:
         assert one.solution and other.solution
         pair = (one.solution, other.solution)
+        joint = objective.likelihood.joint is not None  # Its score has no natural zero.
         if any(solution.status is Status.LEVEL for solution in pair):
             variance = 1.0 if objective.likelihood.depends_on_fit else one.score / objective.dof
             return abs(one.score - other.score) <= _SAME_LEVEL * variance + floor**2
-        if not math.isclose(one.score, other.score, rel_tol=_SAME_VALUE, abs_tol=floor**2):
+        least = _SAME_VALUE * len(objective.data) if joint else floor**2
+        if not math.isclose(one.score, other.score, rel_tol=_SAME_VALUE, abs_tol=least):
             return False
         here, there = (s.point.decisions[: len(slack)] for s in pair)
         close = (np.abs(here - there) <= _SAME_PARAMETER * np.abs(here) + slack).all()

@@ -20,7 +20,8 @@ def nonlinear_parameters(estimate: Estimate) -> Mask:
     """Those whose 95% interval fails. A fit that needs IPOPT for its refits is not checked."""
     objective, variables, scale = estimate.objective, estimate.variables, estimate.scale
     nonlinear, q = np.zeros(len(estimate.theta), dtype=bool), estimate.quantiles(0.95)
-    margin = q * np.sqrt(np.diag(estimate.covariance) / estimate.parameter_allowance.inflation)
+    plain = np.sqrt(np.diag(estimate.covariance) / estimate.parameter_allowance.inflation)
+    margin = estimate.multipliers(0.95) * plain
     unscaled = estimate.is_perfect and not scale.known
     if not objective.is_reducible or estimate.information.binding or unscaled:
         return nonlinear

@@ -45,7 +45,7 @@ def stranded(estimate: Estimate) -> Mask:
     if estimate.scale.known:
         return lost & (special.chdtrc(max(estimate.scale.dof, 1), estimate.sse) < _POOR_FIT)
     # Data that are mere noise leave little to explain, and rightly send a rate to infinity.
-    white, local = estimate.local.errors.white, estimate.local
+    white, local = estimate.white, estimate.local
     idle = on_plateau(variables, local.point.decisions, local.jacobian, np.sqrt(local.value))
     never_moved = (lost & (idle & (local.point.decisions == variables.start))[: len(lost)]).any()
     count = len(white)  # Von Neumann's ratio is 2 for noise, with this standard deviation.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from pyestim.analysis.covariance import covariance
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.information import TAKES_PART
+from pyestim.analysis.new_errors import new_errors
 from pyestim.analysis.simulation import on_usable_mesh, unsolvable
 from pyestim.arrays import Floats, Indices, distinct
 from pyestim.errors import ArgumentError, ModelError, about_experiment, listing
@@ -139,11 +141,23 @@ def predict(
     if not targets:
         raise ArgumentError("predict: there is nothing to predict. Give a quantity and some times.")
     about = estimate.solved_point.decisions[positions]
+    step = estimate.solution.point.decisions[positions] - about
+    about, by_mean, by_deviation = _in_run(estimate, subject, about)
     values, gradient = evaluate(subject, targets, about)
-    values += gradient @ (estimate.solution.point.decisions[positions] - about)
-    variances, dof = _variances(estimate, gradient, positions, subject.experiment)
+    values += gradient @ step
+    gradients = (gradient * by_mean, gradient @ by_deviation)
+    variances, dof = _variances(estimate, *gradients, positions, subject.experiment)
     variances[np.isnan(values)] = np.nan
-    noise = _sigma(estimate, campaign, subject, targets, values) if sigma is None else sigma
+    new = new_errors(
+        estimate,
+        campaign,
+        subject.labeled,
+        subject.experiment,
+        targets,
+        values,
+        partial(_values, subject, about),
+    )
+    noise = new.sigma if sigma is None else sigma
     try:
         noise = np.broadcast_to(np.asarray(noise, dtype=float), values.shape)
     except (TypeError, ValueError):
@@ -154,13 +168,34 @@ def predict(
     # A new measurement's own σ is as uncertain as the noise is, whatever a prior says.
     bands = (
         ("", variances, dof),
-        ("prediction_", variances + noise**2, dof.clip(max=estimate.scale.dof)),
+        ("prediction_", variances + noise**2, np.minimum(dof, new.dof)),
     )
     for band, variance, own_dof in bands:
         error, q = np.sqrt(variance), quantiles(own_dof)
         ends = {"stderr": error, "lower": values - q * error, "upper": values + q * error}
+        if band and sigma is None and new.in_logs.any():
+            factor = np.exp(q * error / values)
+            for key, end in (("lower", values / factor), ("upper", values * factor)):
+                ends[key] = np.where(new.in_logs & (values > 0), end, ends[key])
         columns |= {band + key: column for key, column in ends.items()}
     return prediction_frame(name, targets, columns)
+
+
+def _in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats, Floats, Floats]:
+    """The subject's own values, and their derivatives in the means and in its deviations."""
+    if (deviations := estimate.model.deviations) is None:
+        return means, np.ones(len(means)), np.empty((len(means), 0))
+    factors, offsets = np.ones(len(means)), np.zeros(len(means))
+    if subject.experiment is not None:
+        (factors,), (offsets,) = deviations.affine(
+            np.array([subject.experiment]), subject.positions[None]
+        )
+    own, matches = means * factors + offsets, subject.positions[:, None] == deviations.positions
+    return own, factors, matches * np.where(deviations.logs, own[:, None], 1.0)
+
+
+def _values(subject: Subject, about: Floats, targets: list[Reading]) -> Floats:
+    return evaluate(subject, targets, about)[0]
 
 
 def prediction_frame(name: str, targets: list[Reading], columns: dict[str, Floats]) -> pd.DataFrame:
@@ -204,7 +239,11 @@ def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[F
 
 
 def _variances(
-    estimate: Estimate, gradient: Floats, positions: Indices, experiment: int | None
+    estimate: Estimate,
+    gradient: Floats,
+    by_deviation: Floats,
+    positions: Indices,
+    experiment: int | None,
 ) -> tuple[Floats, Floats]:
     """gᵀVg and its degrees of freedom. A determined combination of any parameters has one."""
     information = estimate.information
@@ -220,7 +259,14 @@ def _variances(
         ).any(axis=1)
     rows = positions[named]
     along = own @ information.basis[rows]
-    inflation, dof = estimate.allowance(np.nan_to_num(along))
+    if estimate.restricted is not None and by_deviation.shape[1]:
+        follows, added, slopes = estimate.restricted.between(
+            np.nan_to_num(by_deviation), experiment
+        )
+        along, variances = along + follows, variances + added
+        inflation, dof = estimate.restricted.of(np.nan_to_num(along), added, slopes)
+    else:
+        inflation, dof = estimate.allowance(np.nan_to_num(along))
     if estimate.model.has_cost:
         matrix = np.nan_to_num(covariance(estimate, "reduced_hessian")[0][np.ix_(rows, rows)])
         sure = estimate.scale.known and not information.freedom
@@ -231,37 +277,6 @@ def _variances(
         scaled @ information.null[rows], axis=1
     ) > TAKES_PART * np.linalg.norm(scaled, axis=1)
     return np.where(unbounded, np.inf, estimate.scale.variance * variances), dof
-
-
-def _sigma(
-    estimate: Estimate, campaign: Campaign, subject: Subject, targets: list[Reading], values: Floats
-) -> Floats:
-    """The σ of a new measurement of each target that belongs to a measured output."""
-    data, likelihood, experiment = estimate.data, estimate.objective.likelihood, subject.experiment
-    measured = (reading for recording in campaign.recordings for reading in recording.measured)
-    outputs = {reading.family.replace("[*]", ""): reading.output for reading in measured}
-    fitted = likelihood.errors.weights.sigma
-    if experiment is None:
-        labels = subject.labeled.readings
-        own = [(r.family.replace("[*]", ""), r.place, r.sigma) for r in labels if r.sigma > 0]
-    else:
-        readings = campaign.recordings[experiment].measured
-        pairs = zip(readings, fitted[data.experiment == experiment], strict=True)
-        own = [(r.family.replace("[*]", ""), r.place, sigma) for r, sigma in pairs]
-    families = np.array([target.family.replace("[*]", "") for target in targets])
-    sigma = np.full(len(targets), np.nan)
-    for family in set(families) & set(outputs):
-        chosen, output = np.flatnonzero(families == family), outputs[family]
-        modelled = likelihood.new_sigma(output, values[chosen])
-        if modelled is not None:
-            sigma[chosen] = modelled
-            continue
-        # Labels give σ only where they are, unless they all agree.
-        here = {place: value for f, place, value in own if f == family}
-        levels = set(here.values()) or set(fitted[np.array(data.output) == output])
-        usual = levels.pop() if len(levels) == 1 else np.nan
-        sigma[chosen] = [here.get(targets[i].place, usual) for i in chosen]
-    return np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(estimate.scale.variance)
 
 
 def _same_states(group: Group, states: Floats) -> bool:

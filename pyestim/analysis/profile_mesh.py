@@ -12,8 +12,11 @@ from pyestim.analysis.tracing import Curve
 from pyestim.arrays import Floats
 from pyestim.meshing.adaptation import MOST_EQUATIONS, Solved, halved_grids, solve_on
 from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.model.model import Point
 from pyestim.optimize.linearization import Linearization
-from pyestim.optimize.progress import REFIT
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import GLANCE, REFIT
+from pyestim.optimize.search import minimise
 from pyestim.records import FAILED, FOUND, OPEN
 
 _SAME_HEIGHT = 0.05  # of the root of the rise of S, so about that share of a standard error
@@ -57,10 +60,18 @@ def _holds(estimate: Estimate, finer: Solved | None, curve: Curve, side: int, q:
     if finer is None or there is None:
         return False
     objective = replace(estimate.objective, model=finer.campaign.model)
-    low, high = (Linearization(objective, own.point).value for own in (finer, there))
+    low, high = (_value(objective, own.point) for own in (finer, there))
     rises = (high - low, curve.values[at] - estimate.solution.value)
     fine, coarse = (math.sqrt(max(rise, 0.0) / estimate.scale.variance) for rise in rises)
     return abs(fine - coarse) <= _SAME_HEIGHT if curve.statuses[side] == FOUND else fine < q
+
+
+def _value(objective: Objective, point: Point) -> float:
+    """With the noise estimated anew, if it is joint."""
+    if objective.likelihood.joint is None:
+        return Linearization(objective, point).value
+    held = objective.holding(np.arange(len(point.decisions)), point.decisions[None])
+    return minimise(held, [point], GLANCE)[0].value
 
 
 def _without(curve: Curve, doubts: list[bool]) -> Curve:

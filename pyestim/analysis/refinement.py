@@ -61,7 +61,8 @@ def fit_on(
 ) -> Refined:
     """On a draft of a mesh, states may pass the bounds that only its error would make them pass."""
     model = _lenient(campaign, start) if is_draft else campaign.model
-    return Refined(find_estimate(replace(objective, model=model), start, effort), campaign)
+    found = find_estimate(replace(objective, model=model), start, effort)
+    return Refined(found, campaign.following(found.model))
 
 
 def _lenient(campaign: MeshedCampaign, point: Point) -> Model:
@@ -77,7 +78,7 @@ def _lenient(campaign: MeshedCampaign, point: Point) -> Model:
             )
         groups.append(group)
     unchanged = all(new is old for new, old in zip(groups, campaign.model.groups, strict=True))
-    return campaign.model if unchanged else Model(tuple(groups))
+    return campaign.model if unchanged else replace(campaign.model, groups=tuple(groups))
 
 
 def for_search(campaign: MeshedCampaign, decisions: Floats) -> tuple[MeshedCampaign, Point]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyestim.analysis.estimate import Estimate
 from pyestim.model.model import Point
+from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import REFIT, Effort
 from pyestim.optimize.search import WarmStart, minimise
@@ -18,9 +19,14 @@ _NUMBERS, _NUMBERS_PER_GROUP, _LARGEST_BATCH = 120_000, 3000, 250
 
 def batch_size(estimate: Estimate) -> int:
     """How many refits to solve together. It depends on the problem alone, and never on `n_jobs`."""
-    if not estimate.objective.is_reducible or estimate.solution.multipliers is not None:
+    objective, by_ipopt = estimate.objective, estimate.solution.multipliers is not None
+    if objective.model.has_cost:  # IPOPT finds every first fit of these.
+        by_ipopt = bool(estimate.information.binding) or has_kinks(objective.model)
+    if by_ipopt or not objective.eliminates_states:
         return 2  # These go through IPOPT one at a time.
     groups, size = estimate.model.groups, estimate.objective.work
+    if (joint := estimate.objective.likelihood.joint) is not None:
+        size += len(estimate.data) * (len(estimate.variables) + len(joint.parameters)) // 8
     return int(np.clip(max(_NUMBERS, _NUMBERS_PER_GROUP * len(groups)) // size, 1, _LARGEST_BATCH))
 
 

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.redrawing import redrawn
 from pyestim.analysis.refits import batch_size, refit
 from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.analysis.variances import Allowance
@@ -49,6 +51,10 @@ def bootstrap(
 def widening(estimate: Estimate, kind: str) -> Allowance:
     """What each parameter's refits lack in variance, and the degrees of freedom behind them."""
     count, data = len(estimate.theta), estimate.data
+    if kind != "experiment" and estimate.restricted is not None:
+        return Allowance(
+            np.ones(count), estimate.parameter_allowance.dof
+        )  # It is drawn as restricted.
     if kind != "experiment":
         is_exact = kind == "parametric" and estimate.scale.known
         return (
@@ -70,10 +76,13 @@ def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Re
     estimate, kind, seed = shared
     objective, size, local = estimate.objective, len(samples), estimate.local
     draws, prior_draws = (np.random.default_rng([seed, samples.start, k]) for k in range(2))
+    starts, truth = None, None if kind == "experiment" else estimate.solution.point.decisions
     if kind == "experiment":
         count = len(estimate.data.experiments)
         counts = draws.multinomial(count, np.full(count, 1 / count), size)
-        objective, truth = objective.with_data(counts=counts.astype(float)), None
+        objective = objective.with_data(counts=counts.astype(float))
+    elif estimate.frozen is not None:
+        objective, starts = redrawn(estimate, kind == "residual", size, draws)
     else:
         term, white = objective.likelihood.errors, local.errors.white
         if kind == "residual":
@@ -82,11 +91,10 @@ def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Re
         else:
             noise = math.sqrt(estimate.scale.variance) * term.loss.draw(draws, (size, len(white)))
         objective = objective.with_data(value=term.simulated(local.predicted, noise))
-        truth = estimate.solution.point.decisions
     # A prior is data too. With its mean held, the refits would scatter too little.
     priors = (prior.drawn(prior_draws, size, truth) for prior in objective.likelihood.priors)
     batch = objective.with_priors(priors).batch(size)
-    return _summarised(estimate, batch, refit(estimate, batch), kind == "experiment")
+    return _summarised(estimate, batch, refit(estimate, batch, starts), kind == "experiment")
 
 
 def leave_out_sets(
@@ -126,6 +134,11 @@ def _leave_out_job(estimate: Estimate, sets: list[tuple[int, ...]]) -> list[Refi
         # What is local to the experiments left out can only come from their own data.
         shared = np.flatnonzero(estimate.variables.shared)
         values = np.array([solutions[b].point.decisions[shared] for b in good])
+        if estimate.frozen is not None:  # They are scored with the weights of the whole fit.
+            objective = replace(
+                objective,
+                likelihood=objective.likelihood.least_squares(objective.likelihood.errors),
+            )
         rest = objective.with_priors(()).with_data(counts=1 - counts[good]).holding(shared, values)
         for b, found in zip(good, refit(estimate, rest), strict=True):
             refits[b] = refits[b]._replace(held_out=found.value if found.converged else math.nan)

@@ -11,7 +11,13 @@ from pyestim.analysis.diagnostics import diagnose
 from pyestim.analysis.doubts.findings import doubts
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.mesh_error import MeshReport
-from pyestim.likelihood.noise_model import describe_noise
+from pyestim.likelihood.losses import robust_weights
+from pyestim.likelihood.noise_model import (
+    Residuals,
+    describe_joint_noise,
+    describe_noise,
+    plain_estimates,
+)
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.records import (
     AT_BOUND,
@@ -39,7 +45,6 @@ def take_snapshot(
         findings += (Diagnostic("no_covariance", complaint, "", tuple(parameters.names)),)
     cases = [information.fixed, information.at_bound, np.isinf(np.diag(matrix))]
     roles = np.select(cases, [FIXED, AT_BOUND, UNDETERMINED], ESTIMATED)
-    sigma = likelihood.sigma(math.sqrt(scale.variance))
     return Snapshot(
         parameters=parameters,
         roles=roles.tolist(),
@@ -52,26 +57,74 @@ def take_snapshot(
         place=data.place,
         unit=data.unit,
         measured=data.value,
+        side=data.side,
         predicted=estimate.local.predicted,
         relative_sigma=likelihood.errors.weights.sigma,
-        white=estimate.local.errors.white,
         jacobian=information.jacobian,
         leverage=estimate.leverage,
         dropped=int(data.labelled.sum()) - len(data),
         sse=estimate.sse,
         scale=scale,
-        sigma=sigma,
-        noise=describe_noise(likelihood.noise, sigma, data.weighted_by_objective),
-        is_correlated=bool(likelihood.errors.weights.correlations),
+        is_joint=likelihood.joint is not None,
+        is_correlated=likelihood.errors.weights.is_correlated,
         log_likelihood=estimate.log_likelihood,
-        n_estimated=information.rank + likelihood.errors.n_estimated + (not scale.known),
         is_least_squares=not estimate.model.has_cost,
         is_perfect=estimate.is_perfect,
         diagnostics=findings,
         mesh=mesh.record,
         settings=settings,
         versions=_versions(),
+        **(_plain_noise if likelihood.joint is None else _joint_noise)(estimate),
     )
+
+
+def _plain_noise(estimate: Estimate) -> dict[str, Any]:
+    """The fields that say what the noise model found."""
+    data, scale, likelihood = estimate.data, estimate.scale, estimate.objective.likelihood
+    sigma, weights = likelihood.sigma(math.sqrt(scale.variance)), likelihood.errors.weights
+    rows = Residuals(data.output, weights.sigma, 1 - estimate.leverage, scale.dof)
+    return {
+        "white": estimate.white,
+        "weight": None,
+        "sigma": sigma,
+        "noise_estimates": plain_estimates(likelihood.noise, sigma, rows),
+        "in_runs": {},
+        "noise": describe_noise(likelihood.noise, sigma, data.weighted_by_objective),
+        "n_estimated": estimate.information.rank
+        + likelihood.errors.n_estimated
+        + (not scale.known),
+    }
+
+
+def _joint_noise(estimate: Estimate) -> dict[str, Any]:
+    """The same under a joint likelihood."""
+    likelihood, frozen, restricted = (
+        estimate.objective.likelihood,
+        estimate.frozen,
+        estimate.restricted,
+    )
+    assert likelihood.joint and frozen and restricted
+    joint, estimates, white = likelihood.joint, restricted.estimates(), frozen.scores.white[0]
+    sizes = {p.sigma_name: estimates[p.name][0] for p in joint.parameters if p.sigma_name}
+    is_observed, in_runs = estimate.data.side == 0, {}
+    if (deviations := estimate.model.deviations) is not None:
+        values, has_it = (
+            deviations.in_runs(estimate.theta),
+            estimate.model.users_of(deviations.positions),
+        )
+        in_runs = dict(zip(joint.random.names, np.where(has_it, values, np.nan).T, strict=True))
+    dof = joint.noise.dof
+    return {
+        "white": np.where(is_observed, white, 0.0),
+        "weight": None
+        if dof is None
+        else np.where(is_observed, robust_weights(white, dof), np.nan),
+        "sigma": sizes.get("sigma", 1.0) if set(sizes) <= {"sigma"} else sizes,
+        "noise_estimates": estimates,
+        "in_runs": in_runs,
+        "noise": describe_joint_noise(likelihood.noise, estimates),
+        "n_estimated": estimate.information.rank + len(joint.parameters),
+    }
 
 
 def _versions() -> dict[str, str]:

@@ -1,19 +1,17 @@
 """Anchors the experiments that are unstable at the estimates, so that every analysis holds."""
 
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from pyestim.analysis.estimate import Estimate, find_estimate
-from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.campaign import AnyCampaign
 from pyestim.model.anchors import AMPLIFIED, anchored, find_anchors
 from pyestim.model.model import Point
 from pyestim.optimize.branches import amplified
 from pyestim.optimize.methods import FROM_USERS_STATES
 from pyestim.optimize.progress import REFIT
 
-AnyCampaign = TypeVar("AnyCampaign", bound=Campaign)
 # Up to this growth, a model that was fitted by simulating it stays one to be simulated.
 _TOO_FEW_DIGITS = 1e6
 
@@ -21,6 +19,7 @@ _TOO_FEW_DIGITS = 1e6
 def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, AnyCampaign]:
     """The same optimum with anchors, if there are experiments that need them and have none."""
     model, variables, point = estimate.model, estimate.variables, estimate.solution.point
+    campaign = campaign.following(model)
     if not estimate.solution.converged or model.linearized_at or model.has_anchors:
         return estimate, campaign
     anchors: dict[int, list[tuple[int, int]]] = {}
@@ -49,10 +48,11 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
         estimate.objective,
         model=strict if estimate.model is campaign.model else model,
         variables=variables.with_free(*added),
-    ).with_priors(prior.widened(len(names)) for prior in estimate.objective.likelihood.priors)
+        likelihood=estimate.objective.likelihood.widened(len(names)),
+    )
     campaign = replace(campaign, model=strict, variables=campaign.variables.with_free(*added))
     # The point is an optimum already. Solving again only adds the multipliers of the new checks.
     if (again := find_estimate(objective, start, REFIT)).solution.converged:
-        return again, campaign
+        return again, campaign.following(again.model)
     same = replace(estimate.solution, point=start, gradient=None, flat=False, multipliers=None)
     return replace(estimate, objective=objective, solution=same), campaign

@@ -36,7 +36,7 @@ from pyestim.results.base import Result, square_frame
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap, LeaveOut, make_bootstrap, make_leave_out
-from pyestim.results.tables import asymptotic_intervals, residual_table, with_doubts
+from pyestim.results.tables import asymptotic_intervals, residual_table, run_table, with_doubts
 from pyestim.text.content import Block
 
 Names = str | Iterable[str] | None
@@ -75,14 +75,32 @@ class Analyses(Result):
 
         That is σ for `Constant`; the factor on the given σ for `Relative` and `Correlated`, which
         is 1 if they are known; a Series by output for `PerOutput`; and for `Power` a Series of
-        `scale` and `exponent`.
+        `scale` and `exponent`. Other models give those of their `noise_parameters` that set σ:
+        one number if that is a single σ for all, and else a Series.
         """
         sigma = self._snapshot.sigma
         return pd.Series(sigma, name="sigma") if isinstance(sigma, dict) else sigma
 
     @property
+    def noise_parameters(self) -> pd.DataFrame:
+        """The `estimate` and `stderr` of all that the noise model estimates, by name."""
+        estimates = self._snapshot.noise_estimates
+        index = pd.Index(list(estimates), name="parameter", dtype=str)
+        return pd.DataFrame(list(estimates.values()), index, ["estimate", "stderr"], dtype=float)
+
+    @property
+    def between_runs(self) -> pd.Series:
+        """The standard deviation of each random parameter; of its logarithm if it is log-scaled."""
+        return pd.Series(self._snapshot.between_runs, name="between_runs", dtype=float)
+
+    @property
+    def run_parameters(self) -> pd.DataFrame:
+        """The likeliest values of the random parameters, with a row for each experiment."""
+        return run_table(self._snapshot)
+
+    @property
     def log_likelihood(self) -> float:
-        """The Gaussian log-likelihood of the data, without any prior."""
+        """That of the data in their own units, at its maximum over the noise and without any prior."""
         return self._snapshot.log_likelihood
 
     @property
@@ -101,6 +119,7 @@ class Analyses(Result):
 
         `leverage` is the share of a measurement in its own prediction. `cooks_distance` says how
         far the estimates would move without it; near 1, that is across their confidence region.
+        Under `Robust` there is each one's `weight`. With limits, `censored` is "below" or "above".
         """
         return residual_table(self._snapshot)
 
@@ -173,7 +192,7 @@ class Analyses(Result):
                 *self._models, chosen, level, distribution, False, execution
             ).intervals()
         else:
-            q = self._estimate.quantiles(level, distribution)
+            q = self._estimate.multipliers(level, distribution)
             found = geometric_intervals(self._estimate, chosen, q, execution)
         return with_doubts(found, snapshot)
 
@@ -204,7 +223,7 @@ class Analyses(Result):
     ) -> pd.DataFrame:
         """All parameters along the geometric paths, by `parameter`, `side` and `t`."""
         chosen = self._snapshot.parameters.choose(names, "geometric_paths")
-        q = self._estimate.quantiles(level, distribution)
+        q = self._estimate.multipliers(level, distribution)
         return geometric_paths(self._estimate, chosen, q, Execution(n_jobs, progress))
 
     def confidence_region(
@@ -235,7 +254,8 @@ class Analyses(Result):
         """S at each row of `frame`, with the parameters that it has no column for refitted.
 
         The result has all parameters, the `objective` (S, plus s² times the prior's term) and a
-        `status`, which is "ok" or the reason why the objective is NaN.
+        `status`, which is "ok" or the reason why the objective is NaN. Where the noise is estimated
+        along with the parameters, the objective is -2 log-likelihood plus the prior's term.
         """
         return objective_at(self._estimate, frame, Execution(n_jobs, progress))
 
@@ -327,7 +347,11 @@ class Analyses(Result):
             added `prediction_stderr`, `prediction_lower` and `prediction_upper`, which are NaN
             for a quantity that is not a measured output.
         """
-        (estimate, campaign), scale = self._models, self._snapshot.scale.under(distribution)
+        (estimate, campaign), scale = self._models, self._snapshot.scale
+        # Under joint noise each band has its own degrees of freedom, even if σ is known.
+        scale = (replace(scale, known=False) if self._snapshot.is_joint else scale).under(
+            distribution
+        )
         check_level(level)
         if hasattr(type(what), "get_labeled_model"):
             raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pyestim import noise as noises
 from pyestim.api.fit import Fit
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Indices
 from pyestim.errors import ArgumentError, DataError, listing, unknown_name, warn
 from pyestim.frontend.campaign import Campaign
+from pyestim.likelihood.independent import default_noise
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.noise_model import NoiseModel, record_noise, uses_labels
 from pyestim.likelihood.prior import Prior, prior_term
+from pyestim.likelihood.random_effects import RandomEffects
+from pyestim.likelihood.wrappers import as_noise_model
 from pyestim.meshing.sources import MODES
 from pyestim.optimize.objective import Objective, SolverOptions
 from pyestim.records import ESTIMATED, FIXED, Data, Variables, correlation_matrix
@@ -35,6 +37,7 @@ class Arguments:
     fixed: Any = None
     bounds: Any = None
     log_scale: Any = ()
+    random: Any = ()
     mesh: str | None = None
     linearize: bool = False
     solver: Any = None
@@ -49,11 +52,7 @@ class Arguments:
                 raise ArgumentError(
                     f"{name} must map names to values, as in {name}={{'name': ...}}."
                 )
-        if self.noise is not None and not isinstance(self.noise, NoiseModel):
-            raise ArgumentError(
-                f"noise is {self.noise!r}. Give one of pyestim.noise's models with its "
-                f"parentheses: {', '.join(name + '()' for name in noises.__all__)}."
-            )
+        object.__setattr__(self, "noise", as_noise_model(self.noise, "noise"))
         if self.prior is not None and not isinstance(self.prior, Prior | Fit):
             raise ArgumentError(
                 "prior must be a pyestim.Prior(mean, covariance), or an earlier fit."
@@ -87,9 +86,11 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
         raise ArgumentError(
             "The objective is a constant. Return an expression of the model's variables."
         )
-    variables = _variables(campaign.variables, given)
+    random = _random(campaign, given)
+    variables = _variables(campaign.variables, given, random)
+    effects = RandomEffects([variables.names[j] for j in random], random, variables.logs[random])
     noise, prior = _noise(data, given.noise)._for_data(data), _prior(variables, given.prior)
-    likelihood = Likelihood.before_fitting(noise, data)
+    likelihood = Likelihood.before_fitting(noise, data, effects)
     if prior is not None:
         likelihood += prior_term(prior, variables)
     ipopt = {} if given.options is None else dict(given.options)
@@ -98,7 +99,33 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
     return objective, _record(objective, prior, given)
 
 
-def _variables(variables: Variables, given: Arguments) -> Variables:
+def _random(campaign: Campaign, given: Arguments) -> Indices:
+    """The positions of the parameters that vary between runs."""
+    variables, wanted = campaign.variables, () if given.random is None else given.random
+    if isinstance(wanted, bool):
+        wanted = variables.only_parameters().names if wanted else ()
+    positions = np.array(sorted(variables.choose(wanted, "random")), dtype=np.intp)
+    if len(positions) and (campaign.model.has_cost or given.linearize):
+        lack = "linearize=True" if given.linearize else "an objective that is no sum of squares"
+        raise ArgumentError(
+            f"random= needs the residuals of each run at its own values, so it cannot go with {lack}. "
+            "Leave out one of the two."
+        )
+    for j, count in zip(positions, campaign.model.users_of(positions).sum(axis=0), strict=True):
+        if not variables.shared[j]:
+            raise ArgumentError(
+                f"random: {variables.names[j]} is local, so each experiment has its own already. "
+                "Label it without local=True to have those drawn about a common mean."
+            )
+        if count < 2:
+            raise ArgumentError(
+                f"random: {variables.names[j]} is in only one experiment, so nothing shows how it "
+                "varies between them. Give each run as an experiment of its own."
+            )
+    return positions
+
+
+def _variables(variables: Variables, given: Arguments, random: Indices) -> Variables:
     """The models' own variables, with what the arguments say of them."""
     start, lower, upper = variables.start, variables.lower.copy(), variables.upper.copy()
     for j, pair in _by_parameter(variables, given.bounds, "bounds"):
@@ -126,7 +153,7 @@ def _variables(variables: Variables, given: Arguments) -> Variables:
                 f"{upper[j]:g}). Change the value, or the bounds with bounds=."
             )
         start[j] = lower[j] = upper[j] = value
-    logs &= lower < upper
+    logs &= (lower < upper) | np.isin(np.arange(len(logs)), random)
     if len(negative := np.flatnonzero(logs & (start <= 0))):
         raise ArgumentError(
             f"log_scale: {listing(variables.names[j] for j in negative)} must start above zero. "
@@ -170,14 +197,12 @@ def _bounds(pair: Any, name: str) -> tuple[float, float]:
 
 
 def _noise(data: Data, noise: NoiseModel | None) -> NoiseModel:
-    if data.weighted_by_objective:
-        if noise is not None and not uses_labels(noise):
-            raise ArgumentError(
-                f"A custom objective sets its own weights, so {type(noise).__name__} noise cannot "
-                "apply. Leave out noise=, or give Known() if the weights are 1/σ²."
-            )
-        return noise or noises.Relative()
-    return noise or (noises.Constant() if np.isnan(data.sigma).all() else noises.Known())
+    if data.weighted_by_objective and noise is not None and not uses_labels(noise):
+        raise ArgumentError(
+            f"A custom objective sets its own weights, so {noise._title()} noise cannot "
+            "apply. Leave out noise=, or give Known() if the weights are 1/σ²."
+        )
+    return noise or default_noise(data, np.arange(len(data)))
 
 
 def _prior(variables: Variables, prior: Prior | Fit | None) -> Prior | None:
@@ -233,7 +258,7 @@ def _record(objective: Objective, prior: Prior | None, given: Arguments) -> dict
             return value.tolist()
         return value if value is None or isinstance(value, str | int | float) else str(value)
 
-    names = np.array(objective.variables.names, dtype=object)
+    names, joint = np.array(objective.variables.names, dtype=object), objective.likelihood.joint
     return {
         "noise": plain(record_noise(objective.likelihood.noise)),
         "prior": prior
@@ -244,6 +269,7 @@ def _record(objective: Objective, prior: Prior | None, given: Arguments) -> dict
         },
         "objective": given.objective and getattr(given.objective, "__name__", "custom"),
         "log_scale": names[objective.variables.logs].tolist(),
+        "random": [] if joint is None else joint.random.names,
         "mesh": given.mesh,
         "linearize": bool(given.linearize),
         "solver": None

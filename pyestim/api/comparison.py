@@ -73,6 +73,8 @@ def _difference(one: Snapshot, other: Snapshot) -> str:
         return f"{len(one.measured)} measurements against {len(other.measured)}"
     if not np.allclose(np.sort(one.measured), np.sort(other.measured), rtol=_SAME_DATA, atol=0):
         return "other values"
+    if not np.array_equal(np.sort(one.side), np.sort(other.side)):
+        return "limits in one, and values in the other"
     timed = [Counter(p for p in s.place if isinstance(p, float)) for s in (one, other)]
     pairs = [
         Counter(zip(s.place, s.measured.astype(np.float32), strict=True)) for s in (one, other)

@@ -12,6 +12,7 @@ import numpy as np
 from pyestim.analysis.estimate import Estimate, before_calibration, find_estimate
 from pyestim.analysis.information import SingularModelError
 from pyestim.analysis.mesh_error import MeshReport, report_on_mesh
+from pyestim.analysis.noise_findings import require_describable
 from pyestim.analysis.plateau import stranded
 from pyestim.analysis.refinement import WITHOUT_NOISE, fit_refining
 from pyestim.analysis.snapshot import take_snapshot
@@ -32,6 +33,7 @@ from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import GIVEN, cannot_mesh
 from pyestim.model.linearized import linear_model
 from pyestim.model.model import Point
+from pyestim.optimize.joint_search import rough_objective
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import FIRST_FIT, ONE_START, Effort
 from pyestim.optimize.threads import numerical_work
@@ -41,13 +43,14 @@ from pyestim.records import DOUBTS
 def fit(
     experiments: Any,
     *,
-    noise: NoiseModel | None = None,
+    noise: NoiseModel | Mapping[Any, NoiseModel] | None = None,
     prior: Prior | Fit | None = None,
     objective: Callable[[Any], Any] | None = None,
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     log_scale: Iterable[str] = (),
+    random: Iterable[str] = (),
     mesh: str | None = None,
     linearize: bool = False,
     solver: Any = None,
@@ -61,7 +64,8 @@ def fit(
 
     Args:
         experiments: A list of objects with `get_labeled_model()`, or one.
-        noise: One of `pyestim.noise`. The default is `Known` if σ is labelled, else `Constant`.
+        noise: One of `pyestim.noise`, or a dict of them by output. The default is `Known` if σ is
+            labelled, else `Constant`.
         prior: A `Prior`, or an earlier fit.
         objective: A function of a model that returns an expression. The sum over the experiments
             is minimised in place of S.
@@ -69,6 +73,8 @@ def fit(
         fixed: Values by name at which to hold parameters.
         bounds: (lower, upper) by name, in place of those in the models. None is no bound.
         log_scale: Positive parameters to search for in logarithms. Results are never in logarithms.
+        random: Parameters that vary between experiments. Each run's value is normal about the
+            estimate, in logarithms if the parameter is in `log_scale`.
         mesh: For differential equations. "refine" solves them to well within the errors. "check"
             fits on the user's mesh and measures its error, and "given" only fits on it. The
             default checks a ContinuousSet that is discretised, and refines one that is not.
@@ -128,6 +134,7 @@ class Setup:
             and not setup.campaign.anchors
         ):
             found = setup.attempt(found.solution.point)
+            setup = setup.on(setup.campaign.following(found.model))
         setup.require_optimum(found, start)
         return _doubted(setup.make_fit(found, setup.check(found, refined.remaining)))
 
@@ -154,7 +161,10 @@ class Setup:
         from pyestim.compat.outside.external_solver import solve_externally
 
         if not self.campaign.meshed:
-            return solve_externally(self.given.solver, self.campaign, self.objective, start)
+            objective = self.objective
+            if objective.likelihood.joint is not None:  # Its answer is then only a start.
+                objective = rough_objective(objective, [start])
+            return solve_externally(self.given.solver, self.campaign, objective, start)
         # That solver needs Pyomo's rows, which only the copies of the models have.
         pairs = enumerate(self.campaign.data.experiments)
         copies = (
@@ -169,6 +179,7 @@ class Setup:
         return replace(start, decisions=np.append(end.decisions[:count], start.decisions[count:]))
 
     def require_optimum(self, found: Estimate, start: Point) -> Estimate:
+        require_describable(found)
         if not found.solution.converged:
             anchors = found.variables.start[len(start.decisions) :]
             start = found.model.first_guess(np.append(start.decisions, anchors))

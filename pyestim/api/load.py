@@ -11,19 +11,22 @@ from pyestim.analysis.mesh_error import MeshReport
 from pyestim.api.arguments import Arguments
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
-from pyestim.api.fitting import set_up_compiled
+from pyestim.api.fitting import Setup, set_up_compiled
 from pyestim.api.storage import read_fit
+from pyestim.arrays import ratio
 from pyestim.errors import ArgumentError, DataError, FitError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.noise_model import recorded_noise, uses_labels
 from pyestim.likelihood.prior import Prior
 from pyestim.meshing.campaign import compile_campaign
-from pyestim.optimize.progress import ONE_START
-from pyestim.records import Snapshot, element_name
+from pyestim.model.model import Point
+from pyestim.optimize.progress import ONE_START, REFIT
+from pyestim.records import NoiseValues, Snapshot, element_name
 
 _SAME_DATA = 1e-12  # Converting units or parsing a file may change the last digits.
 # Solving again may differ by these shares: far below the noise, and above the solvers' tolerance.
 _OF_ERROR, _OF_PREDICTION, _OF_ESTIMATE = 1e-3, 1e-6, 1e-5
+_OF_LIKELIHOOD = 1e-2
 
 
 def load(
@@ -69,7 +72,10 @@ def load(
     decisions = np.append(snapshot.theta, setup.start.decisions[len(snapshot.theta) :])
     start = replace(setup.start, decisions=decisions)
     try:
-        setup, found = setup.stabilised(setup.attempt(start, ONE_START))
+        effort = ONE_START
+        if snapshot.is_joint:  # Least squares, which a new start begins with, would lead elsewhere.
+            start, effort = _with_saved_runs(snapshot, setup, start), REFIT
+        setup, found = setup.stabilised(setup.attempt(start, effort))
         setup.require_optimum(found, start)
     except FitError as error:
         raise mismatch("their models cannot be solved at the saved estimates") from error
@@ -79,9 +85,27 @@ def load(
     return replace(again, _snapshot=snapshot, _covariances=others, _nonlinear=[nonlinear])
 
 
+def _with_saved_runs(snapshot: Snapshot, setup: Setup, start: Point) -> Point:
+    """The start with the noise, and each run's values, as they were saved."""
+    joint = setup.objective.likelihood.joint
+    if joint is None or [p.name for p in joint.parameters] != list(snapshot.noise_estimates):
+        return start
+    values = [p.as_searched(snapshot.noise_estimates[p.name][0]) for p in joint.parameters]
+    in_runs = np.reshape(list(snapshot.in_runs.values()), (-1, len(snapshot.experiments))).T
+    means, logs = snapshot.theta[joint.random.positions], joint.random.logs
+    deviations = np.where(logs, np.log(np.where(logs, ratio(in_runs, means), 1.0)), in_runs - means)
+    return replace(
+        start, noise=NoiseValues(np.clip(values, *joint.bounds), np.nan_to_num(deviations))
+    )
+
+
 def _measurement(snapshot: Snapshot, i: int) -> str:
     where = snapshot.experiments[snapshot.experiment[i]]
     return f"{element_name(snapshot.output[i], snapshot.place[i])} in experiment '{where}'"
+
+
+def _value(number: float, side: float) -> str:
+    return f"{('< ', '', '> ')[1 + int(side)]}{number:.10g}"
 
 
 def _difference(snapshot: Snapshot, campaign: Campaign) -> str:
@@ -96,13 +120,14 @@ def _difference(snapshot: Snapshot, campaign: Campaign) -> str:
     if len(now.value) != len(snapshot.measured):
         return f"it has {len(snapshot.measured)} measurements, but these have {len(now.value)}"
     same = np.isclose(now.value, snapshot.measured, rtol=_SAME_DATA, atol=0)
+    same &= now.side == snapshot.side
     same &= (now.experiment == snapshot.experiment) & (np.array(now.output) == snapshot.output)
     for i in np.flatnonzero(~same)[:1]:
         return (
-            f"it has {snapshot.measured[i]:.10g} for {_measurement(snapshot, i)}, where these have "
-            f"{now.value[i]:.10g} for {now.name(i)}"
+            f"it has {_value(snapshot.measured[i], snapshot.side[i])} for {_measurement(snapshot, i)}, where these have "
+            f"{_value(now.value[i], now.side[i])} for {now.name(i)}"
         )
-    if uses_labels(recorded_noise(snapshot.settings)):
+    if uses_labels(recorded_noise(snapshot.settings)) and not snapshot.is_joint:
         for i in np.flatnonzero(~np.isclose(now.sigma, snapshot.relative_sigma, _SAME_DATA, 0))[:1]:
             return f"the σ of {_measurement(snapshot, i)} has changed"
     return ""
@@ -123,6 +148,8 @@ def _disagreement(saved: Snapshot, again: Snapshot) -> str:
     )[:1]:
         new, old = again.theta[j], saved.theta[j]
         return f"their optimum has {saved.names[j]} = {new:.8g}, not {old:.8g}"
+    if saved.is_joint and abs(again.log_likelihood - saved.log_likelihood) > _OF_LIKELIHOOD:
+        return f"their log-likelihood is {again.log_likelihood:.8g}, not {saved.log_likelihood:.8g}"
     return ""
 
 
@@ -143,6 +170,7 @@ def _arguments(snapshot: Snapshot, objective: Any) -> Arguments:
             )
         ),
         log_scale=settings["log_scale"],
+        random=settings["random"],
         mesh=settings["mesh"],
         linearize=settings["linearize"],
         # A file must not be able to make IPOPT load a library or write to a path.

@@ -15,14 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.analysis.information import decompose
+from pyestim.api.migrations import MIGRATIONS
 from pyestim.arrays import Floats, Mask
 from pyestim.errors import DataError
 from pyestim.files import write_atomically
-from pyestim.likelihood.noise_model import describe_noise, recorded_noise
+from pyestim.likelihood.noise_model import describe_joint_noise, describe_noise, recorded_noise
 from pyestim.records import (
-    ESTIMATED,
-    UNDETERMINED,
     Diagnostic,
     MeshRecord,
     Scale,
@@ -30,7 +28,7 @@ from pyestim.records import (
     Variables,
 )
 
-FORMAT, VERSION = "pyestim.fit", 3
+FORMAT, VERSION = "pyestim.fit", 4
 
 Covariances = dict[str, tuple[Floats, str]]
 
@@ -55,6 +53,7 @@ _COLUMNS: dict[str, dict[str, tuple[str, type]]] = {
         "unit": ("unit", list),
         "experiment": ("experiment", int),
         "measured": ("measured", float),
+        "censored": ("side", float),
         "predicted": ("predicted", float),
         "relative_sigma": ("relative_sigma", float),
         "whitened_residual": ("white", float),
@@ -69,6 +68,8 @@ _SCALARS: dict[str, type] = {
     "n_estimated": int,
     "is_least_squares": bool,
     "is_perfect": bool,
+    "is_joint": bool,
+    "is_correlated": bool,
 }
 
 
@@ -81,11 +82,14 @@ def write_fit(
         for section, columns in _COLUMNS.items()
     }
     content["parameters"]["nonlinear"] = nonlinear
+    content["measurements"]["weight"] = snapshot.weight
     content |= {name: getattr(snapshot, name) for name in _SCALARS}
     content |= {
         "experiments": snapshot.experiments,
         "scale": asdict(snapshot.scale),
         "sigma": snapshot.sigma,
+        "noise_parameters": list(snapshot.noise_estimates.items()),
+        "run_parameters": list(snapshot.in_runs.items()),
         "other_covariances": {m: {"matrix": c, "complaint": why} for m, (c, why) in others.items()},
         "diagnostics": [asdict(diagnostic) for diagnostic in snapshot.diagnostics],
         "mesh": asdict(snapshot.mesh),
@@ -121,36 +125,11 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Snapshot, Covariances, Mask]
     if checksum != _checksum(document):
         raise _damaged(name, "its content does not match its checksum")
     try:
-        for migration in (_from_version_1, _from_version_2)[version - 1 :]:
+        for migration in MIGRATIONS[version - 1 :]:
             document = migration(document)
         return _decode(document)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(name, f"a part is missing or malformed ({error!r})") from None
-
-
-def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
-    """Such a fit was on the user's mesh, if on any, and its error was never measured."""
-    settings = document["settings"] | {"mesh": "given"}
-    return document | {"settings": settings, "mesh": asdict(MeshRecord())}
-
-
-def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
-    """Its parameters shared their degrees of freedom, and its leverages follow from the rest."""
-    parameters, rows = document["parameters"], document["measurements"]
-    count, sigma = len(parameters["name"]), np.array(rows["relative_sigma"], dtype=float)
-    moving = np.isin(parameters["role"], (ESTIMATED, UNDETERMINED))
-    root, jacobian = (
-        np.array(own, dtype=float).reshape(len(own), count)[:, moving]
-        for own in (parameters["information_root"], rows["jacobian"])
-    )
-    leverage = np.full(len(sigma), np.nan)  # Correlated residuals were whitened in another way.
-    if document["settings"]["noise"]["kind"] != "Correlated":
-        influence = jacobian / sigma[:, None] @ decompose(root, np.ones(moving.sum(), bool))[0]
-        leverage = (influence**2).sum(axis=1)
-    return document | {
-        "parameters": parameters | {"dof": [document["scale"]["dof"]] * count},
-        "measurements": rows | {"leverage": leverage},
-    }
 
 
 def _damaged(name: str, reason: str) -> DataError:
@@ -196,6 +175,10 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
                 values[field] = list(stored) if kind is list else np.array(stored, dtype=kind)
     scale, sigma, settings = document["scale"], document["sigma"], document["settings"]
     sigma = {k: float(v) for k, v in sigma.items()} if isinstance(sigma, dict) else float(sigma)
+    noise, weight = recorded_noise(settings), document["measurements"]["weight"]
+    estimates = {
+        name: (float(x), float(error)) for name, (x, error) in document["noise_parameters"]
+    }
     own = {key.split(".")[1]: values.pop(key) for key in list(values) if "." in key}
     logs = np.isin(own["names"], settings["log_scale"])
     snapshot = Snapshot(
@@ -204,8 +187,12 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
         ),
         scale=Scale(float(scale["variance"]), int(scale["dof"]), bool(scale["known"])),
         sigma=sigma,
-        noise=describe_noise(recorded_noise(settings), sigma, bool(settings["objective"])),
-        is_correlated=settings["noise"]["kind"] == "Correlated",
+        weight=None if weight is None else np.array(weight, dtype=float),
+        noise_estimates=estimates,
+        in_runs={name: np.array(own, dtype=float) for name, own in document["run_parameters"]},
+        noise=describe_joint_noise(noise, estimates)
+        if values["is_joint"]
+        else describe_noise(noise, sigma, bool(settings["objective"])),
         diagnostics=tuple(
             Diagnostic(**{**entry, "parameters": tuple(entry["parameters"])})
             for entry in document["diagnostics"]

@@ -24,6 +24,7 @@ def fit_summary(
 def fit_title(snapshot: Snapshot) -> str:
     """The size of the problem."""
     dropped = f" ({snapshot.dropped} missing, dropped)" if snapshot.dropped else ""
+    dropped += f" ({count} censored)" if (count := (snapshot.side != 0).sum()) else ""
     return (
         f"Fit of {counted(sum(role != 'fixed' for role in snapshot.roles), 'parameter')} to "
         f"{counted(len(snapshot.measured), 'measurement')}{dropped} from "
@@ -38,6 +39,10 @@ def fit_facts(snapshot: Snapshot) -> list[Block]:
         facts = [("Sum of squares", squares), ("Noise", snapshot.noise)]
     else:
         facts = [("Objective", number(snapshot.sse, 7))]
+    if between := snapshot.between_runs:
+        logs = snapshot.settings["log_scale"]
+        each = (f"{f'log {n}' if n in logs else n}: sd = {sd:.4g}" for n, sd in between.items())
+        facts.append(("Between runs", listing(each)))
     if prior := snapshot.settings["prior"]:
         facts.append(("Prior", f"on {listing(prior['names'])}"))
     if snapshot.settings["linearize"]:

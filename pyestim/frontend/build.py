@@ -1,11 +1,13 @@
 """Compiles labelled models into a campaign."""
 
 import gc
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -155,6 +157,11 @@ def _data(recordings: Sequence[Recording], weighted_by_objective: bool) -> Data:
     kept = [
         (e, position, reading) for e, position, reading in every if not math.isnan(reading.value)
     ]
+    seen: defaultdict[Any, Iterator[int]] = defaultdict(itertools.count)
+    replicates = [
+        [next(seen[e, reading.output, reading.place]) for reading in own.readings]
+        for e, own in enumerate(recordings)
+    ]
     return Data(
         experiments=[recording.name for recording in recordings],
         counts=np.ones(len(recordings)),
@@ -166,6 +173,9 @@ def _data(recordings: Sequence[Recording], weighted_by_objective: bool) -> Data:
         value=np.array([reading.value for _, _, reading in kept], dtype=float),
         sigma=np.array([reading.sigma for _, _, reading in kept], dtype=float),
         position=np.array([position for _, position, _ in kept], dtype=np.intp),
+        replicate=np.array([replicates[e][position] for e, position, _ in kept], dtype=np.intp),
+        side=np.array([reading.side for _, _, reading in kept], dtype=float),
+        has_formula=np.array([reading.formula is not None for _, _, reading in kept], dtype=bool),
         is_penalty=np.array([reading.is_penalty for _, _, reading in kept], dtype=bool),
         labelled=np.array([len(recording.readings) for recording in recordings]),
     )

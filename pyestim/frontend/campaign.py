@@ -4,8 +4,8 @@ import io
 import pickle
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from pyestim.frontend.recording import Recording
 from pyestim.model.anchors import anchored
 from pyestim.model.model import Model, Point
 from pyestim.records import Data, Variables
+
+AnyCampaign = TypeVar("AnyCampaign", bound="Campaign")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,12 @@ class Campaign:
         Pickler(content := io.BytesIO()).dump(vars(self))
         return _unpickle, (type(self), content.getvalue())
 
+    def following(self: AnyCampaign, model: Model) -> AnyCampaign:
+        """With the values that random parameters have in each run of another model."""
+        if model.deviations is self.model.deviations:
+            return self
+        return replace(self, model=self.model.deviating(model.deviations))
+
     def copy_of_model(self, experiment: int, point: Point) -> tuple[Any, dict[int, Any]]:
         """A clone with the values of `point`, and its components by the ids of the originals."""
         return self.recordings[experiment].loaded_copy(self.columns(experiment, point))
@@ -49,7 +57,8 @@ class Campaign:
         group = self.model.groups[g]
         values = np.full(group.system.layout.n_columns, np.nan)
         own = (point.states[g][row], point.decisions[group.decisions[row]])
-        values[group.system.column_order] = np.concatenate(own)
+        z = group.system.as_in_run(np.concatenate(own)[None], np.array([row]))
+        values[group.system.column_order] = z[0]
         return values
 
     def free_variables(self, experiment: int) -> list[Any]:

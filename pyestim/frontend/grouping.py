@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Container, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -72,7 +73,7 @@ def compile_group(
         [split.equations, checks, np.arange(len(structure.constraints), len(rows))]
     )
     square = square_of(split, places, first.labeled.families.on_mesh)
-    sizes = (n_unknowns, len(structure.outputs))
+    sizes = (n_unknowns, len(structure.outputs) - structure.n_formulas, structure.n_formulas)
     return make_group(
         layout, constants, split, row_order, square, sizes, experiments, numbers, limits
     )
@@ -112,20 +113,21 @@ def make_group(
     split: Partition,
     row_order: Indices,
     square: Square,
-    sizes: tuple[int, int],
+    sizes: tuple[int, int, int],
     experiments: Sequence[int],
     numbers: Floats,
     limits: Floats,
 ) -> tuple[Group, Floats]:
-    """`sizes` are the counts of unknowns and outputs, and `limits` those of the checks."""
-    n_unknowns, n_outputs = sizes
+    """`sizes` count the unknowns, outputs and formulas of σ. `limits` are those of the checks."""
+    n_unknowns, n_outputs, n_formulas = sizes
     column_order = np.concatenate([split.states, np.arange(n_unknowns), split.free])
     system = System(layout, constants, row_order, column_order)
     states, own = numbers[:, :, split.states], np.zeros((len(experiments), 1), dtype=np.intp)
     states[1:] = _without_tokens(square, *states)
     decisions = own + np.arange(n_unknowns + len(split.free))
     positions = (np.array(experiments), decisions, len(split.free), own + np.arange(n_outputs))
-    return Group(system, square, *positions, *states, *limits), numbers[:, :, split.free]
+    group = replace(Group(system, square, *positions, *states, *limits), n_formulas=n_formulas)
+    return group, numbers[:, :, split.free]
 
 
 def _without_tokens(square: Square, guess: Floats, lower: Floats, upper: Floats) -> Floats:

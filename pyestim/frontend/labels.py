@@ -14,7 +14,7 @@ from pyestim.frontend.closures import freeze_rules
 from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.mesh import Trajectory
 from pyestim.frontend.naming import Families
-from pyestim.frontend.units import as_list, is_collection, to_number, unit_text
+from pyestim.frontend.units import as_list, is_collection, to_measurement, to_sigma, unit_text
 
 UNKNOWNS = "unknown_parameters"
 LOCALS = "local_parameters"
@@ -92,8 +92,9 @@ def label_outputs(
         component: A scalar or one element; or a component or slice with one free index.
         data: For a scalar, a number or a list of replicates. Otherwise a Series or mapping over
             the free index, in any order and with repeats. None and NaN mean missing. Values
-            with Pyomo units are converted.
-        sigma: The standard deviation: one number, or one for each value of `data`.
+            with Pyomo units are converted. `Below(limit)` and `Above(limit)` are censored.
+        sigma: The standard deviation: one number, or one for each value of `data`. In place of a
+            number it takes a formula of unknowns and states, or an Expression indexed by time.
         name: The output that the measurements belong to. The default is like `C[*,A]`.
     """
     if not isinstance(component, IndexedComponent_slice) and not is_component(component):
@@ -101,7 +102,7 @@ def label_outputs(
             f"label_outputs needs a component of the model, not {str(component)[:60]!r}. For a "
             "formula, declare it as an Expression on the model and label that."
         )
-    if isinstance(component, IndexedComponent_slice) or component.is_indexed():
+    if _is_indexed(component):
         trajectory = Trajectory(free_index_elements(component), block)
         sample = next(iter(trajectory.elements.values()))
         family, rows = trajectory.family, _series_rows(data, trajectory.family)
@@ -112,22 +113,46 @@ def label_outputs(
         family, place = Families(block).locate(component)
         rows = [(place, value) for value in as_list(data)]
         times = [place] * len(rows)
-    sigmas = _align(sigma, times, family, by_index=trajectory is not None)
+    if _is_indexed(sigma):
+        sigmas = _formulas_along(sigma, times, family, block, by_index=trajectory is not None)
+    else:
+        sigmas = [(own, None) for own in _align(sigma, times, family, trajectory is not None)]
 
     # Check everything before the first change, so that an error leaves the block as it was.
     entries = []
-    for (time, value), deviation in zip(rows, sigmas, strict=True):
+    for (time, value), (deviation, deviation_between) in zip(rows, sigmas, strict=True):
         target, between = (sample if trajectory is None else trajectory.element_at(time)), None
         named = (
             (sample, trajectory.name_at(time)) if trajectory and target is None else (target, "")
         )
-        number = to_number(value, named[0], "the measurement of", named[1])
+        number = to_measurement(value, *named)
         if target is None and trajectory is not None:
-            target, between = (0.0, None) if math.isnan(number) else _between(trajectory, time)
-        deviation = to_number(deviation, named[0], "the σ of", named[1])
-        entries.append(((target, between), time, number, deviation))
+            target, between = (0.0, None) if _is_nan(number) else _between(trajectory, time)
+        deviation = deviation if deviation_between else to_sigma(deviation, *named)
+        entries.append(((target, between), time, number, (deviation, deviation_between)))
     store_outputs(block, entries, name or family, (unit_text(sample), family))
     freeze_rules(block)
+
+
+def _is_indexed(thing: Any) -> bool:
+    return isinstance(thing, IndexedComponent_slice) or (is_component(thing) and thing.is_indexed())
+
+
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def _formulas_along(
+    sigma: Any, times: list[Any], family: str, block: Any, by_index: bool
+) -> list[tuple[Any, Between | None]]:
+    """The element of an indexed σ at each time."""
+    if not by_index:
+        raise DataError(f"sigma for {family} is indexed, but that is not. Give one element of it.")
+    if getattr(sigma, "ctype", None) is pyo.Param and not sigma.mutable:
+        return [(own, None) for own in _align(sigma.extract_values(), times, family, True)]
+    trajectory = Trajectory(free_index_elements(sigma), block)
+    elements = zip(times, map(trajectory.element_at, times), strict=True)
+    return [_between(trajectory, t) if own is None else (own, None) for t, own in elements]
 
 
 def _between(trajectory: Trajectory, time: Any) -> tuple[Any, Between]:
@@ -207,10 +232,13 @@ def store_outputs(
     """Fill the suffixes. `more` is the unit and the family."""
     outputs, errors, details = (suffix_on(block, name) for name in (OUTPUTS, ERRORS, DETAILS))
     previous, key = None, None
-    for (target, between), time, number, deviation in entries:
-        value = None if math.isnan(number) else number
-        sigma = None if math.isnan(deviation) else deviation
-        if previous == (time, sigma) and value is not None and outputs[key] is not None:
+    for (target, between), time, number, (deviation, deviation_between) in entries:
+        value, sigma = (None if _is_nan(own) else own for own in (number, deviation))
+        if deviation_between is not None:
+            sigma = _stand_in(block, deviation)
+            suffix_on(block, TIMES)[sigma] = deviation_between
+        this = (time, sigma if sigma is None or isinstance(sigma, float) else [id(sigma)])
+        if previous == this and value is not None and outputs[key] is not None:
             held = outputs[key]
             outputs[key] = [*(held if isinstance(held, list) else [held]), value]
             continue
@@ -220,7 +248,7 @@ def store_outputs(
         outputs[key], errors[key], details[key] = value, sigma, (output, time, *more)
         if between is not None:
             suffix_on(block, TIMES)[key] = between
-        previous = (time, sigma)
+        previous = this
 
 
 def _stand_in(block: Any, expression: Any) -> Any:

@@ -9,11 +9,20 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.numvalue import NumericValue
 
+from pyestim.censored import Censored
 from pyestim.errors import DataError, ModelError
 from pyestim.frontend.contents import Contents, read_contents
 from pyestim.frontend.labels import DETAILS, ERRORS, LOCALS, OUTPUTS, UNKNOWNS, unknown_elements
 from pyestim.frontend.naming import Families, component_name
-from pyestim.frontend.units import as_list, is_collection, to_number, unit_text
+from pyestim.frontend.units import (
+    as_list,
+    is_collection,
+    leaves_of,
+    to_measurement,
+    to_number,
+    to_sigma,
+    unit_text,
+)
 from pyestim.records import element_name
 
 
@@ -40,6 +49,8 @@ class Reading(NamedTuple):
     unit: str
     family: str  # the same as `output`, unless the user named that
     is_penalty: bool = False  # a square in a custom objective that is of unknowns, and no data
+    side: int = 0  # -1 if it is below `value`, and 1 if it is above
+    formula: Any = None  # its σ, if that depends on unknowns or states
 
 
 @dataclass(frozen=True)
@@ -61,9 +72,9 @@ def read_labels(model: Any) -> LabeledModel:
             "End the method with `return model`, where model is a ConcreteModel or an instance."
         )
     contents, families = read_contents(model), Families(model)
-    return LabeledModel(
-        model, contents, families, _unknowns(model, contents), _readings(contents, families)
-    )
+    unknowns = _unknowns(model, contents)
+    readings = _readings(contents, families, {id(unknown.component) for unknown in unknowns})
+    return LabeledModel(model, contents, families, unknowns, readings)
 
 
 def with_unknowns(
@@ -102,7 +113,7 @@ def _unknowns(model: Any, contents: Contents) -> list[Unknown]:
     return list(found.values())
 
 
-def _readings(contents: Contents, families: Families) -> list[Reading]:
+def _readings(contents: Contents, families: Families, unknowns: set[int]) -> list[Reading]:
     sigmas = {
         id(element): sigma
         for key, sigma in contents.labels(ERRORS)
@@ -134,9 +145,14 @@ def _readings(contents: Contents, families: Families) -> list[Reading]:
                 "Give one σ, or one for each."
             )
         for value, sigma in zip(values, deviations, strict=True):
-            number = to_number(value, key, "the measurement of")
-            deviation = to_number(sigma, key, "the σ of")
-            reading = Reading(key, output, place, number, deviation, unit, family)
+            number, side = to_measurement(value, key), 0
+            if isinstance(number, Censored):
+                number, side = number.limit, number.side
+            formula = _formula(to_sigma(sigma, key), unknowns)
+            deviation = to_number(sigma, key, "the σ of") if formula is None else math.nan
+            reading = Reading(
+                key, output, place, number, deviation, unit, family, side=side, formula=formula
+            )
             if reading.sigma <= 0 and not math.isnan(reading.value):
                 raise DataError(
                     f"the σ of {element_name(output, place)} is {reading.sigma:g}, but a standard "
@@ -145,3 +161,10 @@ def _readings(contents: Contents, families: Families) -> list[Reading]:
                 )
             readings.append(reading)
     return readings
+
+
+def _formula(sigma: Any, unknowns: set[int]) -> Any:
+    """The σ if it moves in a fit, and else None."""
+    leaves = () if isinstance(sigma, float) else leaves_of(sigma)
+    moves = (id(v) in unknowns or (v.is_variable_type() and not v.fixed) for v in leaves)
+    return sigma if any(moves) else None

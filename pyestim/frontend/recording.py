@@ -42,14 +42,19 @@ class Recording:
     def measured(self) -> list[Reading]:
         return [reading for reading in self.readings if not math.isnan(reading.value)]
 
+    @property
+    def results(self) -> list[tuple[Any, str]]:
+        """What is evaluated for the measurements, with its name."""
+        return _results(self.readings)
+
     def row_name(self, row: int) -> str:
         """The name of a row of the layout."""
         if row < len(self.rows.sources):
             return str(self.rows.sources[row].name)
         row -= len(self.rows.sources)
-        if row < len(measured := self.measured):
-            return element_name(measured[row].output, measured[row].place)
-        if row == len(measured) and self.objective is not None:
+        if row < len(results := self.results):
+            return results[row][1]
+        if row == len(results) and self.objective is not None:
             return "the objective"
         return "a large shared subexpression"
 
@@ -114,6 +119,7 @@ class Structure:
     outputs: tuple[int, ...]
     objective: tuple[int, ...]
     n_unknowns: int
+    n_formulas: int  # the last of the outputs, which are those of σ
     n_model_nodes: int  # how many nodes the constraints take up
 
 
@@ -134,13 +140,11 @@ def record(
     n_model_nodes = len(tape.nodes)
     readings, cost = _what_to_minimise(labeled, objective, tape)
     outputs = []
-    for reading in readings:
-        if not math.isnan(reading.value):
-            try:
-                outputs.append(tape.operand(tape.record(reading.expression)))
-            except ModelError as error:
-                where = element_name(reading.output, reading.place)
-                raise ModelError(f"in the output {where}, {error}") from None
+    for expression, where in _results(readings):
+        try:
+            outputs.append(tape.operand(tape.record(expression)))
+        except ModelError as error:
+            raise ModelError(f"in the output {where}, {error}") from None
     own = () if cost is None else (tape.operand(tape.record(cost)),)
 
     values, lower, upper = read_variables(tape.variables[len(unknowns) :])
@@ -152,9 +156,16 @@ def record(
     )  # fmt: skip
     structure = Structure(
         tuple(tape.nodes), tuple(rows.operands), tuple(rows.equality), tuple(outputs), own,
-        len(unknowns), n_model_nodes,
+        len(unknowns), len(outputs) - len(recording.measured), n_model_nodes,
     )  # fmt: skip
     return recording, structure
+
+
+def _results(readings: list[Reading]) -> list[tuple[Any, str]]:
+    """The output of each measurement, and then each σ that is a formula."""
+    named = [(r, element_name(r.output, r.place)) for r in readings if not math.isnan(r.value)]
+    formulas = [(r.formula, f"σ of {name}") for r, name in named if r.formula is not None]
+    return [(reading.expression, name) for reading, name in named] + formulas
 
 
 def objective_expression(objective: CustomObjective, model: Any) -> Any:
@@ -188,7 +199,9 @@ def _what_to_minimise(
         raise ModelError(f"in the objective, {error}") from None
     if squares is not None:
         return squares, None
-    return [reading._replace(sigma=math.inf) for reading in labeled.readings], cost
+    return [
+        reading._replace(sigma=math.inf, side=0, formula=None) for reading in labeled.readings
+    ], cost
 
 
 def _record_moving_bounds(

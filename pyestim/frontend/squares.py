@@ -39,7 +39,9 @@ def as_readings(objective: Any, tape: Tape, labeled: LabeledModel) -> list[Readi
         if not (math.isfinite(measured) and 0 < sigma < math.inf):
             return None
         if id(predicted) in labelled:
-            readings.append(labelled[id(predicted)]._replace(value=measured, sigma=sigma))
+            readings.append(
+                labelled[id(predicted)]._replace(value=measured, sigma=sigma, side=0, formula=None)
+            )
         elif hasattr(predicted, "parent_component"):
             output, place = labeled.families.locate(predicted)
             readings.append(

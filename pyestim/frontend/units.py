@@ -1,7 +1,7 @@
 """Units of components, and measurements that come with units."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,7 +11,9 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
+from pyestim.censored import Censored, censored
 from pyestim.errors import DataError
 
 # Pint's conversion errors are TypeErrors; importing pint to name them would slow every start.
@@ -95,6 +97,31 @@ def to_number(value: Any, component: Any, what: str, name: str = "") -> float:
             "out."
         )
     return number
+
+
+def to_measurement(value: Any, component: Any, name: str = "") -> float | Censored:
+    """As `to_number`, but a `Below` or `Above` stays one."""
+    if not isinstance(value, Censored):
+        return to_number(value, component, "the measurement of", name)
+    if math.isnan(limit := to_number(value.limit, component, "the limit of", name)):
+        raise DataError(
+            f"the measurement of {name or component.name} is {value}. Give the limit as a number, "
+            "or None in place of the whole if it is missing."
+        )
+    return censored(limit, value.side)
+
+
+def to_sigma(value: Any, component: Any, name: str = "") -> Any:
+    """As `to_number`, but an expression that may vary stays one, in the component's units."""
+    if isinstance(value, NumericValue) and next(leaves_of(value), None) is not None:
+        return converted(value, component, "the σ of") if _mentions_units(value) else value
+    return to_number(value, component, "the σ of", name)
+
+
+def leaves_of(expression: Any) -> Iterator[Any]:
+    """The Vars and the mutable Params in an expression."""
+    yield from identify_variables(expression)
+    yield from (p for p in identify_mutable_parameters(expression) if hasattr(p, "parent_block"))
 
 
 def _convert(value: Any, component: Any, what: str) -> float:

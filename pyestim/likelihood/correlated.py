@@ -11,7 +11,9 @@ from scipy import linalg
 
 from pyestim.arrays import Floats, Indices
 from pyestim.errors import ArgumentError, listing, warn
+from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.matrices import correlation_factor, square_matrix
+from pyestim.likelihood.mixing import GivenMixer
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Correlation, Weights
@@ -79,6 +81,14 @@ class Correlated(NoiseModel):
             Correlation(rows, factor, linalg.inv(factor)) for rows, factor in parts
         )
         return ErrorTerm(Weights(sigma, correlations))
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        own = noise.data if len(rows) == len(noise.data) else noise.data.subset(rows)
+        weights = self._for_data(own)._term(own, None).weights
+        noise.labels[rows], noise.is_labelled[rows] = weights.sigma, True
+        if self.relative:
+            noise.add_factor(rows, by_output=False)
+        noise.add_mixer(GivenMixer("Correlated", rows, weights.decorrelating_matrix()))
 
     def _matrices(self, names: list[str]) -> list[Floats]:
         given = self.covariance

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Indices
 from pyestim.errors import DataError, listing
+from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
@@ -19,6 +20,9 @@ class Constant(NoiseModel):
     def _term(self, data: Data, predicted: Floats | None) -> ErrorTerm:
         return ErrorTerm(Weights(np.ones(len(data))))
 
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        noise.add_factor(rows, by_output=False)
+
     def _new_sigma(self, term: ErrorTerm, output: str, predicted: Floats) -> Floats:
         return np.ones(len(predicted))
 
@@ -30,16 +34,28 @@ class _Labelled(NoiseModel):
     _uses_labels = True
 
     def _term(self, data: Data, predicted: Floats | None) -> ErrorTerm:
-        if len(missing := np.flatnonzero(np.isnan(data.sigma))):
-            first = data.experiment[missing[0]]
-            names = listing(map(data.name, missing[data.experiment[missing] == first]))
-            some = "only some measurements" if len(missing) < len(data) else "nothing"
-            raise DataError(
-                f"Experiment '{data.experiments[first]}': σ (measurement_error) is labelled on "
-                f"{some}; it is missing for {names}. Give sigma= for every measurement, or have it "
-                "estimated with noise=pyestim.noise.Constant() or PerOutput()."
-            )
+        _require_labels(data, np.arange(len(data)))
         return ErrorTerm(Weights(data.sigma))
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        _require_labels(noise.data, rows)
+        noise.labels[rows] = np.nan_to_num(noise.data.sigma[rows], nan=1.0)
+        noise.is_labelled[rows], noise.has_formula[rows] = True, noise.data.has_formula[rows]
+        if not self._scale_known:
+            noise.add_factor(rows, by_output=False)
+
+
+def _require_labels(data: Data, rows: Indices) -> None:
+    if len(missing := rows[np.isnan(data.sigma[rows]) & ~data.has_formula[rows]]):
+        first = data.experiment[missing[0]]
+        names = listing(map(data.name, missing[data.experiment[missing] == first]))
+        some = "only some measurements" if len(missing) < len(data) else "nothing"
+        raise DataError(
+            f"Experiment '{data.experiments[first]}': σ (measurement_error) is labelled on "
+            f"{some}; it is missing for {names}. Give sigma= for every measurement, or have it "
+            "estimated with noise=pyestim.noise.Constant() or PerOutput(). For that output alone, "
+            f"give noise={{{data.output[missing[0]]!r}: pyestim.noise.Constant()}}."
+        )
 
 
 @dataclass(frozen=True)
@@ -54,3 +70,10 @@ class Known(_Labelled):
     @property
     def _scale_known(self) -> bool:
         return True
+
+
+def default_noise(data: Data, rows: Indices) -> NoiseModel:
+    """For some measurements: `Known` if any has a σ, and otherwise `Constant`."""
+    if data.weighted_by_objective:
+        return Relative()
+    return Constant() if (np.isnan(data.sigma) & ~data.has_formula)[rows].all() else Known()

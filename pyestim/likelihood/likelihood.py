@@ -9,39 +9,71 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyestim.arrays import Floats
+from pyestim.errors import DataError
+from pyestim.likelihood.independent import Relative
+from pyestim.likelihood.joint import Joint, JointNoise
 from pyestim.likelihood.noise_model import NoiseModel, Sigma
+from pyestim.likelihood.random_effects import NO_RANDOM_EFFECTS, RandomEffects
 from pyestim.likelihood.terms import ErrorTerm, PriorTerm, PriorValues
+from pyestim.likelihood.weights import Weights
 from pyestim.records import Data, Diagnostic
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """S plus s² times the priors' terms: s² times -2 log-posterior, up to a constant."""
+    """S plus s² times the priors' terms: s² times -2 log-posterior, up to a constant.
+
+    If it is `joint`, it is -2 log-posterior itself, and `errors` is least squares that stands in for
+    it: before the fit a rough one, and afterwards one that agrees with it at the optimum.
+    """
 
     noise: NoiseModel
     errors: ErrorTerm
     priors: tuple[PriorTerm, ...] = ()
+    joint: Joint | None = None
+    formula_term: PriorTerm | None = None  # what σ as a formula says, beside a stand-in `errors`
 
     @classmethod
-    def before_fitting(cls, noise: NoiseModel, data: Data) -> Likelihood:
-        return cls(noise, noise._term(data, None))
+    def before_fitting(
+        cls, noise: NoiseModel, data: Data, random: RandomEffects = NO_RANDOM_EFFECTS
+    ) -> Likelihood:
+        has_formula = noise._uses_labels and data.has_formula.any()
+        if not (noise._is_joint or len(random) or has_formula or data.side.any()):
+            return cls(noise, noise._term(data, None))
+        if data.side.all():
+            raise DataError(
+                f"Experiment '{data.experiments[0]}': here and in any other, every measurement is a limit. They bound the "
+                "parameters, but give no estimate. Add measurements that are within range."
+            )
+        noise._contribute(parts := JointNoise(data), np.arange(len(data)))
+        return cls(noise, ErrorTerm(Weights(parts.first_sigma())), joint=Joint(parts, random))
+
+    def least_squares(self, errors: ErrorTerm | None = None) -> Likelihood:
+        """The stand-in for a joint likelihood, or another one, as a likelihood of its own."""
+        own = self.formula_term if errors is None else None
+        return Likelihood(Relative(), errors or self.errors, self.priors, formula_term=own)
 
     def __add__(self, prior: PriorTerm) -> Likelihood:
         return replace(self, priors=(*self.priors, prior))
 
     @property
+    def without_formula(self) -> Likelihood:
+        return replace(self, formula_term=None)
+
+    @property
     def scale_known(self) -> bool:
-        return self.noise._scale_known
+        return self.noise._scale_known if self.joint is None else not self.joint.parameters
 
     @property
     def weighs_priors(self) -> bool:
         """Whether the balance of priors and data depends on an estimate of s²."""
-        return not self.scale_known and any(not prior.is_penalty for prior in self.priors)
+        has_scale = not (self.scale_known or self.joint)
+        return has_scale and any(not prior.is_penalty for prior in self.priors)
 
     @property
     def depends_on_fit(self) -> bool:
         """Whether it has to be calibrated on the residuals, and minimised again."""
-        return self.noise._reweights or self.weighs_priors
+        return bool(self.joint) or self.noise._reweights or self.weighs_priors
 
     def reweighted(self, data: Data, predicted: Floats, damped: bool = False) -> Likelihood:
         """With the noise estimated from these predictions; if `damped`, half the way there."""
@@ -52,6 +84,11 @@ class Likelihood:
             sigma = np.sqrt(errors.weights.sigma * self.errors.weights.sigma)
             errors = replace(errors, weights=replace(errors.weights, sigma=sigma))
         return replace(self, errors=errors)
+
+    def widened(self, count: int) -> Likelihood:
+        """For that many more decision variables, of which only the data say anything."""
+        priors, term = tuple(prior.widened(count) for prior in self.priors), self.formula_term
+        return replace(self, priors=priors, formula_term=term and term.widened(count))
 
     def with_variance(self, variance: float) -> Likelihood:
         """With the priors weighed for that s²."""
@@ -67,7 +104,7 @@ class Likelihood:
         """All priors together. Without any, the arrays are empty."""
         nothing = decisions[..., :0]
         parts = [PriorValues(nothing, nothing, np.empty((0, decisions.shape[-1])))]
-        parts += [prior.expand(decisions) for prior in self.priors]
+        parts += [term.expand(decisions) for term in (*self.priors, self.formula_term) if term]
         values, residuals, jacobians = zip(*parts, strict=True)
         return PriorValues(np.hstack(values), np.hstack(residuals), np.vstack(jacobians))
 
@@ -88,4 +125,4 @@ class Likelihood:
         return self.noise._variance_design(self.errors, data, predicted)
 
     def doubts(self, data: Data, white: Floats, leverage: Floats) -> Iterator[Diagnostic]:
-        return self.noise._doubts(data, white, leverage)
+        return iter(()) if self.joint else self.noise._doubts(data, white, leverage)

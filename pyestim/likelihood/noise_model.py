@@ -4,20 +4,37 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Indices
+from pyestim.errors import ArgumentError
+from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.terms import ErrorTerm
-from pyestim.records import Data, Diagnostic
+from pyestim.records import Data, Diagnostic, NoiseEstimates
 
 Sigma = float | dict[str, float]  # what `Fit.sigma` shows
+_MOST_SHOWN = 8
+
+
+class Residuals(NamedTuple):
+    """What the precision of estimated weights depends on."""
+
+    output: list[str]
+    relative_sigma: Floats
+    spare: Floats  # one less the leverage
+    dof: float
 
 
 class NoiseModel:
-    """A subclass is a frozen dataclass whose fields are its arguments. Only `_term` is required."""
+    """A subclass is a frozen dataclass whose fields are its arguments.
+
+    One that is weighted least squares gives `_term`. One whose parameters are estimated jointly
+    gives `_contribute`, as must any that is to go with others, limits or random parameters.
+    """
 
     _by_name: ClassVar[dict[str, type[NoiseModel]]] = {}
     _reweights: ClassVar[bool] = False  # `_term` depends on the predictions of an earlier fit
+    _is_joint: ClassVar[bool] = False  # It has no `_term`.
     _uses_labels: ClassVar[bool] = False  # its weights are the labelled σ
 
     def __init_subclass__(cls) -> None:
@@ -31,6 +48,23 @@ class NoiseModel:
     def _term(self, data: Data, predicted: Floats | None) -> ErrorTerm:
         """How to score the data, given the predictions of an earlier fit if there was one."""
         raise NotImplementedError
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        """Add its parts to a joint likelihood, for these measurements."""
+        raise ArgumentError(f"{self._title()} can only be the noise of all outputs, on its own.")
+
+    def _inner(self) -> Iterator[NoiseModel]:
+        """All the models that it is made of."""
+        return iter(())
+
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _parameters(self, sigma: Any, rows: Residuals) -> NoiseEstimates:
+        """What `_term` and s amount to, with standard errors."""
+        if self._scale_known:
+            return {}
+        return {"sigma": (sigma, sigma / math.sqrt(2 * rows.dof) if rows.dof > 0 else math.nan)}
 
     def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats | None:
         """Columns that log σ² was fitted as a combination of. None if it has one factor at most."""
@@ -61,14 +95,27 @@ class NoiseModel:
         return iter(())
 
 
-def record_noise(noise: NoiseModel) -> dict[str, Any]:
-    """Its kind and its arguments."""
-    return {"kind": type(noise).__name__, **vars(noise)}
+def record_noise(thing: Any) -> Any:
+    """A noise model's kind and its arguments, which may hold other noise models."""
+    if isinstance(thing, NoiseModel):
+        return {
+            "kind": type(thing).__name__,
+            **{k: record_noise(v) for k, v in vars(thing).items()},
+        }
+    return [record_noise(each) for each in thing] if isinstance(thing, tuple) else thing
 
 
 def recorded_noise(settings: Mapping[str, Any]) -> NoiseModel:
     """The noise model in the settings of a fit."""
-    arguments = dict(settings["noise"])
+    return _from_record(settings["noise"])
+
+
+def _from_record(record: Mapping[str, Any]) -> NoiseModel:
+    arguments = dict(record)
+    if arguments.get("base") is not None:
+        arguments["base"] = _from_record(arguments["base"])
+    if "models" in arguments:
+        arguments["models"] = tuple((tuple(k), _from_record(m)) for k, m in arguments["models"])
     return NoiseModel._by_name[arguments.pop("kind")](**arguments)
 
 
@@ -76,6 +123,17 @@ def describe_noise(noise: NoiseModel, sigma: Sigma, custom_objective: bool) -> s
     """A line for the summary of a fit."""
     given = "what the objective's weights imply" if custom_objective else "as given"
     return f"{type(noise).__name__}, {noise._describe(sigma, given)}"
+
+
+def describe_joint_noise(noise: NoiseModel, estimates: NoiseEstimates) -> str:
+    """The same under a joint likelihood. The scatter between runs has a line of its own."""
+    own = (item for item in estimates.items() if not item[0].startswith("between["))
+    each = [f"{name} = {value:.4g}" for name, (value, _) in own] or ["sigma as given"]
+    return f"{noise._title()}, {', '.join(each[:_MOST_SHOWN])}{', ...' * (len(each) > _MOST_SHOWN)}"
+
+
+def plain_estimates(noise: NoiseModel, sigma: Sigma, rows: Residuals) -> NoiseEstimates:
+    return noise._parameters(sigma, rows)
 
 
 def uses_labels(noise: NoiseModel) -> bool:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyestim.arrays import Floats, distinct, sum_by
+from pyestim.arrays import Floats, Indices, distinct, ratio, sum_by
 from pyestim.errors import listing
-from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.joint import JointNoise
+from pyestim.likelihood.noise_model import NoiseModel, Residuals
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
-from pyestim.records import Data, Diagnostic
+from pyestim.records import Data, Diagnostic, NoiseEstimates
 
 _SMALLEST_SIGMA = 1e-8  # of an output's size, so that an exact match gets no infinite weight
 _FEWEST_RESIDUALS = 2  # degrees of freedom from which an output's σ means something
@@ -36,6 +37,15 @@ class PerOutput(NoiseModel):
             sigma = np.maximum(root_mean_square(data.value - predicted), _SMALLEST_SIGMA * size)
         by_output = dict(zip(names, sigma.tolist(), strict=True))
         return ErrorTerm(Weights(sigma[output]), estimates=by_output, n_estimated=len(names) - 1)
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        noise.add_factor(rows, by_output=True)
+
+    def _parameters(self, sigma: dict[str, float], rows: Residuals) -> NoiseEstimates:
+        names, output = distinct(rows.output)
+        shares = ratio(1.0, np.sqrt(2 * np.bincount(output, rows.spare).clip(0)), np.nan)
+        pairs = zip(names, shares.tolist(), strict=True)
+        return {f"sigma[{name}]": (sigma[name], sigma[name] * share) for name, share in pairs}
 
     def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats:
         names, output = distinct(data.output)

@@ -8,15 +8,15 @@ from numbers import Real
 import numpy as np
 from scipy import optimize
 
-from pyestim.arrays import Floats, distinct
+from pyestim.arrays import Floats, Indices, distinct, ratio
 from pyestim.errors import ArgumentError
-from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.joint import JointNoise
+from pyestim.likelihood.noise_model import NoiseModel, Residuals
+from pyestim.likelihood.scales import POWER_FLOOR, STEEPEST_POWER, Factor, PowerLaw
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
-from pyestim.records import Data, Diagnostic
+from pyestim.records import Data, Diagnostic, NoiseEstimates
 
-_STEEPEST_POWER = 3.0  # No instrument is beyond this, but a few residuals can suggest it.
-_FLOOR = 1e-3  # of an output's median: smaller predictions count as this, lest σ vanish
 _ROUND_OFF = 1e-12
 _ENOUGH_RESIDUALS = 100  # With fewer, an estimated exponent costs coverage that can be measured.
 
@@ -44,7 +44,7 @@ class Power(NoiseModel):
         size, floors = np.abs(predicted), np.empty(len(names))
         for k in range(len(names)):
             own = size[(output == k) & (size > _ROUND_OFF * size[output == k].max())]
-            floors[k] = _FLOOR * (np.median(own) if len(own) else size.max() or 1.0)
+            floors[k] = POWER_FLOOR * (np.median(own) if len(own) else size.max() or 1.0)
         clear, residuals, exponent = size > floors[output], data.value - predicted, self.exponent
         if exponent is None:
             exponent = _likeliest_exponent(size[clear], residuals[clear])
@@ -54,10 +54,24 @@ class Power(NoiseModel):
             for k in np.unique(output[~clear]):
                 blanks = residuals[(output == k) & ~clear]
                 needed = (np.mean(blanks**2) / scale) ** (0.5 / exponent)
-                floors[k] = np.clip(needed, floors[k], floors[k] / _FLOOR)
+                floors[k] = np.clip(needed, floors[k], floors[k] / POWER_FLOOR)
         weights = Weights(np.maximum(size, floors[output]) ** exponent)
         estimates = (exponent, dict(zip(names, floors.tolist(), strict=True)))
         return ErrorTerm(weights, estimates=estimates, n_estimated=self.exponent is None)
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        noise.add_scale(law := PowerLaw(noise.data, rows, self.exponent))
+        noise.add_scale(Factor(noise.data, rows, law.least_sizes, by_output=False))
+
+    def _parameters(self, sigma: dict[str, float], rows: Residuals) -> NoiseEstimates:
+        design, names = np.ones((len(rows.spare), 1)), ["scale"]
+        if self.exponent is None:
+            logs = ratio(np.log(rows.relative_sigma), sigma["exponent"])
+            design, names = np.column_stack([design, logs]), ["scale", "exponent"]
+        information = 2 * design.T @ (design * np.nan_to_num(rows.spare)[:, None])
+        errors = np.sqrt(np.diag(np.linalg.pinv(information))) * [sigma["scale"], 1][: len(names)]
+        errors[errors == 0] = np.nan
+        return {name: (sigma[name], float(own)) for name, own in zip(names, errors, strict=True)}
 
     def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats | None:
         if self.exponent is not None:
@@ -97,6 +111,6 @@ def _likeliest_exponent(size: Floats, residuals: Floats) -> float:
     def score(exponent: float) -> float:
         return float(-(logs * squares) @ np.exp(-2 * exponent * logs))
 
-    if score(-_STEEPEST_POWER) >= 0 or score(_STEEPEST_POWER) <= 0:
-        return -math.copysign(_STEEPEST_POWER, score(0.0))
-    return float(optimize.brentq(score, -_STEEPEST_POWER, _STEEPEST_POWER))
+    if score(-STEEPEST_POWER) >= 0 or score(STEEPEST_POWER) <= 0:
+        return -math.copysign(STEEPEST_POWER, score(0.0))
+    return float(optimize.brentq(score, -STEEPEST_POWER, STEEPEST_POWER))

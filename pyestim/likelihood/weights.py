@@ -31,6 +31,15 @@ class Weights:
     sigma: Floats
     correlations: tuple[Correlation, ...] = ()
 
+    @property
+    def is_correlated(self) -> bool:
+        return bool(self.correlations)
+
+    @property
+    def mixing_matrix(self) -> sparse.csr_array | None:
+        """What `whiten` does after undoing `colouring_matrix`, if anything."""
+        return None
+
     @cached_property
     def _correlation_of(self) -> Indices:
         which = np.zeros(len(self.sigma), dtype=np.intp)
@@ -59,14 +68,23 @@ class Weights:
 
     def colouring_matrix(self) -> sparse.csr_array:
         """`colour` as a matrix over all measurements."""
-        if not self.correlations:
-            return sparse.csr_array(sparse.diags_array(self.sigma))
+        matrix = sparse.diags_array(self.sigma)
+        return sparse.csr_array(
+            matrix @ self._matrix(lambda c: c.factor) if self.correlations else matrix
+        )
+
+    def decorrelating_matrix(self) -> sparse.coo_array:
+        """What `whiten` does once it has divided by σ."""
+        return self._matrix(lambda c: np.tril(c.inverse))
+
+    def _matrix(self, matrix: Callable[[Correlation], Floats]) -> sparse.coo_array:
         parts = []
-        for rows, factor, _ in self.correlations:
-            i, j = np.nonzero(factor)
-            parts.append((factor[i, j] * self.sigma[rows[:, i]], rows[:, i], rows[:, j]))
+        for correlation in self.correlations:
+            rows, own = correlation.rows, matrix(correlation)
+            i, j = np.nonzero(own)
+            parts.append((np.tile(own[i, j], len(rows)), rows[:, i], rows[:, j]))
         entries, *where = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
-        return sparse.csr_array((entries, where), (len(self.sigma),) * 2)
+        return sparse.coo_array((entries, where), (len(self.sigma),) * 2)
 
     @property
     def log_determinant(self) -> float:

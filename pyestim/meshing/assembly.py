@@ -189,7 +189,8 @@ class Assembly:
         terms = tuple((t.shape, t.rows.tobytes(), t.columns.tobytes()) for t in layout.terms)
         arrays = (layout.linear, self.ids, self._starts, self.limits[0] == self.limits[1])
         model = self.discretisation.model
-        return terms, len(model.unknowns), len(model.outputs), *(a.tobytes() for a in arrays)
+        sizes = (len(model.unknowns), len(model.outputs), len(model.recording.measured))
+        return terms, sizes, *(a.tobytes() for a in arrays)
 
     @cached_property
     def field_of(self) -> Indices:

@@ -60,7 +60,8 @@ class MeshedCampaign(Campaign):
         free = {e: self._free_names(e) for e in grids}
         groups += [self._placed(g, new, free) for g, _ in compile_meshed(new, guesses, free)]
         recordings = [new.get(e, old) for e, old in enumerate(self.recordings)]
-        campaign = replace(self, model=Model(tuple(groups)), recordings=recordings)
+        model = Model(tuple(groups)).deviating(self.model.deviations)
+        campaign = replace(self, model=model, recordings=recordings)
         if not (anchors := {e: own for e, own in self.anchors.items() if e in grids}):
             return campaign
         guess = campaign.model.first_guess(point.decisions if point else self.variables.start)
@@ -71,7 +72,8 @@ class MeshedCampaign(Campaign):
     def starting_at(self, point: Point) -> MeshedCampaign:
         """With the states of that point for a first guess."""
         pairs = zip(self.model.groups, point.states, strict=True)
-        return replace(self, model=Model(tuple(g.with_states(guess=own) for g, own in pairs)))
+        groups = tuple(group.with_states(guess=own) for group, own in pairs)
+        return replace(self, model=replace(self.model, groups=groups))
 
     def checking_grids(self) -> tuple[dict[int, Grid], dict[str, str]]:
         """Grids to check the user's meshes against; and by experiment, why some have none."""

@@ -44,7 +44,7 @@ class ContinuousModel:
         kept = [c for c in labeled.contents.constraints if id(c.parent_component()) not in dropped]
         self.constraints = Constraints(labeled, self.rules, kept)
         self.unknowns = [self.rules.point_leaf(unknown.component) for unknown in labeled.unknowns]
-        self.outputs = [self._output(reading.expression) for reading in recording.measured]
+        self.outputs = [self._output(expression) for expression, _ in recording.results]
         self.cost = None if recording.objective is None else self._point_row(recording.objective)
         self._orient()
         self._refuse_moving_bounds()

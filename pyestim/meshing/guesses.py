@@ -35,7 +35,7 @@ def _stand_in(model: ContinuousModel, field: Field) -> float:
     """For a field without any value: no change, or else its first measurement."""
     if isinstance(field.definition, Derivative):
         return 0.0
-    pairs = zip(model.outputs, model.recording.measured, strict=True)
+    pairs = zip(model.outputs, model.recording.measured, strict=False)
     own = (r.value for leaf, r in pairs if isinstance(leaf, Leaf) and leaf.field is field)
     return next(own, math.nan)
 

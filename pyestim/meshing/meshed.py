@@ -29,7 +29,6 @@ from pyestim.meshing.twin import Twin
 from pyestim.model.equations import Square
 from pyestim.model.group import Group
 from pyestim.model.partition import OverdeterminedError, Partition, incidence
-from pyestim.records import element_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +53,8 @@ class MeshedRecording(Recording):
         return self.assembly.discretisation.meshes
 
     def row_name(self, row: int) -> str:
-        if row < len(measured := self.measured):
-            return element_name(measured[row].output, measured[row].place)
+        if row < len(results := self.results):
+            return results[row][1]
         if row < self.assembly.discretisation.n_results:
             return "the objective"
         return self.assembly.discretisation.row_name(int(self.assembly.rows[row]))
@@ -154,7 +153,8 @@ def _compile_team(
     checks = n_results + np.flatnonzero(is_check[n_results:])
     limits = np.stack([member.assembly.limits[:, checks] for member in members], axis=1)
     row_order = np.concatenate([split.equations, checks, np.arange(n_results)])
-    sizes, square = (n_unknowns, len(model.outputs)), _square(assembly, split)
+    n_outputs, square = len(first.measured), _square(assembly, split)
+    sizes = (n_unknowns, n_outputs, len(model.outputs) - n_outputs)
     return make_group(
         layout, constants, split, row_order, square, sizes, experiments, numbers, limits
     )

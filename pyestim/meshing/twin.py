@@ -16,6 +16,7 @@ from pyomo.core.expr.visitor import (
 )
 from pyomo.dae import DerivativeVar, Integral
 
+from pyestim.censored import censored
 from pyestim.frontend.closures import rule_of
 from pyestim.frontend.completing import added_constraints, forget_unknown_levels, param_as_variable
 from pyestim.frontend.labels import (
@@ -260,23 +261,27 @@ class Twin:
         terms = [(elements[p], w) for p, w in zip(places[0], weights[0].tolist(), strict=True) if w]
         return terms[0][0] if len(terms) == 1 else sum(w * element for element, w in terms)
 
+    def _counterpart(self, expression: Any) -> tuple[Any, Between | None]:
+        """Of something that was labelled, with its time if that is no point of the mesh."""
+        if (leaf := self.continuous.place_of(expression)) is None:
+            while getattr(expression, "local_name", "").startswith(f"{STAND_INS}["):
+                expression = expression.expr
+            if is_component(expression):
+                return self.twins.get(id(expression), expression), None
+            return replace_expressions(expression, self.twins, False, False), None
+        target = self._at(self.continuous.after_steps(leaf))
+        if len(leaf.at) != 1 or is_component(target):
+            return target, None
+        sample, members = self.elements(leaf.field)[0], self.sets[leaf.field.axes[0]]
+        return target, Between(sample, members, leaf.at[0], False)
+
     def _relabel(self) -> None:
         entries = []
         for reading in self.continuous.recording.labeled.readings:
-            leaf, between = self.continuous.place_of(reading.expression), None
-            if leaf is None:
-                target = reading.expression
-                while getattr(target, "local_name", "").startswith(f"{STAND_INS}["):
-                    target = target.expr
-                target = self.twins.get(id(target), target)
-            else:
-                target = self._at(self.continuous.after_steps(leaf))
-                if len(leaf.at) == 1 and not is_component(target):
-                    sample, members = self.elements(leaf.field)[0], self.sets[leaf.field.axes[0]]
-                    between = Between(sample, members, leaf.at[0], False)
-            entries.append(
-                (((target, between), reading.place, reading.value, reading.sigma), reading)
-            )
+            formula, value = reading.formula, censored(reading.value, reading.side)
+            sigma = (reading.sigma, None) if formula is None else self._counterpart(formula)
+            entry = (self._counterpart(reading.expression), reading.place, value, sigma)
+            entries.append((entry, reading))
         for block in self.model.block_data_objects():
             for name in (OUTPUTS, ERRORS, DETAILS, TIMES, STAND_INS):
                 if block.component(name) is not None:

@@ -19,7 +19,6 @@ from pyestim.model.group import Group
 from pyestim.model.model import Model, Point
 from pyestim.model.partition import square_order
 from pyestim.model.sensitivities import Tangent
-from pyestim.model.system import System
 
 # A state's relative change for one of a decision variable. Stable models stay far below the first.
 AMPLIFIED, _TAME = 1e3, 100.0
@@ -108,7 +107,7 @@ def _exchanged(group: Group, z: Floats, column: int, position: int) -> tuple[Gro
     orders = (system.row_order[rows], system.column_order[columns])
     return replace(
         group,
-        system=System(system.layout, system.constants, *orders),
+        system=system.rearranged(slice(None), *orders),
         square=Square(blocks, family, sequence, np.broadcast_to(old.on_mesh, size)[kept]),
         decisions=np.append(group.decisions, [[position]], axis=1),
         n_free=group.n_free + 1,

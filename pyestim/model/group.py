@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.model.equations import BOUND_TOLERANCE, Equations, Square
 from pyestim.model.system import System
+from pyestim.records import Deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,8 @@ class Group:
 
     The columns of `system`, called `z`, are the states and then the decision variables. Its rows
     are the equations that determine the states, the *checks* (inequalities, and equations among
-    parameters), the outputs, and last the *cost* of a custom objective that is no sum of squares.
+    parameters), the outputs, and last the *extras*: the σ that are formulas, or else the *cost* of
+    a custom objective that is no sum of squares.
     """
 
     system: System
@@ -34,6 +37,7 @@ class Group:
     check_lower: Floats
     check_upper: Floats
     n_anchors: int = 0  # the last free variables and the last checks; see `anchors.py`
+    n_formulas: int = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "equations"}
@@ -74,7 +78,7 @@ class Group:
 
     @property
     def has_cost(self) -> bool:
-        return self.system.n_rows > self.output_rows.stop
+        return self.system.n_rows > self.output_rows.stop + self.n_formulas
 
     @property
     def equality_checks(self) -> Mask:
@@ -91,6 +95,15 @@ class Group:
         vars(group)["equations"] = self.equations
         return group
 
+    def deviating(self, deviations: Deviations | None) -> Group:
+        """With the random parameters at their values in each run; for None, at their means."""
+        own = self.decisions[:, : self.n_parameters]
+        affine = (None, None) if deviations is None else deviations.affine(self.experiments, own)
+        group = replace(self, system=self.system.deviating(*affine))
+        vars(group)["equations"] = copy.copy(self.equations)
+        group.equations.system = group.system
+        return group
+
     def only(self, rows: Indices) -> Group:
         """The group of some of its experiments."""
         system = self.system
@@ -98,7 +111,7 @@ class Group:
         parts = {
             name: getattr(self, name)[rows] for name in (*by_row, "check_lower", "check_upper")
         }
-        own = System(system.layout, system.constants[rows], system.row_order, system.column_order)
+        own = system.rearranged(rows, system.row_order, system.column_order)
         return replace(self, system=own, **parts)
 
     def breaks_limits(self, z: Floats, which: Indices, checks: Floats) -> Mask:

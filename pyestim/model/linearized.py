@@ -18,8 +18,8 @@ def linear_model(model: Model, point: Point) -> Model | None:
         local = Tangent(group, model.columns(point, g), group.everyone, refine=True).sensitivities
         if not local.usable.all():
             return None
-        values = np.hstack([local.checks, local.outputs])
-        jacobian = np.hstack([local.check_jacobian, local.output_jacobian])
+        values = np.hstack([local.checks, local.outputs, local.extras])
+        jacobian = np.hstack([local.check_jacobian, local.output_jacobian, local.extra_jacobian])
         count, height, width = jacobian.shape
         intercepts = values - (jacobian @ point.decisions[group.decisions, None])[:, :, 0]
         constants = np.hstack([intercepts, jacobian.reshape(count, -1)])

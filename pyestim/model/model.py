@@ -1,14 +1,17 @@
 """The equations of all experiments. It holds no Pyomo object, so that it can be pickled."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Indices, Mask
 from pyestim.model.group import Group
 from pyestim.model.simulate import off_the_edges, solve_states
+from pyestim.records import Deviations, NoiseValues
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,7 @@ class Point:
 
     decisions: Floats
     states: tuple[Floats, ...]
+    noise: NoiseValues | None = None  # if it was found under a joint likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,14 @@ class Model:
 
     groups: tuple[Group, ...]
     linearized_at: Point | None = None  # of the user's equations, if this only approximates them
+    deviations: Deviations | None = None
+
+    def deviating(self, deviations: Deviations | None) -> Model:
+        """With the random parameters at their values in each run; for None, at their means."""
+        if deviations is None and self.deviations is None:
+            return self
+        groups = tuple(group.deviating(deviations) for group in self.groups)
+        return replace(self, groups=groups, deviations=deviations)
 
     @property
     def has_cost(self) -> bool:
@@ -40,6 +52,13 @@ class Model:
         """For each experiment, its group and its row in that group."""
         rows = ((g, enumerate(group.experiments.tolist())) for g, group in enumerate(self.groups))
         return {experiment: (g, row) for g, own in rows for row, experiment in own}
+
+    def users_of(self, positions: Indices) -> Mask:
+        """By experiment, whether it has each of these decision variables."""
+        has_it = np.zeros((len(self.locations), len(positions)), dtype=bool)
+        for group in self.groups:
+            has_it[group.experiments] = (group.decisions[:, :, None] == positions).any(axis=1)
+        return has_it
 
     def first_guess(self, decisions: Floats) -> Point:
         """The point with the states as the user's models have them."""

@@ -26,6 +26,8 @@ class Sensitivities:
     check_jacobian: Floats
     outputs: Floats
     output_changes: Floats  # what the correction did to them, followed by their Jacobian
+    extras: Floats
+    extra_jacobian: Floats
     infeasibility: Floats  # the worst relative residual of an equation, before the correction
     correction: Floats  # the largest relative correction of a state
     usable: Mask
@@ -74,6 +76,8 @@ class Tangent:
             check_jacobian=changes[:, :n_checks, 1:],
             outputs=rows[:, outputs],
             output_changes=changes[:, outputs],
+            extras=rows[:, outputs.stop :],
+            extra_jacobian=changes[:, outputs.stop :, 1:],
             infeasibility=errors.max(axis=1, initial=0.0),
             correction=ratio(np.abs(moves[:, :size, 0]), typical).max(axis=1, initial=0.0),
             usable=self._factors.regular & finite,

@@ -1,5 +1,8 @@
 """Evaluates the rows of a layout, and their sparse derivatives, for many experiments at once."""
 
+from __future__ import annotations
+
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -82,6 +85,40 @@ class System:
         self._sum_entries = Scatter(entry, len(self.jacobian_rows))
         self.sum_rows = Scatter(self.jacobian_rows, self.n_rows)
         self.sum_columns = Scatter(self.jacobian_columns, self.n_columns)
+        self._in_runs: tuple[Indices, Floats, Floats] | None = None
+
+    def deviating(self, factors: Floats | None, offsets: Floats | None) -> System:
+        """With each parameter taken as factor · value + offset, by experiment. None undoes that."""
+        system = copy.copy(self)
+        vars(system).update(_kernels=self._kernels, _in_runs=None)
+        if factors is not None and offsets is not None:
+            columns = np.argsort(self.column_order)[: factors.shape[1]]
+            system._in_runs = (columns, factors, offsets)
+        return system
+
+    def rearranged(self, experiments: Any, row_order: Indices, column_order: Indices) -> System:
+        """For some of its experiments, and in other orders."""
+        system = System(self.layout, self.constants[experiments], row_order, column_order)
+        if self._in_runs is None:
+            return system
+        return system.deviating(*(own[experiments] for own in self._in_runs[1:]))
+
+    def as_in_run(self, z: Floats, which: Indices) -> Floats:
+        """`z` with the values that the parameters have in each instance's own equations."""
+        if self._in_runs is None:
+            return z
+        (columns, factors, offsets), z = self._in_runs, z.copy()
+        z[:, columns] = z[:, columns] * factors[which] + offsets[which]
+        return z
+
+    def _chained(self, entries: Floats, which: Indices, *sides: Indices) -> Floats:
+        """Derivatives in `z`, from those in `as_in_run(z)`. `sides` are their columns."""
+        if self._in_runs is not None:
+            factors = np.ones((len(which), self.n_columns))
+            factors[:, self._in_runs[0]] = self._in_runs[1][which]
+            for columns in sides:
+                entries *= factors[:, columns]
+        return entries
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_kernels"}
@@ -120,6 +157,7 @@ class System:
 
     def values(self, z: Floats, which: Indices) -> Floats:
         """The rows."""
+        z = self.as_in_run(z, which)
         return self._add_up(z, which, self._linear_factors[which], self._evaluate(z, which, 0))
 
     def linearize(
@@ -129,9 +167,11 @@ class System:
 
         With a `window`, only those rows are right, which saves time.
         """
+        z = self.as_in_run(z, which)
         terms, factors = self._evaluate(z, which, 1, window), self._linear_factors[which]
         parts = [factors, *(t[:, :, 1:].reshape(len(z), -1) for t in terms)]
-        return self._add_up(z, which, factors, terms), self._sum_entries(np.hstack(parts))
+        entries = self._chained(self._sum_entries(np.hstack(parts)), which, self.jacobian_columns)
+        return self._add_up(z, which, factors, terms), entries
 
     @cached_property
     def _hessian_layout(self) -> tuple[Indices, Indices, Scatter]:
@@ -151,14 +191,16 @@ class System:
 
     def hessian(self, z: Floats, which: Indices, weights: Floats) -> Floats:
         """The entries of the Hessian of the weighted sum of the rows."""
-        parts = [np.empty((len(z), 0))]
+        z, parts = self.as_in_run(z, which), [np.empty((len(z), 0))]
         for rows, entries in zip(self._term_rows, self._evaluate(z, which, 2), strict=True):
             weight = weights[:, rows, None]
             parts.append((np.where(weight == 0, 0.0, entries) * weight).reshape(len(z), -1))
-        return self._hessian_layout[2](np.hstack(parts))
+        entries = self._hessian_layout[2](np.hstack(parts))
+        return self._chained(entries, which, *self.hessian_pattern)
 
     def failing_operations(self, z: Floats, which: Indices) -> set[Any]:
         """The operations in the terms whose value or gradient is not finite."""
+        z = self.as_in_run(z, which)
         pairs = zip(self.layout.terms, self._evaluate(z, which, 1), strict=True)
         broken = (terms.shape for terms, results in pairs if not np.isfinite(results).all())
         return {node[0] for shape in broken for node in shape}

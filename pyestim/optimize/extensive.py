@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pyestim.arrays import Floats, Indices, Mask, any_along, sum_by
 from pyestim.likelihood.terms import LossValues, PriorValues
+from pyestim.likelihood.weights import Weights
 from pyestim.model.group import Group
 from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective
@@ -45,6 +46,14 @@ class ExtensiveForm:
         self.used = used = np.flatnonzero((counts > 0) & np.isfinite(errors.weights.sigma))
         self._counts, self._measured = counts[used], data.value[used]
         self._colouring = errors.weights.colouring_matrix()[used][:, used].tocoo()
+        # Weights that mix neighbours go into the objective, where they stay sparse.
+        mixing = errors.weights.mixing_matrix
+        self._squares = None
+        if mixing is not None:
+            self._mixing = mixing[used][:, used]
+            self._squares = sparse.tril(
+                self._mixing.T @ (self._mixing * self._counts[:, None])
+            ).tocoo()
         self.decisions = slice(len(variables))
         self.residuals = slice(len(variables), len(variables) + len(used))
         self.states = slice(self.residuals.stop, None)
@@ -104,6 +113,8 @@ class ExtensiveForm:
         def hessian_side(side: int) -> Indices:
             own = (p.columns[:, p.group.system.hessian_pattern[side]] for p in parts)
             diagonal = np.arange(first, self.residuals.stop)
+            if self._squares is not None:
+                diagonal = first + (self._squares.row, self._squares.col)[side]
             return np.concatenate([diagonal, self._prior_pairs[side], *own], None)
 
         self.hessian_pattern = (hessian_side(0), hessian_side(1))
@@ -112,7 +123,8 @@ class ExtensiveForm:
         """The NLP's variables at a point."""
         measured, predicted = self.objective.data.value, self.objective.model.outputs(point)
         finite = np.where(np.isfinite(predicted), predicted, measured)
-        white = self.objective.likelihood.errors.expand(measured, finite).white
+        weights = self.objective.likelihood.errors.weights
+        white = Weights.whiten(weights, np.arange(len(measured)), measured - finite)
         states = [point.states[part.g][part.which].ravel() for part in self.parts]
         return np.concatenate([point.decisions, white[self.used], *states])
 
@@ -127,7 +139,8 @@ class ExtensiveForm:
         return self.objective.likelihood.expand_priors(x[self.decisions])
 
     def _loss(self, x: Floats) -> LossValues:
-        return self.objective.likelihood.errors.loss(x[self.residuals], self._measured, self.used)
+        white = x[self.residuals] if self._squares is None else self._mixing @ x[self.residuals]
+        return self.objective.likelihood.errors.loss(white, self._measured, self.used)
 
     def values(self, x: Floats) -> tuple[float, Floats]:
         f = self._counts @ self._loss(x).value + self._priors(x).values.sum()
@@ -143,7 +156,8 @@ class ExtensiveForm:
     def derivatives(self, x: Floats) -> tuple[Floats, Floats]:
         gradient, priors = np.zeros(len(x)), self._priors(x)
         gradient[self.decisions] = -2 * priors.residuals @ priors.jacobian
-        gradient[self.residuals] = 2 * self._counts * self._loss(x).derivative
+        slopes = 2 * self._counts * self._loss(x).derivative
+        gradient[self.residuals] = slopes if self._squares is None else self._mixing.T @ slopes
         pieces = [self._colouring.data]
         for part in self.parts:
             system = part.group.system
@@ -158,7 +172,11 @@ class ExtensiveForm:
     def hessian(self, x: Floats, weight: float, multipliers: Floats) -> Floats:
         prior = self._priors(x).jacobian
         precision = (prior.T @ prior)[self._prior_pairs] if len(prior) else np.empty(0)
-        own = (self._counts * self._loss(x).curvature, precision)
+        squares = self._squares
+        own = (
+            self._counts * self._loss(x).curvature if squares is None else squares.data,
+            precision,
+        )
         pieces, padded = [2 * weight * np.concatenate(own)], np.append(multipliers, 0.0)
         for part in self.parts:
             weights = padded[part.rows]

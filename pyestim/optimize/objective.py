@@ -14,7 +14,7 @@ from pyestim.likelihood.terms import PriorTerm
 from pyestim.model.model import Model
 from pyestim.records import Data, Variables
 
-_MOST_FREE_VARIABLES = 200  # The reduced problem is dense, so beyond this IPOPT is faster.
+MOST_FREE_VARIABLES = 200  # The reduced problem is dense, so beyond this IPOPT is faster.
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,13 @@ class Objective:
     @property
     def is_reducible(self) -> bool:
         """Whether the states are best eliminated, which leaves residuals and bounds alone."""
-        few = len(self.variables) - self.variables.n_parameters <= _MOST_FREE_VARIABLES
-        return few and not (self.model.has_cost or self.model.has_anchors)
+        return self.eliminates_states and not self.model.has_cost
+
+    @property
+    def eliminates_states(self) -> bool:
+        """The same for any objective, whether or not it has residuals."""
+        few = len(self.variables) - self.variables.n_parameters <= MOST_FREE_VARIABLES
+        return few and not self.model.has_anchors
 
     @property
     def data_size(self) -> Any:
@@ -105,4 +110,6 @@ class Objective:
     def _map(self, change: Callable[[Floats], Floats]) -> Objective:
         variables, data = self.variables, self.data
         changed = self.with_variables(lower=change(variables.lower), upper=change(variables.upper))
-        return changed.with_data(value=change(data.value), counts=change(data.counts))
+        return changed.with_data(
+            value=change(data.value), side=change(data.side), counts=change(data.counts)
+        )

@@ -27,6 +27,7 @@ class Effort:
     restarts: int = 0  # searches from other scales and signs, if it ends on a plateau
     thorough: bool = False  # Try every method, and have IPOPT confirm the optimum.
     racing: bool = False  # The members of the batch are starts of one objective.
+    is_final: bool = True  # Otherwise its optimum is only a start, and needs no confirmation.
 
 
 GLANCE = Effort(near=True, iterations=0)  # for a check that can take a failure as its answer

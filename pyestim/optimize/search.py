@@ -10,9 +10,12 @@ import numpy as np
 from pyestim.arrays import Mask
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
+from pyestim.optimize.costs import minimise_costs
 from pyestim.optimize.descent import NEWTON_ITERATIONS
 from pyestim.optimize.gauss_newton import gauss_newton
 from pyestim.optimize.interior import confirm
+from pyestim.optimize.joint_search import minimise_jointly
+from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import Effort, Progress, simulate_starts
 from pyestim.optimize.recoveries import RECOVERIES, Recovery
@@ -39,6 +42,9 @@ def minimise(
     A failure is returned with its status, and not raised.
     """
     batch = objective.batch(len(starts))
+    if batch.likelihood.joint is not None:
+        logs = warm.logs if warm else batch.variables.logs
+        return minimise_jointly(batch, starts, effort, minimise, logs)
     if effort.near:
         batch = replace(batch, options=replace(batch.options, verbose=False))
     solves = waiting = [Progress(batch, b, start, effort) for b, start in enumerate(starts)]
@@ -46,6 +52,10 @@ def minimise(
         warm = warm or WarmStart(batch.variables.logs)
         (_search_nearby if warm.is_delicate else _step_nearby)(solves, warm)
         waiting = [s for s in solves if effort.iterations and (not s.converged or s.ran_away)]
+    elif effort.near and batch.eliminates_states and not has_kinks(batch.model):
+        for solve, found in zip(solves, minimise_costs(batch, starts), strict=True):
+            solve.record("Newton", found)
+        waiting = [solve for solve in solves if effort.iterations and not solve.converged]
     elif not effort.near:
         simulate_starts(solves)
     while waiting:
@@ -86,7 +96,8 @@ def _search_nearby(solves: list[Progress], _: WarmStart) -> None:
 def _confirm(solve: Progress) -> None:
     """IPOPT's test is too strict for a level S, so then it runs only for the user's options."""
     assert solve.best is not None
-    if solve.best.status is Status.OPTIMAL or solve.batch.options.ipopt:
+    is_wanted = solve.best.status is Status.OPTIMAL and solve.effort.is_final
+    if is_wanted or solve.batch.options.ipopt:
         confirmed, solve.best = confirm(solve.end, solve.best), None
         solve.record("IPOPT's confirmation", confirmed)
 

@@ -1,6 +1,6 @@
 """The measurements."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pyestim.errors import unknown_name
 class Data:
     """Every measurement that has a value, by experiment and then in the order of the labels.
 
-    In a batch, `value` and `counts` have a row for each member.
+    In a batch, `value`, `side` and `counts` have a row for each member.
     """
 
     # For each experiment:
@@ -28,6 +28,9 @@ class Data:
     value: Floats
     sigma: Floats  # NaN if none is labelled; infinite if a custom objective stands in its place
     position: Indices  # among the labels of its experiment
+    replicate: Indices  # how many of those come before it with the same output and place
+    side: Floats  # -1 if `value` is a limit that it is below, 1 if it is above, and else 0
+    has_formula: Mask  # Its σ is a formula, which the model evaluates.
     weighted_by_objective: bool = False  # a custom objective set the σ
     is_penalty: Mask | bool = False  # its squares that hold a parameter, and measure nothing
 
@@ -38,8 +41,28 @@ class Data:
     def measurement_counts(self) -> Floats:
         return self.counts[..., self.experiment]
 
+    def subset(self, rows: Indices) -> "Data":
+        """Some measurements, as if nothing else had been labelled."""
+        own: dict[str, Any] = {
+            name: [getattr(self, name)[i] for i in rows] for name in ("output", "place", "unit")
+        }
+        columns = ("experiment", "value", "sigma", "replicate", "side", "has_formula")
+        own |= {name: getattr(self, name)[rows] for name in columns}
+        run = own["experiment"]
+        return replace(
+            self,
+            labelled=np.bincount(run, minlength=len(self.experiments)),
+            position=np.arange(len(rows)) - np.searchsorted(run, run),
+            is_penalty=False,
+            **own,
+        )
+
     def name(self, i: int) -> str:
         return element_name(self.output[i], self.place[i])
+
+    def locate(self, i: int) -> str:
+        """How a message about one measurement begins."""
+        return f"Experiment '{self.experiments[self.experiment[i]]}': {self.name(i)}"
 
 
 def find_experiment(name: object, experiments: list[str], where: str) -> int:

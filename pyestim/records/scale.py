@@ -12,6 +12,8 @@ from scipy import special
 from pyestim.arrays import Floats
 from pyestim.errors import ArgumentError, unknown_name
 
+_OVERFLOWING = 600.0  # an exponent
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -56,3 +58,20 @@ def check_level(level: float) -> None:
     """Refuse a confidence level that is not a probability."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ArgumentError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
+
+
+@dataclass(frozen=True)
+class DevianceScale(Scale):
+    """For rises of -2 log-likelihood, where `variance` is the factor by which that is too steep.
+
+    With one unknown σ, a rise is N·log(1 + k·F/dof). The same form serves for any noise.
+    """
+
+    def under(self, distribution: str | None) -> Scale:
+        return Scale(1.0, self.dof, True) if super().under(distribution).known else self
+
+    def threshold(self, level: float, held: int) -> float:
+        return self.dof * math.log1p(super().threshold(level, held) / self.dof)
+
+    def test(self, rise: float, held: int) -> tuple[float, float]:
+        return super().test(self.dof * math.expm1(min(rise / self.dof, _OVERFLOWING)), held)

@@ -13,6 +13,8 @@ from pyestim.records.mesh import MESH_ERROR, MeshRecord
 from pyestim.records.scale import Scale
 from pyestim.records.variables import Variables
 
+NoiseEstimates = dict[str, tuple[float, float]]  # by name, an estimate and its standard error
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
@@ -31,16 +33,21 @@ class Snapshot:
     place: list[Any]
     unit: list[str]
     measured: Floats
+    side: Floats  # -1 if it is below `measured`, 1 if it is above, and else 0
     predicted: Floats
     relative_sigma: Floats  # its σ is s times this
     white: Floats  # the whitened residual, not divided by s
     jacobian: Floats
     leverage: Floats
+    weight: Floats | None  # under `Robust`
     # For the whole:
     dropped: int
     sse: float
     scale: Scale
     sigma: float | dict[str, float]
+    noise_estimates: NoiseEstimates
+    in_runs: dict[str, Floats]  # the values of each random parameter, by experiment
+    is_joint: bool  # The noise was estimated along with the parameters, and s is one.
     noise: str  # the noise model and what it estimated, in words
     is_correlated: bool
     log_likelihood: float
@@ -59,6 +66,10 @@ class Snapshot:
     @property
     def experiments(self) -> list[str]:
         return self.parameters.experiments
+
+    @property
+    def between_runs(self) -> dict[str, float]:
+        return {name: self.noise_estimates[f"between[{name}]"][0] for name in self.in_runs}
 
     @property
     def has_noise_level(self) -> bool:
@@ -82,7 +93,8 @@ class Snapshot:
     def cooks_distance(self) -> Floats:
         """How far leaving each measurement out would move the estimates, against their errors."""
         spare, rank = 1 - self.leverage, max(np.nansum(self.leverage), 1.0)
-        return ratio(self.standardized**2 * self.leverage / rank, spare**2, math.nan)
+        pull = self.standardized * (1.0 if self.weight is None else self.weight)
+        return ratio(pull**2 * self.leverage / rank, spare**2, math.nan)
 
     @property
     def stderr(self) -> Floats:
@@ -99,9 +111,10 @@ class Snapshot:
 
     @property
     def standardized(self) -> Floats:
-        """The whitened residuals in units of s; NaN where there is no s."""
+        """The whitened residuals in units of s; NaN where there is no s, and for limits."""
         usable = self.scale.variance > 0 and self.is_least_squares
-        return self.white / (math.sqrt(self.scale.variance) if usable else math.nan)
+        white = np.where(self.side == 0, self.white, math.nan)
+        return white / (math.sqrt(self.scale.variance) if usable else math.nan)
 
     def require_residuals(self, what: str) -> None:
         if not self.is_least_squares:

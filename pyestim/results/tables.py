@@ -21,13 +21,24 @@ def residual_table(snapshot: Snapshot) -> pd.DataFrame:
         "index": snapshot.place,
         "measured": snapshot.measured,
         "predicted": snapshot.predicted,
-        "residual": snapshot.measured - snapshot.predicted,
+        "residual": np.where(snapshot.side == 0, snapshot.measured - snapshot.predicted, np.nan),
         "standardized": snapshot.standardized,
     }
     if any(snapshot.unit):
         columns["unit"] = snapshot.unit
     columns |= {"leverage": snapshot.leverage, "cooks_distance": snapshot.cooks_distance}
+    if snapshot.weight is not None:
+        columns["weight"] = snapshot.weight
+    if snapshot.side.any():
+        columns["censored"] = np.array(["below", "", "above"])[1 + snapshot.side.astype(int)]
     return pd.DataFrame(columns, copy=True)
+
+
+def run_table(snapshot: Snapshot) -> pd.DataFrame:
+    """The random parameters, with a row for each experiment."""
+    return pd.DataFrame(
+        snapshot.in_runs, pd.Index(snapshot.experiments, name="experiment"), copy=True
+    )
 
 
 def correlation_frame(snapshot: Snapshot) -> pd.DataFrame:

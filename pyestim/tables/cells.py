@@ -52,9 +52,18 @@ _DAY = (
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:[T ]+{_TIME})?|{_TIME}", re.IGNORECASE)
 _UNUSABLE = re.compile(
-    r"[<>≤≥~≈]=? ?(?:[-+−]?[.,]?\d.*|L?LO[DQ]|M?DL)|#[A-Z/0]+[!?]|#{3,}|\*{3,}"
+    r"[<>≤≥＜＞~≈]=?\s*(?:[-+−]?[.,]?\d.*|L?LO[DQ]|M?DL)|#[A-Z/0]+[!?]|#{3,}|\*{3,}"
     r"|\(\d+[.,]\d+\)|\d+[.,]\d+[-*]|[-+−]?[\d.,]+ ?(?:±|\+/-) ?[\d.,]+"
 )
+_LIMIT = re.compile(r"([<≤＜>≥＞])=?\s*(.+)")
+
+
+def split_limit(text: str) -> tuple[int, str]:
+    """For `<0.01`, -1 and the number; for `>5`, 1 and the number; and else 0 and the text."""
+    match = _LIMIT.fullmatch(text)
+    if not (match and (as_number(match[2], ".") or as_number(match[2], ","))):
+        return 0, text
+    return -1 if match[1] in "<≤＜" else 1, match[2]
 
 
 def is_missing(text: str) -> bool:

@@ -6,8 +6,9 @@ from collections.abc import Collection
 
 import pandas as pd
 
+from pyestim.censored import censored
 from pyestim.errors import DataError, warn
-from pyestim.tables.cells import Kind, as_number, is_missing_label, kind_of
+from pyestim.tables.cells import Kind, as_number, is_missing_label, kind_of, split_limit
 from pyestim.tables.grid import StoredNumber, UncomputedFormula, shortened
 from pyestim.tables.layout import Table
 from pyestim.tables.marks import Evidence, choose_mark, gather_evidence
@@ -20,9 +21,13 @@ _BOOLEANS = {"true": True, "false": False}
 
 
 def build_frame(
-    table: Table, decimal: str | None, na_values: frozenset[str], text_columns: Collection[object]
+    table: Table,
+    decimal: str | None,
+    na_values: frozenset[str],
+    text_columns: Collection[object],
+    limits: bool,
 ) -> pd.DataFrame:
-    columns = [_Column(table, position, na_values) for position in table.names]
+    columns = [_Column(table, position, na_values, limits) for position in table.names]
     numeric = {
         column: Evidence() if decimal else gather_evidence(column.written_numbers())
         for column in columns
@@ -43,11 +48,15 @@ def build_frame(
 
 
 class _Column:
-    def __init__(self, table: Table, position: int, na_values: frozenset[str]) -> None:
+    def __init__(
+        self, table: Table, position: int, na_values: frozenset[str], limits: bool
+    ) -> None:
         self.table, self.position, self.na_values = table, position, na_values
         self.name = table.names[position]
         texts = (row.cell(position) for row in table.rows)
-        self.texts = ["" if text in na_values else text for text in texts]
+        self.written = ["" if text in na_values else text for text in texts]
+        parts = [split_limit(text) if limits else (0, text) for text in self.written]
+        self.sides, self.texts = [side for side, _ in parts], [text for _, text in parts]
         self.kinds = [
             Kind.NUMBER if _PLAIN_NUMBER.fullmatch(text) else kind_of(text) for text in self.texts
         ]
@@ -91,8 +100,9 @@ class _Column:
 
     def _not_a_number(self, text: str, strays: list[str]) -> DataError:
         row = self.table.rows[self.texts.index(text)]
+        as_limit = "limits=True to read it as a limit, " if split_limit(text)[0] else ""
         return DataError(
-            f"{self._locate(text)} is not a number. Write one in its place, or pass "
+            f"{self._locate(text)} is not a number. Write one in its place, or pass {as_limit}"
             f"na_values={[shortened(stray) for stray in strays[:5]]!r} to read such cells as "
             f"missing, or {self._as_text_argument} to keep the column as text. If the row is no "
             f"part of the table, pass skiprows= or {self.table.grid.skipfooter_from(row)}."
@@ -123,13 +133,15 @@ class _Column:
             numbers.append(
                 "nan" if numeric_markers and float(number) in numeric_markers else number
             )
+        if any(self.sides):
+            return pd.Series(list(map(censored, map(float, numbers), self.sides)), dtype=object)
         if all(map(_INTEGER.fullmatch, numbers)):
             return pd.Series([int(number) for number in numbers])
         return pd.Series([float(number) for number in numbers], dtype=float)
 
     def as_text(self, keep_words: bool) -> pd.Series:
         levels = {"-", "−", "–"} if "+" in self.texts else set()  # a factorial design
-        labels = [None if is_missing_label(t) and t not in levels else str(t) for t in self.texts]
+        labels = [None if is_missing_label(t) and t not in levels else str(t) for t in self.written]
         if not keep_words and all(t is None or t.lower() in _BOOLEANS for t in labels):
             return pd.Series([math.nan if t is None else _BOOLEANS[t.lower()] for t in labels])
         return pd.Series([math.nan if label is None else label for label in labels])

@@ -37,6 +37,7 @@ def read_table(
     skipfooter: int = 0,
     na_values: str | float | Iterable[str | float] | None = None,
     dtype: Mapping[str | int, type[str]] | None = None,
+    limits: bool = False,
 ) -> pd.DataFrame:
     r"""Read measurements from a CSV, TSV, whitespace-separated or xlsx file.
 
@@ -56,6 +57,7 @@ def read_table(
         skipfooter: How many lines to leave out at the bottom.
         na_values: More texts or numbers that mean "missing".
         dtype: Columns to keep as text, as in `{"run": str}`.
+        limits: Read `<0.01` as `Below(0.01)`, and `>5` as `Above(5.0)`.
 
     Returns:
         The table, with labels and dates as text. `attrs["units"]` maps names to the units
@@ -82,7 +84,7 @@ def read_table(
     for name in dtype or {}:
         if name not in names:
             raise unknown_name("column", name, list(map(str, names)), f"{source}, dtype")
-    return build_frame(table, decimal, markers, set(dtype or {}))
+    return build_frame(table, decimal, markers, set(dtype or {}), bool(limits))
 
 
 def _read_bytes(source: str) -> bytes:

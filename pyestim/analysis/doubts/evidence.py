@@ -9,6 +9,7 @@ import numpy as np
 
 from pyestim.analysis.estimate import Estimate
 from pyestim.arrays import Floats, Indices, Mask, distinct, ratio, sum_by
+from pyestim.likelihood.independent import default_noise
 
 # The p-value of each check. There are six, and the χ² test has 1%, so together they stay under 5%.
 SIGNIFICANT = 0.005
@@ -27,9 +28,10 @@ class Evidence:
 
     @classmethod
     def of(cls, estimate: Estimate) -> Evidence:
-        white, spare = estimate.local.errors.white, 1 - estimate.leverage
+        white, spare = estimate.white, 1 - estimate.leverage
         given = (white == 0) & ~estimate.information.jacobian.any(axis=1)
         kept = (spare > _ABSORBED) & ~given & ~np.asarray(estimate.data.is_penalty)
+        kept &= estimate.data.side == 0
         return cls(estimate, white * kept, spare * kept, np.ones(len(white)))
 
     @property
@@ -82,3 +84,11 @@ def how_far_off(evidence: Evidence, factors: Floats) -> str:
     name, factor = evidence.estimate.variables.names[j], factors[j]
     size = f"{factor:.2g} times too small" if factor > 1 else f"{1 / factor:.2g} times too large"
     return f"the error of {name} is about {size}".replace("e+0", "e")
+
+
+def as_base(estimate: Estimate) -> str:
+    """The present noise model as the argument of one that wraps it; nothing if it is the default."""
+    noise = estimate.objective.likelihood.noise
+    if noise == default_noise(estimate.data, np.arange(len(estimate.data))):
+        return ""
+    return "..." if "[" in repr(noise) or "=(" in repr(noise) else f"pyestim.noise.{noise!r}"

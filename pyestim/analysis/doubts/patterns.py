@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pyestim.analysis.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, how_far_off
+from pyestim.analysis.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, as_base, how_far_off
 from pyestim.analysis.goodness import replicate_test
 from pyestim.analysis.sandwich import FEWEST_RUNS, between_runs
 from pyestim.analysis.series import Series, series_of
@@ -102,8 +102,8 @@ def _serial_finding(evidence: Evidence, series: Series, serial: _Serial) -> list
             f"(correlation {correlation.max():.2f}, in order of their "
             f"{'predictions' if by_value else 'index'}). Either the model misses the shape of the "
             f"data or the noise drifts, and {how_far_off(evidence, factors.clip(1))}.",
-            "Look at plot.residuals() for a missed shape. For a drift, use covariance('sandwich'), "
-            "or give its covariance to noise=pyestim.noise.Correlated().",
+            "Look at plot.residuals() for a missed shape. For a drift, fit with "
+            f"noise=pyestim.noise.Serial({as_base(estimate)}).",
             estimate.names(factors >= MATTERS),
         )
     ]
@@ -152,15 +152,15 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
     pulls, weights = np.zeros((2, len(data.experiments), shared.sum()))
     np.add.at(pulls, data.experiment, slopes * levelled[:, None])
     np.add.at(weights, data.experiment, slopes**2)
-    culprit = estimate.names(shared)[ratio(pulls**2, weights).sum(axis=0).argmax()]
+    is_new = ~np.isin(estimate.names(shared), estimate.random_names)
+    culprit = estimate.names(shared)[(ratio(pulls**2, weights).sum(axis=0) * is_new).argmax()]
     farthest = data.experiments[gains.argmax()]
     return [
         Diagnostic(
             RUNS_DIFFER,
             f"The runs differ by more than their noise, most of all '{farthest}', as if each had "
             f"its own {culprit}. So {how_far_off(evidence, factors.clip(1))}.",
-            f"Label {culprit} with local=True, or find the condition that the model lacks. For "
-            "errors that include the scatter between runs, use bootstrap(kind='experiment').",
+            f"Fit with random={[*estimate.random_names, culprit]}, or find the condition that the model lacks.",
             estimate.names(factors >= MATTERS),
         )
     ]
@@ -169,7 +169,7 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
 def _lack_of_fit(evidence: Evidence) -> list[Diagnostic]:
     estimate, data = evidence.estimate, evidence.estimate.data
     weights = estimate.objective.likelihood.errors.weights
-    if weights.correlations:
+    if weights.is_correlated or (estimate.frozen and estimate.frozen.scores.noise.dof is not None):
         return []
     rows, scale = np.flatnonzero(evidence.kept), np.sqrt(evidence.variances)
     model = np.column_stack([estimate.local.predicted, estimate.information.jacobian])[rows]

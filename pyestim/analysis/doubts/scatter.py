@@ -99,7 +99,8 @@ def growing_scatter(evidence: Evidence, trend: Trend) -> list[Diagnostic]:
             f"The scatter of {listing(np.array(names)[trend.outputs])} {way} with the signal, "
             f"{span:.2g} times more than the noise model says, so "
             f"{how_far_off(evidence, factors)} and the prediction bands are wrong.",
-            "Fit with noise=pyestim.noise.Power(), or use covariance('sandwich').",
+            "Fit with noise=pyestim.noise.Combined(), LogNormal() or Power(), and rank them with "
+            "pyestim.compare.",
             estimate.names(np.abs(np.log(factors)) >= np.log(MATTERS)),
         )
     ]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyestim.arrays import Floats
+from pyestim.display.plots import style
 from pyestim.display.plots.canvas import NothingToDrawError
 from pyestim.errors import unknown_name
 from pyestim.records import Snapshot
@@ -111,3 +112,15 @@ def states_of(rows: pd.DataFrame) -> tuple[Floats, list[str], str]:
 def _numbered(texts: list[str]) -> tuple[Floats, list[str]]:
     numbers = {text: k for k, text in enumerate(dict.fromkeys(texts))}
     return np.array([numbers[text] for text in texts], dtype=float), list(numbers)
+
+
+def plot_measured(
+    ax: Any, rows: pd.DataFrame, x: Any, y: Any, look: dict[str, Any], is_upright: bool = True
+) -> Any:
+    """Draw values and limits, and return the line of the values."""
+    x, y = np.asarray(x), np.asarray(y)
+    sides = rows["censored"].to_numpy() if "censored" in rows else np.full(len(rows), "")
+    for side in sorted(set(sides) - {""}):
+        own = sides == side
+        ax.plot(x[own], y[own], **style.limit_dots(look, side, is_upright), gid="limit")
+    return ax.plot(x[sides == ""], y[sides == ""], **look, gid="measured")[0]

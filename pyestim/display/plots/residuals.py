@@ -9,7 +9,7 @@ from scipy import special
 
 from pyestim.arrays import Floats
 from pyestim.display.plots import style
-from pyestim.display.plots.canvas import Canvas, columns_for, in_rows
+from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
 from pyestim.display.plots.measurements import (
     by_output,
     comparable_groups,
@@ -17,6 +17,7 @@ from pyestim.display.plots.measurements import (
     index_label,
     is_series,
     places_of,
+    plot_measured,
     states_of,
     units_of,
 )
@@ -30,6 +31,8 @@ _MOST_GROUPS = 12
 def draw_parity(canvas: Canvas, rows: pd.DataFrame) -> None:
     """Fitted against measured values, with a panel for each unit and order of magnitude."""
     groups = _groups(canvas, rows)
+    if any(rows.get("censored", ())):
+        canvas.notes.append("A hollow triangle is a limit, and points to where the value is.")
     canvas.check_room(len(groups), "choose with outputs=")
     columns = 2 if len(groups) == 4 else columns_for(len(groups), 3)
     size = (4.4, 4.2) if len(groups) == 1 else (3.3, 3.2)
@@ -57,6 +60,7 @@ def draw_residuals(canvas: Canvas, rows: pd.DataFrame, against: str | None = Non
     """Residuals against the prediction, and beside that against time or the experiment."""
     if against is not None and against not in _AGAINST:
         raise unknown_name("against", against, _AGAINST, "residuals")
+    rows = _without_limits(canvas, rows)
     against = against or ("prediction" if canvas.is_single else None)
     groups = [rows] if len(canvas.given) == 2 and not against else _groups(canvas, rows)
     columns = 1 if against else 2
@@ -97,6 +101,7 @@ def _abscissa(rows: pd.DataFrame, kind: str) -> tuple[Floats, list[str], str]:
 
 def draw_qq(canvas: Canvas, rows: pd.DataFrame) -> None:
     """The ordered residuals against normal quantiles, in the band where each should fall."""
+    rows = _without_limits(canvas, rows)
     values, name, standardized = _misfit(rows)
     count = len(values)
     ranks = np.arange(1, count + 1)
@@ -133,6 +138,15 @@ def _groups(canvas: Canvas, rows: pd.DataFrame) -> list[pd.DataFrame]:
     return groups[:_MOST_GROUPS]
 
 
+def _without_limits(canvas: Canvas, rows: pd.DataFrame) -> pd.DataFrame:
+    if not (count := int(rows["residual"].isna().sum())):
+        return rows
+    if count == len(rows):
+        raise NothingToDrawError("These measurements are all limits, which have no residuals.")
+    canvas.notes.append(f"Not shown: {counted(count, 'limit')}, since only a value has a residual.")
+    return rows[rows["residual"].notna()]
+
+
 def _misfit(rows: pd.DataFrame) -> tuple[Floats, str, bool]:
     """The residuals, in units of σ if there is one; their name; and whether there is."""
     if np.isfinite(rows["standardized"]).all():
@@ -143,6 +157,6 @@ def _misfit(rows: pd.DataFrame) -> tuple[Floats, str, bool]:
 def _scatter(ax: Axes, rows: pd.DataFrame, x: Any, y: Any) -> list[tuple[Any, str]]:
     outputs = by_output(rows.assign(x=x, y=y))
     return [
-        (ax.plot(own["x"], own["y"], **style.dots(k, len(rows)), gid="measured")[0], name)
+        (plot_measured(ax, own, own["x"], own["y"], style.dots(k, len(rows)), False), name)
         for k, (name, own) in enumerate(outputs.items())
     ]

@@ -42,6 +42,13 @@ def dots(position: int, count: int = 0) -> dict[str, Any]:
     }
 
 
+def limit_dots(look: dict[str, Any], side: str, is_upright: bool = True) -> dict[str, Any]:
+    """That look for limits: hollow triangles that point to where the value is."""
+    marker = ("v^" if is_upright else "<>")[side == "above"]
+    hollow = {"markerfacecolor": "none", "markeredgewidth": 0.9}
+    return look | hollow | {"marker": marker, "markersize": 1.3 * look["markersize"]}
+
+
 def with_unit(name: str, unit: str) -> str:
     """As in "k (1/s)"."""
     return f"{name} ({unit})" if unit else name

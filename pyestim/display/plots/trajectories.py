@@ -18,6 +18,7 @@ from pyestim.display.plots.measurements import (
     index_label,
     is_series,
     places_of,
+    plot_measured,
     states_of,
     units_of,
 )
@@ -92,7 +93,7 @@ def draw_trajectories(
         elif len(named) > 1 or (named and len(snapshot.experiments) > 1):
             style.legend_beside(own[min(len(own), _columns(panels)) - 1], named)
     if not canvas.given:
-        canvas.key(own[0], _meanings(painter, level, bool(series)))
+        canvas.key(own[0], _meanings(painter, level, bool(series), set(rows.get("censored", ()))))
     if band and not painter.drew_band:
         canvas.notes.append("There are no bands, since the errors of these values are not at hand.")
 
@@ -162,14 +163,14 @@ class _Painter:
         for k, ((e, output), own) in enumerate(rows.groupby(["position", "output"], sort=False)):
             look, name = k if several else block.index(e), own["experiment"].iloc[0]
             dots = style.dots(look, len(rows))
-            points = ax.plot(own["x"], own["measured"], **dots, gid="measured")
+            points = plot_measured(ax, own, own["x"], own["measured"], dots)
             for family, part in own.groupby("family", sort=False):
                 curve = self.curves.get((e, family)) or at_measurements(part)
                 joined = not places and len(curve.x) > 1 and bool((np.diff(curve.x) > 0).all())
                 self._fitted(ax, curve, style.colour(look), joined)
                 seen.append(curve.y)
             text = name if not several else output if len(block) == 1 else f"{name}: {output}"
-            entries[text] = points[0]
+            entries[text] = points
         self._frame(ax, rows, index_label(rows), np.concatenate(seen))
         if places:
             style.name_ticks(ax.xaxis, places)
@@ -184,7 +185,7 @@ class _Painter:
         outputs = {"": rows} if across == "output" else by_output(rows)
         for k, (name, own) in enumerate(outputs.items()):
             look = style.dots(k, len(rows))
-            entries[name] = ax.plot(own["x"], own["measured"], **look, gid="measured")[0]
+            entries[name] = plot_measured(ax, own, own["x"], own["measured"], look)
             colour = style.colour(k) if len(outputs) > 1 else style.RED
             self._fitted(ax, at_measurements(own), colour, False)
         self._frame(ax, rows, across, rows[["measured", "predicted"]].to_numpy().ravel())
@@ -220,13 +221,17 @@ class _Painter:
             ax.set_ylim(max(bottom, low), min(top, high))
 
 
-def _meanings(painter: _Painter, level: float, series: bool) -> dict[str, Any]:
+def _meanings(painter: _Painter, level: float, series: bool, sides: set[str]) -> dict[str, Any]:
     colour = style.GREY if series else style.RED
     look: dict[str, Any] = {"color": style.GREY} if series else {}
     fitted: dict[str, Any] = (
         {} if series else {"linestyle": "none", "marker": "_", "mew": 1.5, "ms": 10}
     )
     entries = {"measured": Line2D([], [], **style.dots(0) | look)}
+    for side in sorted(sides - {""}):
+        entries[f"{side} this limit"] = Line2D(
+            [], [], **style.limit_dots(style.dots(0) | look, side)
+        )
     entries["fitted"] = Line2D([], [], color=colour, **fitted)
     if painter.drew_band:
         patch = Line2D([], [], color=colour, alpha=0.25, linewidth=7, solid_capstyle="butt")

@@ -23,7 +23,7 @@ from pyestim.results.base import content_of
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
-from pyestim.results.tables import correlation_frame, residual_table
+from pyestim.results.tables import correlation_frame, residual_table, run_table
 from pyestim.text.content import Block, Heading, Paragraph, Table, as_html, counted
 from pyestim.text.numbers import number
 from pyestim.text.tables import frame_table, interval_table, lower_triangle, strongest_correlations
@@ -44,13 +44,20 @@ def estimates_html(snapshot: Snapshot, intervals: pd.DataFrame) -> str:
         quantile = "normal" if snapshot.scale.known else "t"
         q = number(snapshot.scale.quantile(0.95), 4)
         text = f"Each interval is the estimate ± {q} standard errors ({quantile} distribution)."
-        if (snapshot.dof != snapshot.scale.dof).any():
+        if (snapshot.dof != snapshot.scale.dof).any() and not snapshot.scale.known:
             text = "Each interval uses t on its own degrees of freedom, by Satterthwaite's method."
         blocks.append(Paragraph(text))
     blocks += fit_facts(snapshot)
-    if isinstance(snapshot.sigma, dict) and set(snapshot.sigma) == set(snapshot.output):
+    if snapshot.is_joint and snapshot.noise_estimates:
+        rows = [
+            (name, *(number(x, 4) for x in own)) for name, own in snapshot.noise_estimates.items()
+        ]
+        blocks.append(Table(("noise parameter", "estimate", "std. error"), rows, "<>>"))
+    elif isinstance(snapshot.sigma, dict) and set(snapshot.sigma) == set(snapshot.output):
         rows = [(name, number(sigma, 4)) for name, sigma in snapshot.sigma.items()]
         blocks.append(Table(("output", "sigma"), rows, "<>"))
+    if snapshot.in_runs:
+        blocks += [Heading("The values in each run"), *frame_table(run_table(snapshot))]
     return tables_html(blocks)
 
 

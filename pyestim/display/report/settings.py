@@ -12,10 +12,9 @@ from pyestim.text.numbers import number
 def settings_blocks(snapshot: Snapshot) -> list[Block]:
     """The last section of the report."""
     settings = snapshot.settings
-    noise = dict(settings["noise"])
-    kind = noise.pop("kind")
     facts = [
-        ("Noise model", f"{kind}({_arguments(noise)})"),
+        ("Noise model", _noise(settings["noise"])),
+        *([("Random parameters", ", ".join(settings["random"]))] if settings["random"] else []),
         ("Objective", settings["objective"] or "weighted sum of squares"),
         ("Linearised", "yes" if settings["linearize"] else "no"),
         ("Solver", settings["solver"] or "built in"),
@@ -28,6 +27,15 @@ def settings_blocks(snapshot: Snapshot) -> list[Block]:
     counts = Counter(snapshot.experiment.tolist())
     rows = [(name, str(counts[e])) for e, name in enumerate(snapshot.experiments)]
     return [*blocks, Heading("Experiments"), Table(("experiment", "measurements"), rows, "<>")]
+
+
+def _noise(record: dict[str, Any]) -> str:
+    arguments = {name: value for name, value in record.items() if name != "kind"}
+    if "models" in arguments:
+        return "; ".join(f"{_noise(own)} for {', '.join(names)}" for names, own in record["models"])
+    if arguments.get("base"):
+        arguments["base"] = _noise(arguments["base"])
+    return f"{record['kind']}({_arguments(arguments)})"
 
 
 def _arguments(values: dict[str, Any]) -> str:

@@ -1,0 +1,57 @@
+"""Brings a saved fit from each format version to the next."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from pyestim.analysis.information import decompose
+from pyestim.likelihood.noise_model import Residuals, plain_estimates, recorded_noise
+from pyestim.records import ESTIMATED, UNDETERMINED, MeshRecord
+
+
+def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    """Such a fit was on the user's mesh, if on any, and its error was never measured."""
+    settings = document["settings"] | {"mesh": "given"}
+    return document | {"settings": settings, "mesh": asdict(MeshRecord())}
+
+
+def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    """Its parameters shared their degrees of freedom, and its leverages follow from the rest."""
+    parameters, rows = document["parameters"], document["measurements"]
+    count, sigma = len(parameters["name"]), np.array(rows["relative_sigma"], dtype=float)
+    moving = np.isin(parameters["role"], (ESTIMATED, UNDETERMINED))
+    root, jacobian = (
+        np.array(own, dtype=float).reshape(len(own), count)[:, moving]
+        for own in (parameters["information_root"], rows["jacobian"])
+    )
+    leverage = np.full(len(sigma), np.nan)  # Correlated residuals were whitened in another way.
+    if document["settings"]["noise"]["kind"] != "Correlated":
+        influence = jacobian / sigma[:, None] @ decompose(root, np.ones(moving.sum(), bool))[0]
+        leverage = (influence**2).sum(axis=1)
+    return document | {
+        "parameters": parameters | {"dof": [document["scale"]["dof"]] * count},
+        "measurements": rows | {"leverage": leverage},
+    }
+
+
+def _from_version_3(document: dict[str, Any]) -> dict[str, Any]:
+    """It was least squares, without limits or random parameters."""
+    rows, settings, sigma = document["measurements"], document["settings"], document["sigma"]
+    sigma = {k: float(v) for k, v in sigma.items()} if isinstance(sigma, dict) else float(sigma)
+    relative, leverage = (
+        np.array(rows[key], dtype=float) for key in ("relative_sigma", "leverage")
+    )
+    residuals = Residuals(rows["output"], relative, 1 - leverage, document["scale"]["dof"])
+    estimates = plain_estimates(recorded_noise(settings), sigma, residuals)
+    return document | {
+        "measurements": rows | {"censored": [0] * len(relative), "weight": None},
+        "settings": settings | {"random": []},
+        "is_joint": False,
+        "is_correlated": settings["noise"]["kind"] == "Correlated",
+        "noise_parameters": list(estimates.items()),
+        "run_parameters": [],
+    }
+
+
+MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3)

@@ -1,0 +1,90 @@
+"""Removes the correlations of errors of unit size, by a sparse triangular matrix.
+
+Each row gives one error's surprise, given those before it. Arrays have a first axis for the members
+of a batch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pyestim.arrays import Floats, Indices
+from pyestim.likelihood.noise_parameters import NoiseParameter
+
+
+class Mixer:
+    """A subclass gives the entries of the matrix, as a function of its parameters."""
+
+    def __init__(self, name: str, rows: Indices, targets: Indices, sources: Indices) -> None:
+        """The matrix is over `rows`. Its entries are at `targets` and `sources` among those."""
+        self.name, self.rows = name, rows
+        self.parameters: list[NoiseParameter] = []
+        self._order = np.lexsort((sources, targets))
+        targets, self.sources = targets[self._order], sources[self._order]
+        self.starts = np.searchsorted(targets, np.arange(len(rows)))
+        self.diagonal = np.flatnonzero(targets == self.sources)
+
+    def entries(self, values: Floats, by_values: bool) -> tuple[Floats, Floats]:
+        """In the order that they were declared in; and if asked, derivatives along a last axis."""
+        raise NotImplementedError
+
+    def first_guess(self, errors: Floats) -> Floats:
+        return np.empty(0)
+
+    def check(self, residuals: Floats | None) -> None:
+        """Refuse data that it cannot describe, given their residuals if there are any yet."""
+
+    def at(self, values: Floats, by_values: bool = False) -> "Mixing":
+        entries, slopes = (part[:, self._order] for part in self.entries(values, by_values))
+        members, size = np.arange(len(values))[:, None], len(self.rows)
+        columns = (self.sources + size * members).ravel()
+        starts = np.append(self.starts + len(self.sources) * members, entries.size)
+        matrix = sparse.csr_array((entries.ravel(), columns, starts), (size * len(values),) * 2)
+        return Mixing(self, matrix, entries[:, self.diagonal], slopes)
+
+
+class Mixing(NamedTuple):
+    """A mixer at some values of its parameters."""
+
+    mixer: Mixer
+    matrix: sparse.csr_array  # the members' matrices along a diagonal
+    diagonal: Floats
+    slopes: Floats
+
+    def apply(self, values: Floats, transposed: bool = False) -> Floats:
+        """To columns over all measurements. Those that it is not about stay as they are."""
+        own, matrix = values[:, self.mixer.rows], self.matrix.T if transposed else self.matrix
+        mixed = values.copy()
+        flat = own.reshape(matrix.shape[0], own.shape[2])
+        mixed[:, self.mixer.rows] = (matrix @ flat).reshape(own.shape)
+        return mixed
+
+    def undo(self, values: Floats) -> Floats:
+        """The inverse of `apply`, for one member and any number of columns."""
+        rows, mixed = self.mixer.rows, values.copy()
+        mixed[rows] = splu(self.matrix.tocsc()).solve(values[rows])
+        return mixed
+
+    def derivative(self, values: Floats) -> Floats:
+        """Of its own rows of `apply` to one column, in each of its parameters."""
+        products = self.slopes * values[:, self.mixer.rows[self.mixer.sources], None]
+        return np.add.reduceat(products, self.mixer.starts, axis=1)
+
+    @property
+    def diagonal_slopes(self) -> Floats:
+        """Of the logarithms of the diagonal."""
+        return self.slopes[:, self.mixer.diagonal] / self.diagonal[:, :, None]
+
+
+class GivenMixer(Mixer):
+    """Correlations that are known."""
+
+    def __init__(self, name: str, rows: Indices, matrix: sparse.coo_array) -> None:
+        super().__init__(name, rows, matrix.row, matrix.col)
+        self._entries = matrix.data
+
+    def entries(self, values: Floats, by_values: bool) -> tuple[Floats, Floats]:
+        shape = (len(values), len(self._entries))
+        return np.broadcast_to(self._entries, shape), np.empty((*shape, 0))

@@ -1,0 +1,107 @@
+"""An unknown covariance among the outputs of one sample (Box and Draper 1965)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices, diagonals, distinct, ratio
+from pyestim.errors import DataError, listing
+from pyestim.likelihood.dependence import refuse_dependent_outputs
+from pyestim.likelihood.joint import JointNoise
+from pyestim.likelihood.mixing import Mixer
+from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.noise_parameters import PLAIN, NoiseParameter
+from pyestim.likelihood.scales import outputs_of
+from pyestim.records import Data
+
+_LONGEST_STEP, _MOST_CORRELATED = 0.5, 1 - 1e-9
+_LEAST_EIGENVALUE, _AT_FIRST = 1e-12, 0.05  # of a correlation matrix; and of its first guess
+
+
+@dataclass(frozen=True)
+class Multiresponse(NoiseModel):
+    """Outputs that are sampled together have errors with an unknown covariance.
+
+    A sample is the measurements of one experiment at one time. It may lack some outputs.
+    """
+
+    _is_joint = True
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        noise.add_factor(rows, by_output=True)
+        noise.add_mixer(SampleMixer(noise.data, rows))
+
+
+class SampleMixer(Mixer):
+    """The inverse Cholesky factor of each sample's correlations."""
+
+    def __init__(self, data: Data, rows: Indices) -> None:
+        self._data, (self._outputs, output) = data, outputs_of(data, rows)
+        samples, sample = distinct(
+            (data.experiment[i], data.place[i], data.replicate[i]) for i in rows
+        )
+        self._table = np.full((len(samples), len(self._outputs)), -1)
+        self._table[sample, output] = np.arange(len(rows))
+        present = self._table >= 0
+        together = present.T.astype(int) @ present
+        self._pairs = np.argwhere(np.triu(together, 1))
+        if len(self._outputs) > 1 and not len(self._pairs):
+            raise DataError(
+                f"Multiresponse: no two of {listing(self._outputs)} were measured in one experiment "
+                "at one time, so they have no covariance. Use noise=pyestim.noise.PerOutput()."
+            )
+        patterns, pattern = np.unique(present, axis=0, return_inverse=True)
+        self._patterns = [np.flatnonzero(own) for own in patterns]
+        targets, sources, copies, known = [], [], [], 0
+        for k, own in enumerate(self._patterns):
+            members, (i, j) = self._table[pattern.ravel() == k][:, own], np.tril_indices(len(own))
+            targets.append(members[:, i].ravel())
+            sources.append(members[:, j].ravel())
+            copies.append(np.tile(known + np.arange(len(i)), len(members)))
+            known += len(i)
+        super().__init__("Multiresponse", rows, np.concatenate(targets), np.concatenate(sources))
+        self._copies = np.concatenate(copies)
+        names = (f"correlation[{self._outputs[i]}, {self._outputs[j]}]" for i, j in self._pairs)
+        bounds = (-_MOST_CORRELATED, _MOST_CORRELATED)
+        self.parameters = [NoiseParameter(name, PLAIN, *bounds, _LONGEST_STEP) for name in names]
+        self.check(None)
+
+    def check(self, residuals: Floats | None) -> None:
+        for own in self._patterns:
+            complete = self._table[(self._table[:, own] >= 0).all(axis=1)][:, own]
+            measured, names = self._data.value[self.rows][complete], [self._outputs[k] for k in own]
+            refuse_dependent_outputs(
+                names, measured, None if residuals is None else residuals[complete]
+            )
+
+    def _correlations(self, values: Floats) -> Floats:
+        matrices = np.tile(np.eye(len(self._outputs)), (len(values), 1, 1))
+        i, j = self._pairs.T
+        matrices[:, i, j] = matrices[:, j, i] = values
+        return matrices
+
+    def entries(self, values: Floats, by_values: bool) -> tuple[Floats, Floats]:
+        matrices, entries, slopes = self._correlations(np.nan_to_num(values)), [], []
+        first, second = self._pairs[: len(self._pairs) * by_values].T
+        for own in self._patterns:
+            part = matrices[:, own[:, None], own]
+            regular = np.linalg.eigvalsh(part)[:, :1, None] > _LEAST_EIGENVALUE
+            inverse = np.linalg.inv(np.linalg.cholesky(np.where(regular, part, np.eye(len(own)))))
+            inverse = np.where(regular, inverse, np.nan)
+            columns = np.zeros((len(values), len(self._outputs), len(own)))
+            columns[:, own] = inverse.transpose(0, 2, 1)
+            # The derivative of L⁻¹ is -Φ(L⁻¹ dR L⁻ᵀ) L⁻¹, where Φ keeps the lower half.
+            outer = columns[:, first, :, None] * columns[:, second, None, :]
+            half = np.tril(outer + outer.swapaxes(2, 3))
+            diagonals(half)[:] /= 2
+            i, j = np.tril_indices(len(own))
+            entries.append(inverse[:, i, j])
+            slopes.append(-(half @ inverse[:, None])[:, :, i, j].transpose(0, 2, 1))
+        return np.hstack(entries)[:, self._copies], np.hstack(slopes)[:, self._copies]
+
+    def first_guess(self, errors: Floats) -> Floats:
+        table = np.where(self._table >= 0, errors[self._table], 0.0)
+        table = ratio(table, np.linalg.norm(table, axis=0))
+        values = (table.T @ table)[tuple(self._pairs.T)]
+        least = np.linalg.eigvalsh(self._correlations(values[None])).min()
+        return values * min((1 - _AT_FIRST) / max(1 - least, _AT_FIRST), 1.0)

@@ -1,0 +1,38 @@
+"""Errors whose size follows the signal."""
+
+from dataclasses import dataclass
+
+from pyestim.arrays import Indices
+from pyestim.errors import DataError
+from pyestim.likelihood.joint import JointNoise
+from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.scales import SumOfVariances
+
+
+@dataclass(frozen=True)
+class Combined(NoiseModel):
+    """A constant error and a proportional one: σ² = a² + (b·ŷ)², with a and b for each output."""
+
+    _is_joint = True
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        noise.add_scale(SumOfVariances(noise.data, rows))
+
+
+@dataclass(frozen=True)
+class LogNormal(NoiseModel):
+    """log y is normal about log ŷ, with a σ for each output. So ŷ is the median of y."""
+
+    _is_joint = True
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        data = noise.data
+        if len(bad := rows[data.value[rows] <= 0]):
+            others = f", and {len(bad) - 1} more are not positive" if len(bad) > 1 else ""
+            raise DataError(
+                f"{data.locate(bad[0])} is {data.value[bad[0]]:g}{others}, but LogNormal takes the "
+                "logarithm of each measurement. Give Below(limit) for one that was too small to "
+                "detect, or use noise=pyestim.noise.Combined()."
+            )
+        noise.in_logs[rows] = True
+        noise.add_factor(rows, by_output=True)

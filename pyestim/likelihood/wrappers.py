@@ -1,0 +1,158 @@
+"""Noise models that are made of others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Indices
+from pyestim.errors import ArgumentError, unknown_name
+from pyestim.likelihood.correlated import Correlated
+from pyestim.likelihood.independent import default_noise
+from pyestim.likelihood.joint import JointNoise
+from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.scales import outputs_of
+from pyestim.likelihood.serial import SerialMixer
+from pyestim.records import Data
+
+
+def as_noise_model(given: Any, where: str) -> NoiseModel | None:
+    """The argument `noise`, or a `base`, which may map outputs to models."""
+    if given is None or isinstance(given, NoiseModel):
+        return given
+    if isinstance(given, Mapping) and given:
+        return ByOutput(tuple((_names(key), own) for key, own in given.items()))
+    raise _no_noise_model(given, where)
+
+
+def _no_noise_model(given: Any, where: str) -> ArgumentError:
+    public = (name for name in NoiseModel._by_name if not name.startswith(("_", "ByOutput")))
+    return ArgumentError(
+        f"{where} is {given!r}. Give one of pyestim.noise's models with its parentheses: "
+        f"{', '.join(name + '()' for name in sorted(public))}; or a dict of them by output."
+    )
+
+
+def _names(key: Any) -> tuple[str, ...]:
+    return tuple(map(str, key)) if isinstance(key, tuple | frozenset) else (str(key),)
+
+
+@dataclass(frozen=True)
+class ByOutput(NoiseModel):
+    """Pairs of output names and their model. Each other output gets the default for itself."""
+
+    models: tuple[tuple[tuple[str, ...], NoiseModel], ...]
+    _is_joint = True
+
+    def __post_init__(self) -> None:
+        for names, model in self.models:
+            if not isinstance(model, NoiseModel):
+                raise _no_noise_model(model, f"The noise of {', '.join(names)}")
+
+    def _inner(self) -> Iterator[NoiseModel]:
+        for _, model in self.models:
+            yield from (model, *model._inner())
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        outputs, which = outputs_of(noise.data, rows)
+        owner, covered = np.full(len(outputs), -1), np.full(len(outputs), np.inf)
+        for k, (names, _) in enumerate(self.models):
+            for name in names:
+                found = _find_outputs(name, outputs)
+                # A more specific name has the last word.
+                taken = [j for j in found if len(found) <= covered[j]]
+                owner[taken], covered[taken] = k, len(found)
+        for k, (_, model) in enumerate(self.models):
+            if len(own := rows[owner[which] == k]):
+                model._contribute(noise, own)
+        for j in np.flatnonzero(owner < 0):
+            default_noise(noise.data, rows[which == j])._contribute(noise, rows[which == j])
+
+    def _title(self) -> str:
+        return "; ".join(f"{model._title()} for {', '.join(names)}" for names, model in self.models)
+
+
+def _find_outputs(name: str, outputs: list[str]) -> list[int]:
+    """`C` covers `C[*,A]`, and `C[:, 'A']` is another spelling of that."""
+    for spelling in (name, name.replace(", ", ",").replace("'", "").replace(":", "*")):
+        if spelling in outputs:
+            return [outputs.index(spelling)]
+    whole = (output[: output.rfind("[")] if output.endswith("]") else "" for output in outputs)
+    if not (found := [j for j, own in enumerate(whole) if own == name]):
+        raise unknown_name("output", name, outputs, "noise")
+    return found
+
+
+@dataclass(frozen=True)
+class _Wrapper(NoiseModel):
+    base: Any = None
+    _is_joint = True
+
+    def __post_init__(self) -> None:
+        kind = type(self)
+        object.__setattr__(self, "base", as_noise_model(self.base, f"The base of {kind.__name__}"))
+        if any(isinstance(model, kind) for model in self._inner()):
+            raise ArgumentError(f"{kind.__name__} is given twice for one output. Leave one out.")
+
+    def _inner(self) -> Iterator[NoiseModel]:
+        if self.base is not None:
+            yield from (self.base, *self.base._inner())
+
+    def _for_data(self, data: Data) -> NoiseModel:
+        return self if self.base is None else replace(self, base=self.base._for_data(data))
+
+    def _contribute_base(self, noise: JointNoise, rows: Indices) -> None:
+        (self.base or default_noise(noise.data, rows))._contribute(noise, rows)
+
+    def _title(self) -> str:
+        return type(self).__name__ + (f"({self.base._title()})" if self.base else "")
+
+
+@dataclass(frozen=True)
+class Serial(_Wrapper):
+    """Errors that drift: along one output of one experiment, their correlation is exp(-|Δt|/τ).
+
+    Each output has its own τ. The times may be uneven.
+
+    Args:
+        base: The noise model that gives σ. The default is as for `noise`.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(isinstance(model, Correlated) for model in self._inner()):
+            raise ArgumentError(
+                "Serial cannot wrap Correlated, whose matrix has all the correlations already. Use "
+                "one of the two."
+            )
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        # It goes first, so that a correlation among outputs is that of their surprises.
+        noise.add_mixer(SerialMixer(noise.data, rows))
+        self._contribute_base(noise, rows)
+
+
+@dataclass(frozen=True)
+class Robust(_Wrapper):
+    """Errors with heavy tails, so that outliers count for little: Student's t about a base σ.
+
+    Args:
+        base: The noise model that gives the scale of t. The default is as for `noise`.
+        dof: Student's degrees of freedom. Fewer make the tails heavier.
+    """
+
+    dof: float = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.dof, Real) and 0 < self.dof < np.inf):
+            raise ArgumentError(f"Robust: dof is {self.dof!r}. Give a positive number, such as 4.")
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        self._contribute_base(noise, rows)
+        noise.dof = np.full(len(noise.data), np.inf) if noise.dof is None else noise.dof
+        noise.dof[rows] = self.dof

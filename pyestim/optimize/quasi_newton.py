@@ -1,0 +1,180 @@
+"""Minimises any smooth functions of a batch from nearby points, within bounds.
+
+Each supplies its gradient and a positive curvature, such as Fisher's information. What that lacks
+is learnt from the steps, by a structured BFGS update (Dennis, Martínez and Tapia 1989). A step that
+fails is shortened, and damped as Levenberg and Marquardt do.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pyestim.arrays import Floats, Indices, Mask, diagonals, finite_rows, ratio, times
+from pyestim.optimize.effect import smallest_eigenvalue
+from pyestim.optimize.steps import bounded_step, step_bounds, take_step
+from pyestim.records import Variables
+
+_LEARNS_WITHIN = 3.0  # a Newton decrement, in standard errors, within which the curvature holds
+_STALLED = 1e3  # times the tolerance: a decrement that stops shrinking below this is round-off
+_SHORTEST_STEP, _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-4, 1e-7
+_LONGEST_STEP, _FARTHEST_EFFECT = 3.0, 30.0  # relative to a variable; or else in standard errors
+_CONVEX = 1e-11  # the smallest scaled eigenvalue at which the learnt curvature is used
+
+
+class Expansion(NamedTuple):
+    """For each member that was asked for: the value, and half its gradient and curvature."""
+
+    value: Floats  # NaN or infinite where there is none
+    gradient: Floats
+    curvature: Floats
+    uncertainty: Any = 0.0  # of the value
+    unsettled: Any = 0.0  # of the decrement, because `accuracy` asked for no better
+
+
+class Problem(Protocol):
+    longest_steps: Floats  # for each variable; NaN leaves it to the solver
+    must_be_positive: Mask
+    roughness: float  # by how many standard errors the gradient's zero may miss the minimum
+
+    def at(self, members: Indices, x: Floats, accuracy: Floats) -> Expansion:
+        """`accuracy` is the Newton decrement that each member has come down to."""
+
+    def keep(self, members: Indices) -> None:
+        """The last point of these members has been accepted."""
+
+
+class Minima(NamedTuple):
+    """The last accepted point of each member."""
+
+    x: Floats
+    value: Floats
+    gradient: Floats  # half of it, once the free variables have taken their last step
+    curvature: Floats
+    solved: Mask
+
+
+def quasi_newton(
+    problem: Problem, variables: Variables, starts: Floats, iterations: int, tolerance: Any
+) -> Minima:
+    """`variables` has bounds for each member, and a start may be outside them."""
+    search = _Search(problem, variables, starts, np.broadcast_to(tolerance, len(starts)))
+    for _ in range(iterations):
+        if not len(members := np.flatnonzero(search.alive)):
+            break
+        found = problem.at(members, search.trial[members], search.decrement[members])
+        search.judge(members, found)
+        search.advance(np.flatnonzero(search.alive))
+    nearly = search.decrement <= _STALLED * search.tolerance
+    return Minima(search.x, search.value, search.last_gradient, search.curvature, nearly)
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, variables: Variables, starts: Floats, tolerance: Floats
+    ) -> None:
+        self.problem, self.variables, self.tolerance = problem, variables, tolerance
+        size, width = starts.shape
+        self.x, self.trial = starts.copy(), starts.copy()
+        self.gradient, self.last_gradient = np.zeros((2, size, width))
+        self.curvature, self.learnt = np.zeros((2, size, width, width))
+        self.value, self.ceiling, self.decrement = np.full((3, size), np.inf)
+        self.length, self.damping, self.unsettled = np.ones(size), np.zeros(size), np.zeros(size)
+        self.alive, self.is_new = np.ones(size, dtype=bool), np.ones(size, dtype=bool)
+
+    def _own(self, members: Indices) -> Variables:
+        every = self.variables
+        return replace(every, lower=every.lower[members], upper=every.upper[members])
+
+    def _stretch(self, x: Floats) -> Floats:
+        return np.where(self.variables.logs & (x > 0), x, 1.0)
+
+    def judge(self, members: Indices, found: Expansion) -> None:
+        usable = (
+            np.isfinite(found.value) & finite_rows(found.gradient) & finite_rows(found.curvature)
+        )
+        distance = np.minimum(self.decrement[members], 1.0) * self.length[members]
+        slack = found.uncertainty + 2 * self.problem.roughness * distance
+        good = usable & (found.value - slack <= self.ceiling[members])
+        new, failed = members[good], members[~good]
+        self.is_new[members] = good
+        self.length[failed] /= 4
+        self.damping[failed] = np.maximum(10 * self.damping[failed], _FIRST_DAMPING)
+        self.learnt[failed] = 0.0
+        self.alive[failed] = (self.length[failed] > _SHORTEST_STEP) & np.isfinite(
+            self.value[failed]
+        )
+        if not len(new):
+            return
+        self.problem.keep(new)
+        self._learn(new, found.gradient[good], found.curvature[good])
+        self.x[new], self.value[new] = self.trial[new], found.value[good]
+        self.gradient[new], self.curvature[new] = found.gradient[good], found.curvature[good]
+        self.unsettled[new] = np.broadcast_to(found.unsettled, good.shape)[good]
+        # On the way to a held value, the function may rise.
+        inside = (self._own(new).clip(self.x[new]) == self.x[new]).all(axis=1)
+        own = (found.value + found.uncertainty)[good]
+        self.ceiling[new] = np.where(inside, own, np.inf)
+        self.length[new] = np.minimum(3 * self.length[new], 1.0)
+        self.damping[new] *= np.where(self.damping[new] > _LEAST_DAMPING, 0.1, 0.0)
+
+    def _learn(self, new: Indices, gradient: Floats, curvature: Floats) -> None:
+        """Make the curvature explain the change of the gradient, in the variables of the steps."""
+        if not (near := self.decrement[new] < _LEARNS_WITHIN).any():
+            self.learnt[new] = 0.0
+            return
+        before, after = self._stretch(self.x[new]), self._stretch(self.trial[new])
+        step = np.where(before != after, np.log(after / before), self.trial[new] - self.x[new])
+        change = gradient * after - self.gradient[new] * before
+        expected = times(curvature * after[:, :, None] * after[:, None, :] + self.learnt[new], step)
+        bend, expected_bend = (step * change).sum(axis=1), (step * expected).sum(axis=1)
+        near &= (bend > 0) & (expected_bend > 0)
+        update = _outer(change, bend) - _outer(expected, expected_bend)
+        self.learnt[new] = np.where(near[:, None, None], self.learnt[new] + update, 0.0)
+
+    def advance(self, members: Indices) -> None:
+        if not len(members):
+            return
+        variables, here = self._own(members), self.x[members]
+        stretch = self._stretch(here)
+        gradient = self.gradient[members] * stretch
+        hessian = self.curvature[members] * stretch[:, :, None] * stretch[:, None, :]
+        below, above = self._limits(variables, here, np.sqrt(diagonals(hessian)))
+        if self.learnt[members].any():
+            fuller = hessian + self.learnt[members]
+            held = (below == above) | (diagonals(hessian) == 0)
+            convex = (smallest_eigenvalue(fuller, held) > _CONVEX) & (diagonals(fuller) >= 0).all(
+                axis=1
+            )
+            self.learnt[members[~convex]] = 0.0
+            hessian = np.where(convex[:, None, None], fuller, hessian)
+        step, decrement, _ = bounded_step(gradient, hessian, below, above)
+        self.last_gradient[members] = (gradient + times(hessian, step)) / stretch
+        if self.damping[members].any():
+            diagonals(hessian)[:] *= 1 + self.damping[members, None]
+            step = bounded_step(gradient, hessian, below, above).step
+
+        outside = np.isinf(self.ceiling[members])
+        decrement = np.where(outside, np.inf, np.hypot(decrement, self.unsettled[members]))
+        tolerance, before = self.tolerance[members], self.decrement[members]
+        stalled = (
+            self.is_new[members] & (decrement > 0.9 * before) & (decrement < _STALLED * tolerance)
+        )
+        self.alive[members] = ~((decrement <= tolerance) | stalled)
+        self.decrement[members] = decrement
+        self.trial[members] = take_step(variables, here, step * self.length[members, None])
+
+    def _limits(
+        self, variables: Variables, here: Floats, sensitivity: Floats
+    ) -> tuple[Floats, Floats]:
+        """The bounds on a step: those of the variables, and as far as the curvature is trusted."""
+        below, above = step_bounds(variables, here)
+        plain = np.maximum(_LONGEST_STEP * np.abs(here), ratio(_FARTHEST_EFFECT, sensitivity))
+        longest = np.where(variables.logs & (here > 0), _LONGEST_STEP, plain)
+        longest = np.where(np.isnan(given := self.problem.longest_steps), longest, given)
+        shortest = np.where(self.problem.must_be_positive, -0.98 * here, -longest)
+        return np.clip(shortest, below, above), np.clip(longest, below, above)
+
+
+def _outer(vectors: Floats, divisors: Floats) -> Floats:
+    return vectors[:, :, None] * ratio(vectors, divisors[:, None])[:, None, :]
