@@ -17,14 +17,11 @@ import joblib
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from pyomo.dae import ContinuousSet, DerivativeVar
+from simulated_kinetics import JOINT, LEAST_SQUARES, Simulated, kinetics, varying_runs
 
 import pyestim
-from pyestim import noise
 
 METHODS = ("asymptotic", "profile", "geometric", "bootstrap", "percentile")
-Simulated = tuple[Any, dict[str, Any], list[float]]  # experiments, arguments of fit, true values
-TRUTH = [0.4, 0.25]  # the rate constants of A → B → C
 
 
 def curve(formula: Callable[..., Any], start: list[float], x: np.ndarray, y: np.ndarray) -> Any:
@@ -48,86 +45,10 @@ def oxygen_demand(draws: np.random.Generator) -> Simulated:
     return curve(lambda a, k, t: a * (1 - pyo.exp(-k * t)), [15, 0.5], t, y), {}, truth
 
 
-def concentrations(t: np.ndarray, k1: float = TRUTH[0], k2: float = TRUTH[1]) -> np.ndarray:
-    return np.array([np.exp(-k1 * t), k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t))])
-
-
-def kinetics(draws: np.random.Generator, kind: str) -> Simulated:
-    """A and B are measured at 15 times, or at 40 if their errors drift."""
-    t = np.linspace(0.3, 8, 40 if kind == "Serial" else 15)
-    exact, white = concentrations(t), draws.standard_normal((2, len(t)))
-    labelled, lags = np.outer([0.02, 0.04], 1 + t / 8), np.abs(t[:, None] - t)
-
-    def correlated(between: float, in_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        matrix = 0.03**2 * np.kron([[1, between], [between, 1]], in_time)
-        return matrix, (np.linalg.cholesky(matrix) @ white.ravel()).reshape(white.shape)
-
-    given, as_given = correlated(0.4, 0.5**lags)
-    model, errors = {
-        "Constant": (noise.Constant(), 0.03 * white),
-        "Known": (noise.Known(), labelled * white),
-        "Relative": (noise.Relative(), 1.7 * labelled * white),
-        "Correlated": (noise.Correlated(given), as_given),
-        "PerOutput": (noise.PerOutput(), [[0.01], [0.05]] * white),
-        "Power(1)": (noise.Power(1), 0.08 * exact * white),
-        "Power()": (noise.Power(), 0.08 * exact * white),
-        "Combined": (noise.Combined(), np.hypot(0.01, 0.08 * exact) * white),
-        "LogNormal": (noise.LogNormal(), exact * np.expm1([[0.1], [0.2]] * white)),
-        "Serial": (noise.Serial(noise.Constant()), correlated(0.0, np.exp(-lags / 0.6))[1]),
-        "Robust": (noise.Robust(noise.Constant()), 0.02 * draws.standard_t(4, white.shape)),
-        "Multiresponse": (noise.Multiresponse(), correlated(0.7, lags == 0)[1]),
-        "by output": ({"C[*,1]": noise.Constant()}, [[1], [1.7]] * labelled * white),
-        "formula": (None, 0.08 * exact * white),
-        "censored": (noise.Constant(), 0.03 * white),
-    }[kind]
-    measured = exact + errors
-    if kind == "censored":  # about a third of them
-        measured = np.where(measured < 0.25, pyestim.Below(0.25), measured)
-    run = reactor(t, measured, None if kind == "formula" else labelled)
-    return run, {"noise": model}, TRUTH
-
-
-def varying_runs(draws: np.random.Generator) -> Simulated:
-    """Six runs whose first rate constant scatters by 20%."""
-    t, rates = np.linspace(0.5, 8, 8), TRUTH[0] * np.exp(draws.normal(0, 0.2, 6))
-    measured = (concentrations(t, rate) + draws.normal(0, 0.02, (2, 8)) for rate in rates)
-    arguments = {"random": ["k[1]"], "log_scale": ["k[1]"], "noise": noise.Constant()}
-    return [reactor(t, own, np.ones((2, 8))) for own in measured], arguments, TRUTH
-
-
-def reactor(t: np.ndarray, measured: np.ndarray, sigma: np.ndarray | None) -> pyestim.Experiment:
-    """Without `sigma`, that is an unknown share of each concentration."""
-    m = pyo.ConcreteModel()
-    m.t = ContinuousSet(bounds=(0, 8))
-    m.k = pyo.Var([1, 2], initialize={1: 1, 2: 0.1}, bounds=(0, None))
-    m.C = pyo.Var(m.t, [0, 1], bounds=(0, None))
-    m.dC = DerivativeVar(m.C, wrt=m.t)
-    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.dC[t, 0] == -m.k[1] * m.C[t, 0])
-    m.second = pyo.Constraint(
-        m.t, rule=lambda m, t: m.dC[t, 1] == m.k[1] * m.C[t, 0] - m.k[2] * m.C[t, 1]
-    )
-    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=6, ncp=4)
-    pyestim.label_unknowns(m, m.k)
-    if sigma is None:
-        m.share = pyo.Var(initialize=0.2, bounds=(1e-6, None))
-        m.sigma = pyo.Expression(m.t, [0, 1], rule=lambda m, t, i: m.share * m.C[t, i])
-        pyestim.label_unknowns(m, m.share)
-    for i in (0, 1):
-        m.C[0, i].fix(1 - i)
-        own = m.sigma[:, i] if sigma is None else sigma[i]
-        pyestim.label_outputs(m, m.C[:, i], pd.Series(measured[i], t), own)
-    return pyestim.Experiment(m)
-
-
-KINDS = (
-    *("Constant", "Known", "Relative", "Correlated", "PerOutput", "Power(1)", "Power()"),
-    *("Combined", "LogNormal", "Serial", "Robust", "Multiresponse"),
-    *("by output", "formula", "censored"),
-)
 CASES: dict[str, Callable[[np.random.Generator], Simulated]] = {
     "Puromycin": puromycin,
     "oxygen demand": oxygen_demand,
-    **{f"kinetic ODE, {k}": lambda draws, k=k: kinetics(draws, k) for k in KINDS},
+    **{f"A → B → C, {k}": lambda draws, k=k: kinetics(draws, k) for k in LEAST_SQUARES + JOINT},
     "six runs, random k1": varying_runs,
 }
 
@@ -140,12 +61,12 @@ def holds_truth(case: str, seed: int, methods: tuple[str, ...] = METHODS) -> np.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pyestim.PyestimWarning)
         try:
-            fit = pyestim.fit(experiments, mesh="given", **arguments)
+            fit = pyestim.fit(experiments, **arguments)
         except pyestim.FitError:
             return np.zeros((len(methods), 2), dtype=bool)
         tables = [fit.intervals(method) for method in methods if method in METHODS[:3]]
         if "bootstrap" in methods:
-            refits = fit.bootstrap(250, seed=seed)
+            refits = fit.bootstrap(200, seed=seed)
             tables += [refits.intervals(), refits.intervals(method="percentile")]
     ends = [table.iloc[:2] for table in tables]
     return np.array([(own["lower"] <= truth) & (own["upper"] >= truth) for own in ends])

@@ -134,7 +134,7 @@ def public_data(folder):
     if not path.is_dir():
         sources = {
             "nist": "the .dat files of NIST's StRD nonlinear regression problems",
-            "regression": "lake_huron, stackloss, tobin, rail and orange, as CSV from R's data sets",
+            "regression": "lake_huron, stackloss, tobin, rail and orange, as CSV from R's packages",
             "parmest": "the data files in pyomo/contrib/parmest/examples of Pyomo's repository",
         }
         pytest.skip(f"set PYESTIM_DATA to a folder with {sources[folder]} under {folder}/")

@@ -33,7 +33,7 @@ def new_errors(
     values: Floats,
     evaluate: Callable[[list[Reading]], Floats],
 ) -> NewErrors:
-    """`labeled` is the model predicted in, `experiment` its place in the fit, and `values` theirs."""
+    """`labeled` is the model that is predicted in, and `experiment` its place in the fit."""
     data, likelihood, scale = estimate.data, estimate.objective.likelihood, estimate.scale
     measured = (reading for recording in campaign.recordings for reading in recording.measured)
     outputs = {_family(reading): reading.output for reading in measured}

@@ -27,9 +27,9 @@ def require_describable(estimate: Estimate) -> None:
     vanishing = joint.noise.in_logs & (data.side >= 0) & (predicted <= LEAST_IN_LOGS * data.value)
     for i in np.flatnonzero(vanishing)[:1]:
         raise DataError(
-            f"{data.locate(i)} is {data.value[i]:g} where the model gives {predicted[i]:.3g}, which "
-            "no factor explains, so LogNormal cannot describe it. Give Below(limit) for a reading "
-            "that is only the instrument's floor, or use noise=pyestim.noise.Combined()."
+            f"{data.locate(i)} is {data.value[i]:g} where the model gives {predicted[i]:.3g}, "
+            "which no factor explains, so LogNormal cannot describe it. Give Below(limit) for a "
+            "reading that is only the instrument's floor, or use Combined()."
         )
 
 
@@ -93,8 +93,8 @@ def _between_runs(estimate: Estimate) -> Iterator[Diagnostic]:
             runs = (f"'{estimate.data.experiments[e]}'" for e in np.flatnonzero(outside))
             yield Diagnostic(
                 "run_outside_bounds",
-                f"{name} is outside its bounds in {listing(runs, 4)}. They hold for its mean, about "
-                "which a normal scatter has no limit.",
+                f"{name} is outside its bounds in {listing(runs, 4)}. They hold for its mean, "
+                "about which a normal scatter has no limit.",
                 "Put a positive parameter in log_scale=, or widen its bounds.",
                 (name,),
             )

@@ -10,6 +10,8 @@ from pyestim.optimize.restarts import candidates
 
 _CANDIDATES = 64
 _UNEXPLAINED = 0.1  # the share of the data's variation from which a model has missed its shape
+# The same for a fit that uses many directions: a large model is often sloppy and imperfect at once.
+_MANY, _UNEXPLAINED_BY_MANY = 6, 0.3
 _POOR_FIT = 1e-3  # the p-value of a known σ
 # Standard deviations by which neighbouring residuals must be alike to show a missed shape; fewer
 # will do if a parameter has never left its start.
@@ -39,7 +41,8 @@ def saturated(estimate: Estimate) -> Mask:
 def stranded(estimate: Estimate) -> Mask:
     """The saturated parameters, if the fit is so poor that the search must be to blame."""
     is_sound = estimate.solution.is_isolated or estimate.model.has_cost
-    if is_sound or estimate.sse <= _UNEXPLAINED * (variation := _variation(estimate)):
+    share = _UNEXPLAINED if estimate.information.rank < _MANY else _UNEXPLAINED_BY_MANY
+    if is_sound or estimate.sse <= share * (variation := _variation(estimate)):
         return np.zeros(len(estimate.theta), dtype=bool)
     lost, variables = saturated(estimate), estimate.variables
     if estimate.scale.known:

@@ -8,8 +8,8 @@ from pyestim.analysis.estimate import Estimate
 from pyestim.model.model import Point
 from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.progress import REFIT, Effort
-from pyestim.optimize.search import WarmStart, minimise
+from pyestim.optimize.progress import REFIT, Effort, WarmStart
+from pyestim.optimize.search import minimise
 from pyestim.optimize.solution import Solution
 
 # Numbers in a batch, at least and for each group: enough to hide Python's overhead, and few enough

@@ -100,7 +100,7 @@ class Analyses(Result):
 
     @property
     def log_likelihood(self) -> float:
-        """That of the data in their own units, at its maximum over the noise and without any prior."""
+        """Of the data in their own units, at its maximum over the noise and without any prior."""
         return self._snapshot.log_likelihood
 
     @property

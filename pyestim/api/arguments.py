@@ -108,8 +108,8 @@ def _random(campaign: Campaign, given: Arguments) -> Indices:
     if len(positions) and (campaign.model.has_cost or given.linearize):
         lack = "linearize=True" if given.linearize else "an objective that is no sum of squares"
         raise ArgumentError(
-            f"random= needs the residuals of each run at its own values, so it cannot go with {lack}. "
-            "Leave out one of the two."
+            f"random= needs the residuals of each run at its own values, so it cannot go with "
+            f"{lack}. Leave out one of the two."
         )
     for j, count in zip(positions, campaign.model.users_of(positions).sum(axis=0), strict=True):
         if not variables.shared[j]:

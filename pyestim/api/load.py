@@ -124,7 +124,8 @@ def _difference(snapshot: Snapshot, campaign: Campaign) -> str:
     same &= (now.experiment == snapshot.experiment) & (np.array(now.output) == snapshot.output)
     for i in np.flatnonzero(~same)[:1]:
         return (
-            f"it has {_value(snapshot.measured[i], snapshot.side[i])} for {_measurement(snapshot, i)}, where these have "
+            f"it has {_value(snapshot.measured[i], snapshot.side[i])} for "
+            f"{_measurement(snapshot, i)}, where these have "
             f"{_value(now.value[i], now.side[i])} for {now.name(i)}"
         )
     if uses_labels(recorded_noise(snapshot.settings)) and not snapshot.is_joint:

@@ -82,8 +82,14 @@ class JointNoise:
         plain = self.dof is None and not (self.mixers or self.data.side.any())
         return plain and all(isinstance(term, Factor) for term, _ in self.scales)
 
+    def plain_sigma(self) -> Floats:
+        """The weights of a fit without a noise model."""
+        data = self.data
+        size = _FIRST_NOISE * np.sqrt(np.mean(data.value**2)) or 1.0
+        return data.sigma if np.isfinite(data.sigma).all() else np.full(len(data), size)
+
     def first_sigma(self) -> Floats:
-        """Weights for a search by least squares, which need no prediction."""
+        """Weights like its own for a search by least squares, which need no prediction."""
         data, output = self.data, distinct(self.data.output)[1]
         sizes = np.sqrt(sum_by(output, data.value**2, output.max() + 1) / np.bincount(output))
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)[output]

@@ -23,8 +23,8 @@ from pyestim.records import Data, Diagnostic
 class Likelihood:
     """S plus s² times the priors' terms: s² times -2 log-posterior, up to a constant.
 
-    If it is `joint`, it is -2 log-posterior itself, and `errors` is least squares that stands in for
-    it: before the fit a rough one, and afterwards one that agrees with it at the optimum.
+    If it is `joint`, it is -2 log-posterior itself, and `errors` is least squares that stands in
+    for it: before the fit a rough one, and afterwards one that agrees with it at the optimum.
     """
 
     noise: NoiseModel
@@ -42,8 +42,9 @@ class Likelihood:
             return cls(noise, noise._term(data, None))
         if data.side.all():
             raise DataError(
-                f"Experiment '{data.experiments[0]}': here and in any other, every measurement is a limit. They bound the "
-                "parameters, but give no estimate. Add measurements that are within range."
+                f"Experiment '{data.experiments[0]}': here and in any other, every measurement is "
+                "a limit. They bound the parameters, but give no estimate. Add measurements that "
+                "are within range."
             )
         noise._contribute(parts := JointNoise(data), np.arange(len(data)))
         return cls(noise, ErrorTerm(Weights(parts.first_sigma())), joint=Joint(parts, random))

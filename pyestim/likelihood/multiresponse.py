@@ -47,8 +47,8 @@ class SampleMixer(Mixer):
         self._pairs = np.argwhere(np.triu(together, 1))
         if len(self._outputs) > 1 and not len(self._pairs):
             raise DataError(
-                f"Multiresponse: no two of {listing(self._outputs)} were measured in one experiment "
-                "at one time, so they have no covariance. Use noise=pyestim.noise.PerOutput()."
+                f"Multiresponse: no two of {listing(self._outputs)} were measured in one "
+                "experiment at one time, so they have no covariance. Use PerOutput()."
             )
         patterns, pattern = np.unique(present, axis=0, return_inverse=True)
         self._patterns = [np.flatnonzero(own) for own in patterns]

@@ -73,7 +73,7 @@ class _Costs:
         # Where only the variables on bounds spoil it, the others keep their exact curvature.
         diagonals(inner)[:] += ~inside
         mended = np.where(self._latest[members, None, None], inner, mirrored)
-        return np.where((values >= 0).all(axis=1)[:, None, None], scaled, mended) * outer
+        return np.where(values.min(axis=1)[:, None, None] >= 0, scaled, mended) * outer
 
     def keep(self, members: Indices) -> None:
         self.responses.keep(members)

@@ -78,7 +78,7 @@ class Deviance:
         return [replace(point, noise=own) for point, own in pairs]
 
     def simulate(self, deviations: Floats) -> tuple[Response, list[Point]]:
-        """What each member's start predicts if its runs deviate so, and the points that it gives."""
+        """What each member's start predicts if its runs deviate so, and at which point."""
         everyone = np.arange(len(deviations))
         for own in (self._laplace.deviations, deviations):  # The first gives tangents to follow.
             self.responses.is_patient = True

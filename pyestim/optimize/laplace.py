@@ -71,7 +71,7 @@ class Laplace:
         counts: Floats,
         accuracy: Floats,
     ) -> tuple[Scores, Expansion]:
-        """In the decision variables, the noise model's parameters and the variances between runs."""
+        """In the decision variables, the noise parameters and the variances between runs."""
         runs, count, width = self._runs, len(self._random), len(self._logs)
         guess = self._expected(members, decisions[:, :width], variances)
         modes = self._modes(evaluate, guess, variances, counts, accuracy)

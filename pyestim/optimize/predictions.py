@@ -14,7 +14,7 @@ from pyestim.optimize.responses import Evaluated, Responses
 
 
 class Predicted(NamedTuple):
-    """The Jacobians have columns for a run's own deviations, and then for the decision variables."""
+    """The Jacobians have columns for a run's deviations, and then for the decision variables."""
 
     response: Response
     evaluated: list[Evaluated]

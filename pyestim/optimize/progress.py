@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pyestim.arrays import Mask
 from pyestim.model.model import Point
+from pyestim.model.sensitivities import Sensitivities
 from pyestim.optimize.effect import NOTHING, runaways, weak_variables
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
@@ -35,6 +37,14 @@ REFIT = Effort(near=True, iterations=200, restarts=2)
 ONE_START = Effort(near=False, iterations=200)  # a second opinion, or the answer of another solver
 ONE_OF_MANY = Effort(near=False, iterations=300, restarts=2, racing=True)
 FIRST_FIT = Effort(near=False, iterations=1000, restarts=8, thorough=True)
+
+
+class WarmStart(NamedTuple):
+    """What is known at an optimum that makes refits faster. It never changes where they end."""
+
+    logs: Mask  # the variables whose valley is straighter in logarithms
+    sensitivities: Sequence[Sensitivities] | None = None  # if all refits start at that optimum
+    is_delicate: bool = False  # It is too flat or ill-conditioned for Gauss-Newton steps to settle.
 
 
 class Progress:

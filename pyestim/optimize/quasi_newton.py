@@ -2,7 +2,8 @@
 
 Each supplies its gradient and a positive curvature, such as Fisher's information. What that lacks
 is learnt from the steps, by a structured BFGS update (Dennis, Martínez and Tapia 1989). A step that
-fails is shortened, and damped as Levenberg and Marquardt do.
+has left a bent valley is first led back into it. If it still fails, it is shortened, and damped as
+Levenberg and Marquardt do.
 """
 
 from dataclasses import replace
@@ -19,6 +20,8 @@ _LEARNS_WITHIN = 3.0  # a Newton decrement, in standard errors, within which the
 _STALLED = 1e3  # times the tolerance: a decrement that stops shrinking below this is round-off
 _SHORTEST_STEP, _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-4, 1e-7
 _LONGEST_STEP, _FARTHEST_EFFECT = 3.0, 30.0  # relative to a variable; or else in standard errors
+_MOST_CORRECTIONS, _ACROSS = 2, 1e-3  # of one step; a damping that keeps them across the valley
+_SURPRISE = 4.0  # a factor on a predicted rise
 _CONVEX = 1e-11  # the smallest scaled eigenvalue at which the learnt curvature is used
 
 
@@ -63,8 +66,8 @@ def quasi_newton(
         if not len(members := np.flatnonzero(search.alive)):
             break
         found = problem.at(members, search.trial[members], search.decrement[members])
-        search.judge(members, found)
-        search.advance(np.flatnonzero(search.alive))
+        judged = search.judge(members, found)
+        search.advance(judged[search.alive[judged]])
     nearly = search.decrement <= _STALLED * search.tolerance
     return Minima(search.x, search.value, search.last_gradient, search.curvature, nearly)
 
@@ -76,10 +79,12 @@ class _Search:
         self.problem, self.variables, self.tolerance = problem, variables, tolerance
         size, width = starts.shape
         self.x, self.trial = starts.copy(), starts.copy()
-        self.gradient, self.last_gradient = np.zeros((2, size, width))
+        self.gradient, self.last_gradient, self.peak = np.zeros((3, size, width))
+        self.uncertainty = np.zeros(size)
         self.curvature, self.learnt = np.zeros((2, size, width, width))
         self.value, self.ceiling, self.decrement = np.full((3, size), np.inf)
         self.length, self.damping, self.unsettled = np.ones(size), np.zeros(size), np.zeros(size)
+        self.corrections, self.excess = np.zeros(size), np.full(size, np.inf)
         self.alive, self.is_new = np.ones(size, dtype=bool), np.ones(size, dtype=bool)
 
     def _own(self, members: Indices) -> Variables:
@@ -89,14 +94,22 @@ class _Search:
     def _stretch(self, x: Floats) -> Floats:
         return np.where(self.variables.logs & (x > 0), x, 1.0)
 
-    def judge(self, members: Indices, found: Expansion) -> None:
+    def judge(self, members: Indices, found: Expansion) -> Indices:
+        """Accept or reject each trial, or correct it. Returns those that need a new step."""
         usable = (
             np.isfinite(found.value) & finite_rows(found.gradient) & finite_rows(found.curvature)
         )
         distance = np.minimum(self.decrement[members], 1.0) * self.length[members]
         slack = found.uncertainty + 2 * self.problem.roughness * distance
         good = usable & (found.value - slack <= self.ceiling[members])
-        new, failed = members[good], members[~good]
+        excess = found.value - self.ceiling[members]
+        again = usable & ~good & (self.corrections[members] < _MOST_CORRECTIONS)
+        again &= excess < self.excess[members] / 4
+        self.corrections[members] = np.where(again, self.corrections[members] + 1, 0)
+        self.excess[members] = np.where(again, excess, np.inf)
+        if again.any():
+            self._correct(members[again], found.gradient[again], found.curvature[again])
+        new, failed = members[good], members[~good & ~again]
         self.is_new[members] = good
         self.length[failed] /= 4
         self.damping[failed] = np.maximum(10 * self.damping[failed], _FIRST_DAMPING)
@@ -104,17 +117,33 @@ class _Search:
         self.alive[failed] = (self.length[failed] > _SHORTEST_STEP) & np.isfinite(
             self.value[failed]
         )
-        if not len(new):
-            return
+        if len(new):
+            self._accept(new, found, good)
+        return members[~again]
+
+    def _correct(self, members: Indices, gradient: Floats, curvature: Floats) -> None:
+        """A damped step from the trial, in the variables that the problem sets no limit for."""
+        variables, there = self._own(members), self.trial[members]
+        stretch, moves = (
+            self._stretch(there),
+            np.isnan(self.problem.longest_steps) & variables.movable,
+        )
+        hessian = curvature * stretch[:, :, None] * stretch[:, None, :]
+        limits = self._limits(variables, there, self.peak[members])
+        diagonals(hessian)[:] *= 1 + _ACROSS
+        step = bounded_step(
+            gradient * stretch, hessian, *(np.where(moves, own, 0.0) for own in limits)
+        ).step
+        self.trial[members] = take_step(variables, there, step)
+
+    def _accept(self, new: Indices, found: Expansion, good: Mask) -> None:
         self.problem.keep(new)
         self._learn(new, found.gradient[good], found.curvature[good])
         self.x[new], self.value[new] = self.trial[new], found.value[good]
         self.gradient[new], self.curvature[new] = found.gradient[good], found.curvature[good]
         self.unsettled[new] = np.broadcast_to(found.unsettled, good.shape)[good]
-        # On the way to a held value, the function may rise.
-        inside = (self._own(new).clip(self.x[new]) == self.x[new]).all(axis=1)
-        own = (found.value + found.uncertainty)[good]
-        self.ceiling[new] = np.where(inside, own, np.inf)
+        self.uncertainty[new] = np.broadcast_to(found.uncertainty, good.shape)[good]
+        self.peak[new] = np.maximum(self.peak[new], np.sqrt(diagonals(found.curvature[good])))
         self.length[new] = np.minimum(3 * self.length[new], 1.0)
         self.damping[new] *= np.where(self.damping[new] > _LEAST_DAMPING, 0.1, 0.0)
 
@@ -139,7 +168,7 @@ class _Search:
         stretch = self._stretch(here)
         gradient = self.gradient[members] * stretch
         hessian = self.curvature[members] * stretch[:, :, None] * stretch[:, None, :]
-        below, above = self._limits(variables, here, np.sqrt(diagonals(hessian)))
+        below, above = self._limits(variables, here, self.peak[members])
         if self.learnt[members].any():
             fuller = hessian + self.learnt[members]
             held = (below == above) | (diagonals(hessian) == 0)
@@ -154,7 +183,13 @@ class _Search:
             diagonals(hessian)[:] *= 1 + self.damping[members, None]
             step = bounded_step(gradient, hessian, below, above).step
 
-        outside = np.isinf(self.ceiling[members])
+        # On the way to a held value the function rises, though not far beyond what is expected.
+        outside, step = (
+            (variables.clip(here) != here).any(axis=1),
+            step * self.length[members, None],
+        )
+        rise = _SURPRISE * (1 + np.abs((step * (2 * gradient + times(hessian, step))).sum(axis=1)))
+        self.ceiling[members] = self.value[members] + self.uncertainty[members] + outside * rise
         decrement = np.where(outside, np.inf, np.hypot(decrement, self.unsettled[members]))
         tolerance, before = self.tolerance[members], self.decrement[members]
         stalled = (
@@ -162,7 +197,7 @@ class _Search:
         )
         self.alive[members] = ~((decrement <= tolerance) | stalled)
         self.decrement[members] = decrement
-        self.trial[members] = take_step(variables, here, step * self.length[members, None])
+        self.trial[members] = take_step(variables, here, step)
 
     def _limits(
         self, variables: Variables, here: Floats, sensitivity: Floats

@@ -20,7 +20,7 @@ _SHORT, _ACCURACY, _CORRECTED = 3e-4, 1e-8, 1e-6
 
 
 class Evaluated(NamedTuple):
-    """Some instances of a group, linearised. `slot` is their member's place among those asked for."""
+    """Some instances of a group, linearised. `slot` is their member's row in the request."""
 
     group: Group
     slot: Indices

@@ -3,13 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Mask
 from pyestim.model.model import Point
-from pyestim.model.sensitivities import Sensitivities
 from pyestim.optimize.costs import minimise_costs
 from pyestim.optimize.descent import NEWTON_ITERATIONS
 from pyestim.optimize.gauss_newton import gauss_newton
@@ -17,20 +14,12 @@ from pyestim.optimize.interior import confirm
 from pyestim.optimize.joint_search import minimise_jointly
 from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.progress import Effort, Progress, simulate_starts
+from pyestim.optimize.progress import Effort, Progress, WarmStart, simulate_starts
 from pyestim.optimize.recoveries import RECOVERIES, Recovery
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.trust_region import trust_region
 
 _DELICATE_ITERATIONS = 20  # of a search that stands in for Gauss-Newton steps, and has no budget
-
-
-class WarmStart(NamedTuple):
-    """What is known at an optimum that makes refits faster. It never changes where they end."""
-
-    logs: Mask  # the variables whose valley is straighter in logarithms
-    sensitivities: Sequence[Sensitivities] | None = None  # if all refits start at that optimum
-    is_delicate: bool = False  # It is too flat or ill-conditioned for Gauss-Newton steps to settle.
 
 
 @np.errstate(all="ignore")
@@ -43,8 +32,7 @@ def minimise(
     """
     batch = objective.batch(len(starts))
     if batch.likelihood.joint is not None:
-        logs = warm.logs if warm else batch.variables.logs
-        return minimise_jointly(batch, starts, effort, minimise, logs)
+        return minimise_jointly(batch, starts, effort, minimise, warm)
     if effort.near:
         batch = replace(batch, options=replace(batch.options, verbose=False))
     solves = waiting = [Progress(batch, b, start, effort) for b, start in enumerate(starts)]

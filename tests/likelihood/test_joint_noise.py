@@ -251,5 +251,5 @@ def test_log_normal_needs_a_prediction_above_zero():
         return pyestim.fit(CASES["log-normal"].experiments(edit), noise=noise.LogNormal())
 
     assert list(blank(Below(0.001)).theta) == approx(list(fitted("log-normal").theta))
-    with pytest.raises(DataError, match="where the model gives 0.*Below"):
+    with pytest.raises(DataError, match=r"where the model gives 0.*Below"):
         blank(0.001)

@@ -87,7 +87,7 @@ def how_far_off(evidence: Evidence, factors: Floats) -> str:
 
 
 def as_base(estimate: Estimate) -> str:
-    """The present noise model as the argument of one that wraps it; nothing if it is the default."""
+    """The noise model as the argument of one that wraps it; nothing if it is the default."""
     noise = estimate.objective.likelihood.noise
     if noise == default_noise(estimate.data, np.arange(len(estimate.data))):
         return ""

@@ -47,9 +47,8 @@ def _deviates(evidence: Evidence) -> tuple[Floats, Floats]:
     """Each residual against the scatter of the others, and the degrees of freedom of that."""
     output, squares = evidence.outputs[1], evidence.residuals**2 / evidence.variances
     # Limits pull on the fit too, so leaving a value out would move them as well.
-    squares = (
-        squares + (evidence.estimate.white * evidence.estimate.data.side) ** 2 / evidence.variances
-    )
+    of_limits = evidence.estimate.white * evidence.estimate.data.side
+    squares = squares + of_limits**2 / evidence.variances
     own_dof = evidence.by_output(evidence.spare)[output]
     alone = own_dof >= _OWN_SCALE
     dof = np.where(alone, own_dof, evidence.spare.sum()) - 1
@@ -95,8 +94,8 @@ def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diag
             f"{listing(names, 4)} {'lies' if one else 'lie up to'} {deviate:.3g} σ "
             f"from what the other measurements predict. Without {'it' if one else 'them'}, "
             f"{', and '.join(effects)}.",
-            "Check the reading, and give NaN in its place if it is wrong. If such readings belong to "
-            f"the method, fit with noise=pyestim.noise.Robust({as_base(estimate)}).",
+            "Check the reading, and give NaN in its place if it is wrong. If such readings belong "
+            f"to the method, fit with noise=pyestim.noise.Robust({as_base(estimate)}).",
             estimate.names(distances >= _MOVES),
         )
     ]

@@ -160,7 +160,8 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
             RUNS_DIFFER,
             f"The runs differ by more than their noise, most of all '{farthest}', as if each had "
             f"its own {culprit}. So {how_far_off(evidence, factors.clip(1))}.",
-            f"Fit with random={[*estimate.random_names, culprit]}, or find the condition that the model lacks.",
+            f"Fit with random={[*estimate.random_names, culprit]}, or find the condition that "
+            "the model lacks.",
             estimate.names(factors >= MATTERS),
         )
     ]
