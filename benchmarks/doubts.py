@@ -64,6 +64,10 @@ def second_phase(white, _, times):
     return white + 0.6 * np.exp(-0.02 * times)
 
 
+def varying(random):
+    return [plain(random, 20, k=k) for k in random.normal(K, K / 10, 6)]
+
+
 ROWS = {
     "Right: 6 points": (lambda r: [plain(r, 6)], None),
     "Right: 30 points": (lambda r: [plain(r)], None),
@@ -73,6 +77,10 @@ ROWS = {
     "Right: 6 runs of two outputs": (lambda r: [two_outputs(r) for _ in range(6)], None),
     "Right: `PerOutput`": (lambda r: [two_outputs(r, 10)], noise.PerOutput()),
     "Right: `Power()`": (lambda r: [plain(r, errors=proportional)], noise.Power()),
+    "Right: `Combined`": (lambda r: [plain(r, errors=proportional)], noise.Combined()),
+    "Right: `Serial`": (lambda r: [plain(r, 100, errors=drifting)], noise.Serial()),
+    "Right: `Robust`": (lambda r: [plain(r, errors=one_slip)], noise.Robust()),
+    "Right: a random k": (varying, "random"),
     "A drifting sensor, 100 points": (lambda r: [plain(r, 100, errors=drifting)], None),
     "A missed shape": (lambda r: [plain(r, errors=second_phase)], None),
     "A missed shape, triplicates": (lambda r: [plain(r, 8, 3, errors=second_phase)], None),
@@ -80,18 +88,16 @@ ROWS = {
     "Proportional noise, 100 points": (lambda r: [plain(r, 100, errors=proportional)], None),
     "One output 5 times noisier": (lambda r: [two_outputs(r, 5)], None),
     "One reading 10 σ off": (lambda r: [plain(r, errors=one_slip)], None),
-    "k varies by 10% over 6 runs": (
-        lambda r: [plain(r, 20, k=k) for k in r.normal(K, K / 10, 6)],
-        None,
-    ),
+    "k varies by 10% over 6 runs": (varying, None),
     "A run listed twice": (lambda r: [plain(r)] * 2, None),
 }
 
 
 def study(build, model, count):
     doubted, holds, silent, kinds = 0, 0, 0, Counter()
+    arguments = {"random": ["k"]} if model == "random" else {"noise": model}
     for seed in range(count):
-        fit = pyestim.fit(build(np.random.default_rng(seed)), noise=model)
+        fit = pyestim.fit(build(np.random.default_rng(seed)), **arguments)
         found = [finding.kind for finding in fit.diagnostics if finding.kind in DOUBTS]
         is_held = abs(fit.theta["k"] - K) <= fit.margin_of_error()["k"]
         kinds.update(found)

@@ -38,6 +38,14 @@ def test_sir_epidemic(capsys):
     assert "at bound" not in early_both
 
 
+def test_choosing_the_noise():
+    names = run_example("choosing_the_noise.py")
+    assert [finding.kind for finding in names["fits"]["Constant"].diagnostics] == ["scatter_varies"]
+    assert names["best"] is names["fits"]["Combined"] and names["best"].diagnostics == ()
+    estimates, errors = names["best"].noise_parameters.to_numpy().T
+    assert (abs(estimates - [0.002, 0.06]) < 2 * errors).all()
+
+
 def test_importing_is_light_and_silent():
     code = "import sys, pyestim; print([m for m in ('idaes', 'matplotlib') if m in sys.modules])"
     finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
@@ -49,7 +57,8 @@ def test_every_export_is_in_the_manual():
     assert [name for name in pyestim.__all__ if name not in manual] == []
 
 
-def test_profile_intervals_hold_the_truth_as_often_as_they_claim():
+def test_profile_intervals_hold_the_truth_as_often_as_they_claim(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     holds_truth = runpy.run_path(str(ROOT / "benchmarks" / "interval_coverage.py"))["holds_truth"]
     hits = [holds_truth("Puromycin", seed, ("profile",)) for seed in range(200)]
     # Within 2.6 binomial standard deviations of 95%, for each parameter.

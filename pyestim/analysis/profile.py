@@ -14,8 +14,9 @@ from pyestim.analysis.refits import batch_size, refit
 from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.analysis.tracing import Curve, Side, trace
 from pyestim.arrays import Floats, ratio
+from pyestim.errors import listing
 from pyestim.meshing.campaign import MeshedCampaign
-from pyestim.records import FIXED, INTERRUPTED
+from pyestim.records import FAILED, FIXED, INTERRUPTED
 from pyestim.results.base import with_columns
 from pyestim.results.profile import Profile, sided_intervals
 
@@ -56,11 +57,28 @@ def profile(
         rise *= (common / q[curve.parameter]) ** 2  # so that one threshold serves all
         frames[names[curve.parameter]] = with_columns(frame, objective=curve.values, rise=rise)
     sides = {curve.parameter: (curve.ends, curve.statuses) for curve in curves}
-    intervals = sided_intervals(fitted.variables, fitted.theta, chosen, sides, "profile")
+    intervals = sided_intervals(
+        fitted.variables, fitted.theta, chosen, sides, "profile", _reach(estimate, curves, q)
+    )
     if (better := better_optimum_on(estimate, curves)) is not None:
         intervals.loc[intervals["status"] != FIXED, "status"] += "; better optimum"
     statuses = pd.DataFrame([c.statuses for c in curves], list(frames), ["lower", "upper"])
     return Profile(level, common**2, statuses, better, frames, intervals)
+
+
+def _reach(estimate: Estimate, curves: Sequence[Curve], q: Floats) -> str:
+    """In words, how far each side that failed is known to stay under its threshold."""
+    parts = []
+    for curve in curves:
+        j, rise = (
+            curve.parameter,
+            (curve.values - estimate.solution.value) / estimate.scale.variance,
+        )
+        inside = curve.points[rise <= q[j] ** 2, j]
+        for status, way, pick in zip(curve.statuses, ("down", "up"), (np.min, np.max), strict=True):
+            if status == FAILED and len(inside) > 1:
+                parts.append(f"{estimate.variables.names[j]} {way} to {pick(inside):.4g}")
+    return f"The data allow at least {listing(parts)}. " if parts else ""
 
 
 def better_optimum_on(estimate: Estimate, curves: Sequence[Curve]) -> pd.Series | None:

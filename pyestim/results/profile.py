@@ -67,6 +67,7 @@ def sided_intervals(
     chosen: Sequence[int],
     sides: Mapping[int, tuple[Sequence[float], Sequence[str]]],
     method: str,
+    remark: str = "",
 ) -> pd.DataFrame:
     """Intervals from the ends and statuses of each side. A parameter without them is fixed."""
     ends, statuses = [], []
@@ -79,7 +80,8 @@ def sided_intervals(
     if failed := [variables.names[j] for j, (_, own) in sides.items() if FAILED in own]:
         warn(
             f"The {method} interval of {listing(failed)} lacks an end, because the refits failed "
-            "or lost their way that far out. Bound the parameters to where the model holds."
+            f"or lost their way that far out. {remark}Bound the parameters to where the model "
+            "holds."
         )
     lower, upper = np.array(ends, dtype=float).reshape(-1, 2).T
     return interval_frame(variables, theta, chosen, lower, upper, statuses)

@@ -146,6 +146,16 @@ def test_the_sample_of_format_version_3_opens():
     fit = pyestim.load(VERSION_1.with_name("fit_version_3.json"))
     assert fit.margin_of_error()["a"] == pytest.approx(0.196, rel=0.005)  # that of its prior
     assert fit.stderr("sandwich").notna().all()
+    assert fit.noise_parameters["estimate"].to_numpy() == approx(np.ravel(fit.sigma))
+
+
+def test_the_sample_of_format_version_4_opens():
+    """Simulated lines with a random slope, `Robust` noise and one limit."""
+    fit = pyestim.load(VERSION_1.with_name("fit_version_4.json"))
+    assert list(fit.noise_parameters.index) == ["sigma", "between[a]"]
+    assert list(fit.run_parameters["a"]) == approx([1, 1.4, 0.7, 1.2], abs=0.1)
+    assert list(fit.residuals["censored"]).count("below") == 1 and "Robust" in str(fit)
+    assert fit.residuals["weight"].idxmin() == 9
 
 
 def test_an_older_file_gets_its_leverages(tmp_path):
