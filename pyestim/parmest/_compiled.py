@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -14,8 +14,9 @@ from pyestim import noise
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.errors import ArgumentError, DataError, ModelError, about_experiment, listing
 from pyestim.frontend.labels import ERRORS, OUTPUTS, UNKNOWNS
-from pyestim.frontend.reading import LabeledModel, read_labels
+from pyestim.frontend.reading import LabeledModel, Reading, read_labels
 from pyestim.frontend.recording import Recording
+from pyestim.frontend.units import to_number
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import CHECK
 from pyestim.parmest._checks import MissingPartError
@@ -154,7 +155,22 @@ def _labeled(named: list[tuple[str, Any]], built_in: bool) -> Iterator[tuple[str
                 require_suffix(labeled.model, UNKNOWNS)
             if built_in:
                 require_suffix(labeled.model, OUTPUTS)
+            labeled = replace(labeled, readings=[_plain(own, built_in) for own in labeled.readings])
         yield name, labeled
+
+
+def _plain(reading: Reading, built_in: bool) -> Reading:
+    """parmest's objectives are sums of squares with fixed weights."""
+    if reading.side and built_in:
+        raise DataError(
+            f"{element_name(reading.output, reading.place)} is a limit, which SSE cannot take. Use "
+            "pyestim.fit(experiments)."
+        )
+    if reading.formula is None:
+        return reading
+    return reading._replace(
+        sigma=to_number(reading.formula, reading.expression, "the σ of"), formula=None
+    )
 
 
 def _without_data(model: Any) -> Any:
