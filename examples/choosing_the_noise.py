@@ -46,7 +46,7 @@ if __name__ == "__main__":
         warnings.simplefilter("ignore", pyestim.PyestimWarning)  # Each fit prints its own.
         fits = {name: pyestim.fit(Batch(), noise=model) for name, model in rivals.items()}
 
-    print("=== One σ for all measurements ===\n", fits["Constant"], sep="\n")
+    print("=== The same noise for all measurements ===\n", fits["Constant"], sep="\n")
     ranking = pyestim.compare(fits).sort_values("aic")
     print("\n=== Rival noise models ===\n", ranking[["aic", "weight"]].round(2), sep="\n")
     best = fits[ranking.index[0]]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyestim.analysis.estimate import Estimate
-from pyestim.errors import DataError, listing
+from pyestim.errors import DataError, FitError, listing
 from pyestim.likelihood.noise_parameters import SQUARED
 from pyestim.likelihood.scores import LEAST_IN_LOGS
-from pyestim.records import Diagnostic
+from pyestim.records import POOR_LINEARISATION, Diagnostic
 
 _RESTS_ON = 0.25  # the slope of log σ in the logarithm of a variance; a half if it is all of σ²
 
@@ -18,10 +18,17 @@ def require_describable(estimate: Estimate) -> None:
     joint, data = estimate.objective.likelihood.joint, estimate.data
     if joint is None or estimate.solution.point.noise is None:
         return
-    deviations = joint.random.deviations(estimate.solution.point.noise.deviations)
+    deviations = joint.random.deviations(estimate.solution.point.noise)
     predicted = estimate.model.deviating(deviations).outputs(estimate.solution.point)
     if not np.isfinite(predicted).all():
         return
+    if len(joint.random) and _limit_holds_runs(estimate):
+        raise FitError(
+            "A constraint or a state's bound stops some run from taking its own value of "
+            f"{listing(joint.random.names)}, and a normal scatter between runs has no such limit. "
+            "Relax it, put a positive parameter in log_scale=, or label the parameter with "
+            "local=True in place of random=."
+        )
     for mixer, _ in joint.noise.mixers:
         mixer.check((data.value - predicted)[mixer.rows])
     vanishing = joint.noise.in_logs & (data.side >= 0) & (predicted <= LEAST_IN_LOGS * data.value)
@@ -31,6 +38,13 @@ def require_describable(estimate: Estimate) -> None:
             "which no factor explains, so LogNormal cannot describe it. Give Below(limit) for a "
             "reading that is only the instrument's floor, or use Combined()."
         )
+
+
+def _limit_holds_runs(estimate: Estimate) -> bool:
+    solution, deviations = estimate.solution, estimate.model.deviations
+    if not solution.converged or deviations is None:
+        return solution.is_blocked
+    return bool(estimate.information.restricted[deviations.positions].any())
 
 
 def noise_findings(estimate: Estimate) -> Iterator[Diagnostic]:
@@ -47,6 +61,16 @@ def noise_findings(estimate: Estimate) -> Iterator[Diagnostic]:
             severity="note",
         )
     yield from _between_runs(estimate)
+    if estimate.restricted.surface.is_entangled:
+        yield Diagnostic(
+            POOR_LINEARISATION,
+            f"What a change of {listing(estimate.random_names)} does to a run depends strongly on "
+            "parameters that are uncertain, so the spread between runs and the errors are not "
+            "to be trusted.",
+            "Put a positive random parameter in log_scale=, or write the model about a reference "
+            "condition, such as the rate constant at the mean temperature.",
+            estimate.names(~estimate.information.fixed),
+        )
 
 
 def _collapsed(estimate: Estimate) -> Iterator[Diagnostic]:

@@ -16,6 +16,7 @@ from pyestim.likelihood.random_effects import Conditional, Runs, apply
 from pyestim.likelihood.scores import Scores, column
 from pyestim.optimize.freezing import Frozen
 
+_ENTANGLED = 0.4  # about the share of the information that is then false
 _NUMBERS = 2_000_000  # in the arrays of one evaluation
 
 
@@ -80,6 +81,15 @@ class NoiseSurface:
             self._weights = (
                 exact if np.linalg.eigvalsh(observed).min(initial=1.0) > 0 else self._weights
             )
+
+    @property
+    def is_entangled(self) -> bool:
+        """Whether the effect of a deviation changes much within the errors of the parameters.
+
+        The linear model then takes what the runs say of their spread for knowledge of those.
+        """
+        left_out = 0.0 if self._gradient is None else float(self._gradient @ self._gradient)
+        return bool(self._count) and left_out > _ENTANGLED * self._runs.count
 
     def formula_at(self, points: Floats) -> Floats | None:
         """Each σ that is a formula, taken as linear in its logarithm."""

@@ -191,7 +191,14 @@ def _in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats
             np.array([subject.experiment]), subject.positions[None]
         )
     own, matches = means * factors + offsets, subject.positions[:, None] == deviations.positions
-    return own, factors, matches * np.where(deviations.logs, own[:, None], 1.0)
+    return (
+        own,
+        factors,
+        matches
+        * np.where(
+            deviations.logs, own[:, None], np.where(deviations.relative, means[:, None], 1.0)
+        ),
+    )
 
 
 def _values(subject: Subject, about: Floats, targets: list[Reading]) -> Floats:

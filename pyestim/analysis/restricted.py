@@ -75,6 +75,9 @@ class Restricted:
     def __init__(self, frozen: Frozen, information: Information, free_leverage: Floats) -> None:
         self.surface = surface = NoiseSurface(frozen, information, free_leverage)
         variables, own, joint = frozen.objective.variables, surface.of_formulas, surface.joint
+        assert joint.settled is not None
+        means = np.abs(frozen.decisions[joint.random.positions])
+        self._sizes = np.where(joint.settled.relative, means, 1.0)  # the units of the deviations
         self.dof = len(free_leverage) - information.rank
         self.lower, self.upper = np.hstack(
             [[variables.lower[own], variables.upper[own]], joint.bounds]
@@ -90,7 +93,7 @@ class Restricted:
         first = self._stencil(surface.origin, paired=True)
         self.at_estimates = self._uncertainty(first, first.around.deviance)
         self.restricted = self.at_estimates
-        if len(surface.origin) and self.dof > 0:
+        if len(surface.origin) and self.dof > 0 and not surface.is_entangled:
             self._first, self._curvature = first, self._believed(first, first.around.deviance)[0]
             bounds = replace(
                 variables,
@@ -240,4 +243,7 @@ class Restricted:
             errors[first:].tolist(),
             strict=True,
         )
-        return {p.name: p.as_reported(value, error or math.nan) for p, value, error in rows}
+        found = {p.name: p.as_reported(value, error or math.nan) for p, value, error in rows}
+        for p, size in zip(joint.random.parameters, self._sizes.tolist(), strict=True):
+            found[p.name] = (size * found[p.name][0], size * found[p.name][1])
+        return found

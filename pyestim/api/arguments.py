@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import linalg
 
 from pyestim.api.fit import Fit
+from pyestim.api.noise_arguments import random_positions, require_estimable_noise
 from pyestim.arrays import Floats, Indices
 from pyestim.errors import ArgumentError, DataError, listing, unknown_name, warn
 from pyestim.frontend.campaign import Campaign
@@ -86,43 +87,18 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
         raise ArgumentError(
             "The objective is a constant. Return an expression of the model's variables."
         )
-    random = _random(campaign, given)
+    random = random_positions(campaign, given.random, given.linearize)
     variables = _variables(campaign.variables, given, random)
     effects = RandomEffects([variables.names[j] for j in random], random, variables.logs[random])
     noise, prior = _noise(data, given.noise)._for_data(data), _prior(variables, given.prior)
     likelihood = Likelihood.before_fitting(noise, data, effects)
+    require_estimable_noise(campaign, likelihood)
     if prior is not None:
         likelihood += prior_term(prior, variables)
     ipopt = {} if given.options is None else dict(given.options)
     options = SolverOptions(ipopt, bool(given.verbose))
     objective = Objective(model, variables, data, likelihood, options)
     return objective, _record(objective, prior, given)
-
-
-def _random(campaign: Campaign, given: Arguments) -> Indices:
-    """The positions of the parameters that vary between runs."""
-    variables, wanted = campaign.variables, () if given.random is None else given.random
-    if isinstance(wanted, bool):
-        wanted = variables.only_parameters().names if wanted else ()
-    positions = np.array(sorted(variables.choose(wanted, "random")), dtype=np.intp)
-    if len(positions) and (campaign.model.has_cost or given.linearize):
-        lack = "linearize=True" if given.linearize else "an objective that is no sum of squares"
-        raise ArgumentError(
-            f"random= needs the residuals of each run at its own values, so it cannot go with "
-            f"{lack}. Leave out one of the two."
-        )
-    for j, count in zip(positions, campaign.model.users_of(positions).sum(axis=0), strict=True):
-        if not variables.shared[j]:
-            raise ArgumentError(
-                f"random: {variables.names[j]} is local, so each experiment has its own already. "
-                "Label it without local=True to have those drawn about a common mean."
-            )
-        if count < 2:
-            raise ArgumentError(
-                f"random: {variables.names[j]} is in only one experiment, so nothing shows how it "
-                "varies between them. Give each run as an experiment of its own."
-            )
-    return positions
 
 
 def _variables(variables: Variables, given: Arguments, random: Indices) -> Variables:

@@ -179,7 +179,8 @@ class Setup:
         return replace(start, decisions=np.append(end.decisions[:count], start.decisions[count:]))
 
     def require_optimum(self, found: Estimate, start: Point) -> Estimate:
-        require_describable(found)
+        with self.computing():
+            require_describable(found)
         if not found.solution.converged:
             anchors = found.variables.start[len(start.decisions) :]
             start = found.model.first_guess(np.append(start.decisions, anchors))

@@ -13,7 +13,6 @@ from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import Setup, set_up_compiled
 from pyestim.api.storage import read_fit
-from pyestim.arrays import ratio
 from pyestim.errors import ArgumentError, DataError, FitError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.noise_model import recorded_noise, uses_labels
@@ -74,7 +73,7 @@ def load(
     try:
         effort = ONE_START
         if snapshot.is_joint:  # Least squares, which a new start begins with, would lead elsewhere.
-            start, effort = _with_saved_runs(snapshot, setup, start), REFIT
+            start, effort = _with_saved_noise(snapshot, setup, start), REFIT
         setup, found = setup.stabilised(setup.attempt(start, effort))
         setup.require_optimum(found, start)
     except FitError as error:
@@ -85,18 +84,15 @@ def load(
     return replace(again, _snapshot=snapshot, _covariances=others, _nonlinear=[nonlinear])
 
 
-def _with_saved_runs(snapshot: Snapshot, setup: Setup, start: Point) -> Point:
-    """The start with the noise, and each run's values, as they were saved."""
+def _with_saved_noise(snapshot: Snapshot, setup: Setup, start: Point) -> Point:
+    """The start with the noise as it was saved. That of random parameters is found again."""
     joint = setup.objective.likelihood.joint
-    if joint is None or [p.name for p in joint.parameters] != list(snapshot.noise_estimates):
+    names = list(snapshot.noise_estimates)
+    if joint is None or snapshot.in_runs or [p.name for p in joint.parameters] != names:
         return start
     values = [p.as_searched(snapshot.noise_estimates[p.name][0]) for p in joint.parameters]
-    in_runs = np.reshape(list(snapshot.in_runs.values()), (-1, len(snapshot.experiments))).T
-    means, logs = snapshot.theta[joint.random.positions], joint.random.logs
-    deviations = np.where(logs, np.log(np.where(logs, ratio(in_runs, means), 1.0)), in_runs - means)
-    return replace(
-        start, noise=NoiseValues(np.clip(values, *joint.bounds), np.nan_to_num(deviations))
-    )
+    none = np.empty((len(snapshot.experiments), 0))
+    return replace(start, noise=NoiseValues(np.clip(values, *joint.bounds), none, none[0] > 0))
 
 
 def _measurement(snapshot: Snapshot, i: int) -> str:

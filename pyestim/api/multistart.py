@@ -89,6 +89,8 @@ class MultistartPlots:
         from pyestim.display.plots.waterfall import draw_waterfall
 
         starts, squares = self._multistart.starts, self._multistart.best._snapshot.is_least_squares
+        if self._multistart.best._snapshot.is_joint:
+            starts, squares = starts.assign(sse=-2 * starts.iloc[:, -1]), False
         return drawn(ax, lambda canvas: draw_waterfall(canvas, starts, squares))
 
 
@@ -152,6 +154,8 @@ def multistart(
     every = frame((start.decisions for start in starts), "start")
     optimum = pd.array([reached.get(i) for i in range(count)], "Int64")
     with_columns(every, sse=[start.sse for start in starts], optimum=optimum, status=statuses)
+    if objective.likelihood.joint is not None:  # S is then the same for every start.
+        with_columns(every, log_likelihood=[start.log_likelihood for start in starts])
     return Multistart(_fit_at(setup, leaders[0]), table, every, count_failures(statuses))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyestim.arrays import Floats, Indices, Mask
 from pyestim.likelihood.noise_parameters import SQUARED, NoiseParameter
-from pyestim.records import Data, Deviations
+from pyestim.records import Data, Deviations, NoiseValues
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,12 @@ class RandomEffects:
     def parameters(self) -> list[NoiseParameter]:
         return [NoiseParameter(f"between[{name}]", SQUARED, 0.0) for name in self.names]
 
-    def deviations(self, values: Floats) -> Deviations | None:
-        return Deviations(self.positions, self.logs, values) if self.names else None
+    def deviations(self, noise: NoiseValues) -> Deviations | None:
+        return (
+            Deviations(self.positions, self.logs, noise.relative, noise.deviations)
+            if self.names
+            else None
+        )
 
 
 NO_RANDOM_EFFECTS = RandomEffects([], np.empty(0, dtype=np.intp), np.empty(0, dtype=bool))

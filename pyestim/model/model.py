@@ -10,6 +10,7 @@ import numpy as np
 
 from pyestim.arrays import Floats, Indices, Mask
 from pyestim.model.group import Group
+from pyestim.model.sensitivities import Tangent
 from pyestim.model.simulate import off_the_edges, solve_states
 from pyestim.records import Deviations, NoiseValues
 
@@ -111,6 +112,17 @@ class Model:
             (Point(point.decisions, tuple(own[b] for own in states)), bool(solved[b]))
             for b, point in enumerate(points)
         ]
+
+    @np.errstate(all="ignore")
+    def only_in_formulas(self, point: Point) -> Mask:
+        """The decision variables that a formula of σ depends on, and no output."""
+        in_outputs, in_formulas = np.zeros((2, len(point.decisions)), dtype=bool)
+        point = self.nudged(point)
+        for g, group in enumerate(self.groups):
+            local = Tangent(group, self.columns(point, g), group.everyone).sensitivities
+            in_outputs[group.decisions[local.output_jacobian.any(axis=1)]] = True
+            in_formulas[group.decisions[local.extra_jacobian.any(axis=1)]] = True
+        return in_formulas & ~in_outputs
 
     def nudged(self, point: Point) -> Point:
         """The point with its states off zero and off their bounds."""

@@ -13,7 +13,7 @@ from pyestim.likelihood.joint import Joint, Response
 from pyestim.likelihood.random_effects import Runs
 from pyestim.likelihood.scores import Scores, raw_errors
 from pyestim.model.model import Point
-from pyestim.optimize.laplace import ROUGHNESS, Laplace
+from pyestim.optimize.laplace import ROUGHNESS, Laplace, scales_with_mean
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.predictions import Predicted, Predictions
 from pyestim.optimize.quasi_newton import Expansion
@@ -39,10 +39,12 @@ class Deviance:
         self.roughness = ROUGHNESS if len(random) else 0.0
 
         known = [start.noise or self.joint.settled for start in starts]
-        unknown = NoiseValues(
-            np.zeros(len(own)), np.zeros((batch.data.counts.shape[1], len(random)))
+        deviations = np.zeros((len(batch.data.experiments), len(random)))
+        unknown = NoiseValues(np.zeros(len(own)), deviations, np.zeros(len(random), dtype=bool))
+        noise, deviations, relative = map(
+            np.stack, zip(*(each or unknown for each in known), strict=True)
         )
-        noise, deviations = map(np.stack, zip(*(each or unknown for each in known), strict=True))
+        self._predictions.relative = relative
         logs = batch.variables.logs[: self.width]
         self._laplace = Laplace(random, Runs.of(batch.data), deviations, logs)
         if len(new := np.flatnonzero([each is None for each in known])):
@@ -51,7 +53,12 @@ class Deviance:
 
     def _first_guesses(self, members: Indices) -> list[Floats]:
         noise, data, deviations = self.joint.noise, self._batch.data, self._laplace.deviations
-        response = self._predictions.at(members, self._decisions[members], deviations[members])[0]
+        decisions, random = self._decisions[members], self.joint.random
+        predicted = self._predictions.at(members, decisions, deviations[members])
+        response, movable = predicted.response, self._batch.variables.movable[members]
+        if len(random):
+            arguments = (random, Runs.of(data), noise.first_sigma(), decisions, movable)
+            self._predictions.relative[members] = scales_with_mean(predicted, *arguments)
         errors = raw_errors(noise, data.value[members], response.predicted)[0] / noise.labels
         errors = errors if response.formula is None else errors / response.formula
         # A prediction on the right side of a limit has no error to speak of.
@@ -73,7 +80,9 @@ class Deviance:
 
     def points(self, x: Floats) -> list[Point]:
         decisions = np.hstack([x[:, : self.width], self._decisions[:, self.width :]])
-        noise = map(NoiseValues, x[:, self.width :], self._laplace.deviations)
+        noise = map(
+            NoiseValues, x[:, self.width :], self._laplace.deviations, self._predictions.relative
+        )
         pairs = zip(self.responses.points(decisions), noise, strict=True)
         return [replace(point, noise=own) for point, own in pairs]
 

@@ -76,7 +76,7 @@ def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Fro
         term = PriorTerm(np.pad(formula, [(0, 0), others]), point.decisions + np.pad(step, others))
     settled = replace(joint, settled=point.noise)
     likelihood = replace(objective.likelihood, errors=errors, joint=settled, formula_term=term)
-    model = objective.model.deviating(joint.random.deviations(point.noise.deviations))
+    model = objective.model.deviating(joint.random.deviations(point.noise))
     information = expansion.curvature[0, width:, width:]
     stand_in = replace(objective, model=model, likelihood=likelihood)
     return Frozen(stand_in, point.decisions, scores, white, information)

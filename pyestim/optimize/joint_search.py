@@ -14,7 +14,6 @@ from pyestim.arrays import Floats, diagonals, distinct
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.model.model import Point
-from pyestim.model.sensitivities import Tangent
 from pyestim.optimize.deviance import Deviance
 from pyestim.optimize.effect import NOTHING, has_no_effect, is_singular
 from pyestim.optimize.freezing import frozen_at
@@ -82,9 +81,7 @@ def _is_poor(batch: Objective, found: Solution) -> bool:
     if not found.converged or joint is None or point.noise is None:
         return True
     measured, output = batch.data.value[0], distinct(batch.data.output)[1]
-    predicted = batch.model.deviating(joint.random.deviations(point.noise.deviations)).outputs(
-        point
-    )
+    predicted = batch.model.deviating(joint.random.deviations(point.noise)).outputs(point)
     means = np.bincount(output, measured) / np.bincount(output)
     missed = np.bincount(output, ((measured - predicted) * (batch.data.side[0] == 0)) ** 2)
     return bool(
@@ -126,19 +123,9 @@ def rough_objective(
     rough = replace(batch, model=model, likelihood=batch.likelihood.least_squares(errors))
     if not joint.noise.has_formula.any():
         return rough
-    in_outputs, in_formulas = np.zeros((2, len(variables)), dtype=bool)
-    for g, group in enumerate(model.groups):
-        local = Tangent(
-            group, model.columns(model.nudged(starts[0]), g), group.everyone
-        ).sensitivities
-        in_outputs[group.decisions[local.output_jacobian.any(axis=1)]] = True
-        in_formulas[group.decisions[local.extra_jacobian.any(axis=1)]] = True
     given = np.reshape([start.decisions for start in starts], variables.lower.shape)
-    given = variables.clip(given)
-    lower, upper = (
-        np.where(in_formulas & ~in_outputs, given, own)
-        for own in (variables.lower, variables.upper)
-    )
+    given, held = variables.clip(given), model.only_in_formulas(starts[0])
+    lower, upper = (np.where(held, given, own) for own in (variables.lower, variables.upper))
     return rough.with_variables(lower=lower, upper=upper)
 
 

@@ -22,6 +22,7 @@ ROUGHNESS = 0.02
 _MOST_STEPS, _SHORTEST_STEP, _LONGEST_IN_LOGS = 40, 1e-3, 1.5
 # The deviations are solved to this share of the search's own decrement, and within these limits.
 _SHARE, _TIGHTEST, _LOOSEST = 0.05, 1e-7, 0.1
+_ON_RIDGE = 25.0  # the factor on a variance that the other parameters add
 _RATE = 0.1  # about the share of an error in the deviations that their last step leaves
 
 Evaluate = Callable[[Floats], tuple[Predicted, Scores]]  # at some deviations
@@ -171,21 +172,60 @@ class Laplace:
         factors = apply(laplace.covariance[:, runs.of_row], weighed)
         slopes, weights = modes.scores.adjoint_of_weighed(sensitivities, factors)
         slopes = runs.total(slopes)
-        # The sensitivities change too, by the second derivatives of the model.
-        bends = np.zeros((len(slopes), runs.count, width + 1))
-        for group, slot, which, tangent, _ in predicted.evaluated:
-            own, experiments = group.decisions[which], group.experiments[which]
-            for k, position in enumerate(random.positions):
-                hessian = tangent.curvature(weights[slot[:, None], group.outputs[which], k])
-                row = (hessian * column(own == position)).sum(axis=1)
-                row *= predicted.by_deviation[slot, experiments, k, None]
-                bends[slot[:, None], experiments[:, None], np.minimum(own, width)] += row
-        in_logs, by_run = (
-            runs.total(weights * sensitivities) * random.logs,
-            bends[:, :, random.positions],
-        )
-        slopes[:, :, : len(random)] += by_run * predicted.by_deviation + in_logs
-        means = decisions[:, None, random.positions]
-        bends[:, :, random.positions] = by_run * predicted.by_mean + ratio(in_logs, means)
-        slopes[:, :, len(random) : len(random) + width] += bends[:, :, :-1]
+        bends = _bends(predicted, random, weights, (len(slopes), runs.count, width))
+        products, by_run = runs.total(weights * sensitivities), bends[:, :, random.positions]
+        slopes[:, :, : len(random)] += by_run * predicted.by_deviation + products * random.logs
+        by_factor = ratio(products * predicted.is_factor, decisions[:, None, random.positions])
+        bends[:, :, random.positions] = by_run * predicted.by_mean + by_factor
+        slopes[:, :, len(random) : len(random) + width] += bends
         return slopes
+
+
+def _bends(
+    predicted: Predicted, random: RandomEffects, weights: Floats, shape: tuple[int, int, int]
+) -> Floats:
+    """How a weighted sum of each run's sensitivities to its deviations changes with its values."""
+    bends = np.zeros((*shape[:2], shape[2] + 1))
+    for group, slot, which, tangent, _ in predicted.evaluated:
+        own, experiments = group.decisions[which], group.experiments[which]
+        for k, position in enumerate(random.positions):
+            hessian = tangent.curvature(weights[slot[:, None], group.outputs[which], k])
+            row = (hessian * column(own == position)).sum(axis=1)
+            row *= predicted.by_deviation[slot, experiments, k, None]
+            bends[slot[:, None], experiments[:, None], np.minimum(own, shape[2])] += row
+    return bends[:, :, :-1]
+
+
+def scales_with_mean(
+    predicted: Predicted,
+    random: RandomEffects,
+    runs: Runs,
+    sigma: Floats,
+    decisions: Floats,
+    movable: Mask,
+) -> Mask:
+    """The random parameters whose deviations are best taken as shares of their mean.
+
+    The likelihood is the same either way. But along the ridge of a factor, such as Arrhenius's with
+    its energy, only the relative spread stays as it is, and the absolute one would have to follow.
+    """
+    count, found = len(random), np.zeros((len(decisions), len(random)), dtype=bool)
+    white = np.nan_to_num(predicted.response.jacobian / column(sigma))
+    lengths = np.linalg.norm(white[:, :, count:], axis=1)
+    unit = ratio(movable[:, : lengths.shape[1]], lengths)
+    scaled = white[:, :, count:] * unit[:, None, :]
+    inflation = np.linalg.pinv(scaled.transpose(0, 2, 1) @ scaled, 1e-13, hermitian=True)
+    for k, j in enumerate(random.positions):
+        if random.logs[k] or not (on_ridge := inflation[:, j, j] > _ON_RIDGE).any():
+            continue
+        weights = white[:, :, :count] / column(sigma) * (np.arange(count) == k)
+        bends = _bends(predicted, random, weights, (len(white), runs.count, unit.shape[1])).sum(
+            axis=1
+        )
+        ridge = unit * inflation[:, j]
+        # The power of the mean that the sensitivity to a deviation follows along the ridge.
+        power = ratio(
+            (bends * ridge).sum(axis=1) * decisions[:, j], lengths[:, j] ** 2 * ridge[:, j]
+        )
+        found[:, k] = on_ridge & (power < -0.5)
+    return found

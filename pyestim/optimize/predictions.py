@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
+from pyestim.arrays import Floats, Indices, Mask
 from pyestim.likelihood.joint import Joint, Response
 from pyestim.likelihood.scores import column
 from pyestim.model.model import Point
 from pyestim.optimize.objective import MOST_FREE_VARIABLES, Objective
 from pyestim.optimize.responses import Evaluated, Responses
+from pyestim.records import run_values
 
 
 class Predicted(NamedTuple):
@@ -20,6 +21,7 @@ class Predicted(NamedTuple):
     evaluated: list[Evaluated]
     by_deviation: Floats  # the derivative of each run's value in its deviation
     by_mean: Floats  # and in the random parameter
+    is_factor: Mask  # whether the deviation multiplies the mean
 
 
 class Predictions:
@@ -28,16 +30,17 @@ class Predictions:
     def __init__(self, batch: Objective, joint: Joint, starts: Sequence[Point]) -> None:
         self._data, self._joint, variables = batch.data, joint, batch.variables
         self.responses = Responses(batch, starts, joint.random.positions)
+        self.relative = np.zeros((len(starts), len(joint.random)), dtype=bool)
         # Slopes in many free variables would be too large, so those then have no columns.
         is_wide = len(variables) - variables.n_parameters > MOST_FREE_VARIABLES
         self.width = variables.n_parameters if is_wide else len(variables)
 
     def at(self, members: Indices, decisions: Floats, deviations: Floats) -> Predicted:
         random, has_formula = self._joint.random, self._joint.noise.has_formula
-        means, by_mean = decisions[:, None, random.positions], np.exp(deviations * random.logs)
-        in_runs = np.where(random.logs, means * by_mean, means + deviations)
-        evaluated = list(self.responses.at(members, decisions, in_runs))
-        chain = (np.where(random.logs, in_runs, 1.0), by_mean)
+        means = decisions[:, None, random.positions]
+        in_runs = run_values(means, deviations, random.logs, self.relative[members, None])
+        evaluated = list(self.responses.at(members, decisions, in_runs.value))
+        chain = (in_runs.by_deviation, in_runs.by_mean)
         response = Response(*self._gathered(evaluated, chain, self._data.value[members], False))
         if has_formula.any():
             formula, slopes = self._gathered(
@@ -46,7 +49,7 @@ class Predictions:
             response = Response(
                 *response[:2], np.where(has_formula, formula, 1.0), slopes * column(has_formula)
             )
-        return Predicted(response, evaluated, *chain)
+        return Predicted(response, evaluated, *chain, random.logs | self.relative[members, None])
 
     def _gathered(
         self,

@@ -25,7 +25,7 @@ from pyestim.records.findings import (
     Diagnostic,
 )
 from pyestim.records.mesh import MESH_ERROR, MESH_UNCHECKED, MeshRecord
-from pyestim.records.runs import Deviations, NoiseValues
+from pyestim.records.runs import Deviations, NoiseValues, run_values
 from pyestim.records.scale import DevianceScale, Scale, check_level
 from pyestim.records.snapshot import NoiseEstimates, Snapshot, correlation_matrix
 from pyestim.records.variables import SHARED, Variables

@@ -8,12 +8,28 @@ import numpy as np
 from pyestim.arrays import Floats, Indices, Mask
 
 
+class RunValues(NamedTuple):
+    """A random parameter's value in a run, which is `by_mean` times its mean plus any offset."""
+
+    value: Floats
+    by_mean: Floats
+    by_deviation: Floats
+
+
+def run_values(means: Floats, deviations: Floats, logs: Mask, relative: Mask) -> RunValues:
+    """A deviation is one of the logarithm, a share of the mean, or else one of the value."""
+    by_mean = np.exp(deviations * logs) + deviations * relative
+    value = means * by_mean + deviations * ~(logs | relative)
+    return RunValues(value, by_mean, np.where(logs, value, np.where(relative, means, 1.0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Deviations:
     """How far the random parameters are from their means in each experiment."""
 
     positions: Indices  # of those parameters among the decision variables
-    logs: Mask  # which of them deviate in their logarithm
+    logs: Mask
+    relative: Mask
     values: Floats  # by experiment and random parameter
 
     def affine(self, experiments: Indices, decisions: Indices) -> tuple[Floats, Floats]:
@@ -21,13 +37,17 @@ class Deviations:
 
         `decisions` has a row of positions for each of the `experiments`.
         """
-        matches = (decisions[:, :, None] == self.positions) * self.values[experiments, None, :]
-        return np.exp(matches[:, :, self.logs].sum(axis=2)), matches[:, :, ~self.logs].sum(axis=2)
+        offsets, factors, _ = run_values(
+            np.zeros(1), self.values[experiments], self.logs, self.relative
+        )
+        matches = decisions[:, :, None] == self.positions
+        return 1 + (matches * (factors - 1)[:, None]).sum(axis=2), (matches * offsets[:, None]).sum(
+            axis=2
+        )
 
     def in_runs(self, decisions: Floats) -> Floats:
         """The value of each random parameter, by experiment."""
-        means = decisions[self.positions]
-        return np.where(self.logs, means * np.exp(self.values * self.logs), means + self.values)
+        return run_values(decisions[self.positions], self.values, self.logs, self.relative).value
 
 
 class NoiseValues(NamedTuple):
@@ -35,3 +55,4 @@ class NoiseValues(NamedTuple):
 
     parameters: Floats  # the noise model's own, and then the variances between runs
     deviations: Floats  # by experiment and random parameter
+    relative: Mask  # which of them are shares of their mean

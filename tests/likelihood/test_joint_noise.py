@@ -253,3 +253,24 @@ def test_log_normal_needs_a_prediction_above_zero():
     assert list(blank(Below(0.001)).theta) == approx(list(fitted("log-normal").theta))
     with pytest.raises(DataError, match=r"where the model gives 0.*Below"):
         blank(0.001)
+
+
+def test_the_noise_of_reconciled_readings_cannot_be_estimated():
+    random, x = np.random.default_rng(0), np.linspace(1, 5, 20)
+    m = pyo.ConcreteModel()
+    m.slope, m.x = pyo.Var(initialize=1), pyo.Var(range(20), initialize=3)
+    m.y = pyo.Expression(range(20), rule=lambda m, i: m.slope * m.x[i])
+    pyestim.label_unknowns(m, m.slope)
+    for output, exact_values in ((m.x, x), (m.y, 2 * x)):
+        pyestim.label_outputs(m, output, pd.Series(random.normal(exact_values, 0.05)), 0.05)
+    for model in (noise.Known(), noise.Robust(noise.Relative())):
+        fit = pyestim.fit(pyestim.Experiment(m), noise=model)
+        assert abs(fit.theta["slope"] - 2) < 3 * fit.stderr()["slope"]
+    for model in (noise.Serial(), noise.Combined(), noise.Multiresponse()):
+        with pytest.raises(ArgumentError, match=r"leave x\[\*\] free"):
+            pyestim.fit(pyestim.Experiment(m), noise=model)
+
+
+def test_parmest_refuses_limits():
+    with pytest.raises(DataError, match=r"is a limit.*pyestim.fit"):
+        pyestim.parmest.Estimator(CASES["censored"].experiments(), obj_function="SSE")

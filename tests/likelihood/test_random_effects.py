@@ -197,3 +197,48 @@ def test_a_run_beyond_the_bounds_is_reported():
 def test_what_is_refused(pattern, experiments, arguments):
     with pytest.raises(ArgumentError, match=pattern):
         pyestim.fit(experiments, noise=noise.Constant(), **arguments)
+
+
+def test_a_random_factor_on_a_ridge_needs_no_reference_temperature():
+    draws, t = np.random.default_rng(0), np.linspace(0.5, 8, 8)
+    inverse = 1000 / np.linspace(310, 345, 8)
+    rates = 0.3 * np.exp(-7 * (inverse - inverse.mean())) * draws.normal(1, 0.15, 8)
+    data = np.exp(-np.outer(rates, t)) + draws.normal(0, 0.01, (8, 8))
+
+    def fit_about(centre):
+        def decay(m, x):
+            return pyo.exp(-m.A * pyo.exp(-m.E * (x[0] - centre)) * x[1])
+
+        start = {"A": 0.3 * np.exp(7 * (inverse.mean() - centre)), "E": 7}
+        conditions = ([(own, time) for time in t] for own in inverse)
+        return pyestim.fit(
+            [Curve(decay, start, *own) for own in zip(conditions, data, strict=True)], random="A"
+        )
+
+    plain, centred = fit_about(0.0), fit_about(inverse.mean())
+    assert plain.log_likelihood == approx(centred.log_likelihood, abs=1e-4)
+    assert plain.between_runs["A"] / plain.theta["A"] == approx(
+        centred.between_runs["A"] / centred.theta["A"], rel=1e-2
+    )
+    ends = [
+        own.intervals(m, names="E").iloc[0, 1:3]
+        for m in ("asymptotic", "profile")
+        for own in (plain, centred)
+    ]
+    assert np.array(ends[::2], float) == approx(np.array(ends[1::2], float), rel=0.01)
+    refits = plain.bootstrap(60, "parametric", seed=0)
+    assert not refits.failures and refits.theta["E"].std() == approx(plain.stderr()["E"], rel=0.3)
+    ours, theirs = (own.predict("y", 3)["prediction_stderr"] for own in (plain, centred))
+    assert list(ours) == approx(list(theirs), rel=0.01)
+
+
+def test_a_limit_on_the_runs_own_values_is_refused():
+    experiments = lines([1, 1.4, 0.7, 1.2], edit=lambda m: m.y[5].setub(8.5))
+    with pytest.raises(pyestim.FitError, match=r"own value of a.*local=True"):
+        pyestim.fit(experiments, random="a")
+
+
+def test_a_parameter_of_sigma_cannot_be_random():
+    experiments = CASES["formula"].experiments()
+    with pytest.raises(ArgumentError, match="share only sets σ"):
+        pyestim.fit(experiments, random="share")

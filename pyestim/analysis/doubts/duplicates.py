@@ -69,7 +69,8 @@ def _repeated(evidence: Evidence) -> Indices:
 def _derived(evidence: Evidence) -> tuple[str, str, Indices] | None:
     """Two outputs whose residuals are in proportion, and the measurements of the second."""
     data, (names, output) = evidence.estimate.data, evidence.outputs
-    if not 1 < len(names) <= _MOST_OUTPUTS:
+    # Reconciling an input with an output makes their residuals proportional.
+    if not 1 < len(names) <= _MOST_OUTPUTS or evidence.estimate.information.freedom:
         return None
     instants, instant = distinct(zip(data.experiment.tolist(), data.place, strict=True))
     table = np.full((len(names), len(instants)), -1)

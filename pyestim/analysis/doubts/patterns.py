@@ -154,14 +154,18 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
     np.add.at(weights, data.experiment, slopes**2)
     is_new = ~np.isin(estimate.names(shared), estimate.random_names)
     culprit = estimate.names(shared)[(ratio(pulls**2, weights).sum(axis=0) * is_new).argmax()]
+    j = estimate.variables.parameters.index(culprit)
+    in_logs = f", log_scale=[{culprit!r}]" * bool(
+        estimate.variables.lower[j] >= 0 and not estimate.variables.logs[j]
+    )
     farthest = data.experiments[gains.argmax()]
     return [
         Diagnostic(
             RUNS_DIFFER,
             f"The runs differ by more than their noise, most of all '{farthest}', as if each had "
             f"its own {culprit}. So {how_far_off(evidence, factors.clip(1))}.",
-            f"Fit with random={[*estimate.random_names, culprit]}, or find the condition that "
-            "the model lacks.",
+            f"Fit with random={[*estimate.random_names, culprit]}{in_logs}, or find the "
+            "condition that the model lacks.",
             estimate.names(factors >= MATTERS),
         )
     ]

@@ -1,0 +1,70 @@
+"""Refuses random parameters and noise models that make no sense for the compiled models."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from pyestim.arrays import Indices
+from pyestim.errors import ArgumentError, listing
+from pyestim.frontend.campaign import Campaign
+from pyestim.likelihood.likelihood import Likelihood
+
+
+def random_positions(campaign: Campaign, wanted: Any, linearize: bool) -> Indices:
+    """The positions of the parameters that vary between runs."""
+    variables, wanted = campaign.variables, () if wanted is None else wanted
+    if isinstance(wanted, bool):
+        wanted = variables.only_parameters().names if wanted else ()
+    positions = np.array(sorted(variables.choose(wanted, "random")), dtype=np.intp)
+    if len(positions) and (campaign.model.has_cost or linearize):
+        lack = "linearize=True" if linearize else "an objective that is no sum of squares"
+        raise ArgumentError(
+            f"random= needs the residuals of each run at its own values, so it cannot go with "
+            f"{lack}. Leave out one of the two."
+        )
+    for j, count in zip(positions, campaign.model.users_of(positions).sum(axis=0), strict=True):
+        if not variables.shared[j]:
+            raise ArgumentError(
+                f"random: {variables.names[j]} is local, so each experiment has its own already. "
+                "Label it without local=True to have those drawn about a common mean."
+            )
+        if count < 2:
+            raise ArgumentError(
+                f"random: {variables.names[j]} is in only one experiment, so nothing shows how it "
+                "varies between them. Give each run as an experiment of its own."
+            )
+    if len(positions) and campaign.data.has_formula.any():
+        of_sigma = campaign.model.only_in_formulas(campaign.model.first_guess(variables.start))
+        for j in positions[of_sigma[positions]]:
+            raise ArgumentError(
+                f"random: {variables.names[j]} only sets σ, and a random parameter must change the "
+                "predictions. For a σ of each run's own, label it with local=True."
+            )
+    return positions
+
+
+def require_estimable_noise(campaign: Campaign, likelihood: Likelihood) -> None:
+    """An output that is free at most of its readings can be matched exactly."""
+    joint, data = likelihood.joint, campaign.data
+    if joint is None or not any(group.n_free for group in campaign.model.groups):
+        return
+    noise, reconciled = joint.noise, Counter[str]()
+    for e, recording in enumerate(campaign.recordings):
+        free = set(map(id, campaign.free_variables(e)))
+        reconciled.update(r.output for r in recording.measured if id(r.expression) in free)
+    # One factor on all σ is safe, since the other outputs hold it up.
+    parts: list[tuple[Any, slice]] = [*noise.scales, *noise.mixers]
+    terms = [term for term, _ in parts if term.parameters]
+    own = (
+        t.rows for t in terms if not (getattr(t, "is_pooled", False) and len(t.rows) == len(data))
+    )
+    estimated, counts = {data.output[i] for rows in own for i in rows}, Counter(data.output)
+    if names := [
+        name for name in reconciled if name in estimated and 2 * reconciled[name] >= counts[name]
+    ]:
+        raise ArgumentError(
+            f"The constraints leave {listing(names)} free, so the fit could match those readings "
+            f"exactly, and {likelihood.noise._title()} would shrink their noise to nothing. Label "
+            "their σ and use Known, Relative or Robust; or fix them, if they are exact inputs."
+        )
