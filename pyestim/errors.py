@@ -9,9 +9,14 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from pyestim.encoding import printable
+
 
 class PyestimError(Exception):
     """The base of every error that pyestim raises."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class ModelError(PyestimError, ValueError):
@@ -50,6 +55,9 @@ class FitError(PyestimError, RuntimeError):
 
 class PyestimWarning(UserWarning):
     """The base of every warning that pyestim gives."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 def warn(message: str) -> None:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.information import RANK_TOLERANCE
-from pyestim.analysis.prediction import fitted_subject, predict
+from pyestim.analysis.prediction import predict
+from pyestim.analysis.subjects import fitted_subject
 from pyestim.arrays import Floats, ratio
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.horizon import Horizon, find_horizon

@@ -13,10 +13,11 @@ from pyestim.arrays import Floats, any_along
 from pyestim.errors import listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import floors_that_matter, unfixed_suspects
+from pyestim.frontend.unlabelled import used_but_unlabelled
 from pyestim.meshing.meshed import MeshedRecording
 from pyestim.optimize.ipopt import IN_PLAIN_WORDS
 from pyestim.optimize.solution import Status
-from pyestim.records import POOR_FIT, Diagnostic
+from pyestim.records import PARTLY_LABELLED, POOR_FIT, Diagnostic
 
 _UNFINISHED = 0.01  # standard errors that a Gauss-Newton step would still move the estimates
 _OVERSHOOT, _LARGE_OVERSHOOT = 1e-4, 1e-3  # of a trajectory's range; good data resolve the second
@@ -28,6 +29,7 @@ def diagnose(estimate: Estimate, stderr: Floats, campaign: Campaign) -> tuple[Di
     """All findings."""
     return (
         *_solver(estimate),
+        *_partly_labelled(campaign),
         *_free_variables(estimate, campaign),
         *undetermined(estimate, stderr),
         *_limits(estimate, campaign),
@@ -79,6 +81,20 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             "weights_unsettled",
             "Reweighting did not reach a fixed point, so the weights and errors are approximate.",
             "Give Power an exponent, or label the σ of the measurements.",
+        )
+
+
+def _partly_labelled(campaign: Campaign) -> Iterator[Diagnostic]:
+    found, variables = used_but_unlabelled(campaign), campaign.variables
+    for name, uses in found.items():
+        has_it = campaign.model.users_of(np.array([variables.parameters.index(name)]))
+        others = listing((f"'{experiment}'" for experiment, _ in uses), 4)
+        yield Diagnostic(
+            PARTLY_LABELLED,
+            f"{name} is an unknown of experiment '{variables.experiments[has_it.argmax()]}'. It is "
+            f"used but not labelled in {others}, which was fitted with {name} = {uses[0][1]:g}.",
+            "Label it there too, unless that value is meant.",
+            (name,),
         )
 
 

@@ -11,7 +11,7 @@ from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.hypotheses import report_better_optimum
 from pyestim.analysis.profile_mesh import confirmed_curves
 from pyestim.analysis.refits import batch_size, refit
-from pyestim.analysis.runner import Execution, run_in_batches
+from pyestim.analysis.runner import Execution, PartlyDone, run_in_batches
 from pyestim.analysis.tracing import Curve, Side, trace
 from pyestim.arrays import Floats, ratio
 from pyestim.errors import listing
@@ -21,6 +21,7 @@ from pyestim.results.base import with_columns
 from pyestim.results.profile import Profile, sided_intervals
 
 _STRIDE, _SMOOTH_STRIDE = 0.55, 0.1  # shares of q: two steps to an end, or ten for a curve
+_QUICK = 6000  # the `work` of the curves in one job
 _FIRST_STEP = 0.01  # of a parameter's size, where a custom objective gives no better scale
 
 
@@ -91,7 +92,9 @@ def better_optimum_on(estimate: Estimate, curves: Sequence[Curve]) -> pd.Series 
 
 def curves_at_once(estimate: Estimate) -> int:
     """How many curves to trace in one job. Each has two sides, and takes many rounds of refits."""
-    return max(batch_size(estimate) // 4, 1)
+    # They all end late, so Ctrl-C would lose them all. Only quick ones are traced in numbers.
+    most = max(_QUICK // estimate.objective.work, 1)
+    return int(np.clip(batch_size(estimate) // 4, 1, most))
 
 
 def first_scale(estimate: Estimate, j: int) -> float:
@@ -113,16 +116,26 @@ def trace_curves(shared: tuple[Estimate, Floats, bool], parameters: list[int]) -
         Side(j, sign, origin, q[j], first_scale(estimate, j), stride, (), smooth)
         for j, sign in ways
     ]
-    trace(estimate, sides)
-    curves = []
-    for low, high in zip(sides[::2], sides[1::2], strict=True):
-        points = np.array([*low.decisions, origin.point.decisions, *high.decisions])
-        values = np.array([*low.values, origin.value, *high.values])
-        order = np.lexsort((values, points[:, low.parameter]))
-        order = order[np.unique(points[order, low.parameter], return_index=True)[1]]
-        ends, statuses = (low.end, high.end), (low.status, high.status)
-        valleys = [side.valley for side in (low, high) if side.valley is not None]
-        released = refit(estimate, estimate.objective, valleys) if valleys else []
-        optima = tuple(solution for solution in released if solution.converged)
-        curves.append(Curve(low.parameter, values[order], points[order], ends, statuses, optima))
-    return curves
+    pairs = list(zip(sides[::2], sides[1::2], strict=True))
+    try:
+        trace(estimate, sides)
+        return [_curve(estimate, low, high, release=True) for low, high in pairs]
+    except KeyboardInterrupt:
+        done = (
+            (low, high) if low.is_finished and high.is_finished else None for low, high in pairs
+        )
+        raise PartlyDone([own and _curve(estimate, *own, release=False) for own in done]) from None
+
+
+def _curve(estimate: Estimate, low: Side, high: Side, release: bool) -> Curve:
+    """With `release`, any other valleys that it came into are followed to their bottom."""
+    origin = estimate.solution
+    points = np.array([*low.decisions, origin.point.decisions, *high.decisions])
+    values = np.array([*low.values, origin.value, *high.values])
+    order = np.lexsort((values, points[:, low.parameter]))
+    order = order[np.unique(points[order, low.parameter], return_index=True)[1]]
+    ends, statuses = (low.end, high.end), (low.status, high.status)
+    valleys = [side.valley for side in (low, high) if side.valley is not None and release]
+    released = refit(estimate, estimate.objective, valleys) if valleys else []
+    optima = tuple(solution for solution in released if solution.converged)
+    return Curve(low.parameter, values[order], points[order], ends, statuses, optima)

@@ -10,6 +10,7 @@ from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.refinement import fit_on
 from pyestim.analysis.tracing import Curve
 from pyestim.arrays import Floats
+from pyestim.errors import warn
 from pyestim.meshing.adaptation import MOST_EQUATIONS, Solved, halved_grids, solve_on
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
@@ -17,7 +18,7 @@ from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import GLANCE, REFIT
 from pyestim.optimize.search import minimise
-from pyestim.records import FAILED, FOUND, OPEN
+from pyestim.records import FAILED, FOUND, INTERRUPTED, OPEN
 
 _SAME_HEIGHT = 0.05  # of the root of the rise of S, so about that share of a standard error
 _MOST_HALVINGS = 3
@@ -34,20 +35,29 @@ def confirmed_curves(
     curves = trace(estimate)
     if not campaign.meshed or estimate.model.linearized_at or estimate.model.has_cost:
         return estimate, curves
-    for halvings in range(_MOST_HALVINGS + 1):
-        point = estimate.solution.point
-        finer = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
-        doubts = [
-            [not _holds(estimate, finer, c, side, q[c.parameter]) for side in (0, 1)]
-            for c in curves
-        ]
-        is_last = halvings == _MOST_HALVINGS or campaign.size > MOST_EQUATIONS // 4
-        if not np.any(doubts) or finer is None or is_last:
-            break
-        found = fit_on(estimate.objective, finer.campaign, finer.point, REFIT)
-        if not found.estimate.solution.converged:
-            break
-        estimate, campaign, curves = found.estimate, found.campaign, trace(found.estimate)
+    doubts = [[False, False] for _ in curves]
+    try:
+        for halvings in range(_MOST_HALVINGS + 1):
+            point = estimate.solution.point
+            finer = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
+            doubts = [
+                [not _holds(estimate, finer, c, side, q[c.parameter]) for side in (0, 1)]
+                for c in curves
+            ]
+            is_last = halvings == _MOST_HALVINGS or campaign.size > MOST_EQUATIONS // 4
+            is_last |= any(INTERRUPTED in curve.statuses for curve in curves)
+            if not np.any(doubts) or finer is None or is_last:
+                break
+            found = fit_on(estimate.objective, finer.campaign, finer.point, REFIT)
+            if not found.estimate.solution.converged:
+                break
+            again = trace(found.estimate)
+            if any(INTERRUPTED in curve.statuses for curve in again):
+                break
+            estimate, campaign, curves = found.estimate, found.campaign, again
+            doubts = [[False, False] for _ in curves]
+    except KeyboardInterrupt:
+        warn("Profiling was interrupted while its ends were being checked on a finer mesh.")
     return estimate, [_without(*pair) for pair in zip(curves, doubts, strict=True)]
 
 

@@ -1,26 +1,27 @@
 """Runs the jobs of a sweep, here or through joblib, with progress and a safe Ctrl-C."""
 
 import contextlib
-import os
-import pickle
 import sys
-import tempfile
-import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pyestim.errors import ArgumentError, warn
-from pyestim.optimize.threads import numerical_work
+from pyestim.analysis.workers import WorkersDiedError, do_job, in_parallel
+from pyestim.errors import ArgumentError, FitError, warn
 
 Shared = TypeVar("Shared")
 Found = TypeVar("Found")
 
 _PATIENCE = 2  # seconds of work before a progress bar appears unasked
 
-_loaded: dict[str, Any] = {}
+
+class PartlyDone(KeyboardInterrupt):
+    """Ctrl-C in a job that has finished some of its items. The others' `results` are None."""
+
+    def __init__(self, results: Sequence[Any] = ()) -> None:
+        self.results = results
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,14 @@ def run_in_batches(
 ) -> list[Found | None]:
     """A result for each item, from `work(shared, batch)` on consecutive slices of the items.
 
-    After Ctrl-C, the items that were not finished give None.
+    After Ctrl-C, or if workers keep dying, the items that were not finished give None.
     """
     jobs = [items[part.start : part.stop] for part in chunks(len(items), size)]
     results: list[Found | None] = [None] * len(items)
     if execution.n_jobs == 1 or len(jobs) == 1:
-        finished = (_do(work, shared, i, job) for i, job in enumerate(jobs))
+        finished = _in_turn(work, shared, jobs)
     else:
-        finished = _in_parallel(work, shared, jobs, execution.n_jobs)
+        finished = in_parallel(work, shared, jobs, execution.n_jobs)
     try:
         with contextlib.closing(finished), _progress_bar(execution, label, len(items)) as advance:
             for i, found in finished:
@@ -85,67 +86,23 @@ def run_in_batches(
         if not (done := sum(result is not None for result in results)):
             raise
         warn(f"{label} was interrupted. The result holds the {done} of {len(items)} that finished.")
+    except WorkersDiedError as error:
+        cause = f"{label}: its worker processes keep dying, as they do when memory runs out."
+        remedy = "Use fewer n_jobs; with n_jobs=1, a crash of the model shows its cause."
+        if not (done := sum(result is not None for result in results)):
+            raise FitError(f"{cause} {remedy}") from error.__cause__
+        warn(f"{cause} The result holds the {done} of {len(items)} that finished. {remedy}")
     return results
 
 
-@dataclass(frozen=True)
-class _Parcel:
-    """Shared data that a worker unpickles once, from bytes or from a file."""
-
-    token: str
-    content: bytes | str
-
-    def open(self) -> Any:
-        if self.token not in _loaded:
-            _loaded.clear()
-            if isinstance(self.content, bytes):
-                _loaded[self.token] = pickle.loads(self.content)
-            else:
-                with open(self.content, "rb") as file:
-                    _loaded[self.token] = pickle.load(file)
-        return _loaded[self.token]
-
-
-def _do(work: Callable[[Any, Any], Any], shared: Any, i: int, job: Any) -> tuple[int, Any]:
-    with numerical_work():
-        return i, work(shared.open() if isinstance(shared, _Parcel) else shared, job)
-
-
-def _in_parallel(work: Any, shared: Any, jobs: Sequence[Any], n_jobs: int) -> Any:
-    import joblib
-
-    backend = joblib.parallel.get_active_backend()[0]
-    streams = getattr(backend, "supports_return_generator", False)
-    with _delivered(shared, backend) as parcel:
-        parallel = joblib.Parallel(n_jobs, return_as="generator_unordered" if streams else "list")
-        yield from parallel(joblib.delayed(_do)(work, parcel, i, job) for i, job in enumerate(jobs))
-
-
-@contextlib.contextmanager
-def _delivered(shared: Any, backend: Any) -> Iterator[Any]:
-    """A stand-in for `shared` that is small enough to go with every job."""
-    import cloudpickle  # It sends functions from a notebook, such as external ones, by value.
-
-    kind, token = type(backend).__name__, uuid.uuid4().hex
-    if getattr(backend, "supports_sharedmem", False):
-        yield shared
-    elif kind == "DaskDistributedBackend":
-        # As a task's result, not scattered: the scheduler can then rebuild it if workers die.
-        future = backend.client.submit(
-            _Parcel, token, cloudpickle.dumps(shared), key=f"problem-{token}"
-        )
+def _in_turn(work: Any, shared: Any, jobs: Sequence[Any]) -> Generator[tuple[int, Any], None, None]:
+    for i, job in enumerate(jobs):
         try:
-            yield future
-        finally:
-            future.release()
-    elif kind in ("LokyBackend", "MultiprocessingBackend"):
-        with tempfile.TemporaryDirectory(prefix="pyestim-") as folder:
-            path = os.path.join(folder, "problem")
-            with open(path, "wb") as file:
-                cloudpickle.dump(shared, file)
-            yield _Parcel(token, path)
-    else:
-        yield _Parcel(token, cloudpickle.dumps(shared))
+            found = do_job(work, shared, i, job)
+        except PartlyDone as interruption:
+            yield i, interruption.results
+            raise KeyboardInterrupt from None
+        yield found
 
 
 @contextlib.contextmanager

@@ -62,6 +62,7 @@ class Side:
     stride: float  # the rise of τ to aim for in one step, as a share of q
     held: tuple[int, ...] = ()  # other parameters that stay as they are at the origin
     overshoot: bool = False  # go a little beyond the end, for a curve
+    is_finished: bool = False
     status: str = FAILED
     end: float = math.nan
     values: list[float] = field(default_factory=list)
@@ -80,6 +81,7 @@ def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
                 wanted[i] = search.send(answers[i])
             except StopIteration:
                 del searches[i]
+                sides[i].is_finished = True
         if wanted:
             held = [(sides[i].parameter, *sides[i].held) for i in wanted]
             values = [(v, *at.decisions[list(sides[i].held)]) for i, (v, at) in wanted.items()]

@@ -18,15 +18,17 @@ from pyestim.analysis.hypotheses import LikelihoodRatio, likelihood_ratio, objec
 from pyestim.analysis.identifiability import identifiability
 from pyestim.analysis.mesh_error import report_on_mesh
 from pyestim.analysis.nonlinearity import nonlinear_parameters
-from pyestim.analysis.prediction import fitted_subject, new_subject, predict
+from pyestim.analysis.prediction import predict
 from pyestim.analysis.profile import profile
 from pyestim.analysis.region import confidence_region
 from pyestim.analysis.runner import Execution, check_count, root_seed
+from pyestim.analysis.subjects import fitted_subject, new_subject
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.storage import write_fit
 from pyestim.arrays import Floats, Mask
 from pyestim.display.summary import fit_summary
 from pyestim.errors import ArgumentError, FitError, unknown_name, warn
+from pyestim.files import path_name
 from pyestim.frontend.targets import as_times
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
@@ -381,6 +383,7 @@ class Analyses(Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON for `pyestim.load`, replacing any old file in one step."""
+        path_name(path, "save")
         known = METHODS[1:] if self._live else self._covariances  # An older file may lack one.
         others = {method: self._covariance(method) for method in known}
         write_fit(path, self._snapshot, others, self._nonlinearity())

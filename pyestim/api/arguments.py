@@ -1,8 +1,9 @@
 """Checks the arguments of a fit once, and turns them into arrays."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyestim.api.noise_arguments import random_positions, require_estimable_nois
 from pyestim.arrays import Floats, Indices
 from pyestim.errors import ArgumentError, DataError, listing, unknown_name, warn
 from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.units import in_units_of, is_collection, shown
 from pyestim.likelihood.independent import default_noise
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.noise_model import NoiseModel, record_noise, uses_labels
@@ -88,7 +90,7 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
             "The objective is a constant. Return an expression of the model's variables."
         )
     random = random_positions(campaign, given.random, given.linearize)
-    variables = _variables(campaign.variables, given, random)
+    variables = _variables(campaign, given, random)
     effects = RandomEffects([variables.names[j] for j in random], random, variables.logs[random])
     noise, prior = _noise(data, given.noise)._for_data(data), _prior(variables, given.prior)
     likelihood = Likelihood.before_fitting(noise, data, effects)
@@ -101,11 +103,16 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
     return objective, _record(objective, prior, given)
 
 
-def _variables(variables: Variables, given: Arguments, random: Indices) -> Variables:
+def _variables(campaign: Campaign, given: Arguments, random: Indices) -> Variables:
     """The models' own variables, with what the arguments say of them."""
+    variables = campaign.variables
+
+    def number(value: Any, where: str, j: int) -> float:
+        return finite_number(value, where, variables.names[j], partial(campaign.component, j))
+
     start, lower, upper = variables.start, variables.lower.copy(), variables.upper.copy()
     for j, pair in _by_parameter(variables, given.bounds, "bounds"):
-        lower[j], upper[j] = _bounds(pair, variables.names[j])
+        lower[j], upper[j] = _bounds(pair, variables.names[j], partial(campaign.component, j))
     logs = np.zeros(len(variables), dtype=bool)
     if given.log_scale is not False and given.log_scale is not None:
         logs[
@@ -114,9 +121,9 @@ def _variables(variables: Variables, given: Arguments, random: Indices) -> Varia
 
     start = np.clip(start, lower, upper)
     fixed = _by_parameter(variables, given.fixed, "fixed")
-    held = {j: finite_number(value, "fixed", variables.names[j]) for j, value in fixed}
+    held = {j: number(value, "fixed", j) for j, value in fixed}
     for j, value in _by_parameter(variables, given.start, "start"):
-        start[j] = finite_number(value, "start", variables.names[j])
+        start[j] = number(value, "start", j)
         if j not in held and not lower[j] <= start[j] <= upper[j]:
             raise ArgumentError(
                 f"start: {variables.names[j]} = {start[j]:g} is outside its bounds, ({lower[j]:g}, "
@@ -147,26 +154,25 @@ def _by_parameter(variables: Variables, given: Any, where: str) -> Iterator[tupl
         yield from ((j, value) for j in positions)
 
 
-def finite_number(value: Any, where: str, name: str) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
+def finite_number(value: Any, where: str, name: str, component: Callable[[], Any]) -> float:
+    """In the units of the component, which is looked up only for a value that may have some."""
+    number = in_units_of(value, component, f"{where}: {name}")
     if not math.isfinite(number):
-        raise ArgumentError(f"{where}: {name} is {value!r}. Give a finite number.")
+        raise ArgumentError(f"{where}: {name} is {shown(value)}. Give a finite number.")
     return number
 
 
-def _bounds(pair: Any, name: str) -> tuple[float, float]:
-    try:
-        low, high = pair
-        lower = -math.inf if low is None else float(low)
-        upper = math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        lower = upper = math.nan
+def _bounds(pair: Any, name: str, component: Callable[[], Any]) -> tuple[float, float]:
+    lower = upper = math.nan
+    if is_pair := is_collection(pair) and len(pair := tuple(pair)) == 2:
+        lower, upper = (
+            none if own is None else in_units_of(own, component, f"bounds: {name}")
+            for own, none in zip(pair, (-math.inf, math.inf), strict=True)
+        )
     if not (lower <= upper and lower < math.inf and upper > -math.inf):
+        given = f"({', '.join(map(shown, pair))})" if is_pair else shown(pair)
         raise ArgumentError(
-            f"bounds: {name} has {pair!r}. Give (lower, upper) with lower <= upper, and None for "
+            f"bounds: {name} has {given}. Give (lower, upper) with lower <= upper, and None for "
             "a side without a bound."
         )
     return lower, upper

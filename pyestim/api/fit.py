@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyestim.api.analyses import Analyses
+from pyestim.files import path_name
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
 
@@ -52,6 +53,7 @@ class Fit(Analyses):
         """
         from pyestim.api.report import write_report
 
+        path_name(path, "report")  # before any long work
         if profile is True:
             profile = self.profile()
         if isinstance(bootstrap, int | np.integer) and bootstrap:

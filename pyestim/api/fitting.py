@@ -37,7 +37,9 @@ from pyestim.optimize.joint_search import rough_objective
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import FIRST_FIT, ONE_START, Effort
 from pyestim.optimize.threads import numerical_work
-from pyestim.records import DOUBTS
+from pyestim.records import DOUBTS, PARTLY_LABELLED
+
+_MOST_NAMED = 5
 
 
 def fit(
@@ -221,6 +223,8 @@ class Setup:
 
 def _doubted(result: Fit) -> Fit:
     """Give one warning for all the ways in which the data contradict what the errors assume."""
+    if partly := [str(own) for own in result.diagnostics if own.kind == PARTLY_LABELLED]:
+        warn(" ".join(partly[:_MOST_NAMED]))  # It comes first, since it may be the cause.
     doubts = [str(finding) for finding in result.diagnostics if finding.kind in DOUBTS]
     if doubts and not result._snapshot.has_mesh_error:  # That has been warned of, and comes first.
         warn(" ".join(["The standard errors are in doubt.", *doubts]))

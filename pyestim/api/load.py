@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ def load(
     experiments: Any = None,
     *,
     objective: Callable[[Any], Any] | None = None,
+    max_bytes: float = 250_000_000,
 ) -> Fit:
     """Open a fit that `Fit.save` wrote.
 
@@ -43,8 +45,11 @@ def load(
         experiments: Those that were fitted. With them, the fit can also profile, bootstrap and
             predict. They are checked against the file.
         objective: The custom objective, if the fit had one and `experiments` are given.
+        max_bytes: A larger file is refused before it is read.
     """
-    snapshot, others, nonlinear = read_fit(path)
+    if not (isinstance(max_bytes, Real) and max_bytes > 0):
+        raise ArgumentError(f"load: max_bytes is {max_bytes!r}. Give a positive number.")
+    snapshot, others, nonlinear = read_fit(path, max_bytes)
     if experiments is None:
         return Fit(snapshot, None, others, [nonlinear])
     if bool(snapshot.settings["objective"]) != (objective is not None):

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyomo.dae import DerivativeVar
 
-from pyestim.analysis.prediction import evaluate, prediction_frame, solved_subject
+from pyestim.analysis.prediction import prediction_frame
+from pyestim.analysis.subjects import evaluate, solved_subject
 from pyestim.api.arguments import check_mesh_argument, finite_number
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.arrays import Floats
@@ -79,8 +81,15 @@ def _parameters(name: str, labeled: LabeledModel, theta: Any) -> tuple[list[Any]
         if (found := find_component(own, labeled.model)) is None:
             raise unknown_name("parameter", key, [u.name for u in labeled.unknowns], "theta")
         for element in unknown_elements(found):
-            values[id(element)] = (element, finite_number(value, "theta", own))
+            values[id(element)] = (
+                element,
+                finite_number(value, "theta", own, partial(_itself, element)),
+            )
     for component, value in values.values():
         if math.isnan(value):
             raise ArgumentError(f"simulate: {component.name} has no value. Give it one in theta=.")
     return [c for c, _ in values.values()], np.array([v for _, v in values.values()], dtype=float)
+
+
+def _itself(component: Any) -> Any:
+    return component

@@ -18,7 +18,7 @@ import numpy as np
 from pyestim.api.migrations import MIGRATIONS
 from pyestim.arrays import Floats, Mask
 from pyestim.errors import DataError
-from pyestim.files import write_atomically
+from pyestim.files import path_name, write_atomically
 from pyestim.likelihood.noise_model import describe_joint_noise, describe_noise, recorded_noise
 from pyestim.records import (
     Diagnostic,
@@ -29,6 +29,7 @@ from pyestim.records import (
 )
 
 FORMAT, VERSION = "pyestim.fit", 4
+_CHUNK = 1 << 22
 
 Covariances = dict[str, tuple[Floats, str]]
 
@@ -102,14 +103,12 @@ def write_fit(
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def read_fit(path: str | os.PathLike[str]) -> tuple[Snapshot, Covariances, Mask]:
+def read_fit(path: str | os.PathLike[str], max_bytes: float) -> tuple[Snapshot, Covariances, Mask]:
     """What `write_fit` wrote."""
-    name = os.fspath(path)
+    name = path_name(path, "load")
+    content = _read_bytes(name, max_bytes)
     try:
-        with open(os.path.expanduser(name), "rb") as file:
-            document = json.loads(file.read())
-    except OSError as error:
-        raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
+        document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise _damaged(name, f"it is not valid JSON ({error})") from None
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
@@ -130,6 +129,24 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Snapshot, Covariances, Mask]
         return _decode(document)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(name, f"a part is missing or malformed ({error!r})") from None
+
+
+def _read_bytes(name: str, max_bytes: float) -> bytearray:
+    content = bytearray()
+    try:
+        with open(os.path.expanduser(name), "rb") as file:
+            size = os.fstat(file.fileno()).st_size  # A pipe or a device has none.
+            while size <= max_bytes and (chunk := file.read(_CHUNK)):
+                content += chunk
+                size = max(size, len(content))
+    except OSError as error:
+        raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
+    if size > max_bytes:
+        raise DataError(
+            f"{name} is too large: load takes up to {max_bytes / 1e6:g} MB. If it is a saved fit, "
+            "allow more with max_bytes=; opening it takes about ten times its size in memory."
+        )
+    return content
 
 
 def _damaged(name: str, reason: str) -> DataError:

@@ -1,8 +1,6 @@
 """The user's experiments once compiled, and the way back from arrays to their Pyomo models."""
 
-import io
 import pickle
-import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -14,6 +12,7 @@ from pyestim.frontend.naming import plain_name
 from pyestim.frontend.recording import Recording
 from pyestim.model.anchors import anchored
 from pyestim.model.model import Model, Point
+from pyestim.pickling import by_value
 from pyestim.records import Data, Variables
 
 AnyCampaign = TypeVar("AnyCampaign", bound="Campaign")
@@ -29,17 +28,7 @@ class Campaign:
     recordings: list[Recording]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle  # Models keep their rules, which are often lambdas.
-
-        class Pickler(cloudpickle.Pickler):
-            def reducer_override(self, thing: Any) -> Any:
-                # A Var refers weakly to its DerivativeVar, and Pyomo does not pickle that.
-                if type(thing) is weakref.ref and (target := thing()) is not None:
-                    return weakref.ref, (target,)
-                return super().reducer_override(thing)
-
-        Pickler(content := io.BytesIO()).dump(vars(self))
-        return _unpickle, (type(self), content.getvalue())
+        return _unpickle, (type(self), by_value(vars(self)))
 
     def following(self: AnyCampaign, model: Model) -> AnyCampaign:
         """With the values that random parameters have in each run of another model."""
@@ -60,6 +49,15 @@ class Campaign:
         z = group.system.as_in_run(np.concatenate(own)[None], np.array([row]))
         values[group.system.column_order] = z[0]
         return values
+
+    def component(self, parameter: int) -> Any:
+        """A parameter's Var or Param, in a model that gives it units if any does."""
+        found = [
+            self.recordings[group.experiments[row]].labeled.unknowns[column]
+            for group in self.model.groups
+            for row, column in np.argwhere(group.decisions == parameter)
+        ]
+        return max(found, key=lambda unknown: bool(unknown.unit)).component
 
     def free_variables(self, experiment: int) -> list[Any]:
         """The variables that the constraints leave free, in the order of the decisions."""

@@ -89,6 +89,10 @@ class Tape:
         self.held.append((variable, value))
         return True
 
+    def substitute(self, variable: Any, expression: Any) -> None:
+        """Have an expression stand for a variable that has not been recorded yet."""
+        self._known[id(variable)] = self.record(expression)
+
     def record(self, expression: Any) -> Ref:
         """Add an expression. Subexpressions seen before, named or not, are not walked again."""
         self._roots.append(expression)

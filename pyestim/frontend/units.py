@@ -1,7 +1,7 @@
 """Units of components, and measurements that come with units."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -14,7 +14,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pyestim.censored import Censored, censored
-from pyestim.errors import DataError
+from pyestim.errors import ArgumentError, DataError
 
 # Pint's conversion errors are TypeErrors; importing pint to name them would slow every start.
 _UNIT_ERRORS = (UnitsError, TypeError)
@@ -141,3 +141,24 @@ def converted(value: Any, component: Any, what: str) -> Any:
             f"converted to the component's units ({unit_text(component) or 'none'}). Correct the "
             "units of one of them, or give a plain number."
         ) from error
+
+
+def in_units_of(value: Any, component: Callable[[], Any], what: str) -> float:
+    """An argument as a number in a component's units; NaN if it is no number."""
+    if not isinstance(value, NumericValue):
+        try:
+            return float(value)
+        except (TypeError, ValueError):
+            return math.nan
+    try:
+        return _convert(value, component(), "")
+    except DataError:
+        raise ArgumentError(
+            f"{what} is given as {value}, which cannot be converted to its own units "
+            f"({unit_text(component()) or 'none'}). Correct the units, or give a plain number."
+        ) from None
+
+
+def shown(value: Any) -> str:
+    """For a message. The `repr` of a Pyomo expression is only an address."""
+    return str(value) if isinstance(value, NumericValue) else repr(value)

@@ -1,19 +1,19 @@
 """External functions, as picklable objects that give a value, a gradient and a Hessian."""
 
 import contextlib
-import ctypes
 import functools
-import os
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.external import _AMPLEXPORTS, _ARGLIST, ExternalFunction
 
 from pyestim.arrays import Floats
 from pyestim.differences import difference
 from pyestim.errors import ModelError
+from pyestim.model.ampl_library import library_function
+from pyestim.pickling import by_value
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances truncation against round-off
 _VISIBLE = 1e-7  # a relative change that leaves nine digits above the round-off
@@ -37,6 +37,9 @@ class External:
         # By identity, because a callable object need not be hashable.
         owners = tuple(id(getattr(c, "__self__", c)) for c in self.callbacks)
         return hash((self.name, self.arguments, self.fixed, self.library, owners))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (by_value(vars(self)),)
 
     def expand(self, point: Floats, order: int) -> Floats:
         """The value, gradient and flattened Hessian; zero beyond `order`, NaN off the domain."""
@@ -69,7 +72,7 @@ class External:
         fixed = list(self.fixed)
         function, gradient, hessian, combined = self.callbacks
         if self.library is not None:
-            f, g, h = _load(*self.library)(args, order, fixed)
+            f, g, h = library_function(*self.library)(args, order, fixed)
         elif combined is not None:
             f, g, h = combined(args, order, fixed)
         else:
@@ -140,58 +143,9 @@ def describe_external(function: Any, operands: list[Any]) -> External:
         callbacks = (function._fcn, function._grad, function._hess, function._fgh)
         return External(function.local_name, arguments, fixed, callbacks=callbacks)
     library = (function._library, function._function)
-    _load(*library)
+    library_function(*library).check_arguments(arguments)
     return External(function.local_name, arguments, fixed, library=library)
 
 
-class _LibraryFunction:
-    """A function of an AMPL library, loaded by Pyomo and called with Pyomo's C structures.
-
-    Pyomo's own call withholds the function's `funcinfo` and ignores the errors that it reports.
-    """
-
-    def __init__(self, loaded: Any, name: str) -> None:
-        self._loaded = loaded  # keeps the library open
-        self._function, _, _, self._info, _ = loaded._known_functions[name]
-        self._scratch: list[Any] = []
-        self._allocate = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
-            self._temporary_memory
-        )
-        # With these a library writes its error messages.
-        self._services = services = _AMPLEXPORTS()
-        services.Tempmem = ctypes.cast(self._allocate, ctypes.c_void_p)
-        for field in ("SprintF", "SnprintF", "VsprintF", "VsnprintF") if os.name == "posix" else ():
-            routine = getattr(ctypes.CDLL(None), field.lower())
-            setattr(services, field, ctypes.cast(routine, ctypes.c_void_p))
-
-    def _temporary_memory(self, _: int, size: int) -> int:
-        self._scratch.append(ctypes.create_string_buffer(size))
-        return ctypes.addressof(self._scratch[-1])
-
-    def __call__(self, args: list[Any], order: int, fixed: list[bool]) -> tuple[float, Any, Any]:
-        call = _ARGLIST(args, order, fixed)
-        call.funcinfo, call.AE = self._info, ctypes.addressof(self._services)
-        value, failed = self._function(ctypes.byref(call)), call.Errmsg is not None
-        self._scratch.clear()
-        if failed:
-            raise ArithmeticError
-        gradient = call.derivs[: call.nr] if order >= 1 else None
-        return value, gradient, call.hes[: call.nr * (call.nr + 1) // 2] if order >= 2 else None
-
-
-@functools.cache
-def _load(library: str, function: str) -> _LibraryFunction:
-    try:
-        loaded = ExternalFunction(library=library, function=function)
-        loaded.load_library()
-    except (OSError, AttributeError, TypeError) as error:
-        raise ModelError(
-            f"the library {library!r} of the external function {function!r} cannot be loaded "
-            f"({error}). Check its path; for IDAES's libraries, run `idaes get-extensions`."
-        ) from error
-    if function not in loaded._known_functions:
-        raise ModelError(
-            f"the library {library!r} has no function {function!r}. Use one of "
-            f"{', '.join(loaded._known_functions)}."
-        )
-    return _LibraryFunction(loaded, function)
+def _unpickle(content: bytes) -> External:
+    return External(**pickle.loads(content))

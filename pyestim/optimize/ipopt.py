@@ -12,6 +12,7 @@ import numpy as np
 
 from pyestim.arrays import Floats, Indices, sum_by
 from pyestim.errors import ArgumentError, warn
+from pyestim.interrupts import watching_signals
 
 HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
 # Options of the executable's AMPL front end, with their equivalents in IPOPT itself.
@@ -138,14 +139,23 @@ def run_ipopt(
     multipliers: tuple[Floats, Floats] | None = None,
 ) -> IpoptResult:
     """Solve from `start`, and from the multipliers of rows and bounds if they are given."""
-    n, m = len(start), len(program.row_lower)
+    with watching_signals(hold=True) as raised:
+        chosen = ipopt_options(options, verbose)
+        solver, _callbacks = _solver_for(program, len(start), scales, chosen, raised)
+        return call_solver(solver, program, start, scales, options, multipliers)
+
+
+def _solver_for(
+    program: Program, n: int, scales: Scales, options: dict[str, Any], raised: list[BaseException]
+) -> tuple[Any, list[_Callback]]:
+    """The callbacks must outlive the solve. They end it soon once anything has been `raised`."""
+    m = len(program.row_lower)
     unit, row_unit, f_unit = scales.variables, scales.rows, scales.objective
     (rows, columns), (first, second) = program.jacobian_pattern, program.hessian_pattern
     jacobian_shape, jacobian_entry = _compress(rows, columns, m, n)
     upper_half = (np.minimum(first, second), np.maximum(first, second))
     hessian_shape, hessian_entry = _compress(*upper_half, n, n)
     jacobian_unit, hessian_unit = unit[columns] / row_unit[rows], unit[first] * unit[second]
-    raised: list[BaseException] = []
 
     @functools.lru_cache(maxsize=1)
     def values(key: bytes) -> tuple[float, Floats]:
@@ -187,12 +197,7 @@ def run_ipopt(
     }
     x = ca.MX.sym("x", n)
     f, g = both(x)
-    solver = make_solver({"x": x, "f": f, "g": g}, settings, ipopt_options(options, verbose))
-    try:
-        return call_solver(solver, program, start, scales, options, multipliers)
-    finally:
-        if raised:
-            raise raised[0]
+    return make_solver({"x": x, "f": f, "g": g}, settings, options), [both, *settings.values()]
 
 
 def call_solver(

@@ -55,7 +55,24 @@ def built_in_covariance(study: Study, method: CovarianceMethod, step: float) -> 
         if sigma is None:
             sigma = np.full(len(study.data), math.sqrt(study.estimate.sse / dof))
         differenced = method is CovarianceMethod.finite_difference
-        return _labelled(study, _inverse_information(study, sigma, step if differenced else None))
+        prior = _prior_root(study, sigma) if sigma.all() else np.empty(0)
+        return _labelled(
+            study, _inverse_information(study, sigma, step if differenced else None, prior)
+        )
+
+
+def covariance_at(
+    study: Study, step: float | None, variance: float | None, prior: Floats
+) -> pd.DataFrame:
+    """The inverse of JᵀJ/σ² plus `prior`. Without a `step`, J is exact."""
+    if (sigma := _labelled_sigma(study)) is None:
+        if variance is None:
+            raise BadArgumentError(
+                f"No σ is labelled in {ERRORS}. Give their square as estimated_var."
+            )
+        sigma = np.full(len(study.data), math.sqrt(variance))
+    with study.setup.computing():
+        return _labelled(study, _inverse_information(study, sigma, step, matrix_root(prior)))
 
 
 def objective_covariance(study: Study, data_points: int) -> pd.DataFrame:
@@ -124,7 +141,8 @@ def _objective_variance(study: Study, dof: int) -> float:
 
 
 def _report_doubts(study: Study) -> None:
-    if found := [str(d) for d in study.fit.diagnostics if d.kind in _DOUBTS]:
+    diagnostics = study.fit.diagnostics if study.is_optimum else ()
+    if found := [str(d) for d in diagnostics if d.kind in _DOUBTS]:
         study.warn_once(
             "diagnostics",
             f"This covariance is in doubt. {' '.join(found)} See estimator.fit.diagnostics, and "
@@ -151,7 +169,7 @@ def _inverse_hessian(study: Study) -> Floats:
     return matrix
 
 
-def _inverse_information(study: Study, sigma: Floats, step: float | None) -> Floats:
+def _inverse_information(study: Study, sigma: Floats, step: float | None, prior: Floats) -> Floats:
     """The inverse of JᵀJ/σ² and the prior's part, along the directions that they determine."""
     information = study.stable_estimate.information
     jacobian = information.jacobian
@@ -166,7 +184,7 @@ def _inverse_information(study: Study, sigma: Floats, step: float | None) -> Flo
         return information.finish(np.zeros((len(basis), len(basis))))
     if step is not None:
         jacobian = _differences(study, step, np.linalg.norm(basis, axis=1) > 0)
-    stacked = np.vstack([jacobian / sigma[:, None], _prior_root(study, sigma)])
+    stacked = np.vstack([jacobian / sigma[:, None], prior])
     root = basis @ np.linalg.pinv(stacked @ basis)
     return information.finish(root @ root.T)
 

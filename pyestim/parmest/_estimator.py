@@ -63,6 +63,7 @@ class Estimator:
     _compiled: Compiled | None
     _current: Study | None
     _extensive: Any
+    _assigned: Any  # what `estimated_theta` shows, which scripts may change
 
     @_or_older_interface
     def __init__(
@@ -143,7 +144,7 @@ class Estimator:
         compiled, choices, current = self._compile(), self._choices(), self._current
         if current is None or current.compiled is not compiled or current.choices != choices:
             current = self._current = Study(compiled, choices)
-            self._extensive = None
+            self._extensive = self._assigned = None
         return current
 
     @property
@@ -153,11 +154,20 @@ class Estimator:
 
     @property
     def ef_instance(self) -> Any:
-        """All experiments as one Pyomo model, loaded with the estimates. Built on first use."""
-        study = self._study()
+        """All experiments as one Pyomo model, loaded with the estimates. It exists after a fit."""
+        if not (study := self._study()).has_run:
+            raise AttributeError("ef_instance exists once theta_est() has been called.")
         if self._extensive is None:
             self._extensive = extensive_form(study, self._older)
         return self._extensive
+
+    @property
+    def parmest_model(self) -> Any:
+        """The last experiment's model, loaded with the estimates. It exists after a fit."""
+        if not (study := self._study()).has_run:
+            raise AttributeError("parmest_model exists once theta_est() has been called.")
+        last, point = study.compiled.size - 1, study.estimate.solution.point
+        return study.campaign.copy_of_model(last, point)[0]
 
     @property
     def estimator_theta_names(self) -> list[str]:
@@ -171,9 +181,17 @@ class Estimator:
 
     @property
     def estimated_theta(self) -> dict[str, float]:
-        """The estimates from all the data."""
-        theta = self._study().estimate.theta.tolist()
-        return dict(zip(self.estimator_theta_names, theta, strict=True))
+        """The estimates from all the data. If others are assigned, `cov_est` uses those."""
+        study = self._study()
+        if self._assigned is None:
+            theta = study.estimate.theta.tolist()
+            self._assigned = dict(zip(self.estimator_theta_names, theta, strict=True))
+        return self._assigned
+
+    @estimated_theta.setter
+    def estimated_theta(self, values: Any) -> None:
+        self._study()  # A new one would forget them.
+        self._assigned = values
 
     @property
     def obj_value(self) -> float:
@@ -210,7 +228,7 @@ class Estimator:
         wanted = checks.sequence(given, "return_values", "names")
         flag(calc_cov, "calc_cov")
         data_points = whole_number(cov_n, "cov_n", 1) if calc_cov else 0
-        study = self._study()
+        study, self._assigned = self._study(), None
         results = [self.obj_value, Theta(self.estimated_theta, dtype=float)]
         if self.diagnostic_mode:
             print(study.fit)
@@ -234,7 +252,11 @@ class Estimator:
         require(isinstance(solver, str), "solver", solver, 'a string, such as "ipopt"')
         valid = isinstance(step, float | np.floating) and 0 < abs(step) < math.inf
         require(valid, "step", step, "a float, such as 1e-3")
-        return built_in_covariance(self._study(), chosen, float(step))
+        study = self._study()
+        # As in parmest, the reduced Hessian is that of the optimum.
+        if self._assigned is not None and chosen is not CovarianceMethod.reduced_hessian:
+            study = study.at(self._assigned, "estimated_theta")
+        return built_in_covariance(study, chosen, float(step))
 
     def _draw(
         self, size: int, count: int | None, replacement: bool, among: int | None = None

@@ -64,9 +64,11 @@ def extensive_form(study: Study, older: bool) -> Any:
         for e, block in enumerate(blocks):
             _add_costs(study, e, block, model.parmest_theta)
             model.exp_scenarios[e].transfer_attributes_from(block)
+            vars(model)[f"Scenario{e}"] = model.exp_scenarios[e]  # its name up to Pyomo 6.9
     sense = pyo.minimize if study.factor > 0 else pyo.maximize
     objective = pyo.Objective(expr=study.factor / size * (total + study.offset), sense=sense)
     model.add_component("EF_Obj" if older else "Obj", objective)
+    vars(model).setdefault("EF_Obj", objective)
     return model
 
 

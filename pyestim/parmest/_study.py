@@ -4,10 +4,13 @@ parmest minimises the mean over n experiments of a cost and a penalty. The core 
 penalty, so here the penalty counts n times, and parmest's objective is `factor`/n of the total.
 """
 
+from __future__ import annotations
+
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,17 +19,18 @@ import pandas as pd
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.refits import batch_size
 from pyestim.analysis.runner import Execution, run_in_batches
-from pyestim.api.arguments import Arguments
+from pyestim.api.arguments import Arguments, finite_number
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import set_up_compiled
 from pyestim.arrays import Floats
-from pyestim.errors import warn
+from pyestim.errors import FitError, listing, warn
 from pyestim.likelihood.prior import Prior
 from pyestim.likelihood.terms import PriorTerm
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import REFIT
 from pyestim.optimize.search import minimise
 from pyestim.optimize.solution import Solution, Status
+from pyestim.parmest._checks import BadArgumentError
 from pyestim.parmest._compiled import Compiled
 from pyestim.parmest._objectives import ObjectiveType, as_function
 from pyestim.parmest._regularization import Regularization, matrix_root
@@ -56,6 +60,7 @@ class Study:
             verbose=choices.verbose,
         )
         self._told: set[str] = set()
+        self.is_optimum = True  # as against values that a script has assigned
 
         # The share of w·δᵀFδ in each experiment's cost, the matrix w·F, and each one's reference.
         self.share = 0.5 if compiled.objective is ObjectiveType.SSE_weighted else 1.0
@@ -97,6 +102,36 @@ class Study:
         """The objective on parmest's scale."""
         return float(self.factor * (solution.value + self.offset) / self.compiled.size)
 
+    @property
+    def has_run(self) -> bool:
+        return "attempt" in vars(self)
+
+    def at(self, theta: Any, where: str) -> Study:
+        """As if these values of the parameters were the estimates."""
+        names = self.variables.parameters
+        if not isinstance(theta, Mapping | pd.Series) or any(name not in theta for name in names):
+            raise BadArgumentError(f"{where} must have a value for each of {listing(names)}.")
+        pairs = enumerate(names)
+        values = np.array(
+            [
+                finite_number(theta[n], where, n, partial(self.campaign.component, j))
+                for j, n in pairs
+            ]
+        )
+        is_fitted = self.has_run and self.attempt.solution.converged
+        if is_fitted and np.array_equal(values, self.attempt.theta):
+            return self
+        (found,) = self.hold(values[None], self.attempt if is_fitted else None)
+        if found is None or not found.converged:
+            raise FitError(
+                f"The models cannot be solved at {where}, {dict(theta)}. Give other values."
+            )
+        other = copy.copy(self)
+        vars(other).pop("fit", None)
+        other.attempt = other._stable = Estimate(self.setup.objective, found)
+        other.is_optimum = False
+        return other
+
     @cached_property
     def attempt(self) -> Estimate:
         """Where the solver ended, whether or not at an optimum."""
@@ -109,11 +144,12 @@ class Study:
     @property
     def stable_estimate(self) -> Estimate:
         """The optimum with anchors if it is unstable, which its covariance needs."""
-        self.setup.require_optimum(self.attempt, self.setup.start)
-        return self._stable
+        return self.estimate and self._stable
 
     @property
     def estimate(self) -> Estimate:
+        if not self.is_optimum:
+            return self.attempt
         return self.setup.require_optimum(self.attempt, self.setup.start)
 
     @cached_property

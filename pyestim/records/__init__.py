@@ -16,6 +16,7 @@ from pyestim.records.findings import (
     OPEN,
     OUTLIER,
     OUTPUTS_DIFFER,
+    PARTLY_LABELLED,
     POOR_FIT,
     POOR_LINEARISATION,
     RUNS_DIFFER,

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from pyestim.encoding import printable
+
 ESTIMATED, FIXED, AT_BOUND, UNDETERMINED = "estimated", "fixed", "at bound", "not identifiable"
 OK, INTERRUPTED = "ok", "interrupted"
-ILL_CONDITIONED = "ill_conditioned"
+ILL_CONDITIONED, PARTLY_LABELLED = "ill_conditioned", "partly_labelled"
 # The kinds of finding in which the data contradict what the errors assume.
 SERIAL, LACK_OF_FIT, SCATTER, OUTPUTS_DIFFER = (
     "serial_correlation",
@@ -21,7 +23,7 @@ DOUBTS = (
 FOUND, OPEN, FAILED = "found", "open", "failed"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Diagnostic:
     """One finding about a fit.
 
@@ -40,4 +42,8 @@ class Diagnostic:
     severity: str = "warning"
 
     def __str__(self) -> str:
-        return f"{self.message} {self.remedy}".strip()
+        return printable(f"{self.message} {self.remedy}".strip())
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return printable(f"Diagnostic({given})")

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from pyestim.encoding import printable
+
 _WIDTH = 88
 _MOST_ROWS = 60
 
@@ -66,12 +68,12 @@ def _wrapped(text: str, first: str = "", rest: str = "") -> str:
     wrapper = textwrap.TextWrapper(
         _WIDTH, first, rest, break_long_words=False, break_on_hyphens=False
     )
-    return wrapper.fill(text)
+    return wrapper.fill(printable(text))
 
 
 def _text_table(table: Table) -> str:
     given = [table.header, *table.rows] if table.header else table.rows
-    lines = [[re.sub(r"\s", " ", cell) for cell in line] for line in given]
+    lines = [[re.sub(r"\s", " ", printable(cell)) for cell in line] for line in given]
     widths = [max(map(_columns, column)) for column in zip(*lines, strict=True)]
     if table.header:
         lines.insert(1, ["-" * width for width in widths])

@@ -9,9 +9,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyestim.arrays import Floats, Indices, sum_by
+from pyestim.compat.plugin.presolve import presolve
 from pyestim.errors import ModelError, listing
 from pyestim.frontend.contents import refuse_if_unsupported
-from pyestim.frontend.rows import pin_assignments, read_variables, record_constraints
+from pyestim.frontend.rows import Rows, read_variables, record_constraints
 from pyestim.frontend.tape import Tape
 from pyestim.model.partition import incidence
 from pyestim.model.shapes import Layout, lay_out
@@ -29,27 +30,18 @@ class ModelProgram:
     """
 
     def __init__(self, block: Any, presolve: bool = False) -> None:
-        """With `presolve`, each `variable == number` is settled here, and so gets no dual."""
-        constraints, self.objective = _active_parts(block)
+        """With `presolve`, linear equations of one or two variables are settled, with no dual."""
+        self.all_constraints, self.objective = _active_parts(block)
         self.sign = 1.0 if self.objective is None or self.objective.is_minimizing() else -1.0
+        # Each eliminated variable, as a factor times another plus an offset.
+        self.eliminated: list[tuple[Any, float, Any, float]] = []
+        self._idle: list[tuple[Any, float]] = []  # those that stay, but are then in no row
         tape = Tape()
-        if presolve:
-            pin_assignments(tape, constraints)
-        self.assigned = [(v, x) for v, x in tape.held if v.is_variable_type() and not v.fixed]
-        rows = record_constraints(tape, constraints)
-        try:
-            cost = tape.operand(tape.record(0 if self.objective is None else self.objective.expr))
-        except ModelError as error:
-            raise ModelError(f"in the objective {self.objective.name}, {error}") from None
-        self.constraints, self.all_constraints = rows.sources, constraints
-
-        self.nodes, self.operands = tuple(tape.nodes), (*rows.operands, cost)
-        self.constants = np.array(tape.constants)
-        arrange = _layout_and_columns if len(tape.nodes) > _MOST_CACHED_NODES else _recall_layout
-        self.layout, self.columns = layout, columns = arrange(self.nodes, self.operands)
-        self.variables = [tape.variables[c] for c in columns[: len(columns) - layout.n_lifted]]
-
+        rows = self._record(tape, self.all_constraints)
         values, lower, upper = read_variables(self.variables)
+        if presolve and not rows.contradictions and (found := self._presolve(tape, rows)):
+            rows, (values, lower, upper) = found
+        layout = self.layout
         zeros = np.zeros(layout.n_lifted)
         self.lower, self.upper = np.append(lower, zeros - np.inf), np.append(upper, zeros + np.inf)
         self.row_lower, self.row_upper = np.append(rows.lower, zeros), np.append(rows.upper, zeros)
@@ -63,6 +55,50 @@ class ModelProgram:
         if layout.n_lifted:
             with np.errstate(all="ignore"):
                 self.start = self.system.settle_lifted(self.start[None], _ONLY)[0]
+
+    def _record(self, tape: Tape, constraints: list[Any]) -> Rows:
+        rows = record_constraints(tape, constraints)
+        try:
+            cost = tape.operand(tape.record(0 if self.objective is None else self.objective.expr))
+        except ModelError as error:
+            raise ModelError(f"in the objective {self.objective.name}, {error}") from None
+        self.constraints, self.constants = rows.sources, np.array(tape.constants)
+        self.nodes, self.operands = tuple(tape.nodes), (*rows.operands, cost)
+        arrange = _layout_and_columns if len(tape.nodes) > _MOST_CACHED_NODES else _recall_layout
+        self.layout, self.columns = layout, columns = arrange(self.nodes, self.operands)
+        self.variables = [tape.variables[c] for c in columns[: len(columns) - layout.n_lifted]]
+        return rows
+
+    def _presolve(self, first: Tape, rows: Rows) -> tuple[Rows, Floats] | None:
+        """Record it again without what can be eliminated; gives the new starts and bounds too."""
+        variables, equality = first.variables, np.array(rows.equality, dtype=bool)
+        found = presolve(self.layout, self.constants, equality, *read_variables(variables))
+        if not found.rows:
+            return None
+        tape, used_up = Tape(), {id(rows.sources[row]) for row in found.rows}
+        for column, (factor, kept, offset) in found.columns.items():
+            other = None if kept < 0 else variables[kept]
+            self.eliminated.append((variables[column], factor, other, offset))
+            tape.substitute(variables[column], offset if other is None else factor * other + offset)
+        rows = self._record(tape, [c for c in self.all_constraints if id(c) not in used_up])
+        columns = {id(variable): column for column, variable in enumerate(variables)}
+        present = [columns[id(variable)] for variable in self.variables]
+        starts = np.clip(np.nan_to_num(found.start), found.lower, found.upper)
+        idle = {kept for _, kept, _ in found.columns.values()} - {-1, *present}
+        self._idle = [(variables[column], float(starts[column])) for column in idle]
+        return rows, np.array([found.start, found.lower, found.upper])[:, present]
+
+    def all_values(self, x: Floats) -> list[tuple[Any, float]]:
+        """Each variable of the block with its value, including the eliminated ones."""
+        pairs = [*zip(self.variables, x.tolist(), strict=False), *self._idle]
+        known = {id(variable): value for variable, value in pairs}
+        for variable, factor, other, offset in self.eliminated:
+            value = factor * known.get(id(other), 0.0) + offset
+            # Round-off must not take it outside its bounds, where a logarithm may wait.
+            low, high = variable.bounds
+            value = value if low is None else max(value, low)
+            pairs.append((variable, value if high is None else min(value, high)))
+        return pairs
 
     @functools.cached_property
     def system(self) -> System:
@@ -109,6 +145,21 @@ class ModelProgram:
             if self.objective is not None:
                 objective = _typical_size(self.objective, finders)
         return Scales(variables, rows, objective)
+
+    @np.errstate(all="ignore")
+    def capped_slopes(self, scales: Scales, most: float, least: float, every: bool) -> Floats:
+        """Sizes of the rows at which no scaled slope is above `most`, as in WaterTAP's solver.
+
+        A row keeps any scaling factor of its own, unless `every` one is to be scaled so.
+        """
+        (rows, columns), steepest = self.jacobian_pattern, np.zeros(len(self.row_lower))
+        np.fmax.at(
+            steepest, rows, np.abs(self.derivatives(self.start)[1]) * scales.variables[columns]
+        )
+        finder, sizes = SuffixFinder("scaling_factor", None), scales.rows.copy()
+        own = [k for k, c in enumerate(self.constraints) if every or finder.find(c) is None]
+        sizes[own] = np.clip(steepest[own] / most, 1.0, 1 / least)
+        return sizes
 
     @np.errstate(all="ignore")
     def unevaluable(self, x: Floats) -> list[Any]:

@@ -20,12 +20,13 @@ from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.opt import OptSolver
 
 from pyestim.compat.plugin import solver_results as answers
+from pyestim.compat.plugin import watertap
 from pyestim.compat.plugin.model_program import ModelProgram
 from pyestim.compat.plugin.whole_model import is_small, run_whole
 from pyestim.errors import ArgumentError, FitError, ModelError, unknown_name
 from pyestim.optimize.ipopt import HSL_SOLVERS, IpoptResult, plain_options, run_ipopt
 
-NAME = "pyestim.ipopt"
+NAME, WATERTAP = "pyestim.ipopt", "ipopt-watertap"
 _log = logging.getLogger("pyomo.solvers")
 
 _KEYWORDS = (
@@ -70,7 +71,9 @@ class InProcessIpopt(OptSolver):
         self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
         for name in ("options", "solver_options"):
             self.options.update(_as_dict(keywords.get(name)))
-        writer = Bunch(scale_model=role != "ipopt", linear_presolve=role == "ipopt_v2")
+        writer = Bunch(
+            scale_model=role not in ("ipopt", WATERTAP), linear_presolve=role == "ipopt_v2"
+        )
         writer.update(_as_dict(keywords.get("writer_config")))
         self.config = Bunch(writer_config=writer, solver_options=Bunch())
         for name in ("tee", "load_solutions", "time_limit", "raise_exception_on_nonoptimal_result"):
@@ -116,7 +119,9 @@ class InProcessIpopt(OptSolver):
 
         program = ModelProgram(model, presolve=bool(writer.get("linear_presolve")) and not wanted)
         with _logging_to(given.logfile, bool(given.tee)) as verbose:
-            outcome = _run(model, program, options, bool(writer.get("scale_model")), verbose)
+            outcome = _run(
+                model, program, options, bool(writer.get("scale_model")), verbose, self._role
+            )
         results = answers.make_results(program, outcome, time.perf_counter() - began)
         if given.report_timing:
             print(f"{results.solver.time:.2f} seconds to compile and solve")
@@ -141,7 +146,8 @@ class InProcessIpopt(OptSolver):
 
     def _options_for(self, keywords: dict[str, Any], seconds: float | None) -> dict[str, Any]:
         # A value just outside its bounds would break the next solve, or a logarithm.
-        options = {"honor_original_bounds": "yes"}
+        options: dict[str, Any] = {"honor_original_bounds": "yes"}
+        options |= watertap.DEFAULTS if self._role == WATERTAP else {}
         own = (keywords.get(name) for name in ("options", "solver_options", "options_string"))
         for source in (self.options, self.config.solver_options, *own):
             options.update(plain_options(_as_dict(source)))
@@ -155,7 +161,12 @@ def _as_dict(options: Any) -> dict[str, Any]:
 
 
 def _run(
-    model: Any, program: ModelProgram, options: dict[str, Any], scale: bool, verbose: bool
+    model: Any,
+    program: ModelProgram,
+    options: dict[str, Any],
+    scale: bool,
+    verbose: bool,
+    role: str,
 ) -> IpoptResult:
     multipliers = answers.starting_multipliers(model, program)
     if program.contradictions:
@@ -165,6 +176,8 @@ def _run(
         status = "Solve_Succeeded" if np.isfinite(cost) else "Invalid_Number_Detected"
         return IpoptResult(status, 0, program.start, cost, *multipliers)
     scales = program.scales(model, scale or options.get("nlp_scaling_method") == "user-scaling")
+    if role == WATERTAP:
+        options, scales = watertap.adapted(program, options, scales)
     if "output_file" in options:  # Its level would follow the screen's, which may be silent.
         options = {"file_print_level": options.get("print_level", 5), **options}
     if not verbose:

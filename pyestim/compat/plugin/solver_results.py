@@ -121,14 +121,10 @@ def starting_multipliers(block: Any, program: ModelProgram) -> tuple[Floats, Flo
     return exported("dual", program.constraints, len(program.row_lower)), lower + upper
 
 
-def _values(program: ModelProgram, outcome: IpoptResult) -> list[tuple[Any, float]]:
-    return [*zip(program.variables, outcome.x.tolist(), strict=False), *program.assigned]
-
-
 def load_outcome(block: Any, program: ModelProgram, outcome: IpoptResult) -> None:
     """Write the values to the variables, and the multipliers to the block's import suffixes."""
     StaleFlagManager.mark_all_as_stale()
-    for variable, value in _values(program, outcome):
+    for variable, value in program.all_values(outcome.x):
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
     if suffixes := dict(active_import_suffix_generator(block)):
@@ -144,7 +140,7 @@ def attach_outcome(
     """Put the values and the `wanted` multipliers where `model.solutions.load_from` finds them."""
     solution, symbols = Solution(), SymbolMap()
     solution.status = _VERDICTS.get(outcome.status, _FAILED)[2]
-    for k, (variable, value) in enumerate(_values(program, outcome)):
+    for k, (variable, value) in enumerate(program.all_values(outcome.x)):
         symbols.addSymbol(variable, f"v{k}")
         solution.variable[f"v{k}"] = {"Value": value}
     for name, pairs in _multipliers(program, outcome).items():

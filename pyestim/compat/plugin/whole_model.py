@@ -16,6 +16,7 @@ import numpy as np
 
 from pyestim.arrays import Floats
 from pyestim.compat.plugin.model_program import ModelProgram
+from pyestim.interrupts import watching_signals
 from pyestim.model import operators as ops
 from pyestim.model.external import External
 from pyestim.optimize.ipopt import IpoptResult, Scales, call_solver, ipopt_options, make_solver
@@ -29,6 +30,7 @@ def is_small(program: ModelProgram) -> bool:
     return len(program.nodes) <= _MOST_NODES and not (program.layout.n_lifted or calls)
 
 
+@watching_signals(hold=True)
 def run_whole(
     program: Any,
     start: Floats,
