@@ -46,6 +46,13 @@ def test_choosing_the_noise():
     assert (abs(estimates - [0.002, 0.06]) < 2 * errors).all()
 
 
+def test_watertap_reverse_osmosis():
+    pytest.importorskip("watertap")
+    names = runpy.run_path(str(ROOT / "examples" / "watertap_reverse_osmosis.py"))
+    fit = names["main"]()
+    assert (abs(fit.theta - list(names["TRUTH"].values())) < 3 * fit.stderr()).all()
+
+
 def test_importing_is_light_and_silent():
     code = "import sys, pyestim; print([m for m in ('idaes', 'matplotlib') if m in sys.modules])"
     finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

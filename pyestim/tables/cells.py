@@ -27,6 +27,7 @@ _MISSING = frozenset(
 # These could be labels too, so they are missing only among numbers.
 _MISSING_AMONG_NUMBERS = frozenset({"nd", "ND", "na", "NAN", "Nan", "none", "Null", ".", "?"})
 
+PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?", re.ASCII)
 _TO_ASCII = str.maketrans(
     "−–‐‑－＋．，\xa0\u202f\u2009’０１２３４５６７８９", "-----+.,   '0123456789"
 )
@@ -55,6 +56,7 @@ _UNUSABLE = re.compile(
     r"[<>≤≥＜＞~≈]=?\s*(?:[-+−]?[.,]?\d.*|L?LO[DQ]|M?DL)|#[A-Z/0]+[!?]|#{3,}|\*{3,}"
     r"|\(\d+[.,]\d+\)|\d+[.,]\d+[-*]|[-+−]?[\d.,]+ ?(?:±|\+/-) ?[\d.,]+"
 )
+_NUMBER_IN_TEXT = re.compile(r"(?<![\w.])\.?\d")
 _LIMIT = re.compile(r"([<≤＜>≥＞])=?\s*(.+)")
 
 
@@ -64,6 +66,11 @@ def split_limit(text: str) -> tuple[int, str]:
     if not (match and (as_number(match[2], ".") or as_number(match[2], ","))):
         return 0, text
     return -1 if match[1] in "<≤＜" else 1, match[2]
+
+
+def mentions_number(text: str) -> bool:
+    """Whether any word of the text is a number. A date or a time of day is none."""
+    return _NUMBER_IN_TEXT.search(_DATE.sub("", text)) is not None
 
 
 def is_missing(text: str) -> bool:
@@ -99,7 +106,7 @@ def _with_plain_exponent(text: str) -> str:
 def kind_of(text: str, na_values: frozenset[str] = frozenset()) -> Kind:
     if is_missing(text) or text in na_values:
         return Kind.MISSING
-    if as_number(text, ".") or as_number(text, ","):
+    if PLAIN_NUMBER.fullmatch(text) or as_number(text, ".") or as_number(text, ","):
         return Kind.NUMBER
     if isinstance(text, UncomputedFormula) or _UNUSABLE.fullmatch(text):
         return Kind.UNUSABLE

@@ -8,14 +8,21 @@ import pandas as pd
 
 from pyestim.censored import censored
 from pyestim.errors import DataError, warn
-from pyestim.tables.cells import Kind, as_number, is_missing_label, kind_of, split_limit
+from pyestim.tables.cells import (
+    PLAIN_NUMBER,
+    Kind,
+    as_number,
+    is_missing_label,
+    kind_of,
+    split_limit,
+)
 from pyestim.tables.grid import StoredNumber, UncomputedFormula, shortened
 from pyestim.tables.layout import Table
-from pyestim.tables.marks import Evidence, choose_mark, gather_evidence
+from pyestim.tables.marks import Evidence, choose_mark, gather_evidence, pooled
 from pyestim.tables.units import is_unit
 
-_PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?", re.ASCII)
 _INTEGER = re.compile(r"[+-]?\d{1,400}")
+_PADDED = re.compile(r"0+([1-9]\d*)|(\d+\.\d*[1-9])0+")  # 07 or 1.10, with its shortest form
 _QUANTITY = re.compile(r"[-+−]?\d[\d.,]*(?:\s+|(?=[%°]))(.+)")
 _BOOLEANS = {"true": True, "false": False}
 
@@ -33,13 +40,15 @@ def build_frame(
         for column in columns
         if column.name not in text_columns and column.holds_numbers()
     }
-    series = {}
+    series, of_table = {}, pooled(list(numeric.values()))
     for column in columns:
         if column in numeric:
-            mark = decimal or choose_mark(numeric[column], list(numeric.values()), table.grid.sep)
+            mark = decimal or choose_mark(numeric[column], of_table, table.grid.sep)
             if mark is None:
                 raise column.doubtful_mark(numeric[column])
             series[column.name] = column.as_numbers(mark)
+            if decimal is None:
+                column.warn_of_merged_labels()
         else:
             series[column.name] = column.as_text(keep_words=column.name in text_columns)
     frame = pd.DataFrame(series)
@@ -57,9 +66,7 @@ class _Column:
         self.written = ["" if text in na_values else text for text in texts]
         parts = [split_limit(text) if limits else (0, text) for text in self.written]
         self.sides, self.texts = [side for side, _ in parts], [text for _, text in parts]
-        self.kinds = [
-            Kind.NUMBER if _PLAIN_NUMBER.fullmatch(text) else kind_of(text) for text in self.texts
-        ]
+        self.kinds = [kind_of(text) for text in self.texts]
         for text in self._of_kind(Kind.UNUSABLE):
             if isinstance(text, UncomputedFormula):
                 raise DataError(
@@ -98,6 +105,17 @@ class _Column:
             )
         return False
 
+    def warn_of_merged_labels(self) -> None:
+        """No program writes one number in two ways, so 1.1 beside 1.10 suggests labels."""
+        texts = dict.fromkeys(self.texts)
+        for text in (text for text in texts if text[:1] == "0" or text[-1:] == "0"):
+            if (padded := _PADDED.fullmatch(text)) and (short := padded[1] or padded[2]) in texts:
+                warn(
+                    f"{self._locate(text)} was read as the same number as {short!r}. Pass "
+                    f"{self._as_text_argument} if they are labels, or decimal='.' if numbers."
+                )
+                return
+
     def _not_a_number(self, text: str, strays: list[str]) -> DataError:
         row = self.table.rows[self.texts.index(text)]
         as_limit = "limits=True to read it as a limit, " if split_limit(text)[0] else ""
@@ -117,13 +135,13 @@ class _Column:
         )
 
     def as_numbers(self, mark: str) -> pd.Series:
-        numeric_markers = {float(t) for t in self.na_values if _PLAIN_NUMBER.fullmatch(t)}
+        numeric_markers = {float(t) for t in self.na_values if PLAIN_NUMBER.fullmatch(t)}
         numbers = []
         for text, kind in zip(self.texts, self.kinds, strict=True):
             number: str | None = text
             if kind is Kind.MISSING:
                 number = "nan"
-            elif mark != "." or not _PLAIN_NUMBER.fullmatch(text):
+            elif mark != "." or not PLAIN_NUMBER.fullmatch(text):
                 number = as_number(text, mark)
             if number is None:
                 raise DataError(

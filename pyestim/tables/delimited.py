@@ -6,15 +6,14 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pyestim.errors import DataError
+from pyestim.errors import DataError, warn
 from pyestim.tables.cells import VALUE_KINDS, Kind, kind_of
-from pyestim.tables.grid import MAX_CELLS, Grid, Row, too_large
+from pyestim.tables.grid import MAX_CELLS, Grid, Row, sample_length, too_large
 
 WHITESPACE = r"\s+"
 ALIGNED = r"\s\s+"  # cells may hold single spaces
 _ONE_COLUMN = "\x1f"  # decoding refuses this character, so it splits nothing
 _CHARACTERS = (",", "\t", ";", "|")
-_SAMPLE_LINES = 500
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]{2,}\b|\d)|//|[%!] )")
@@ -29,13 +28,21 @@ _UNSPLIT_NUMBERS = re.compile(r"[-+\d.,eE]*\d\s+[-+]?\d[-+\d.,eE\s]*")
 _PADDING = " \t\f\v\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000"
 
 
-def split_text(text: str, source: str, sep: str | None, skiprows: int, skipfooter: int) -> Grid:
+def split_text(
+    text: str, source: str, sep: str | None, skiprows: int, skipfooter: int, comment: str | None
+) -> Grid:
     lines = text.removesuffix("\n").split("\n")
     last_line = len(lines)
     if declared := _DECLARATION.fullmatch(lines[0]):
         sep, lines[0] = sep or declared[1], ""
     lines = lines[skiprows : max(last_line - skipfooter, 0)]
-    sep = sep or _find_separator(lines, source, skiprows)
+    commented = {k for k, line in enumerate(lines) if comment and line.lstrip().startswith(comment)}
+    for k in commented:  # The usual mark, so that a quote in it opens no field.
+        lines[k] = "# " + lines[k].lstrip().removeprefix(comment or "").lstrip()
+    if sep is None:
+        if _fewest_cells(lines) > MAX_CELLS:
+            raise too_large(source)
+        sep = _find_separator(lines, source, skiprows)
     sep = WHITESPACE if sep == " " else sep
     rows, count = [], 0
     for row in _rows(lines, sep, source, skiprows):
@@ -43,7 +50,14 @@ def split_text(text: str, source: str, sep: str | None, skiprows: int, skipfoote
         if count > MAX_CELLS:
             raise too_large(source)
         rows.append(row)
-    return Grid(source, rows, last_line, sep)
+    stated = None if comment is None else frozenset(skiprows + k + 1 for k in commented)
+    return Grid(source, rows, last_line, sep, stated)
+
+
+def _fewest_cells(lines: list[str]) -> int:
+    """A count that needs no guess at the separator."""
+    most = max(sum(line.count(sep) for line in lines) for sep in _CHARACTERS)
+    return most if 2 * most > len(lines) else max(most, sum(len(line.split()) for line in lines))
 
 
 def _rows(lines: list[str], sep: str, source: str, skipped: int) -> Iterator[Row]:
@@ -127,12 +141,32 @@ def _try_separator(lines: list[str], sep: str) -> _Trial:
         has_header=bool(above)
         and width in (len(kinds[above[-1]]), len(rows[above[-1]].filled))
         and not (sep == _ONE_COLUMN and "," in rows[above[-1]].cells[0]),
-        leaves_numbers_joined=any(_UNSPLIT_NUMBERS.fullmatch(word) for word in words[first]),
+        leaves_numbers_joined=any(
+            _UNSPLIT_NUMBERS.fullmatch(word)
+            for index in (*above[-1:], first)
+            for word in words[index]
+        ),
     )
 
 
 def _find_separator(lines: list[str], source: str, skipped: int) -> str:
-    sample = ["" if _COMMENT.match(line) else line for line in lines[:_SAMPLE_LINES]]
+    lines = lines[: sample_length(map(len, lines))]
+    sample = ["" if _COMMENT.match(line) else line for line in lines]
+    sep = _best_separator(lines, sample, source, skipped)
+    if sep == _ONE_COLUMN:
+        numbers = [
+            (k, t.strip()) for k, t in enumerate(sample) if kind_of(t.strip()) is Kind.NUMBER
+        ]
+        # One number without a space, such as 987, shows that spaces group thousands.
+        if numbers and all(" " in text for _, text in numbers):
+            warn(
+                f"{source}, line {skipped + numbers[0][0] + 1}: {numbers[0][1]!r} was read as one "
+                "number. Pass sep=';' if that is right, or sep=' ' if spaces separate columns."
+            )
+    return sep
+
+
+def _best_separator(lines: list[str], sample: list[str], source: str, skipped: int) -> str:
     trials = [_try_separator(sample, sep) for sep in (*_CHARACTERS, WHITESPACE, ALIGNED)]
     single = _try_separator(sample, _ONE_COLUMN)
     trials = [trial for trial in [*trials, single] if trial.data_rows]
@@ -150,7 +184,7 @@ def _find_separator(lines: list[str], source: str, skipped: int) -> str:
             ):
                 return trial.sep
     if best.sep == "," and not best.has_header and single.data_rows >= best.data_rows:
-        commented_names = any("," in line for line in lines[:_SAMPLE_LINES] if _COMMENT.match(line))
+        commented_names = any("," in line for line in lines if _COMMENT.match(line))
         for number, line in enumerate(sample, skipped + 1):
             if not commented_names and "," in line and kind_of(line.strip()) is Kind.NUMBER:
                 raise DataError(

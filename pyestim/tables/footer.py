@@ -2,8 +2,7 @@
 
 import re
 
-from pyestim.errors import warn
-from pyestim.tables.grid import Grid, Row
+from pyestim.tables.grid import Row
 from pyestim.tables.shape import Shape, is_setting
 
 _SUMMARY = re.compile(
@@ -12,7 +11,7 @@ _SUMMARY = re.compile(
 )
 
 
-def without_footer(grid: Grid, rows: list[Row], shape: Shape) -> list[Row]:
+def without_footer(rows: list[Row], shape: Shape) -> list[Row]:
     if not shape.value_columns:
         return rows
     end = len(rows)
@@ -20,12 +19,6 @@ def without_footer(grid: Grid, rows: list[Row], shape: Shape) -> list[Row]:
         end -= 1
     while end < len(rows) and not _begins_footer(rows[end], rows[end - 1], shape):
         end += 1
-    footer = rows[end:]
-    if any(len(row.filled) > 1 and shape.is_filled(row) for row in footer):
-        warn(
-            f"{grid.source}: {grid.quote(footer[0])} and all below it were left out as a footer. "
-            f"Pass {grid.skipfooter_from(footer[0])} if that is right; otherwise correct the row."
-        )
     return rows[:end]
 
 

@@ -1,12 +1,16 @@
 """The cells of a file before they are interpreted, with their places for messages."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 from pyestim.errors import DataError
 
 MAX_BYTES = 50_000_000
 MAX_CELLS = 5_000_000
+# Guesses look at so many lines, or at a few beyond so many characters if the lines are long.
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _LONG_LINES = 500, 100_000, 12
 
 
 class StoredNumber(str):
@@ -37,6 +41,7 @@ class Grid:
     rows: list[Row]
     last_line: int
     sep: str | None = None  # None for a sheet
+    commented: frozenset[int] | None = None  # the lines that begin with a stated comment mark
 
     def line_name(self, row: Row) -> str:
         return f"{'row' if self.sep is None else 'line'} {row.line}"
@@ -55,6 +60,12 @@ class Grid:
     def skipfooter_from(self, row: Row) -> str:
         """The argument that leaves out this row and all below it."""
         return f"skipfooter={self.last_line - row.line + 1}"
+
+
+def sample_length(sizes: Iterable[int]) -> int:
+    """How many lines of these sizes a guess looks at."""
+    totals = accumulate(islice(sizes, _SAMPLE_LINES))
+    return min(sum(total <= _SAMPLE_CHARACTERS for total in totals) + _LONG_LINES, _SAMPLE_LINES)
 
 
 def shortened(text: str) -> str:

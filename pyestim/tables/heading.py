@@ -6,7 +6,7 @@ from pyestim.errors import DataError, warn
 from pyestim.tables.cells import Kind, is_missing
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.grid import Grid, Row
-from pyestim.tables.shape import SAMPLE_ROWS, Shape, is_setting, used_width
+from pyestim.tables.shape import Shape, is_setting, used_width
 from pyestim.tables.units import is_unit
 
 
@@ -19,7 +19,7 @@ class Heading(NamedTuple):
 def infer_heading(grid: Grid, rows: list[Row], shape: Shape) -> Heading:
     if not shape.value_columns:
         return Heading(rows[0], None, 1)
-    start = _first_complete_row(grid, rows, shape)
+    start = _first_complete_row(rows, shape)
     lower = next((i for i in reversed(range(start)) if _could_be_names(rows, i, shape)), None)
     if lower is None:
         # Only a row that begins with a word is a title; any other may be faulty data.
@@ -29,6 +29,8 @@ def infer_heading(grid: Grid, rows: list[Row], shape: Shape) -> Heading:
         ):
             start -= 1
         return Heading(None, None, start)
+    if stacked := _stacked_heading(grid, rows, lower, shape):
+        return stacked
     if lower and _is_upper_heading(grid, rows[lower - 1], rows[lower], shape):
         if holds_units(rows[lower], shape):
             return Heading(rows[lower - 1], rows[lower], lower + 1)
@@ -36,6 +38,34 @@ def infer_heading(grid: Grid, rows: list[Row], shape: Shape) -> Heading:
     if lower + 1 < start and holds_units(rows[lower + 1], shape):
         return Heading(rows[lower], rows[lower + 1], lower + 2)
     return Heading(rows[lower], None, lower + 1)
+
+
+def _stacked_heading(grid: Grid, rows: list[Row], last: int, shape: Shape) -> Heading | None:
+    """Among three or more rows of words, the units show where the names are. It is a guess."""
+
+    def belongs(index: int) -> bool:
+        row = rows[index]
+        is_words = bool(shape.words(row)) and not shape.values(row) and not is_setting(row)
+        return is_words and used_width(row) <= max(shape.width, len(rows[last].cells))
+
+    first = last
+    while first and rows[first - 1].line + 1 == rows[first].line and belongs(first - 1):
+        first -= 1
+    full = [index for index in range(first, last) if shape.is_filled(rows[index])]
+    if not full or last - full[0] < 2:
+        return None
+    counts = {i: sum(map(is_unit, rows[i].filled)) for i in range(full[0] + 1, last + 1)}
+    units = max(counts, key=counts.__getitem__)
+    if not counts[units]:
+        return None
+    names = max(index for index in full if index < units)
+    warn(
+        f"{grid.source} has several rows of headings. The names were taken from "
+        f"{grid.quote(rows[names])}, and the units from {grid.quote(rows[units])}. Pass "
+        f"header={sorted({names, units, last})} if that is right: the rows of the names, of the "
+        "units, and of the last heading."
+    )
+    return Heading(rows[names], rows[units], last + 1)
 
 
 def holds_units(row: Row, shape: Shape) -> bool:
@@ -53,9 +83,9 @@ def holds_units(row: Row, shape: Shape) -> bool:
     return units > 0 and 2 * units + min(blanks, 1) > len(words)
 
 
-def _first_complete_row(grid: Grid, rows: list[Row], shape: Shape) -> int:
+def _first_complete_row(rows: list[Row], shape: Shape) -> int:
     """The first row of data, passing over settings such as "Temperature,25"."""
-    fitting = [i for i, row in enumerate(rows[:SAMPLE_ROWS]) if shape.fits(row)]
+    fitting = [i for i, row in enumerate(shape.sample) if shape.fits(row)]
     first = fitting[0]
     for index in range(first + 1, fitting[-1]):
         row = rows[index]
@@ -69,12 +99,6 @@ def _first_complete_row(grid: Grid, rows: list[Row], shape: Shape) -> int:
         like_data = [r for r in above if shape.is_filled(r) and not is_setting(r)]
         if like_data and row.line == rows[index - 1].line + 1:
             continue
-        if like_data:
-            warn(
-                f"{grid.source}: {grid.quote(like_data[0])} looks like data, but was left out "
-                f"because a header follows on {grid.line_name(row)}. Pass skiprows={row.line - 1} "
-                f"if that is right, or {grid.skipfooter_from(row)} to read the upper table."
-            )
         return next(i for i in fitting if i > index)
     return first
 

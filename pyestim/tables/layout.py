@@ -10,6 +10,7 @@ from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.footer import without_footer
 from pyestim.tables.grid import Grid, Row
 from pyestim.tables.heading import Heading, holds_units, infer_heading
+from pyestim.tables.omissions import report_above, report_comments, report_footer
 from pyestim.tables.shape import Shape, is_setting, used_width
 from pyestim.tables.units import is_unit, without_brackets
 
@@ -38,7 +39,8 @@ def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> Table:
             heading = _heading_in_comments(comments, rows, heading, shape)
     else:
         heading = _stated_heading(grid, rows, header, shape)
-    body = without_footer(grid, rows[heading.data_start :], shape)
+    body = without_footer(rows[heading.data_start :], shape)
+    footer = rows[heading.data_start + len(body) :]
     body = _without_repeated_heading(grid, body, heading)
     if not body:
         raise DataError(
@@ -46,13 +48,21 @@ def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> Table:
             "completely, and is a table."
         )
     _check_widths(grid, body, heading.names, shape)
+    top = heading.names or body[0]
+    if header == "infer":
+        used = (heading.names, heading.units)
+        report_above(grid, [r for r in rows[: heading.data_start] if r not in used], top, shape)
+    # Above the names, a comment cannot be a row of the table.
+    below = [c for c in comments if c.line > top.line or (not heading.names and _is_row(c, shape))]
+    report_comments(grid, below)
+    report_footer(grid, footer, shape)
     if heading.names is None and header == "infer":
         warn(
             f"{grid.source} seems to have no header, so the columns are numbered from 0. Pass "
             f"header=None if {grid.quote(body[0])} is data, or header=0 if it holds names."
         )
     names = _column_names(heading.names, body)
-    units = heading.units or Row(0, [])
+    units = _placed_units(grid, heading) or Row(0, [])
     return Table(
         grid,
         body,
@@ -61,9 +71,32 @@ def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> Table:
     )
 
 
+def _is_row(comment: Row, shape: Shape) -> bool:
+    return shape.fits(comment) or shape.fits(_uncommented(comment))
+
+
+def _placed_units(grid: Grid, heading: Heading) -> Row | None:
+    names, units = heading.names, heading.units
+    if (
+        names
+        and units
+        and grid.sep in (WHITESPACE, ALIGNED)
+        and len(units.cells) != len(names.cells)
+    ):
+        warn(
+            f"{grid.source}: {grid.quote(units)} has {len(units.cells)} units for "
+            f"{len(names.cells)} columns. Spaces do not show whose they are, so none was recorded. "
+            "Write one for each column, with [-] for none, or pass sep= if the file has another."
+        )
+        return None
+    return units
+
+
 def _separate_comments(grid: Grid) -> tuple[list[Row], list[Row]]:
-    rows: list[Row] = []
-    comments, numbered = [], []
+    if (stated := grid.commented) is not None:
+        rows = [row for row in grid.rows if row.line not in stated and not _is_rule(row)]
+        return rows, [row for row in grid.rows if row.line in stated]
+    rows, comments, numbered = [], [], []
     for row in grid.rows:
         first = row.cells[0]
         if first[:1].isalnum():
@@ -72,12 +105,16 @@ def _separate_comments(grid: Grid) -> tuple[list[Row], list[Row]]:
             numbered.append(row)
         elif _is_comment(row, grid.sep in (WHITESPACE, ALIGNED)):
             comments.append(row)
-        elif not all(_RULE.fullmatch(cell) for cell in row.filled):
+        elif not _is_rule(row):
             rows.append(row)
     # "#3" is a label, unless its column holds numbers: then the row was commented out.
     if numbered and (not rows or kind_of(rows[-1].cells[0]) is not Kind.NUMBER):
-        rows = sorted(rows + numbered)
-    return rows, comments
+        return sorted(rows + numbered), comments
+    return rows, sorted(comments + numbered)
+
+
+def _is_rule(row: Row) -> bool:
+    return all(_RULE.fullmatch(cell) for cell in row.filled)
 
 
 def _is_comment(row: Row, split_at_spaces: bool) -> bool:
@@ -133,7 +170,7 @@ def _stated_heading(grid: Grid, rows: list[Row], header: Header, shape: Shape) -
             f"{grid.source}: header={header!r} is beyond the {len(rows)} rows, counted from 0."
         )
     names, after = rows[indices[0]], indices[-1] + 1
-    if len(indices) == 2:
+    if len(indices) > 1:
         return Heading(names, rows[indices[1]], after)
     if after < len(rows) and holds_units(rows[after], shape):
         return Heading(names, rows[after], after + 1)
@@ -178,13 +215,13 @@ def _column_names(names: Row | None, body: list[Row]) -> dict[int, str | int]:
     written = {c: names.cell(c).replace("\xa0", " ") or f"Unnamed: {c}" for c in used}
     unique: dict[int, str | int] = {}
     taken = set(written.values())
-    seen = set()
+    copies: dict[str, int] = {}
     for column, name in written.items():
-        copy, candidate = 0, name
-        while name in seen and candidate in taken:
-            copy += 1
-            candidate = f"{name}.{copy}"
-        seen.add(name)
+        candidate = name
+        while name in copies and candidate in taken:
+            copies[name] += 1
+            candidate = f"{name}.{copies[name]}"
+        copies.setdefault(name, 0)
         taken.add(candidate)
         unique[column] = candidate
     return unique

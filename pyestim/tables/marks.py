@@ -35,9 +35,15 @@ def gather_evidence(texts: list[str]) -> Evidence:
     return evidence
 
 
-def choose_mark(column: Evidence, table: list[Evidence], sep: str | None) -> str | None:
+def pooled(columns: list[Evidence]) -> Evidence:
+    """What all the columns of a table prove."""
+    proves = {mark: text for column in columns for mark, text in column.proves.items()}
+    return Evidence(proves, groups_thousands=any(own.groups_thousands for own in columns))
+
+
+def choose_mark(column: Evidence, table: Evidence, sep: str | None) -> str | None:
     """The column's decimal mark, or None if its doubtful cells cannot be settled."""
-    proven = set(column.proves) or {mark for other in table for mark in other.proves}
+    proven = set(column.proves) or set(table.proves)
     if not column.doubtful:
         return next(iter(column.proves), ".")
     if not column.proves and sep == "," and set(column.doubtful) == {"."}:
@@ -45,7 +51,7 @@ def choose_mark(column: Evidence, table: list[Evidence], sep: str | None) -> str
     if len(proven) == 1:
         (mark,) = proven
         # A lone 1,234 among points may be a slip, so grouping needs a proof of its own.
-        settled = set(column.doubtful) == {mark} or any(other.groups_thousands for other in table)
+        settled = set(column.doubtful) == {mark} or table.groups_thousands
         return mark if settled else None
     if column.proves:
         return next(iter(column.proves))  # the cell with the other mark is reported

@@ -38,6 +38,7 @@ def read_table(
     na_values: str | float | Iterable[str | float] | None = None,
     dtype: Mapping[str | int, type[str]] | None = None,
     limits: bool = False,
+    comment: str | None = None,
 ) -> pd.DataFrame:
     r"""Read measurements from a CSV, TSV, whitespace-separated or xlsx file.
 
@@ -52,12 +53,14 @@ def read_table(
         decimal: `"."` or `","`. The other one may then group thousands.
         encoding: The encoding of a text file, such as `"cp1250"`.
         header: The row of names, counted from 0 after `skiprows` and without blank rows and
-            comments; a pair for the names and the units; or None if there are no names.
+            comments; a pair for the names and the units, with a third for the last row of a
+            taller heading; or None if there are no names.
         skiprows: How many lines to leave out at the top.
         skipfooter: How many lines to leave out at the bottom.
         na_values: More texts or numbers that mean "missing".
         dtype: Columns to keep as text, as in `{"run": str}`.
         limits: Read `<0.01` as `Below(0.01)`, and `>5` as `Above(5.0)`.
+        comment: What a comment line begins with, or `""` if there are none.
 
     Returns:
         The table, with labels and dates as text. `attrs["units"]` maps names to the units
@@ -71,14 +74,16 @@ def read_table(
         raise ArgumentError(f"read_table needs the path of a file, not a {type(path).__name__}.")
     source = os.fspath(path)
     _check_arguments(sheet_name, sep, decimal, encoding, header, skiprows, skipfooter, dtype)
+    if not isinstance(comment, str | None):
+        raise ArgumentError(f"read_table: comment must be a text such as '#', not {comment!r}.")
     markers = _missing_markers(na_values)
     raw = _read_bytes(source)
     if raw.startswith(_ZIP_SIGNATURE):
-        grid = read_sheet(raw, source, sheet_name, skiprows, skipfooter)
+        grid = read_sheet(raw, source, sheet_name, skiprows, skipfooter, comment)
     elif sheet_name is not None:
         raise ArgumentError(f"{source} is a text file and has no sheets. Leave out sheet_name.")
     else:
-        grid = split_text(decode(raw, encoding, source), source, sep, skiprows, skipfooter)
+        grid = split_text(decode(raw, encoding, source), source, sep, skiprows, skipfooter, comment)
     table = find_table(grid, header, markers)
     names = list(table.names.values())
     for name in dtype or {}:
@@ -112,7 +117,8 @@ def _is_count(value: object) -> bool:
 
 def _is_header(header: Header) -> bool:
     if isinstance(header, list | tuple):
-        return len(header) == 2 and all(map(_is_count, header)) and header[0] < header[1]
+        are_rows = len(header) > 1 and all(map(_is_count, header))
+        return are_rows and list(header) == sorted(set(header))
     return header is None or _is_count(header) or (isinstance(header, str) and header == "infer")
 
 
@@ -137,7 +143,7 @@ def _check_arguments(
     require(is_sep, "sep", sep, f"one character, r'{WHITESPACE}' or r'{ALIGNED}'")
     require(decimal in (None, ".", ","), "decimal", decimal, "'.' or ','")
     require(isinstance(encoding, str | None), "encoding", encoding, "a name such as 'cp1252'")
-    require(_is_header(header), "header", header, "a row from 0, a rising pair of rows, or None")
+    require(_is_header(header), "header", header, "a row from 0, a rising list of rows, or None")
     require(_is_count(skiprows), "skiprows", skiprows, "a number of lines")
     require(_is_count(skipfooter), "skipfooter", skipfooter, "a number of lines")
     is_text = isinstance(dtype, Mapping) and all(kind in (str, "str") for kind in dtype.values())

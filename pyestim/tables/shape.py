@@ -5,9 +5,7 @@ from collections import Counter
 from itertools import groupby
 
 from pyestim.tables.cells import VALUE_KINDS, Kind, kind_of
-from pyestim.tables.grid import Row
-
-SAMPLE_ROWS = 500
+from pyestim.tables.grid import Row, sample_length
 
 
 class Shape:
@@ -16,12 +14,14 @@ class Shape:
     Attributes:
         value_columns: Where it holds numbers or dates. Empty if no row does.
         label_columns: Where it holds words.
+        sample: The rows that it was learnt from.
         width: Its number of cells, without empty ones at the end.
     """
 
     def __init__(self, rows: list[Row], na_values: frozenset[str]) -> None:
         self._na_values = na_values
-        patterns = [(self._columns_of(row, VALUE_KINDS), row) for row in rows[:SAMPLE_ROWS]]
+        self.sample = rows[: sample_length(len(",".join(row.cells)) for row in rows)]
+        patterns = [(self._columns_of(row, VALUE_KINDS), row) for row in self.sample]
         counts = Counter(pattern for pattern, _ in reversed(patterns))
         # The count is capped, or a long list of settings would outvote a short table.
         richest = max(counts, key=lambda p: len(p) ** 2 * min(counts[p], 3))

@@ -20,10 +20,16 @@ from pyestim.tables.grid import (
 )
 
 _MAX_UNPACKED_BYTES = 10 * MAX_BYTES
+_LONGEST_DURATION = datetime.timedelta(days=3650)  # Beyond it, a time of day belongs to a date.
 
 
 def read_sheet(
-    raw: bytes, source: str, sheet_name: str | int | None, skiprows: int, skipfooter: int
+    raw: bytes,
+    source: str,
+    sheet_name: str | int | None,
+    skiprows: int,
+    skipfooter: int,
+    comment: str | None,
 ) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -47,7 +53,9 @@ def read_sheet(
         raise too_large(source)
     for row in rows:
         row.cells.extend([""] * (width - len(row.cells)))
-    return Grid(f"{source}, sheet {title!r}", rows, last_line)
+    marked = frozenset(row.line for row in rows if comment and row.filled[0].startswith(comment))
+    stated = None if comment is None else marked
+    return Grid(f"{source}, sheet {title!r}", rows, last_line, None, stated)
 
 
 def _read_rows(raw: bytes, source: str, sheet_name: str | int | None) -> tuple[str, list[Row]]:
@@ -112,6 +120,8 @@ def _cell_text(cell: Any, entry: Any) -> str:
         return UncomputedFormula(getattr(entry, "text", entry))
     if isinstance(value, int | float) and not isinstance(value, bool):
         return StoredNumber(repr(value))
+    if isinstance(value, datetime.datetime) and "y" not in cell.number_format.lower():
+        value = _as_duration(value, cell.parent.parent.epoch)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value).total_seconds(), 60)
         clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
@@ -123,3 +133,12 @@ def _cell_text(cell: Any, entry: Any) -> str:
     ):
         return str(value.date())
     return str(value).replace("\u200b", "").strip()
+
+
+def _as_duration(value: datetime.datetime, epoch: datetime.datetime) -> Any:
+    """A format such as h:mm makes openpyxl read 30 hours as a day in January 1900."""
+    from openpyxl.utils.datetime import to_excel
+
+    if value - epoch > _LONGEST_DURATION:
+        return value
+    return datetime.timedelta(milliseconds=round(to_excel(value, epoch) * 86_400_000))

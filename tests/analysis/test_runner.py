@@ -1,16 +1,24 @@
 """Sweeps in other processes and on a cluster, the progress bar, and Ctrl-C."""
 
+import contextlib
 import io
 import os
+import signal
+import subprocess
 import sys
+import time
+import types
+from pathlib import Path
 
 import joblib
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
-from cases import Series, oxygen, series_data
+from cases import ROOT, Series, oxygen, series_data
 
 import pyestim
-from pyestim.analysis import resampling, runner
+from pyestim.analysis import profile, resampling, runner
+from pyestim.interrupts import watching_signals
 
 
 def sweeps(n_jobs):
@@ -107,3 +115,96 @@ def test_the_progress_bar(terminal, progress, shown, monkeypatch):
     monkeypatch.setattr(runner, "_PATIENCE", 0)
     pyestim.fit([oxygen()]).bootstrap(5, seed=0, progress=progress)
     assert ("bootstrap" in stream.getvalue()) == shown
+
+
+def die_at_five(marker, items):
+    """Once if there is a marker to leave, and else every time."""
+    if 5 in items and not (marker and os.path.exists(marker)):
+        if marker:
+            Path(marker).touch()
+        else:
+            time.sleep(0.5)  # so that the other worker finishes its job
+        os._exit(1)
+    return [item**2 for item in items]
+
+
+def squares(marker):
+    # By value, since the workers cannot import this module.
+    work = types.FunctionType(die_at_five.__code__, {"os": os, "Path": Path, "time": time})
+    return runner.run_in_batches(work, marker, range(12), 1, runner.Execution(2, False), "squares")
+
+
+def test_the_share_of_a_dead_worker_is_redone(tmp_path):
+    assert squares(str(tmp_path / "died")) == [item**2 for item in range(12)]
+    assert (tmp_path / "died").exists()
+
+
+def test_a_job_that_always_kills_its_worker_loses_no_other():
+    with pytest.warns(pyestim.PyestimWarning, match="keep dying.*11 of 12"):
+        assert squares(None) == [None if item == 5 else item**2 for item in range(12)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the state of a process from /proc")
+def test_workers_and_their_folder_end_with_a_killed_parent(tmp_path):
+    script = """if True:
+        import os, time
+        from pyestim.analysis import runner
+        def work(shared, items):
+            os.write(1, b"%d\\n" % os.getpid())
+            time.sleep(100)
+        runner.run_in_batches(work, 0, range(2), 1, runner.Execution(2, False), "sleep")
+    """
+    env = os.environ | {"TMPDIR": str(tmp_path), "PYTHONPATH": str(ROOT)}
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, env=env
+    ) as parent:
+        workers = [int(parent.stdout.readline()) for _ in range(2)]
+        assert list(tmp_path.glob("pyestim-*"))
+        parent.kill()
+
+    def is_running(pid):
+        with contextlib.suppress(OSError):
+            return Path(f"/proc/{pid}/stat").read_text().split()[2] != "Z"
+
+    deadline = time.monotonic() + 60
+    while any(map(is_running, workers)) or list(tmp_path.glob("pyestim-*")):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def test_ctrl_c_inside_ipopt_arrives_and_leaves_the_output_alone():
+    calls, stdout = [], sys.stdout
+
+    def square(x):
+        calls.append(x)
+        if len(calls) == 12:
+            signal.raise_signal(signal.SIGINT)
+        return x * x
+
+    m = pyo.ConcreteModel()
+    m.f, m.x = pyo.ExternalFunction(square), pyo.Var(initialize=300)
+    m.two = pyo.Constraint(expr=m.f(m.x) == 2)
+    with pytest.raises(KeyboardInterrupt):
+        pyo.SolverFactory("pyestim.ipopt").solve(m)
+    assert sys.stdout is stdout and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_swallowed_ctrl_c_is_raised_again():
+    with pytest.raises(KeyboardInterrupt), watching_signals(hold=False):  # noqa: SIM117
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+
+def test_an_interrupted_profile_keeps_the_finished_parameters(monkeypatch):
+    fit, trace = pyestim.fit([oxygen()]), profile.trace
+
+    def interrupted(estimate, sides):
+        trace(estimate, [side for side in sides if side.parameter == 0])
+        if any(side.parameter == 1 for side in sides):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(profile, "trace", interrupted)
+    with pytest.warns(pyestim.PyestimWarning, match="1 of 2"):
+        table = fit.intervals("profile")
+    assert table.loc["a", "upper"] == pytest.approx(38.45620, rel=1e-4)
+    assert "interrupted" in table.loc["k", "status"]

@@ -448,3 +448,20 @@ def test_predictions_use_the_model_as_it_was_fitted():
 def test_an_experiment_is_found_by_its_name_before_its_position():
     fit = pyestim.fit(dict(enumerate(oxygen_by_day(), 1)))
     assert [fit.predict("y", which)["experiment"][0] for which in (None, 1, "6")] == ["1", "1", "6"]
+
+
+def test_arguments_with_units_are_converted():
+    units = pyo.units
+    m = pyo.ConcreteModel()
+    m.a, m.k = pyo.Var(initialize=15, units=units.mg), pyo.Var(initialize=0.5, units=units.day**-1)
+    m.y = pyo.Expression(
+        range(6), rule=lambda m, i: m.a * (1 - pyo.exp(-m.k * DAYS[i] * units.day))
+    )
+    pyestim.label_unknowns(m, [m.a, m.k])
+    pyestim.label_outputs(m, m.y, pd.Series(DEMAND))
+    runs = [pyestim.Experiment(m)]
+    assert pyestim.fit(runs, fixed={"a": 0.02 * units.g}).theta["a"] == pytest.approx(20)
+    start, bounds = {"k": 0.01 / units.hour}, {"k": (None, 2.8 / units.week)}
+    assert pyestim.fit(runs, start=start, bounds=bounds).theta["k"] == pytest.approx(0.4)
+    with pytest.raises(pyestim.ArgumentError, match=r"start: k .*cannot be converted"):
+        pyestim.fit(runs, start={"k": 2 * units.m})

@@ -165,3 +165,31 @@ def test_an_older_file_gets_its_leverages(tmp_path):
     assert list(old.residuals["leverage"]) == pytest.approx(expected)
     old.save(tmp_path / "new.json")
     assert str(pyestim.load(tmp_path / "new.json")) == str(old)
+
+
+def test_a_protected_file_is_not_replaced(tmp_path, monkeypatch):
+    (path := tmp_path / "final.json").write_text("precious")
+    path.chmod(0o444)
+    if os.access(path, os.W_OK):  # The superuser may write to anything.
+
+        def refuse(name, *_):
+            raise PermissionError(13, "Permission denied", name)
+
+        monkeypatch.setattr(os, "open", refuse)
+    with pytest.raises(ArgumentError, match=r"final\.json.*write-protected"):
+        pyestim.fit([oxygen()]).save(path)
+    assert path.read_text() == "precious" and os.listdir(tmp_path) == ["final.json"]
+
+
+def test_load_has_a_size_limit():
+    with pytest.raises(DataError, match=r"too large.*max_bytes="):
+        pyestim.load(VERSION_1, max_bytes=VERSION_1.stat().st_size - 1)
+    assert len(pyestim.load(VERSION_1, max_bytes=VERSION_1.stat().st_size).theta)
+
+
+@pytest.mark.parametrize("path", [None, 3, ["fit.json"], "a\0b"])
+def test_a_path_of_the_wrong_type(path):
+    fit = pyestim.fit([oxygen()])
+    for call in (pyestim.load, fit.save, fit.report):
+        with pytest.raises(ArgumentError, match="path of a file"):
+            call(path)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import pickle
 import shutil
 import subprocess
 from pathlib import Path
@@ -56,18 +57,27 @@ CALLBACKS = {
 }
 
 
-@pytest.fixture(scope="module")
-def library(tmp_path_factory):
+def compiled(name, tmp_path_factory):
     compiler = shutil.which("cc") or shutil.which("gcc")
     roots = [Path("/usr/include"), Path("/usr/local/include")]
     headers = [path for root in roots for path in sorted(root.glob("*/funcadd.h"))]
     if not compiler or not headers:
         pytest.skip("needs a C compiler and AMPL's funcadd.h (Debian: libamplsolver-dev)")
-    built = tmp_path_factory.mktemp("library") / "saturation.so"
-    source = Path(__file__).with_name("saturation.c")
+    built = tmp_path_factory.mktemp("library") / f"{name}.so"
+    source = Path(__file__).with_name(f"{name}.c")
     flags = ["-shared", "-fPIC", f"-I{headers[0].parent}", "-lm"]
     subprocess.run([compiler, source, "-o", built, *flags], check=True)
     return str(built)
+
+
+@pytest.fixture(scope="module")
+def library(tmp_path_factory):
+    return compiled("saturation", tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def chatty(tmp_path_factory):
+    return compiled("chatty", tmp_path_factory)
 
 
 @pytest.fixture(params=[*CALLBACKS, "library"])
@@ -177,3 +187,38 @@ def test_missing_library_or_function_is_named(library, tmp_path):
         pyestim.fit([through({"library": library, "function": "other"})])
     with pytest.raises(pyestim.ModelError, match=r"'run'.*absent\.so.*cannot be loaded"):
         pyestim.fit([through({"library": str(tmp_path / "absent.so"), "function": "f"})])
+
+
+def solve_for_six(library, function, arguments=lambda x: (x,)):
+    m = pyo.ConcreteModel()
+    m.f, m.x = pyo.ExternalFunction(library=library, function=function), pyo.Var(initialize=1)
+    m.six = pyo.Constraint(expr=m.f(*arguments(m.x)) == 6)
+    pyo.SolverFactory("pyestim.ipopt").solve(m)
+    return m.x.value
+
+
+def test_a_library_may_print_parse_and_sort(chatty, capfd):
+    assert solve_for_six(chatty, "scaled") == pytest.approx(2)
+    printed = capfd.readouterr()
+    assert "median 3" in printed.out and "a remark" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "message"),
+    [
+        ("scaled", lambda x: (x, x), "takes 1 argument.*with 2"),
+        ("two_or_more", lambda x: (x,), "at least 2 argument.*with 1"),
+        ("two_or_more", lambda x: (x, "text"), "only numbers"),
+        ("text", lambda x: (x,), "gives text"),
+        ("secret", lambda x: (x,), "calls Crypto"),
+    ],
+)
+def test_a_call_that_would_crash_is_refused(chatty, function, arguments, message):
+    with pytest.raises(pyestim.ModelError, match=message):
+        solve_for_six(chatty, function, arguments)
+
+
+def test_a_fit_with_a_lambda_is_pickled():
+    fit = pyestim.fit([through({"function": lambda *args: value(*args)})])
+    ends = pickle.loads(pickle.dumps(fit)).intervals("profile").loc["k", ["lower", "upper"]]
+    np.testing.assert_allclose(ends.astype(float), [0.131398, 1.808170], rtol=1e-4)

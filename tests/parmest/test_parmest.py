@@ -654,3 +654,38 @@ def test_errors_are_both_parmests_kind_and_ours(call, kind, words):
     with pytest.raises(kind, match=words) as caught:
         call()
     assert isinstance(caught.value, PyestimError)
+
+
+def test_the_extensive_form_exists_only_after_a_fit():
+    estimator = Estimator(by_day(), "SSE")
+    assert not hasattr(estimator, "ef_instance")
+    estimator.theta_est()
+    assert estimator.ef_instance.Scenario1.y[0].value == pytest.approx(misfit(THETA)[1] + DEMAND[1])
+
+
+def test_the_older_interface_keeps_its_model():
+    older = Estimator(demand_model, [TABLE], ["p"], demand_cost)
+    older.theta_est()
+    assert older.pest_deprecated.parmest_model.p["k"].value == pytest.approx(THETA[1])
+
+
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_the_covariance_at_other_values(method):
+    theta = {"a": 20.0, "k": 0.4}
+    expected = 4 * np.linalg.inv(slopes([20, 0.4]).T @ slopes([20, 0.4]))
+    estimator = Estimator(by_day(2), "SSE_weighted")
+    estimator.theta_est()
+    estimator.estimated_theta = theta
+    assert_allclose(estimator.cov_est(method), expected, rtol=1e-4)
+    arguments = (method, parmest.SSE, theta, 1e-3, "ipopt", False)
+    assert_allclose(parmest.compute_covariance_matrix(by_day(2), *arguments), expected, rtol=1e-4)
+    unlabelled = parmest.compute_covariance_matrix(by_day(), *arguments, estimated_var=4.0)
+    assert_allclose(unlabelled, expected, rtol=1e-4)
+
+
+def test_validate_experiment_outputs():
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.c = pyo.Var([0, 1]), pyo.Var([0, 1]), pyo.Var([0, 2])
+    parmest.validate_experiment_outputs([*m.a.values(), *m.b.values()])
+    with pytest.raises(AssertionError, match="a and c differ"):
+        parmest.validate_experiment_outputs([*m.a.values(), *m.c.values()])

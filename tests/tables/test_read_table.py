@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -95,9 +96,7 @@ VARIANTS = {
     "padded title": lambda t: "Batch reactor 3,,\n,,\n" + t,
     "title over spaces": lambda t: "Run 3 of May 2024\n" + marked(t).replace(",", " "),
     "title over semicolons": lambda t: "Reactor 3, Lab 2, 25 °C\n" + german(t),
-    "settings": lambda t: "Operator,Jane\nDate,2024-05-01\nFlow,2.5\nGain,3\n\n" + t,
-    "many settings": lambda t: "".join(f"Setting {i}:,{i}\n" for i in range(40)) + t,
-    "comments": lambda t: '# a,"b\n' + t.replace("5\n", "5\n# checked, 2,3\n", 1) + "// end\n",
+    "comments": lambda t: '# a,"b,2\n' + t.replace("5\n", "5\n# checked, ok\n", 1) + "// end\n",
     "commented header": lambda t: "# made by numpy\n# " + marked(t).replace(",", " "),
     "rule": lambda t: t.replace("\n", "\n----------\n", 1),
     "code fence": lambda t: f"```csv\n{t}```\n",
@@ -175,7 +174,11 @@ def test_floats_round_trip(read):
         ("t (s) c (mol/L)\n1 2\n3 4\n", "t (s),c (mol/L)\n1,2\n3,4\n"),
         ("run name   flow rate\nRun A   2\nRun B   4\n", "run name,flow rate\nRun A,2\nRun B,4\n"),
         ("t y\n1 0.1234-100\n2 1D+2\n", "t,y\n1,0.1234e-100\n2,100\n"),
-        ("t,y\n1,2\n#2,9\n3,4\n", "t,y\n1,2\n3,4\n"),
+        ("# time temp\n0 298.15\n10 310.25\n", "time,temp\n0,298.15\n10,310.25\n"),
+        ("# time temp\n5 298\n10 310\n", "time,temp\n5,298\n10,310\n"),
+        ("time temp\n5 298.15\n10 310.25\n", "time,temp\n5,298.15\n10,310.25\n"),
+        ("# t T y\n0 298.15  1\n10 310.25  2\n", "t,T,y\n0,298.15,1\n10,310.25,2\n"),
+        ("flow rate\n987\n1 234\n2 345\n", "flow rate\n987\n1234\n2345\n"),
     ],
 )
 def test_other_spellings(read, text, clean):
@@ -236,6 +239,15 @@ def test_ambiguity_names_the_argument_that_settles_it(read, text, message, optio
     [
         (PAIRS + "Mean,3\n", "line 5.*skipfooter=1", {"skipfooter": 1}, PAIRS),
         (LABELLED + "Total,30,2\n", "line 5.*skipfooter=1", {"skipfooter": 1}, LABELLED),
+        (PAIRS + "overnight,\nlater,0.9\n", "line 6.*skipfooter=2", {"skipfooter": 2}, PAIRS),
+        (NUMBERS + "overnight,,0.98\n", "line 5.*skipfooter=1", {"skipfooter": 1}, NUMBERS),
+        (NUMBERS + "30;0.1;8\n", "line 5.*skipfooter=1", {"skipfooter": 1}, NUMBERS),
+        ("By,Jane\nFlow,2.5\nGain,3\n\n" + PAIRS, "line 2.*1 more", {"skiprows": 4}, PAIRS),
+        ("Setting:,1\n" * 40 + NUMBERS, "39 more.*skiprows=40", {"skiprows": 40}, NUMBERS),
+        ("t,y\n1,2\n#2,9\n3,4\n", "line 3.*comment='#'", {"comment": "#"}, "t,y\n1,2\n3,4\n"),
+        ("t y\n1 2\n// 2 9\n3 4\n", "comment='//'", {"comment": "//"}, "t,y\n1,2\n3,4\n"),
+        ("y\n1 234\n2 345\n", "one number.*sep=", {"sep": ";"}, "y\n1234\n2345\n"),
+        ("r,y\n1.1,2\n1.10,3\n", "line 3.*'1.1'.*dtype", {"decimal": "."}, "r,y\n1.1,2\n1.1,3"),
         ("Batch,Jane\n" + PAIRS, "skiprows=1", {"skiprows": 1}, PAIRS),
         ("r,y\n1A,1\n2B,2\n3,3\n", "dtype", {"dtype": {"r": str}}, "r,y\n1A,1\n2B,2\n3,3\n"),
         ("t,y\n1,5%\n2,7%\n", "dtype", {"dtype": {"y": str}}, "t,y\n1,5%\n2,7%\n"),
@@ -245,6 +257,70 @@ def test_a_guess_warns_until_it_is_confirmed(read, text, message, options, clean
     with pytest.warns(PyestimWarning, match=message):
         assert_same(read(text), clean)
     assert_same(read(text, **options), clean)
+
+
+@pytest.mark.parametrize("label", ["#1a", "% conversion", "// b"])
+def test_a_label_that_looks_like_a_comment(read, label):
+    text = f"name,t,y\n{label},0,1.5\nS2,0,1.0\nS3,10,0.5\n"
+    with pytest.warns(PyestimWarning, match="line 2.*comment=''"):
+        assert len(read(text)) == 2
+    assert_same(read(text, comment=""), text)
+
+
+def test_any_comment_mark(read):
+    assert_same(read('; a "b 1\nt;y\n1;2\n;2;9\n3;4\n', comment=";"), "t,y\n1,2\n3,4\n")
+    assert_same(read(xlsx(a=[["t", "y"], ["*2", 9], [3, 4]]), comment="*"), "t,y\n3,4\n")
+
+
+@pytest.mark.parametrize(
+    ("heading", "header"),
+    [
+        ("time,conc,temp\nmin,mol/L,K\n,Avg,Min\n", [0, 1, 2]),
+        ("time,conc,temp\nmin,mol/L,K\nclock,UV,probe\n,Phenol,Bath\n", [0, 1, 3]),
+        ("time,conc,temp\n,UV,probe\nmin,mol/L,K\n", [0, 2]),
+        ("Logger,A,B,C,D\ntime,conc,temp\nmin,mol/L,K\n,Smp,Smp\n", [1, 2, 3]),
+    ],
+)
+def test_stacked_headings(read, heading, header):
+    text = heading + NUMBERS.split("\n", 1)[1]
+    with pytest.warns(PyestimWarning, match=re.escape(f"header={header}")):
+        guessed = read(text)
+    for frame in (guessed, read(text, header=header)):
+        assert_same(frame, NUMBERS)
+        assert frame.attrs["units"] == {"time": "min", "conc": "mol/L", "temp": "K"}
+
+
+def test_too_few_units_between_spaces_are_not_shifted(read):
+    with pytest.warns(PyestimWarning, match="2 units for 3 columns"):
+        frame = read("n   t    T\n  [s]  [K]\n0 0.5  300\n1 1.5  310\n")
+    assert_same(frame, "n,t,T\n0,0.5,300\n1,1.5,310\n")
+    assert frame.attrs["units"] == {}
+
+
+@pytest.mark.parametrize("style", ["h:mm:ss", "[h]:mm", "mm:ss", "d hh:mm"])
+def test_workbook_durations_pass_a_day(read, style):
+    book = openpyxl.Workbook()
+    for row in (["age", "y"], [0.25, 1], [1.25, 2], [70.5, 3]):
+        book.active.append(row)
+    for cell in book.active["A"][1:]:
+        cell.number_format = style
+    book.save(stream := io.BytesIO())
+    ages = pd.to_timedelta(read(stream.getvalue())["age"])
+    assert (ages / pd.Timedelta(days=1)).tolist() == [0.25, 1.25, 70.5]
+
+
+def test_a_wide_table(read):
+    values = np.random.default_rng(0).normal(size=(40, 900)).round(4)
+    frame = pd.DataFrame(values).add_prefix("nm")
+    assert_frame_equal(read("Spectra\n" + frame.to_csv(index=False, sep="\t")), frame)
+
+
+@pytest.mark.parametrize("sep", [",", " "])
+def test_the_size_limit_comes_before_any_guess(read, monkeypatch, sep):
+    monkeypatch.setattr(delimited, "MAX_CELLS", 100)
+    monkeypatch.delattr(delimited, "_find_separator")
+    with pytest.raises(DataError, match="too large"):
+        read((sep.join(["1.5"] * 50) + "\n") * 3)
 
 
 def test_repeated_header(read):
@@ -363,6 +439,8 @@ def test_cell_limit(read, monkeypatch, content):
         {"encoding": "klingon"},
         {"header": True},
         {"header": 99},
+        {"header": [1, 0]},
+        {"comment": 1},
         {"skiprows": -1},
         {"skipfooter": 1.5},
         {"dtype": {"time": float}},
