@@ -53,7 +53,7 @@ def kinetics(draws: np.random.Generator, kind: str, as_ode: bool = False) -> Sim
         "Serial": (noise.Serial(noise.Constant()), correlated(0.0, np.exp(-lags / 0.6))[1]),
         "Robust": (noise.Robust(noise.Constant()), 0.02 * draws.standard_t(4, white.shape)),
         "Multiresponse": (noise.Multiresponse(), correlated(0.7, lags == 0)[1]),
-        "by output": ({"C[*,1]": noise.Constant()}, [[1], [1.7]] * labelled * white),
+        "by output": ({"C[*,1]": noise.Constant()}, [labelled[0], 0.07 + 0 * t] * white),
         "formula": (None, 0.08 * exact * white),
         "censored": (noise.Constant(), 0.03 * white),
     }[kind]

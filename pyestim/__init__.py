@@ -9,6 +9,7 @@ from types import ModuleType as _ModuleType
 
 from pyestim import noise
 from pyestim.api.comparison import compare
+from pyestim.api.designing import design, discriminate
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import fit
 from pyestim.api.load import load
@@ -25,7 +26,7 @@ from pyestim.errors import (
     PyestimWarning,
 )
 from pyestim.frontend.experiment import Experiment
-from pyestim.frontend.labels import label_outputs, label_unknowns
+from pyestim.frontend.labels import label_design, label_outputs, label_unknowns
 from pyestim.frontend.schedules import dose, schedule
 from pyestim.likelihood.prior import Prior
 from pyestim.records import Diagnostic
@@ -47,8 +48,11 @@ __all__ = [
     "PyestimWarning",
     "__version__",
     "compare",
+    "design",
+    "discriminate",
     "dose",
     "fit",
+    "label_design",
     "label_outputs",
     "label_unknowns",
     "load",

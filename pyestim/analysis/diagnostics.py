@@ -29,7 +29,7 @@ def diagnose(estimate: Estimate, stderr: Floats, campaign: Campaign) -> tuple[Di
     """All findings."""
     return (
         *_solver(estimate),
-        *_partly_labelled(campaign),
+        *partly_labelled(campaign),
         *_free_variables(estimate, campaign),
         *undetermined(estimate, stderr),
         *_limits(estimate, campaign),
@@ -84,7 +84,7 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
         )
 
 
-def _partly_labelled(campaign: Campaign) -> Iterator[Diagnostic]:
+def partly_labelled(campaign: Campaign) -> Iterator[Diagnostic]:
     found, variables = used_but_unlabelled(campaign), campaign.variables
     for name, uses in found.items():
         has_it = campaign.model.users_of(np.array([variables.parameters.index(name)]))
@@ -92,7 +92,7 @@ def _partly_labelled(campaign: Campaign) -> Iterator[Diagnostic]:
         yield Diagnostic(
             PARTLY_LABELLED,
             f"{name} is an unknown of experiment '{variables.experiments[has_it.argmax()]}'. It is "
-            f"used but not labelled in {others}, which was fitted with {name} = {uses[0][1]:g}.",
+            f"used but not labelled in {others}, which was fitted with {uses[0][1]}.",
             "Label it there too, unless that value is meant.",
             (name,),
         )

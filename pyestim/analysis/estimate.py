@@ -125,6 +125,14 @@ class Estimate:
         matrix = basis @ basis.T if noise is None else basis @ noise.middle @ basis.T
         return self.information.finish(self.scale.variance * matrix)
 
+    @property
+    def covariance_root(self) -> Floats:
+        """Times its transpose and s², the covariance along the directions that are determined."""
+        if (noise := self._noise_allowance) is None:
+            return self.information.basis
+        values, vectors = np.linalg.eigh(noise.middle)
+        return self.information.basis @ vectors * np.sqrt(values.clip(np.finfo(float).eps))
+
     @cached_property
     def influence(self) -> Floats:
         """How each whitened measurement moves the estimates, along the information's basis."""

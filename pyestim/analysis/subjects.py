@@ -1,23 +1,21 @@
 """The models that predictions are made in, tied to the decision variables of a fit."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.environ import Param
 
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.simulation import on_usable_mesh, unsolvable
 from pyestim.arrays import Floats, Indices, any_along
-from pyestim.errors import ModelError, listing, warn
+from pyestim.errors import ModelError, about_experiment, listing, warn
 from pyestim.frontend.build import build_campaign
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.labels import unknown_elements
 from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels, with_unknowns
-from pyestim.frontend.unlabelled import unlabelled_constants
+from pyestim.frontend.unlabelled import built_in, require_same_units, unlabelled_constants
 from pyestim.meshing.sources import REFINE, continuous_sets
 from pyestim.model.group import Group
 from pyestim.model.sensitivities import Tangent
@@ -76,6 +74,8 @@ def _with_unseen_parameters(estimate: Estimate, subject: Subject) -> Subject:
         constants = {
             n: c for (n, c), seen in zip(constants.items(), is_seen, strict=True) if not seen
         }
+    with about_experiment(subject.name):
+        require_same_units(constants, estimate.variables)
     positions = np.append(subject.positions, [shared[name] for name in constants]).astype(np.intp)
     components = subject.components + list(constants.values())
     return replace(subject, components=components, positions=positions, is_as_fitted=not constants)
@@ -84,15 +84,6 @@ def _with_unseen_parameters(estimate: Estimate, subject: Subject) -> Subject:
 def _shared_positions(estimate: Estimate) -> dict[str, int]:
     variables = estimate.variables
     return {own: j for j, own in enumerate(variables.parameters) if variables.owner[j] == SHARED}
-
-
-def _warn_of_built_in(name: str, labeled: LabeledModel, others: Iterable[str]) -> None:
-    params = ((own, labeled.model.find_component(own.split("[")[0])) for own in sorted(others))
-    if fixed := [own for own, c in params if getattr(c, "ctype", None) is Param and not c.mutable]:
-        warn(
-            f"Experiment '{name}': {listing(fixed)} is an immutable Param here, so the prediction "
-            "has its value and not the estimate. Declare it with mutable=True."
-        )
 
 
 def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str | None) -> Subject:
@@ -106,7 +97,11 @@ def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str 
     if labeled.unknowns:
         found = {u.name: u.component for u in labeled.unknowns if not u.local}
         found |= unlabelled_constants(labeled, shared)
-        _warn_of_built_in(name, labeled, shared.keys() - found.keys())
+        if fixed := built_in(labeled, shared):
+            warn(
+                f"Experiment '{name}': {listing(fixed)} is an immutable Param here, so the "
+                "prediction has its value and not the estimate. Declare it with mutable=True."
+            )
     else:
         found = {n: c for n in shared if (c := labeled.model.find_component(n)) is not None}
         list(unknown_elements(list(found.values())))  # refuses an immutable Param
@@ -115,6 +110,8 @@ def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str 
             f"Experiment '{name}': the model has none of the fit's parameters, "
             f"{listing(shared)}. Give them the same names as in the fitted models."
         )
+    with about_experiment(name):
+        require_same_units(found, estimate.variables)
     positions = np.array([shared[n] for n in found], dtype=np.intp)
     if mesh != REFINE and not all(map(is_discretised, continuous_sets(labeled))):
         mesh = None  # The fit's choice was about meshes of the user's.

@@ -38,7 +38,9 @@ def completed(labeled: LabeledModel) -> LabeledModel:
     forget_unknown_levels(model)
     # The caller may have chosen other unknowns than the labels name.
     unknowns = [u._replace(component=twins[id(u.component)]) for u in labeled.unknowns]
-    return with_unknowns(read_labels(model), unknowns, labeled.contents.suffixes)
+    return with_unknowns(
+        read_labels(model, labeled.is_planned), unknowns, labeled.contents.suffixes
+    )
 
 
 def is_complete(entry: Any) -> bool:

@@ -20,6 +20,7 @@ UNKNOWNS = "unknown_parameters"
 LOCALS = "local_parameters"
 OUTPUTS = "experiment_outputs"
 ERRORS = "measurement_error"
+INPUTS = "experiment_inputs"
 # Ours alone: the output's name, index, units and family, where the key does not tell them.
 DETAILS = "output_details"
 TIMES = "output_times"  # Ours too: what each stand-in for a time between the points stands for.
@@ -53,28 +54,45 @@ def label_unknowns(block: Any, components: Any, local: bool = False) -> None:
     freeze_rules(block)
 
 
-def unknown_elements(components: Any) -> Iterator[Any]:
-    """Each element of the components, checked to be something that can be estimated."""
+def label_design(block: Any, components: Any) -> None:
+    """Mark the Vars that `design` may choose, each between its own bounds.
+
+    They are fixed at their present values, which a fit uses and a design starts from.
+
+    Args:
+        block: The model that `get_labeled_model` returns.
+        components: A component, an element, a slice, or a list of them.
+    """
+    elements, suffix = list(unknown_elements(components, "input")), suffix_on(block, INPUTS)
+    for element in elements:
+        suffix[element] = None
+        if element.is_variable_type() and element.value is not None:
+            element.fix()
+    freeze_rules(block)
+
+
+def unknown_elements(components: Any, role: str = "unknown") -> Iterator[Any]:
+    """Each element of the components, checked to be something that can be varied."""
     ctype = getattr(components, "ctype", None) if is_component(components) else None
     if isinstance(components, IndexedComponent_slice) or (
         ctype is None and is_collection(components)
     ):
         for component in components:
-            yield from unknown_elements(component)
+            yield from unknown_elements(component, role)
         return
     if ctype is pyo.Param and not components.parent_component().mutable:
         raise ModelError(
-            f"the unknown {components.name} is an immutable Param, so its value is already built "
+            f"the {role} {components.name} is an immutable Param, so its value is already built "
             "into the equations. Declare it with mutable=True, or as a Var."
         )
     if isinstance(components, int | float):
         raise ModelError(
-            f"one of the unknowns is the plain number {components}, which is what an element of "
+            f"one of the {role}s is the plain number {components}, which is what an element of "
             "an immutable Param gives. Declare that Param with mutable=True, or as a Var."
         )
     if ctype not in (pyo.Var, pyo.Param):
         raise ModelError(
-            f"the unknown {getattr(components, 'name', components)!r} is not a Var or a mutable "
+            f"the {role} {getattr(components, 'name', components)!r} is not a Var or a mutable "
             "Param. Label the component itself, such as model.k."
         )
     yield from components.values() if components.is_indexed() else [components]
@@ -127,7 +145,12 @@ def label_outputs(
         )
         number = to_measurement(value, *named)
         if target is None and trajectory is not None:
-            target, between = (0.0, None) if _is_nan(number) else _between(trajectory, time)
+            try:
+                target, between = _between(trajectory, time)
+            except (DataError, ModelError):
+                if not _is_nan(number):  # A missing value may be anywhere.
+                    raise
+                target = 0.0
         deviation = deviation if deviation_between else to_sigma(deviation, *named)
         entries.append(((target, between), time, number, (deviation, deviation_between)))
     store_outputs(block, entries, name or family, (unit_text(sample), family))

@@ -12,7 +12,16 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyestim.censored import Censored
 from pyestim.errors import DataError, ModelError
 from pyestim.frontend.contents import Contents, read_contents
-from pyestim.frontend.labels import DETAILS, ERRORS, LOCALS, OUTPUTS, UNKNOWNS, unknown_elements
+from pyestim.frontend.labels import (
+    DETAILS,
+    ERRORS,
+    INPUTS,
+    LOCALS,
+    OUTPUTS,
+    STAND_INS,
+    UNKNOWNS,
+    unknown_elements,
+)
 from pyestim.frontend.naming import Families, component_name
 from pyestim.frontend.units import (
     as_list,
@@ -62,9 +71,10 @@ class LabeledModel:
     families: Families
     unknowns: list[Unknown]
     readings: list[Reading]
+    is_planned: bool = False  # Every label is to be measured, and has a placeholder for its value.
 
 
-def read_labels(model: Any) -> LabeledModel:
+def read_labels(model: Any, is_planned: bool = False) -> LabeledModel:
     """Read a model without changing it."""
     if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
         raise ModelError(
@@ -73,8 +83,9 @@ def read_labels(model: Any) -> LabeledModel:
         )
     contents, families = read_contents(model), Families(model)
     unknowns = _unknowns(model, contents)
-    readings = _readings(contents, families, {id(unknown.component) for unknown in unknowns})
-    return LabeledModel(model, contents, families, unknowns, readings)
+    moving = unknowns + (design_inputs(model, contents) if is_planned else [])
+    readings = _readings(contents, families, {id(own.component) for own in moving}, is_planned)
+    return LabeledModel(model, contents, families, unknowns, readings, is_planned)
 
 
 def with_unknowns(
@@ -89,31 +100,43 @@ def _unknowns(model: Any, contents: Contents) -> list[Unknown]:
     found: dict[int, Unknown] = {}
     for suffix in (UNKNOWNS, LOCALS):
         for element in unknown_elements([key for key, _ in contents.labels(suffix)]):
-            name = component_name(element, model)
-            if element.model() is not model.model():
-                raise ModelError(
-                    f"the unknown {name} belongs to another model. Label the components of the "
-                    "model that is returned."
-                )
-            if element.is_variable_type():
-                if not element.is_continuous():
-                    raise ModelError(
-                        f"the unknown {name} is an integer variable. Give it a continuous domain, "
-                        "or fit once for each of its values and compare the fits."
-                    )
-                start, (lower, upper) = element.value, element.bounds
-            else:
-                start = pyo.value(element, exception=False)
-                interval = element.parent_component().domain.get_interval()
-                lower, upper = interval[:2] if interval and interval[2] == 0 else (None, None)
-            pairs = zip((start, lower, upper), (math.nan, -math.inf, math.inf), strict=True)
-            start, lower, upper = (none if given is None else float(given) for given, none in pairs)
-            local, unit = suffix == LOCALS, unit_text(element)
-            found[id(element)] = Unknown(element, name, local, start, lower, upper, unit)
+            found[id(element)] = as_unknown(element, model)._replace(local=suffix == LOCALS)
     return list(found.values())
 
 
-def _readings(contents: Contents, families: Families, unknowns: set[int]) -> list[Reading]:
+def design_inputs(model: Any, contents: Contents) -> list[Unknown]:
+    """What `label_design` marked. The compiler varies them just as it does parameters."""
+    elements = unknown_elements([key for key, _ in contents.labels(INPUTS)], "input")
+    return list({id(own): as_unknown(own, model, "input") for own in elements}.values())
+
+
+def as_unknown(element: Any, model: Any, role: str = "unknown") -> Unknown:
+    name = component_name(element, model)
+    if element.model() is not model.model():
+        raise ModelError(
+            f"the {role} {name} belongs to another model. Label the components of the model that "
+            "is returned."
+        )
+    if element.is_variable_type():
+        if not element.is_continuous():
+            verb = "design" if role == "input" else "fit"
+            raise ModelError(
+                f"the {role} {name} is an integer variable. Give it a continuous domain, or {verb} "
+                f"once for each of its values and compare the {verb}s."
+            )
+        start, (lower, upper) = element.value, element.bounds
+    else:
+        start = pyo.value(element, exception=False)
+        interval = element.parent_component().domain.get_interval()
+        lower, upper = interval[:2] if interval and interval[2] == 0 else (None, None)
+    pairs = zip((start, lower, upper), (math.nan, -math.inf, math.inf), strict=True)
+    start, lower, upper = (none if given is None else float(given) for given, none in pairs)
+    return Unknown(element, name, False, start, lower, upper, unit_text(element))
+
+
+def _readings(
+    contents: Contents, families: Families, unknowns: set[int], is_planned: bool
+) -> list[Reading]:
     sigmas = {
         id(element): sigma
         for key, sigma in contents.labels(ERRORS)
@@ -136,7 +159,12 @@ def _readings(contents: Contents, families: Families, unknowns: set[int]) -> lis
             if output not in units:
                 units[output] = unit_text(key)
             unit, family = units[output], output
-        values = as_list(data)
+        values = [0.0] * len(as_list(data)) if is_planned else as_list(data)
+        if is_planned and _stands_for_nothing(key):
+            raise DataError(
+                f"{element_name(output, place)} is labelled, but is outside the model. Label only "
+                "the times that it covers."
+            )
         given: Any = sigmas.get(id(key))
         deviations = as_list(given) if is_collection(given) else [given] * len(values)
         if len(deviations) != len(values):
@@ -161,6 +189,13 @@ def _readings(contents: Contents, families: Families, unknowns: set[int]) -> lis
                 )
             readings.append(reading)
     return readings
+
+
+def _stands_for_nothing(key: Any) -> bool:
+    is_stand_in = (
+        hasattr(key, "parent_component") and key.parent_component().local_name == STAND_INS
+    )
+    return is_stand_in and pyo.is_constant(key.expr)
 
 
 def _formula(sigma: Any, unknowns: set[int]) -> Any:

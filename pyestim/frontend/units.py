@@ -145,14 +145,17 @@ def converted(value: Any, component: Any, what: str) -> Any:
 
 def in_units_of(value: Any, component: Callable[[], Any], what: str) -> float:
     """An argument as a number in a component's units; NaN if it is no number."""
-    if not isinstance(value, NumericValue):
+    is_pint = hasattr(value, "m_as")
+    if not (is_pint or isinstance(value, NumericValue)):
         try:
             return float(value)
         except (TypeError, ValueError):
             return math.nan
     try:
+        if is_pint:
+            return float(value.m_as(unit_text(component())))
         return _convert(value, component(), "")
-    except DataError:
+    except (DataError, AttributeError, *_UNIT_ERRORS):
         raise ArgumentError(
             f"{what} is given as {value}, which cannot be converted to its own units "
             f"({unit_text(component()) or 'none'}). Correct the units, or give a plain number."

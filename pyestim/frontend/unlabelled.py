@@ -1,13 +1,16 @@
 """Finds the fit's parameters in a model that has them but does not label them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
 
+from pyestim.errors import ModelError
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import LabeledModel
 from pyestim.frontend.targets import find_component
+from pyestim.frontend.units import unit_text
+from pyestim.records import Variables
 
 
 def unlabelled_constants(labeled: LabeledModel, names: Iterable[str]) -> dict[str, Any]:
@@ -23,16 +26,44 @@ def unlabelled_constants(labeled: LabeledModel, names: Iterable[str]) -> dict[st
     return found
 
 
-def used_but_unlabelled(campaign: Campaign) -> dict[str, list[tuple[str, float]]]:
-    """For each shared parameter, the experiments that use it as a constant, and its value there."""
-    variables, found = campaign.variables, dict[str, list[tuple[str, float]]]()
+def built_in(labeled: LabeledModel, names: Iterable[str]) -> list[str]:
+    """Those that are immutable Params here, whose values are built into the equations."""
+    labelled = {unknown.name for unknown in labeled.unknowns}
+    whole = ((name, name[: name.rfind("[")] if name.endswith("]") else name) for name in names)
+    params = (
+        (name, find_component(own, labeled.model)) for name, own in whole if name not in labelled
+    )
+    return [
+        name
+        for name, own in params
+        if getattr(own, "ctype", None) is pyo.Param and not own.parent_component().mutable
+    ]
+
+
+def require_same_units(components: Mapping[str, Any], variables: Variables) -> None:
+    """Before these components are given the estimates of their names."""
+    units = dict(zip(variables.names, variables.units, strict=True))
+    for name, component in components.items():
+        if units[name] and (own := unit_text(component)) and own != units[name]:
+            raise ModelError(
+                f"{name} is in {own} here, but the fit estimated it in {units[name]}. Use one unit "
+                "throughout, or another name if it is another quantity."
+            )
+
+
+def used_but_unlabelled(campaign: Campaign) -> dict[str, list[tuple[str, str]]]:
+    """For each shared parameter, the experiments that have it as a constant, and what that is."""
+    variables, found = campaign.variables, dict[str, list[tuple[str, str]]]()
     shared = [
         name for name, own in zip(variables.parameters, variables.shared, strict=False) if own
     ]
     for recording in campaign.recordings:
-        if constants := unlabelled_constants(recording.labeled, shared):
-            used = {id(element): value for element, value in recording.held}
-            for name, element in constants.items():
-                if id(element) in used:
-                    found.setdefault(name, []).append((recording.name, used[id(element)]))
+        if sum(not unknown.local for unknown in recording.labeled.unknowns) == len(shared):
+            continue
+        used = {id(element): value for element, value in recording.held}
+        constants = unlabelled_constants(recording.labeled, shared).items()
+        values = {name: f"{name} = {used[id(own)]:g}" for name, own in constants if id(own) in used}
+        values |= dict.fromkeys(built_in(recording.labeled, shared), "an immutable Param for it")
+        for name, value in values.items():
+            found.setdefault(name, []).append((recording.name, value))
     return found

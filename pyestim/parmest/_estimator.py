@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyestim.analysis.diagnostics import partly_labelled
 from pyestim.api.fit import Fit
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._checks import RefusedError, flag, require, reseed, whole_number
@@ -59,6 +60,7 @@ class Estimator:
         regularization_weight: w. The default is 1.
     """
 
+    model_initialized = False  # Scripts read and set it. Models are always built on first use.
     _sources: list[Any]  # the objects that were compiled
     _compiled: Compiled | None
     _current: Study | None
@@ -229,6 +231,8 @@ class Estimator:
         flag(calc_cov, "calc_cov")
         data_points = whole_number(cov_n, "cov_n", 1) if calc_cov else 0
         study, self._assigned = self._study(), None
+        if partly := [str(finding) for finding in partly_labelled(study.campaign)]:
+            study.warn_once("partly labelled", " ".join(partly))
         results = [self.obj_value, Theta(self.estimated_theta, dtype=float)]
         if self.diagnostic_mode:
             print(study.fit)

@@ -57,6 +57,7 @@ _UNUSABLE = re.compile(
     r"|\(\d+[.,]\d+\)|\d+[.,]\d+[-*]|[-+−]?[\d.,]+ ?(?:±|\+/-) ?[\d.,]+"
 )
 _NUMBER_IN_TEXT = re.compile(r"(?<![\w.])\.?\d")
+_VALUE_IN_TEXT = re.compile(r"[:=] *[-+]?\.?\d|(?<![\w.])\d+\.\d+(?![.\d])")
 _LIMIT = re.compile(r"([<≤＜>≥＞])=?\s*(.+)")
 
 
@@ -71,6 +72,11 @@ def split_limit(text: str) -> tuple[int, str]:
 def mentions_number(text: str) -> bool:
     """Whether any word of the text is a number. A date or a time of day is none."""
     return _NUMBER_IN_TEXT.search(_DATE.sub("", text)) is not None
+
+
+def states_value(text: str) -> bool:
+    """As "T = 300" and "Flow 2.5 L/min" do, and "Reactor 3" does not."""
+    return _VALUE_IN_TEXT.search(_DATE.sub("", text)) is not None
 
 
 def is_missing(text: str) -> bool:

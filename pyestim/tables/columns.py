@@ -22,7 +22,7 @@ from pyestim.tables.marks import Evidence, choose_mark, gather_evidence, pooled
 from pyestim.tables.units import is_unit
 
 _INTEGER = re.compile(r"[+-]?\d{1,400}")
-_PADDED = re.compile(r"0+([1-9]\d*)|(\d+\.\d*[1-9])0+")  # 07 or 1.10, with its shortest form
+_LIKE_A_LABEL = re.compile(r"0*[1-9]\d*|\d+[.,]0*[1-9]\d*")  # as 07 and 1.10 are
 _QUANTITY = re.compile(r"[-+−]?\d[\d.,]*(?:\s+|(?=[%°]))(.+)")
 _BOOLEANS = {"true": True, "false": False}
 
@@ -107,12 +107,13 @@ class _Column:
 
     def warn_of_merged_labels(self) -> None:
         """No program writes one number in two ways, so 1.1 beside 1.10 suggests labels."""
-        texts = dict.fromkeys(self.texts)
-        for text in (text for text in texts if text[:1] == "0" or text[-1:] == "0"):
-            if (padded := _PADDED.fullmatch(text)) and (short := padded[1] or padded[2]) in texts:
+        spellings: dict[str, str] = {}
+        for text in filter(_LIKE_A_LABEL.fullmatch, dict.fromkeys(self.texts)):
+            shortest = text.lstrip("0") if text.isdigit() else text.rstrip("0")
+            if (other := spellings.setdefault(shortest, text)) != text:
                 warn(
-                    f"{self._locate(text)} was read as the same number as {short!r}. Pass "
-                    f"{self._as_text_argument} if they are labels, or decimal='.' if numbers."
+                    f"{self._locate(text)} was read as the same number as {other!r}. Pass "
+                    f"{self._as_text_argument} if they are labels, or decimal= if numbers."
                 )
                 return
 

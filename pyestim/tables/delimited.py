@@ -42,7 +42,7 @@ def split_text(
     if sep is None:
         if _fewest_cells(lines) > MAX_CELLS:
             raise too_large(source)
-        sep = _find_separator(lines, source, skiprows)
+        sep = _find_separator(lines, source, skiprows, None if comment is None else commented)
     sep = WHITESPACE if sep == " " else sep
     rows, count = [], 0
     for row in _rows(lines, sep, source, skiprows):
@@ -149,16 +149,17 @@ def _try_separator(lines: list[str], sep: str) -> _Trial:
     )
 
 
-def _find_separator(lines: list[str], source: str, skipped: int) -> str:
+def _find_separator(lines: list[str], source: str, skipped: int, commented: set[int] | None) -> str:
     lines = lines[: sample_length(map(len, lines))]
-    sample = ["" if _COMMENT.match(line) else line for line in lines]
+    if commented is None:
+        commented = {k for k, line in enumerate(lines) if _COMMENT.match(line)}
+    sample = ["" if k in commented else line for k, line in enumerate(lines)]
     sep = _best_separator(lines, sample, source, skipped)
     if sep == _ONE_COLUMN:
         numbers = [
             (k, t.strip()) for k, t in enumerate(sample) if kind_of(t.strip()) is Kind.NUMBER
         ]
-        # One number without a space, such as 987, shows that spaces group thousands.
-        if numbers and all(" " in text for _, text in numbers):
+        if numbers := [(k, text) for k, text in numbers if " " in text]:
             warn(
                 f"{source}, line {skipped + numbers[0][0] + 1}: {numbers[0][1]!r} was read as one "
                 "number. Pass sep=';' if that is right, or sep=' ' if spaces separate columns."

@@ -49,7 +49,9 @@ def _stacked_heading(grid: Grid, rows: list[Row], last: int, shape: Shape) -> He
         return is_words and used_width(row) <= max(shape.width, len(rows[last].cells))
 
     first = last
-    while first and rows[first - 1].line + 1 == rows[first].line and belongs(first - 1):
+    while first and belongs(first - 1):
+        if rows[first - 1].line + 1 < rows[first].line and not holds_units(rows[first - 1], shape):
+            break
         first -= 1
     full = [index for index in range(first, last) if shape.is_filled(rows[index])]
     if not full or last - full[0] < 2:

@@ -62,6 +62,18 @@ def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> Table:
             f"header=None if {grid.quote(body[0])} is data, or header=0 if it holds names."
         )
     names = _column_names(heading.names, body)
+    if (
+        header == "infer"
+        and heading.names
+        and heading.units
+        and grid.sep not in (WHITESPACE, ALIGNED)
+    ):
+        _suspect_short_units(
+            grid,
+            [rows.index(own) for own in (heading.names, heading.units) if own in rows],
+            heading.units,
+            shape,
+        )
     units = _placed_units(grid, heading) or Row(0, [])
     return Table(
         grid,
@@ -90,6 +102,15 @@ def _placed_units(grid: Grid, heading: Heading) -> Row | None:
         )
         return None
     return units
+
+
+def _suspect_short_units(grid: Grid, indices: list[int], units: Row, shape: Shape) -> None:
+    if len(units.cells) < shape.width and len(indices) == 2:
+        warn(
+            f"{grid.source}: {grid.quote(units)} has fewer cells than the data, so its units were "
+            f"given to the first columns. Pass header={indices} if that is right; otherwise add "
+            "the missing separators."
+        )
 
 
 def _separate_comments(grid: Grid) -> tuple[list[Row], list[Row]]:

@@ -1,7 +1,7 @@
 """Names the lines that hold a number and were left out of the table."""
 
 from pyestim.errors import warn
-from pyestim.tables.cells import Kind, mentions_number
+from pyestim.tables.cells import Kind, mentions_number, states_value
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.grid import Grid, Row
 from pyestim.tables.shape import Shape
@@ -12,7 +12,8 @@ def report_above(grid: Grid, rows: list[Row], top: Row, shape: Shape) -> None:
     lost = []
     for row in rows:
         count = sum(shape.kind(cell) in (Kind.NUMBER, Kind.UNUSABLE) for cell in row.filled)
-        if count and not (grid.sep in (WHITESPACE, ALIGNED) and 2 * count < len(row.filled)):
+        is_prose = grid.sep in (WHITESPACE, ALIGNED) and 2 * count < len(row.filled)
+        if (count and not is_prose) or states_value(" ".join(row.filled)):
             lost.append(row)
     other = f"{grid.skipfooter_from(top)} to read what is above instead"
     _report(grid, lost, "above the table", f"skiprows={top.line - 1} if that is right, or {other}")

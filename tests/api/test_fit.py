@@ -461,6 +461,8 @@ def test_arguments_with_units_are_converted():
     pyestim.label_outputs(m, m.y, pd.Series(DEMAND))
     runs = [pyestim.Experiment(m)]
     assert pyestim.fit(runs, fixed={"a": 0.02 * units.g}).theta["a"] == pytest.approx(20)
+    in_pint = {"a": units.pint_registry.Quantity(0.02, "g")}
+    assert pyestim.fit(runs, fixed=in_pint).theta["a"] == pytest.approx(20)
     start, bounds = {"k": 0.01 / units.hour}, {"k": (None, 2.8 / units.week)}
     assert pyestim.fit(runs, start=start, bounds=bounds).theta["k"] == pytest.approx(0.4)
     with pytest.raises(pyestim.ArgumentError, match=r"start: k .*cannot be converted"):

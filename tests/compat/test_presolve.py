@@ -29,6 +29,13 @@ def test_a_chain_is_eliminated_and_its_bounds_pass_on(upper, root):
     assert [m.x[0].value, m.x[3].value] == pytest.approx([root, 8 * root + 7])
 
 
+def test_an_equation_that_repeats_others_is_dropped():
+    m = chain()
+    m.again = pyo.Constraint(expr=m.x[2] == 4 * m.x[0] + 3)
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_v2").solve(m))
+    assert m.x[3].value == pytest.approx(23)
+
+
 def test_equations_that_contradict_a_bound_are_infeasible():
     m = chain(upper=10)
     m.square.deactivate()

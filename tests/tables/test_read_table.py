@@ -178,7 +178,6 @@ def test_floats_round_trip(read):
         ("# time temp\n5 298\n10 310\n", "time,temp\n5,298\n10,310\n"),
         ("time temp\n5 298.15\n10 310.25\n", "time,temp\n5,298.15\n10,310.25\n"),
         ("# t T y\n0 298.15  1\n10 310.25  2\n", "t,T,y\n0,298.15,1\n10,310.25,2\n"),
-        ("flow rate\n987\n1 234\n2 345\n", "flow rate\n987\n1234\n2345\n"),
     ],
 )
 def test_other_spellings(read, text, clean):
@@ -248,6 +247,10 @@ def test_ambiguity_names_the_argument_that_settles_it(read, text, message, optio
         ("t y\n1 2\n// 2 9\n3 4\n", "comment='//'", {"comment": "//"}, "t,y\n1,2\n3,4\n"),
         ("y\n1 234\n2 345\n", "one number.*sep=", {"sep": ";"}, "y\n1234\n2345\n"),
         ("r,y\n1.1,2\n1.10,3\n", "line 3.*'1.1'.*dtype", {"decimal": "."}, "r,y\n1.1,2\n1.1,3"),
+        ("y z\n987\n1 234\n2 345\n", "one number", {"sep": ";"}, "y z\n987\n1234\n2345\n"),
+        ("r;y\n1,1;2\n1,10;3\n", "line 3.*dtype", {"decimal": ","}, "r,y\n1.1,2\n1.1,3"),
+        ("T = 298\nFlow 2.5 L/min\n" + PAIRS, "line 1.*1 more", {"skiprows": 2}, PAIRS),
+        ("t,x,T\ns,K\n0,1,300\n", "fewer cells", {"header": [0, 1]}, "t,x,T\n0,1,300\n"),
         ("Batch,Jane\n" + PAIRS, "skiprows=1", {"skiprows": 1}, PAIRS),
         ("r,y\n1A,1\n2B,2\n3,3\n", "dtype", {"dtype": {"r": str}}, "r,y\n1A,1\n2B,2\n3,3\n"),
         ("t,y\n1,5%\n2,7%\n", "dtype", {"dtype": {"y": str}}, "t,y\n1,5%\n2,7%\n"),
@@ -268,6 +271,7 @@ def test_a_label_that_looks_like_a_comment(read, label):
 
 
 def test_any_comment_mark(read):
+    assert_same(read("#id,y\n#a,1\n#b,2\n", comment=""), "#id,y\n#a,1\n#b,2\n")
     assert_same(read('; a "b 1\nt;y\n1;2\n;2;9\n3;4\n', comment=";"), "t,y\n1,2\n3,4\n")
     assert_same(read(xlsx(a=[["t", "y"], ["*2", 9], [3, 4]]), comment="*"), "t,y\n3,4\n")
 
@@ -277,6 +281,7 @@ def test_any_comment_mark(read):
     [
         ("time,conc,temp\nmin,mol/L,K\n,Avg,Min\n", [0, 1, 2]),
         ("time,conc,temp\nmin,mol/L,K\nclock,UV,probe\n,Phenol,Bath\n", [0, 1, 3]),
+        ("time,conc,temp\nmin,mol/L,K\n\nAI0,AI1,AI2\n", [0, 1, 2]),
         ("time,conc,temp\n,UV,probe\nmin,mol/L,K\n", [0, 2]),
         ("Logger,A,B,C,D\ntime,conc,temp\nmin,mol/L,K\n,Smp,Smp\n", [1, 2, 3]),
     ],

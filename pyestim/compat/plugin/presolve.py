@@ -45,6 +45,8 @@ def presolve(
     )
     while waiting:
         terms = equations.get(row := waiting.popleft(), {})
+        if row in equations and not terms and abs(offsets[row]) <= _SLACK:
+            found.rows.add(row)  # It repeated others, and has become 0 = 0.
         if not 0 < len(terms) <= 2:
             continue
         # Dividing by the coefficient that is nearest to one spoils the scaling least.

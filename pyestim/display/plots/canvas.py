@@ -128,7 +128,7 @@ class Canvas:
         for ax in self.figure.axes:
             ticks = [tick.get_text() for tick in ax.get_xticklabels() if tick.get_rotation()]
             inches = 0.07 * max(map(len, ticks), default=0) + 0.17 * ax.get_xlabel().count("\n")
-            row = ax.get_subplotspec().rowspan.start
+            row = place.rowspan.start if (place := ax.get_subplotspec()) else 0  # a colour bar
             rows[row] = max(rows.get(row, 0.0), inches)
         return rows
 

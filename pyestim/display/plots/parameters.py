@@ -74,3 +74,14 @@ def strongest_pairs(correlation: Floats, among: Sequence[int]) -> list[tuple[int
     first, second = (np.array(among, dtype=int)[k] for k in np.triu_indices(len(among), 1))
     order = np.argsort(-np.nan_to_num(np.abs(correlation[first, second]), nan=-1.0), kind="stable")
     return list(zip(first[order].tolist(), second[order].tolist(), strict=True))
+
+
+def ellipse(centre: Floats, covariance: Floats, threshold: float) -> Floats | None:
+    """The outline for two parameters; None unless both have a standard error."""
+    stderr = np.sqrt(np.diag(covariance))
+    if not (np.isfinite(stderr).all() and stderr.all() and np.isfinite(threshold)):
+        return None
+    # Two cosines out of phase by arccos(ρ) trace it without factoring a nearly singular matrix.
+    phase = np.arccos(np.clip(covariance[0, 1] / stderr.prod(), -1, 1))
+    angles = np.linspace(0, 2 * np.pi, 201)[:, None] + np.array([0.0, phase])
+    return centre + np.sqrt(threshold) * stderr * np.cos(angles)

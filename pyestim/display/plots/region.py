@@ -1,14 +1,12 @@
 """The joint confidence region of two parameters, by the likelihood and by its approximations."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pyestim.arrays import Floats
-from pyestim.display.plots import style
+from pyestim.display.plots import parameters, style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.plots.parameters import axis_name, free_parameters, strongest_pairs
 from pyestim.errors import ArgumentError
@@ -35,7 +33,10 @@ def draw_region(
 ) -> None:
     """Whichever of the contour, the ellipse and the geometric paths are at hand."""
     names, endless = [snapshot.names[j] for j in pair], is_endless(snapshot, pair)
-    ellipse = _ellipse(snapshot, pair, snapshot.scale.threshold(level, 2))
+    covariance = snapshot.covariance[np.ix_(pair, pair)]
+    ellipse = parameters.ellipse(
+        snapshot.theta[pair], covariance, snapshot.scale.threshold(level, 2)
+    )
     if ring is None and ellipse is None and bootstrap is None:
         raise NothingToDrawError(" ".join(canvas.notes))
     if ellipse is None:
@@ -96,16 +97,6 @@ def choose_pair(snapshot: Snapshot, given: tuple[Any, Any]) -> list[int]:
     pair = next(pair for pair in strongest_pairs(correlation, free) if wanted <= set(pair))
     others = (j for j in pair if j not in wanted)
     return [next(others) if j is None else j for j in named]
-
-
-def _ellipse(snapshot: Snapshot, pair: list[int], threshold: float) -> Floats | None:
-    stderr = snapshot.stderr[pair]
-    if not (np.isfinite(stderr).all() and stderr.all() and math.isfinite(threshold)):
-        return None
-    # Two cosines out of phase by arccos(ρ) trace it without factoring a nearly singular matrix.
-    phase = math.acos(np.clip(snapshot.covariance[pair[0], pair[1]] / stderr.prod(), -1, 1))
-    angles = np.linspace(0, 2 * np.pi, 201)[:, None] + np.array([0.0, phase])
-    return snapshot.theta[pair] + math.sqrt(threshold) * stderr * np.cos(angles)
 
 
 def _contour(ax: Axes, ring: pd.DataFrame, title: str, endless: bool) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
 
 
-def dots(position: int, count: int = 0) -> dict[str, Any]:
+def dots(position: int, count: int = 0, **changes: Any) -> dict[str, Any]:
     """The look of a series of points, which are fainter and smaller if `count` is large."""
     return {
         "linestyle": "none",
@@ -39,6 +39,7 @@ def dots(position: int, count: int = 0) -> dict[str, Any]:
         "alpha": 0.9 if count <= 150 else 0.55,
         "rasterized": count > 5000,
         "zorder": 3,
+        **changes,
     }
 
 

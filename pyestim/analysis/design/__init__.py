@@ -1,0 +1,1 @@
+"""Chooses the inputs and the sampling times of further runs."""

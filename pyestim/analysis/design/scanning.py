@@ -1,0 +1,38 @@
+"""The criterion at given settings of one run, with the others as designed."""
+
+import numpy as np
+
+from pyestim.analysis.design.goal import Goal, Trial
+from pyestim.analysis.design.planning import Found
+from pyestim.analysis.design.precision import split_directions, variances_along
+from pyestim.analysis.design.search import trials
+from pyestim.arrays import Floats, Mask
+
+
+def scanned(found: Found, run: int, settings: Floats) -> tuple[Floats, Mask]:
+    """The criterion as users know it, and whether each setting is within all limits."""
+    box, is_rivalry = found.goal.box, len(found.task.runs) > 1
+    results = [
+        _scanned(goal, found, run, settings)
+        for goal in (found.task.aims if is_rivalry else [found.goal])
+    ]
+    inside = ((settings >= box.lower) & (settings <= box.upper)).all(axis=1)
+    return np.max([values for values, _ in results], axis=0), results[0][1] & inside
+
+
+def _scanned(goal: Goal, found: Found, run: int, settings: Floats) -> tuple[Floats, Mask]:
+    rows, values = goal.measured(found.best.chosen), list[Floats]()
+    designed, tried = Trial(goal, found.inputs), trials(goal, settings, with_draws=True)
+    others = np.delete(goal.informations(designed.scaled, rows), run, axis=1).sum(axis=1)
+    for trial in tried:
+        own = None if rows is None else np.tile(rows[run], (len(trial.inputs), 1))
+        if goal.criterion.kind == "T":
+            known = np.vstack([goal.prior, *np.delete(designed.root(rows), run, axis=0)])
+            parts = (split_directions(np.vstack([known, root])) for root in trial.root(own))
+            shown = np.array([1 / variances_along(goal.criterion.gradients, *p)[0] for p in parts])
+        else:
+            added = others[:, None] + goal.informations(trial.scaled, own)
+            is_singular = goal.criterion.is_singular(goal.known + added[0])
+            shown = goal.criterion.shown(np.where(is_singular, np.inf, goal.values(added)))
+        values.append(np.where(trial.solved, shown, np.nan))
+    return np.concatenate(values), np.concatenate([trial.feasible for trial in tried])

@@ -1,0 +1,152 @@
+"""Turns a design that was found into its tables and findings."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from pyestim.analysis.design import findings
+from pyestim.analysis.design.planning import Found
+from pyestim.analysis.design.precision import Precision, separation
+from pyestim.analysis.design.scanning import scanned
+from pyestim.analysis.design.targets import Quantities
+from pyestim.api.fit import Fit
+from pyestim.api.plan import Design
+from pyestim.errors import listing, warn
+from pyestim.optimize.threads import numerical_work
+from pyestim.records import DOUBTS, MESH_ERROR, Diagnostic
+from pyestim.results.base import square_frame
+
+_SAME = 2e-3  # a difference of the criterion, which is a logarithm, within which starts agree
+# From this statistic on, the likelier of two models is the wrong one in under 5% of runs.
+_STANDS_OUT = 2 * float(special.ndtri(0.95)) ** 2
+_MEASURES = {
+    "D": "log10 determinant of the scaled information",
+    "A": "sum of the relative variances",
+    "E": "largest relative variance",
+    "T": "statistic",
+}
+
+
+@numerical_work()
+def as_design(
+    found: Found, fits: Sequence[Fit | None], aim: str, quantities: Quantities | None
+) -> Design:
+    task, inputs, chosen = found.task, found.inputs, found.best.chosen
+    pairs = zip(task.runs, task.estimating, strict=True)
+    after = [Precision.after(run.knowledge, goal, inputs, chosen) for run, goal in pairs]
+    before, first = [Precision.before(run.knowledge) for run in task.runs], task.runs[0]
+    prefixes = [f"{run.name}:" * (len(task.runs) > 1) for run in task.runs]
+    names = [
+        p + name
+        for p, run in zip(prefixes, task.runs, strict=True)
+        for name in run.knowledge.variables.names
+    ]
+    index = pd.Index(names, name="parameter")
+    errors = {"before": before, "after": after}
+    settings = pd.DataFrame(inputs, columns=[own.name for own in first.inputs]).rename_axis("run")
+    settings.attrs["units"] = {own.name: own.unit for own in first.inputs if own.unit}
+    box, pairs_table = found.goal.box, _separation(found)
+    ranges = {"lower": box.lower, "upper": box.upper, "unit": [own.unit for own in first.inputs]}
+    parameters = {
+        "value": np.concatenate([run.knowledge.theta for run in task.runs]),
+        "unit": [unit for run in task.runs for unit in run.knowledge.variables.units],
+    }
+    kind = "T" if len(task.runs) > 1 else found.goal.criterion.kind
+    measure = _MEASURES[kind].replace("relative ", "") if quantities else _MEASURES[kind]
+    diagnostics = tuple(_diagnostics(found, fits, after[0], pairs_table))
+    if coarse := [str(own) for own in diagnostics if own.kind == MESH_ERROR]:
+        warn(" ".join(coarse))
+    return Design(
+        inputs=settings,
+        samples=_samples(found),
+        information=square_frame(names, linalg.block_diag(*(own.information for own in after))),
+        covariance=square_frame(names, linalg.block_diag(*(own.covariance for own in after))),
+        stderr=pd.DataFrame(
+            {k: np.concatenate([p.stderr for p in own]) for k, own in errors.items()}, index
+        ),
+        criterion=float(scanned(found, 0, inputs[:1])[0][0]),
+        starts=_starts(found),
+        targets=_targets(quantities, before[0], after[0]),
+        separation=pairs_table,
+        diagnostics=diagnostics,
+        _aim=aim,
+        _measure=measure,
+        _ranges=pd.DataFrame(ranges, settings.columns),
+        _parameters=pd.DataFrame(parameters, index),
+        _before=square_frame(names, linalg.block_diag(*(own.covariance for own in before))),
+        _found=found,
+    )
+
+
+def _samples(found: Found) -> pd.DataFrame:
+    data, rows = found.task.runs[0].campaign.data, found.goal.measured(found.best.chosen)
+    by_run = (
+        [range(len(data))] * len(found.inputs)
+        if rows is None
+        else [own[own < len(data)] for own in rows]
+    )
+    every = [(run, data.output[i], data.place[i]) for run, own in enumerate(by_run) for i in own]
+    return pd.DataFrame(every, columns=["run", "output", "index"])
+
+
+def _starts(found: Found) -> pd.DataFrame:
+    values = np.array([end.value if end and not end.excess else np.nan for end in found.ends])
+    columns = {
+        "criterion": found.goal.criterion.shown(values),
+        "agrees": values <= np.nanmin(values) + _SAME,
+    }
+    return pd.DataFrame(columns).rename_axis("start")
+
+
+def _targets(quantities: Quantities | None, before: Precision, after: Precision) -> pd.DataFrame:
+    if quantities is None:
+        return pd.DataFrame(columns=["predicted", "before", "after", "unit"])
+    errors = [np.sqrt(own.variances(quantities.gradients)) for own in (before, after)]
+    columns = {
+        "predicted": quantities.values,
+        "before": errors[0],
+        "after": errors[1],
+        "unit": quantities.units,
+    }
+    return pd.DataFrame(columns, pd.Index(quantities.names, name="quantity"))
+
+
+def _separation(found: Found) -> pd.DataFrame:
+    pairs = list(itertools.combinations((run.name for run in found.task.runs), 2))
+    aims = found.task.aims if pairs else ()
+    values = np.array([separation(aim, found.inputs, found.best.chosen) for aim in aims])
+    index = pd.MultiIndex.from_tuples(pairs, names=["model", "rival"])
+    return pd.DataFrame({"statistic": values, "stands_out": values > _STANDS_OUT}, index)
+
+
+def _diagnostics(
+    found: Found, fits: Sequence[Fit | None], after: Precision, pairs: pd.DataFrame
+) -> Iterator[Diagnostic]:
+    yield from found.mesh_findings
+    first = found.task.runs[0]
+    if not len(pairs):
+        yield from findings.undetermined(
+            first, after, Precision(first.knowledge, found.search.usual)
+        )
+        if not found.search.is_as_asked:
+            message = (
+                "The criterion has no finite value, so the design determines what it can, by D."
+            )
+            yield Diagnostic("other_criterion", message, "", severity="note")
+        if fits[0] and (doubts := [d.kind for d in fits[0].diagnostics if d.kind in DOUBTS]):
+            message = f"The fit's errors are in doubt ({listing(doubts)}), and so are these."
+            yield Diagnostic("doubtful_fit", message, "See fit.diagnostics.")
+    elif len(alike := pairs.index[~pairs["stands_out"]]):
+        yield Diagnostic(
+            "not_separated",
+            f"The difference between {listing(' and '.join(pair) for pair in alike)} will not "
+            "stand out from the noise.",
+            "Plan more runs, widen the bounds, or measure another output"
+            + "; or design for that pair alone." * (len(pairs) > 1)
+            + "." * (len(pairs) == 1),
+        )
+    yield from dict.fromkeys(own for run in found.task.runs for own in findings.assumptions(run))
+    yield from findings.binding_limits(found)

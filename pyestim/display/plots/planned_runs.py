@@ -1,0 +1,121 @@
+"""The inputs of planned runs, and the responses that they are predicted to give."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from pyestim.display.plots import style
+from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
+from pyestim.results.courses import Course
+from pyestim.results.plan import Plan
+
+_MOST_PANELS, _MOST_BARS = 12, 40
+_DASHES = ("-", "--", ":", "-.")
+
+
+def draw_inputs(canvas: Canvas, plan: Plan, courses: Sequence[Course], others: list[str]) -> None:
+    panels = list(dict.fromkeys((own.name, own.kind == "dose") for own in courses))[:_MOST_PANELS]
+    if not (count := len(panels) + bool(others)):
+        raise NothingToDrawError("This design chooses only when to sample. See plot.responses().")
+    axes = canvas.grid(in_rows(count, columns_for(count, 2)), (4.6, 2.8))
+    runs = len(plan.inputs)
+    for ax, (name, is_dose) in zip(axes, panels, strict=False):
+        for own in (own for own in courses if (own.name, own.kind == "dose") == (name, is_dose)):
+            look: dict[str, Any] = {
+                "color": style.colour(own.run),
+                "linestyle": _DASHES[own.run % 4],
+            }
+            if is_dose:
+                ax.vlines(own.times, 0, own.values, lw=1, **look)
+                ax.plot(own.times, own.values, **style.dots(own.run, markersize=7))
+            else:
+                steps = "steps-post" if own.kind == "step" else "default"
+                ax.plot(own.times, own.values, drawstyle=steps, gid="input", **look)
+            style.label(ax, own.axis, style.with_unit("dose of " * is_dose + name, own.unit))
+    if others:
+        _draw_settings(axes[-1], plan, others[:_MOST_BARS])
+    if runs > 1:
+        looks = (
+            style.dots(run, linestyle=_DASHES[run % 4] if panels else "none") for run in range(runs)
+        )
+        canvas.key(
+            axes[0], {f"run {run}": Line2D([], [], **look) for run, look in enumerate(looks)}
+        )
+
+
+def _draw_settings(ax: Axes, plan: Plan, names: list[str]) -> None:
+    """Each input on a bar from its lower to its upper bound."""
+    ranges, inputs = plan._ranges.loc[names], plan.inputs[names]
+    shares = ((inputs - ranges["lower"]) / (ranges["upper"] - ranges["lower"])).fillna(0.5)
+    places, offsets = np.arange(len(names)), np.linspace(-0.3, 0.3, len(inputs) + 2)[1:-1]
+    ax.hlines(places, 0, 1, color="#dddddd", linewidth=7, zorder=1)
+    for run, offset in enumerate(offsets):
+        ax.plot(shares.iloc[run], places + offset, **style.dots(run, markersize=7), gid="input")
+    for place, (_, own) in enumerate(ranges.iterrows()):
+        ax.text(-0.04, place, f"{own['lower']:g}", ha="right", va="center", size="small")
+        ax.text(1.04, place, f"{own['upper']:g}", ha="left", va="center", size="small")
+    texts = [
+        style.with_unit(style.shortened(name, 24), unit) for name, unit in ranges["unit"].items()
+    ]
+    ax.set_yticks(places, texts, **style.PLAIN)
+    ax.set(xlim=(-0.25, 1.25), ylim=(len(names) - 0.4, -0.6), xticks=[])
+    ax.spines[["left", "bottom"]].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+    style.label(ax, "setting, between its bounds", width=40)
+
+
+def draw_responses(canvas: Canvas, courses: Sequence[Course], samples: pd.DataFrame) -> None:
+    """One model's runs differ in colour. Rivals do so instead, and their runs in dashes."""
+    outputs, models = (list(dict.fromkeys(samples[name])) for name in ("output", "model"))
+    if len(outputs) > _MOST_PANELS:
+        canvas.notes.append(f"These are the first {_MOST_PANELS} of {len(outputs)} outputs.")
+    outputs, runs, key = outputs[:_MOST_PANELS], samples["run"].max() + 1, {}
+    axes = canvas.grid(in_rows(len(outputs), columns_for(len(outputs), 3)), (3.8, 2.9))
+    for ax, output in zip(axes, outputs, strict=True):
+        rows, curves = (
+            samples[samples["output"] == output],
+            [c for c in courses if c.name == output],
+        )
+        is_timed = all(isinstance(x, Real) and not np.isnan(float(x)) for x in rows["index"])
+        is_timed &= bool(curves) or rows["index"].nunique() > 1
+        for (model, run), own in rows.groupby(["model", "run"], sort=False):
+            series, dashes = (models.index(model) if len(models) > 1 else run), _DASHES[run % 4]
+            for curve in (c for c in curves if (c.model, c.run) == (model, run)):
+                ax.plot(
+                    curve.times,
+                    curve.values,
+                    dashes,
+                    color=style.colour(series),
+                    lw=1.2,
+                    gid="response",
+                )
+            x = (
+                own["index"].to_numpy(float)
+                if is_timed
+                else own["run"] + 0.12 * (models.index(model) - (len(models) - 1) / 2)
+            )
+            look = style.dots(series, len(own))
+            ax.plot(x, own["predicted"], **look, gid="samples")
+            # Far beyond a detection limit, σ stands for knowing nothing and would fill the panel.
+            sigma = own["sigma"].where(
+                own["sigma"] < 10 * np.nanmax([own["sigma"].min(), rows["predicted"].abs().max()])
+            )
+            ax.vlines(
+                x, own["predicted"] - sigma, own["predicted"] + sigma, color=look["color"], lw=0.8
+            )
+            name = ", ".join([model] * (len(models) > 1) + [f"run {run}"] * int(runs > 1))
+            key[name] = Line2D([], [], **style.dots(series, linestyle=dashes if curves else "none"))
+        if not is_timed:
+            style.name_ticks(ax.xaxis, [str(run) for run in range(runs)])
+        across = (curves[0].axis if curves else "index") if is_timed else "run"
+        style.label(ax, across, style.with_unit(output, rows["unit"].iloc[0]))
+    if len(key) > 1:
+        canvas.key(axes[0], key)
+    canvas.notes.append(
+        "Points are the samples" + ", with bars of ±σ" * bool(samples["sigma"].notna().any()) + "."
+    )

@@ -1,0 +1,119 @@
+"""A design as plain tables, and as the order that goes to the laboratory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyestim.errors import listing
+from pyestim.records import Diagnostic
+from pyestim.results.base import Result
+from pyestim.text.content import Block, Heading, Paragraph, Table, counted
+from pyestim.text.numbers import number
+
+_MOST_TIMES, _MOST_RUNS = 12, 8  # in a line, and side by side
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Result):
+    """The part of a `Design` that needs no model."""
+
+    inputs: pd.DataFrame
+    samples: pd.DataFrame
+    information: pd.DataFrame
+    covariance: pd.DataFrame
+    stderr: pd.DataFrame
+    criterion: float
+    starts: pd.DataFrame
+    targets: pd.DataFrame
+    separation: pd.DataFrame
+    diagnostics: tuple[Diagnostic, ...]
+    _aim: str
+    _measure: str  # what `criterion` is
+    _ranges: pd.DataFrame  # `lower`, `upper` and `unit` by input
+    _parameters: pd.DataFrame  # `value` and `unit`
+    _before: pd.DataFrame  # the covariance
+
+    def _content(self) -> list[Block]:
+        blocks: list[Block] = [Heading(f"Design of {counted(len(self.inputs), 'run')} {self._aim}")]
+        blocks += [*self._settings(), self._sampling(), *self._verdicts()]
+        errors = pd.concat([self._parameters, self.stderr], axis=1)
+        blocks.append(_errors(errors[errors["before"] != 0], "parameter"))
+        if len(self.targets):
+            blocks.append(_errors(self.targets.rename(columns={"predicted": "value"}), "quantity"))
+        agreed, count = int(self.starts["agrees"].sum()), len(self.starts)
+        text = f"The {self._measure} is {number(self.criterion)}."
+        text += f" {agreed} of {count} starts reached it." * (count > 1)
+        text += " More starts may find a better design." * (agreed == 1 < count)
+        blocks.append(Paragraph(text))
+        return blocks + [Paragraph(str(d), d.severity == "warning") for d in self.diagnostics]
+
+    def _settings(self) -> list[Block]:
+        inputs, ranges, tables = self.inputs, self._ranges, list[Block]()
+        for first in range(0, len(inputs) * bool(len(ranges)), _MOST_RUNS):
+            runs = inputs.iloc[first : first + _MOST_RUNS]
+            units = ["unit"] * bool(ranges["unit"].any())
+            rows = [
+                [
+                    name,
+                    *map(number, runs[name]),
+                    *own[units],
+                    f"{own['lower']:g} to {own['upper']:g}",
+                ]
+                for name, own in ranges.iterrows()
+            ]
+            header = ["set", *(f"run {run}" for run in runs.index), *units, "range"]
+            tables.append(
+                Table(header, rows, "<" + ">" * len(runs) + "<" * (len(units) + 1), "input")
+            )
+        return tables
+
+    def _sampling(self) -> Block:
+        """Runs and outputs that are sampled alike share a line."""
+        lines: dict[tuple[str, str], list[int]] = {}
+        for run, own in self.samples.groupby("run"):
+            outputs: dict[str, list[str]] = {}
+            for output, rows in own.groupby("output", sort=False):
+                outputs.setdefault(_times(list(rows["index"])), []).append(str(output))
+            for times, names in outputs.items():
+                lines.setdefault((listing(names), times), []).append(run)
+        rows = [
+            ["all" if len(runs) == len(self.inputs) > 1 else listing(runs), names, times]
+            for (names, times), runs in lines.items()
+        ]
+        return Table(["run", "measure", "at"], rows, "<<<")
+
+    def _verdicts(self) -> list[Block]:
+        if not len(pairs := self.separation):
+            return []
+        rows = [
+            [*names, number(own["statistic"], 3), "yes" if own["stands_out"] else "no"]
+            for names, own in pairs.iterrows()
+        ]
+        return [Table(["model", "rival", "statistic", "stands out from the noise"], rows, "<<><")]
+
+
+def _times(places: list[object]) -> str:
+    if all(pd.isna(place) is True for place in places):
+        return "once" if len(places) == 1 else f"{len(places)} times"
+    texts = [f"{place:.6g}" if isinstance(place, float) else str(place) for place in places]
+    if len(texts) > _MOST_TIMES:
+        return f"{', '.join(texts[:3])}, ..., {texts[-1]} ({len(texts)} times)"
+    return ", ".join(texts)
+
+
+def _errors(frame: pd.DataFrame, noun: str) -> Table:
+    def error(value: float) -> str:
+        return "unknown" if np.isinf(value) else number(value, 3)
+
+    units = ["unit"] * bool(frame["unit"].any())
+    rows = [
+        [str(name), number(own["value"]), error(own["before"]), error(own["after"]), *own[units]]
+        for name, own in frame.iterrows()
+    ]
+    return Table(
+        [noun, "value", "error before", "error after", *units],
+        rows,
+        "<>>>" + "<" * len(units),
+        noun,
+    )
