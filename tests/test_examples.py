@@ -46,6 +46,14 @@ def test_choosing_the_noise():
     assert (abs(estimates - [0.002, 0.06]) < 2 * errors).all()
 
 
+def test_the_next_experiment_keeps_its_promise():
+    names = runpy.run_path(str(ROOT / "examples" / "next_experiment.py"))
+    plan, fit = names["loop"](0, starts=3)
+    assert list(fit.stderr()) == pytest.approx(list(plan.stderr["after"]), rel=0.1)
+    assert (abs(fit.theta - list(names["TRUTH"].values())) < 3 * fit.stderr()).all()
+    assert (plan.stderr["after"] < plan.stderr["before"] / 3)[["E[1]", "E[2]"]].all()
+
+
 def test_watertap_reverse_osmosis():
     pytest.importorskip("watertap")
     names = runpy.run_path(str(ROOT / "examples" / "watertap_reverse_osmosis.py"))

@@ -12,6 +12,7 @@ _FULL_STEPS, _DAMPED_STEPS = 12, 80  # Full steps that need more than a dozen ar
 _MOST_DAMPINGS = 16  # each by a third, which ends at 1e-7 of the step
 _MOST_EVALUATIONS = 150  # Steps that all need damping are heading for a singular point.
 _TO_THE_BOUND = 0.9  # the share of the way to a bound that one step may go
+_FADED = 1e-8  # of the largest state at the start
 _ON_THE_BOUND = 1e-6  # a relative distance from which a state may cross it
 
 
@@ -36,6 +37,7 @@ def newton(
     system = equations.system
     pattern = equations.by_states if span is None else equations.span(*span)
     active, previous = np.arange(len(z)), np.full(len(z), np.inf)
+    first = _largest(z[:, own])
     window, evaluations = None if span is None else own, 0
     values, entries = system.linearize(z, which, window)
     for _ in range(_FULL_STEPS if bounds is None else _DAMPED_STEPS):
@@ -76,6 +78,14 @@ def newton(
             damping[~contracts] /= 3
         going &= contracts
         z[active[going]] = trial[going]
+        if (
+            span is None
+            and (faded := going & (_largest(trial[:, own]) < _FADED * first[active])).any()
+        ):
+            # A solution of all zeros, as of an empty vessel, has no size to be accurate against.
+            trial[:, own] = 0.0
+            faded &= ~system.values(trial, ids)[:, own].any(axis=1)
+            z[active[faded]], solved[active[faded]], going[faded] = trial[faded], True, False
         near = going & (next_length**2 < tolerance * length)
         z[active[near], own] -= next_step[near]
         solved[active[near]], going[near] = True, False
@@ -83,6 +93,10 @@ def newton(
         if not len(active):
             break
     return z, solved
+
+
+def _largest(states: Floats) -> Floats:
+    return np.asarray(np.abs(states).max(axis=1))
 
 
 def _hold_back(now: Floats, trial: Floats, weight: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -154,7 +154,7 @@ def test_its_start_and_its_a_optimum():
 def test_what_no_design_can_determine_is_named():
     product = Point(lambda m, x: m.a * m.b * x + m.c, {"a": 1, "b": 2, "c": 3}, (0, 1))
     plan = design(product, n=2, criterion="A", seed=0)
-    assert plan.diagnostics[0].kind == "not_identifiable" and plan.diagnostics[0].names == (
+    assert plan.diagnostics[0].kind == "not_identifiable" and plan.diagnostics[0].parameters == (
         "a",
         "b",
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyomo.environ as pyo
+from cases import Series
 from pytest import approx
 from scipy import special
 
@@ -52,3 +53,12 @@ def test_damping_converges_where_full_steps_diverge():
 def test_a_bound_keeps_the_steps_inside_the_domain():
     x, solved = solve(lambda x, p: pyo.log(x) == p, [100], [-5], (0, np.inf))
     assert (solved, x) == ([True], approx([np.exp(-5)]))
+
+
+def test_an_empty_vessel_is_solved_exactly():
+    def guess(m):
+        m.C[:, :] = 0.37
+
+    empty = Series({"B": {5: None}}, a0=0.0, mesh=("dae.collocation", {"nfe": 4}), edit=guess)
+    table = pyestim.simulate(empty, mesh="refine")
+    assert len(table) < 200 and not table["predicted"].any()

@@ -35,7 +35,8 @@ def input_courses(found: Found) -> tuple[list[Course], list[str]]:
         for number, settings in enumerate(found.inputs):
             numbers = dict(zip(map(id, components), run.decisions(settings).tolist(), strict=True))
             values = [pyo.value(replace_expressions(value, numbers)) for value in events.values]
-            end = ([], []) if kind == "dose" else ([events.members.last()], values[-1:])
+            horizon = [events.members.first(), events.members.last()]
+            end = (horizon, [np.nan] * 2) if kind == "dose" else (horizon[1:], values[-1:])
             x, y = np.array(times + end[0]), np.array(values + end[1])
             courses.append(
                 Course(name, unit_text(sample), events.members.name, run.name, number, x, y, kind)

@@ -8,7 +8,7 @@ from pyestim.analysis.design.goal import Trial
 from pyestim.analysis.design.planned import PlannedRun
 from pyestim.analysis.design.planning import Found
 from pyestim.analysis.design.precision import Precision
-from pyestim.arrays import Mask, any_along
+from pyestim.arrays import any_along
 from pyestim.errors import listing
 from pyestim.records import Diagnostic
 
@@ -50,11 +50,12 @@ def binding_limits(found: Found) -> Iterator[Diagnostic]:
     """Those that a run is at, and that do more than repeat an input's own bound."""
     goal = found.goal
     trial = Trial(goal, found.inputs, with_draws=False)
-    is_at: Mask = (trial.excess > -_AT_LIMIT) & found.search.pool.broken.any() & ~goal.is_equality
-    is_at &= goal.tolerances < _AT_LIMIT
+    is_at = (trial.excess > -_AT_LIMIT) & ~goal.is_equality & (goal.tolerances < _AT_LIMIT)
     if is_at.any() and found.inputs.size:
-        moves = any_along(trial.margin_slopes(np.ones(is_at.shape[1], dtype=bool)), 2)
-        if len(limits := np.flatnonzero((is_at & moves).any(axis=0))):
+        slopes = np.abs(trial.margin_slopes(np.ones(is_at.shape[1], dtype=bool)))
+        is_input = np.isclose(slopes.sum(axis=2), 1) & np.isclose(slopes.max(axis=2), 1)
+        is_input &= any_along((slopes > 0.5) & (found.best.shares % 1 == 0)[:, None, :], 2)
+        if len(limits := np.flatnonzero((is_at & any_along(slopes, 2) & ~is_input).any(axis=0))):
             names = listing((found.task.limit_name(int(limit)) for limit in limits), 2)
             yield Diagnostic(
                 "active_constraint",

@@ -32,6 +32,7 @@ def draw_inputs(canvas: Canvas, plan: Plan, courses: Sequence[Course], others: l
             }
             if is_dose:
                 ax.vlines(own.times, 0, own.values, lw=1, **look)
+                ax.set_xlim(style.padded(own.times.min(), own.times.max()))
                 ax.plot(own.times, own.values, **style.dots(own.run, markersize=7))
             else:
                 steps = "steps-post" if own.kind == "step" else "default"
