@@ -41,7 +41,7 @@ def beside_pyomo_doe():
 
     def their_scan():
         ranges = {name: [own[0], own[-1], len(own)] for name, own in grid.items()}
-        return peer().compute_FIM_full_factorial(ranges, "sequential")["log10 D-opt"]
+        return peer().compute_FIM_full_factorial(design_ranges=ranges)["log10 D-opt"]
 
     def their_search():
         (doe := peer()).run_doe()
