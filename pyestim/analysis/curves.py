@@ -64,8 +64,8 @@ def over_horizon(
         x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH)) if finer else x
         assert subject is not None
         found = predict(
-            estimate, campaign, subject, list(batch), x.tolist() if finer else None, np.ones_like
-        )
+            estimate, campaign, subject, list(batch), x.tolist() if finer else None
+        ).frame(np.ones_like)
         columns = found[["predicted", "stderr", "prediction_stderr"]].to_numpy(dtype=float)
         for family, part in zip(batch, np.split(columns, len(batch)), strict=True):
             y, stderr, total = part.T

@@ -267,11 +267,12 @@ def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
                 "Check the model and the σ. To take σ as relative, use "
                 "noise=pyestim.noise.Relative().",
             )
-    if n_prior and special.chdtrc(n_prior, estimate.prior_misfit) < _CONFLICT:
+    surprise = sum(own.surprise(estimate.solution.point.decisions) for own in likelihood.priors)
+    if n_prior and special.chdtrc(n_prior, surprise) < _CONFLICT:
         names = estimate.names(any_along(prior, 0)[: len(estimate.theta)])
         yield Diagnostic(
             "prior_conflict",
-            f"The estimates of {listing(names)} are {np.sqrt(estimate.prior_misfit):.3g} standard "
+            f"The estimates of {listing(names)} are {np.sqrt(surprise):.3g} standard "
             "deviations from their prior, so prior and data disagree.",
             "Check the prior's units and that it gives variances, or widen it.",
             names,

@@ -102,7 +102,7 @@ class Estimate:
 
     @property
     def prior_misfit(self) -> float:
-        """The squared distance from the priors, in their standard deviations."""
+        """The priors' part of -2 log-posterior."""
         unscaled = (replace(prior, variance=1.0) for prior in self.objective.likelihood.priors)
         return sum(float(p.expand(self.solution.point.decisions).values.sum()) for p in unscaled)
 
@@ -187,13 +187,17 @@ class Estimate:
 
     def scale_of(self, held: list[int]) -> Scale:
         """The scale against which to judge a rise of S when these parameters are held."""
+        return self.scale_along(self.information.basis[held])
+
+    def scale_along(self, gradients: Floats) -> Scale:
+        """The same for any quantities, with these gradients along the information's basis."""
         if self._noise_allowance is None:
             return self.scale
-        inflation, dof = (own[held] for own in self.parameter_allowance)
+        inflation, dof = self.allowance(gradients)
         harmonic = 1 / max(float(np.mean(1 / dof)), 1 / _ENDLESS)
         if self.restricted is None:
             return Scale(self.scale.variance * inflation.mean(), harmonic, False)
-        steepness = self.restricted.against_likelihood(self.information.basis[held]).mean()
+        steepness = self.restricted.against_likelihood(gradients).mean()
         return DevianceScale(steepness, harmonic, self.scale.known)
 
     def quantiles(self, level: float, distribution: str | None = None) -> Floats:

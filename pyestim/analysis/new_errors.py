@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyestim.analysis.estimate import Estimate
-from pyestim.arrays import Floats, Mask
+from pyestim.arrays import Floats, Indices, Mask
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import LabeledModel, Reading
 
@@ -18,6 +18,8 @@ class NewErrors(NamedTuple):
     sigma: Floats
     dof: Floats  # the most that its band can have
     in_logs: Mask
+    labels: Floats  # what σ is labelled as, or would be
+    like: Indices  # a fitted measurement of the same output, or -1
 
 
 def _family(reading: Reading) -> str:
@@ -56,6 +58,7 @@ def new_errors(
 
     sigma, in_logs = np.full(len(targets), np.nan), np.zeros(len(targets), dtype=bool)
     dof = np.full(len(targets), math.inf if scale.known else float(scale.dof))
+    every_label, like = np.full(len(targets), np.nan), np.full(len(targets), -1)
     for family in set(families) & set(outputs):
         chosen, output = np.flatnonzero(families == family), outputs[family]
         # Labels give σ only where they are, unless they all agree.
@@ -63,6 +66,7 @@ def new_errors(
         levels = set(here.values()) or set(fitted[np.array(data.output) == output])
         usual = levels.pop() if len(levels) == 1 else np.nan
         labels = np.array([here.get(targets[i].place, usual) for i in chosen])
+        every_label[chosen], like[chosen] = labels, data.output.index(output)
         if joint is None or estimate.restricted is None:
             modelled = likelihood.new_sigma(output, values[chosen])
             sigma[chosen] = labels if modelled is None else modelled
@@ -73,5 +77,9 @@ def new_errors(
         in_logs[chosen] = noise.in_logs[row]
         dof[chosen] = np.minimum(dof[chosen], math.inf if noise.dof is None else noise.dof[row])
     return NewErrors(
-        np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(scale.variance), dof, in_logs
+        np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(scale.variance),
+        dof,
+        in_logs,
+        every_label,
+        like,
     )

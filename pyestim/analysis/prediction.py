@@ -1,8 +1,11 @@
-"""Predictions of any quantity of a model, with their variances."""
+"""Predictions of any quantity of a model, with their variances by the delta method."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,15 +13,96 @@ import pandas as pd
 from pyestim.analysis.covariance import covariance
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.information import TAKES_PART
-from pyestim.analysis.new_errors import new_errors
-from pyestim.analysis.subjects import Subject, evaluate, in_run
-from pyestim.arrays import Floats, Indices, distinct
+from pyestim.analysis.new_errors import NewErrors, new_errors
+from pyestim.analysis.subjects import Compiled, Subject, compile_targets, evaluate, in_run
+from pyestim.arrays import Floats, Indices, Mask, distinct
 from pyestim.errors import ArgumentError, about_experiment
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import Reading
 from pyestim.frontend.targets import find_targets
 
 _UNSEEN = 1e-7  # the share of a gradient along a loose direction that round-off can explain
+_NEGLIGIBLE = 1e-7  # of an output's largest value: an error that a mesh cannot resolve
+
+Quantiles = Callable[[Floats], Floats]  # for each of some degrees of freedom
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """Some targets as a function of the fit's decision variables. It holds no Pyomo object."""
+
+    compiled: Compiled
+    positions: Indices
+    origin: Floats  # the decision variables at which it was solved
+    own: Floats  # the subject's values there
+    by_mean: Floats  # and their slopes, which a random parameter's deviation scales
+    drift: Floats  # of the targets with the parameters, as a fitted run's deviations follow those
+    is_linear: bool
+
+    def at(self, decisions: Floats, with_slopes: bool = False) -> tuple[Floats, Floats]:
+        """For each row. The slopes are in the variables at `positions`, and leave out `drift`."""
+        steps, compiled = decisions - self.origin, self.compiled
+        own = steps[:, self.positions] * self.by_mean
+        if self.is_linear:
+            values = compiled.values + own @ compiled.gradient.T
+            slopes = np.broadcast_to(compiled.gradient, (len(own), *compiled.gradient.shape))
+        else:
+            values, slopes = compiled.at(self.own + own, with_slopes)
+        values = values + steps[:, : self.drift.shape[1]] @ self.drift.T
+        return values, slopes * self.by_mean if with_slopes else slopes
+
+
+class Variances(NamedTuple):
+    """For each target."""
+
+    total: Floats
+    dof: Floats
+    between: Floats  # the part that comes from a run's own deviations
+    along: Floats  # its gradient along the information's basis
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Some targets at the estimates."""
+
+    name: str
+    targets: list[Reading]
+    quantity: Quantity
+    values: Floats
+    variances: Variances
+    new: NewErrors
+    is_given: bool  # The user gave the σ of a new measurement.
+
+    @property
+    def is_negligible(self) -> Mask:
+        """Where the error is too small to tell from round-off, or from the error of a mesh."""
+        which = distinct(target.output for target in self.targets)[1]
+        sizes = np.zeros(which.max() + 1)
+        np.fmax.at(sizes, which, np.abs(self.values))
+        return ~(np.sqrt(self.variances.total) > _NEGLIGIBLE * sizes[which])
+
+    @np.errstate(all="ignore")
+    def frame(self, quantiles: Quantiles, ends: Floats | None = None) -> pd.DataFrame:
+        """Other `ends` take the place of the linear ones. Further scatter adds to each side."""
+        values, (total, dof, between, _), new = self.values, self.variances, self.new
+        sides = np.array([total, total])
+        if ends is not None:
+            gaps = (ends - values) * [[-1], [1]] / quantiles(dof)
+            sides = np.sign(gaps) * gaps**2 + between
+        columns = {"predicted": values}
+        # A new measurement's own σ is as uncertain as the noise is, whatever a prior says.
+        bands = (("", 0.0, dof), ("prediction_", new.sigma**2, np.minimum(dof, new.dof)))
+        for band, noise, own_dof in bands:
+            errors = np.sign(sides + noise) * np.sqrt(np.abs(sides + noise))
+            steps = quantiles(own_dof) * errors * [[-1], [1]]
+            in_logs = new.in_logs & (values > 0) & bool(band) & (not self.is_given)
+            lower, upper = np.where(in_logs, values * np.exp(steps / values), values + steps)
+            columns |= {
+                band + "stderr": np.sqrt(total + noise),
+                band + "lower": lower,
+                band + "upper": upper,
+            }
+        return prediction_frame(self.name, self.targets, columns)
 
 
 @np.errstate(all="ignore")
@@ -28,10 +112,9 @@ def predict(
     subject: Subject,
     what: Any,
     at: Sequence[Any] | None,
-    quantiles: Callable[[Floats], Floats],
     sigma: Any = None,
-) -> pd.DataFrame:
-    """Values with confidence bands by the delta method, and prediction bands where σ is known."""
+) -> Prediction:
+    """Values and variances, with the σ of a new measurement where that is known."""
     name, labeled, positions = subject.name, subject.labeled, subject.positions
     if what is None and not labeled.readings:
         what = distinct(r.family for e in campaign.recordings for r in e.readings)[0] or None
@@ -39,45 +122,25 @@ def predict(
         targets = find_targets(what, labeled, at)
     if not targets:
         raise ArgumentError("predict: there is nothing to predict. Give a quantity and some times.")
-    about = estimate.solved_point.decisions[positions]
-    step = estimate.solution.point.decisions[positions] - about
-    about, by_mean, by_deviation = in_run(estimate, subject, about)
-    values, gradient = evaluate(subject, targets, about)
-    values += gradient @ step
-    gradients = (gradient * by_mean, gradient @ by_deviation)
-    variances, dof = _variances(estimate, *gradients, positions, subject.experiment)
-    variances[np.isnan(values)] = np.nan
-    new = new_errors(
-        estimate,
-        campaign,
-        subject.labeled,
-        subject.experiment,
-        targets,
-        values,
-        partial(_values, subject, about),
-    )
-    noise = new.sigma if sigma is None else sigma
-    try:
-        noise = np.broadcast_to(np.asarray(noise, dtype=float), values.shape)
-    except (TypeError, ValueError):
-        noise = -np.ones(1)
-    if sigma is not None and not (noise >= 0).all():
-        raise ArgumentError("predict: sigma must be a positive number, or one for each row.")
-    columns = {"predicted": values}
-    # A new measurement's own σ is as uncertain as the noise is, whatever a prior says.
-    bands = (
-        ("", variances, dof),
-        ("prediction_", variances + noise**2, np.minimum(dof, new.dof)),
-    )
-    for band, variance, own_dof in bands:
-        error, q = np.sqrt(variance), quantiles(own_dof)
-        ends = {"stderr": error, "lower": values - q * error, "upper": values + q * error}
-        if band and sigma is None and new.in_logs.any():
-            factor = np.exp(q * error / values)
-            for key, end in (("lower", values / factor), ("upper", values * factor)):
-                ends[key] = np.where(new.in_logs & (values > 0), end, ends[key])
-        columns |= {band + key: column for key, column in ends.items()}
-    return prediction_frame(name, targets, columns)
+    origin = estimate.solved_point.decisions
+    about, by_mean, by_deviation = in_run(estimate, subject, origin[positions])
+    compiled = compile_targets(subject, targets, about)
+    gradient = compiled.gradient
+    values = compiled.values + gradient @ (estimate.solution.point.decisions - origin)[positions]
+    variances, drift = _variances(estimate, gradient * by_mean, gradient @ by_deviation, subject)
+    variances.total[np.isnan(values)] = np.nan
+    sigmas = partial(_values, subject, about)
+    new = new_errors(estimate, campaign, labeled, subject.experiment, targets, values, sigmas)
+    if sigma is not None:
+        try:
+            new = new._replace(sigma=np.broadcast_to(np.asarray(sigma, dtype=float), values.shape))
+        except (TypeError, ValueError):
+            new = new._replace(sigma=-np.ones(1))
+        if not (new.sigma >= 0).all():
+            raise ArgumentError("predict: sigma must be a positive number, or one for each row.")
+    is_linear = estimate.model.linearized_at is not None
+    quantity = Quantity(compiled, positions, origin, about, by_mean, drift, is_linear)
+    return Prediction(name, targets, quantity, values, variances, new, sigma is not None)
 
 
 def _values(subject: Subject, about: Floats, targets: list[Reading]) -> Floats:
@@ -96,11 +159,11 @@ def _variances(
     estimate: Estimate,
     gradient: Floats,
     by_deviation: Floats,
-    positions: Indices,
-    experiment: int | None,
-) -> tuple[Floats, Floats]:
-    """gᵀVg and its degrees of freedom. A determined combination of any parameters has one."""
-    information = estimate.information
+    subject: Subject,
+) -> tuple[Variances, Floats]:
+    """gᵀVg, which a determined combination of any parameters has; and the `drift`."""
+    information, positions, experiment = estimate.information, subject.positions, subject.experiment
+    added, drift = np.zeros(len(gradient)), np.empty((len(gradient), 0))
     named = positions < len(estimate.theta)
     own, free = gradient[:, named], gradient[:, ~named]
     variances, unbounded = np.zeros(len(gradient)), np.zeros(len(gradient), dtype=bool)
@@ -118,16 +181,23 @@ def _variances(
             np.nan_to_num(by_deviation), experiment
         )
         along, variances = along + follows, variances + added
+        drift = (
+            follows
+            @ np.linalg.pinv(information.basis / information.unit[:, None])
+            / information.unit
+        )
         inflation, dof = estimate.restricted.of(np.nan_to_num(along), added, slopes)
     else:
         inflation, dof = estimate.allowance(np.nan_to_num(along))
     if estimate.model.has_cost:
         matrix = np.nan_to_num(covariance(estimate, "reduced_hessian")[0][np.ix_(rows, rows)])
         sure = estimate.scale.known and not information.freedom
-        return ((own @ matrix) * own).sum(axis=1) if sure else variances + np.nan, dof
+        total = ((own @ matrix) * own).sum(axis=1) if sure else variances + np.nan
+        return Variances(total, dof, added, along), drift
     variances += inflation * (along**2).sum(axis=1)
     scaled = own * information.unit[rows]
     unbounded |= np.linalg.norm(
         scaled @ information.null[rows], axis=1
     ) > TAKES_PART * np.linalg.norm(scaled, axis=1)
-    return np.where(unbounded, np.inf, estimate.scale.variance * variances), dof
+    total = np.where(unbounded, np.inf, estimate.scale.variance * variances)
+    return Variances(total, dof, added, along), drift

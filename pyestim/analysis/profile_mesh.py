@@ -64,7 +64,7 @@ def confirmed_curves(
 def _holds(estimate: Estimate, finer: Solved | None, curve: Curve, side: int, q: float) -> bool:
     if curve.statuses[side] not in (FOUND, OPEN):
         return True
-    distances = np.abs(curve.points[:, curve.parameter] - curve.ends[side])
+    distances = np.abs(curve.places - curve.ends[side])
     at = distances.argmin() if curve.statuses[side] == FOUND else -side
     there = finer and solve_on(finer.campaign, curve.points[at])
     if finer is None or there is None:

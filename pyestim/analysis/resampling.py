@@ -92,7 +92,10 @@ def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Re
             noise = math.sqrt(estimate.scale.variance) * term.loss.draw(draws, (size, len(white)))
         objective = objective.with_data(value=term.simulated(local.predicted, noise))
     # A prior is data too. With its mean held, the refits would scatter too little.
-    priors = (prior.drawn(prior_draws, size, truth) for prior in objective.likelihood.priors)
+    gaussian = (
+        prior.near(estimate.solution.point.decisions) for prior in objective.likelihood.priors
+    )
+    priors = (prior.drawn(prior_draws, size, truth) for prior in gaussian)
     batch = objective.with_priors(priors).batch(size)
     return _summarised(estimate, batch, refit(estimate, batch, starts), kind == "experiment")
 

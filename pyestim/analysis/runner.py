@@ -73,12 +73,9 @@ def run_in_batches(
     """
     jobs = [items[part.start : part.stop] for part in chunks(len(items), size)]
     results: list[Found | None] = [None] * len(items)
-    if execution.n_jobs == 1 or len(jobs) == 1:
-        finished = _in_turn(work, shared, jobs)
-    else:
-        finished = in_parallel(work, shared, jobs, execution.n_jobs)
+    finished = finished_jobs(work, shared, jobs, execution.n_jobs)
     try:
-        with contextlib.closing(finished), _progress_bar(execution, label, len(items)) as advance:
+        with contextlib.closing(finished), progress_bar(execution, label, len(items)) as advance:
             for i, found in finished:
                 results[i * size : i * size + len(found)] = found
                 advance(len(found))
@@ -95,6 +92,15 @@ def run_in_batches(
     return results
 
 
+def finished_jobs(
+    work: Any, shared: Any, jobs: Sequence[Any], n_jobs: int
+) -> Generator[tuple[int, Any], None, None]:
+    """Each job's position and result, as it is finished."""
+    if n_jobs == 1 or len(jobs) == 1:
+        return _in_turn(work, shared, jobs)
+    return in_parallel(work, shared, jobs, n_jobs)
+
+
 def _in_turn(work: Any, shared: Any, jobs: Sequence[Any]) -> Generator[tuple[int, Any], None, None]:
     for i, job in enumerate(jobs):
         try:
@@ -106,16 +112,22 @@ def _in_turn(work: Any, shared: Any, jobs: Sequence[Any]) -> Generator[tuple[int
 
 
 @contextlib.contextmanager
-def _progress_bar(execution: Execution, label: str, total: int) -> Iterator[Callable[[int], Any]]:
+def progress_bar(execution: Execution, label: str, total: int) -> Iterator[Callable[..., None]]:
+    """Gives a function to call with what was just done, and with what is left if that changes."""
     watched = (sys.stderr is not None and sys.stderr.isatty()) or _in_notebook()
     if not (watched if execution.progress is None else execution.progress):
-        yield lambda _: None
+        yield lambda *_: None
         return
     from tqdm import tqdm
 
     asked = bool(execution.progress)
     with tqdm(total=total, desc=label, delay=0 if asked else _PATIENCE, leave=asked) as bar:
-        yield bar.update
+
+        def advance(done: int, left: int | None = None) -> None:
+            bar.total = bar.total if left is None else bar.n + done + left
+            bar.update(done)
+
+        yield advance
 
 
 def _in_notebook() -> bool:

@@ -1,28 +1,32 @@
 """The models that predictions are made in, tied to the decision variables of a fit."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.memory import Memory
 from pyestim.analysis.simulation import on_usable_mesh, unsolvable
-from pyestim.arrays import Floats, Indices, any_along
+from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.errors import ModelError, about_experiment, listing, warn
 from pyestim.frontend.build import build_campaign
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.labels import unknown_elements
 from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels, with_unknowns
+from pyestim.frontend.tape import Tape
 from pyestim.frontend.unlabelled import built_in, require_same_units, unlabelled_constants
 from pyestim.meshing.sources import REFINE, continuous_sets
+from pyestim.model.following import Reference
 from pyestim.model.group import Group
 from pyestim.model.sensitivities import Tangent
 from pyestim.records import SHARED
 
 # Solving a loaded model may move a state by this share of its family, or of the largest state.
 _MOVED, _MOVED_AT_ZERO = 1e-4, 1e-9
+_BROKEN = 1e-4  # of its terms. A design that goes right up to a limit passes it by less.
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Subject:
     experiment: int | None  # its position in the fit, if it was fitted
     anchors: tuple[str, ...] = ()  # their positions follow those of the components
     is_as_fitted: bool = True  # Its model has the states that the components' values give.
+    compiled: Memory = field(default_factory=Memory)
 
 
 def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> Subject:
@@ -172,17 +177,68 @@ def in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats,
     )
 
 
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """Some targets of a subject as the outputs of a model, solved at one point."""
+
+    reference: Reference
+    columns: Indices  # its decision variables that the subject has positions for
+    is_unspecified: Mask  # targets that depend on a variable which nothing determines
+    broken: str  # the limit of the model that fails there, if any
+
+    @property
+    def values(self) -> Floats:
+        return np.where(self.is_unspecified, np.nan, self.reference.local.outputs[0])
+
+    @property
+    def gradient(self) -> Floats:
+        return self.reference.local.output_jacobian[0][:, self.columns]
+
+    def at(self, own: Floats, with_slopes: bool) -> tuple[Floats, Floats]:
+        """The targets at each row of values, NaN if unsolved; and their gradients, if asked for."""
+        group, which = self.reference.group, np.zeros(len(own), dtype=np.intp)
+        decisions = self.reference.z[which, group.n_states :]
+        decisions[:, self.columns] = own
+        z, solved = self.reference.solved_at(decisions, which)
+        if with_slopes:
+            local = Tangent(group, z, which).sensitivities
+            values, slopes = local.outputs, local.output_jacobian[:, :, self.columns]
+        else:
+            values, slopes = group.system.values(z, which)[:, group.output_rows], np.empty(0)
+        return np.where(solved[:, None] & ~self.is_unspecified, values, np.nan), slopes
+
+
 def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[Floats, Floats]:
-    """Compile the targets as outputs, and give their values and gradients."""
+    """The values and gradients of the targets."""
+    found = compile_targets(subject, targets, about)
+    return found.values, found.gradient
+
+
+def compile_targets(subject: Subject, targets: list[Reading], about: Floats) -> Compiled:
+    """The subject keeps the last few, by what their expressions are."""
+    tape = Tape(subject.components)
+    with about_experiment(subject.name):
+        operands = tuple(tape.operand(tape.record(target.expression)) for target in targets)
+    key = (
+        tuple(tape.nodes),
+        operands,
+        tuple(tape.constants),
+        tuple(v.name for v in tape.variables),
+        about.tobytes(),
+    )
+    return subject.compiled.recall(key, lambda: _compile(subject, targets, about))
+
+
+def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compiled:
     name, labeled = subject.name, subject.labeled
     count = len(subject.components)
     asked = _with_values(labeled, subject.components, about[:count], subject.experiment is None)
-    compiled = build_campaign([(name, replace(asked, readings=targets))])
-    model, variables = compiled.model, compiled.variables
+    campaign = build_campaign([(name, replace(asked, readings=targets))])
+    model, variables = campaign.model, campaign.variables
     guess = model.first_guess(np.append(variables.start, about[count:]))
     if subject.anchors:
         anchors = {anchor: len(variables) + k for k, anchor in enumerate(subject.anchors)}
-        model, guess = compiled.anchored({0: anchors}, guess) or (model, guess)
+        model, guess = campaign.anchored({0: anchors}, guess) or (model, guess)
     (group,), (point, solved) = model.groups, model.simulate(guess)
     if not solved:
         raise unsolvable(name)
@@ -195,17 +251,34 @@ def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[F
             f"Experiment '{name}': its model has been changed since the fit, so it no longer has "
             "the fitted solution. Build a new model in each get_labeled_model(), or fit again."
         )
-    local = Tangent(group, model.columns(point, 0), group.everyone, refine=True).sensitivities
-    values, gradient = local.outputs[0], local.output_jacobian[0]
-    unspecified = gradient[:, group.users_free].any(axis=1)
+    reference = Reference(
+        group, model.columns(point, 0), np.zeros((1, group.n_decisions), dtype=bool)
+    )
+    unspecified = any_along(reference.local.output_jacobian[0][:, group.users_free], 1)
     if unspecified.all():
         raise ModelError(
-            f"Experiment '{name}': {compiled.data.name(0)} depends on variables that nothing "
+            f"Experiment '{name}': {campaign.data.name(0)} depends on variables that nothing "
             f"determines: {listing(variables.names[variables.n_parameters :])}. Fix them."
         )
-    return np.where(unspecified, np.nan, values), np.hstack(
-        [gradient[:, :count], gradient[:, group.users_free.stop :]]
+    columns = np.r_[:count, group.users_free.stop : group.n_decisions]
+    broken = (
+        _worst_limit(campaign, reference) if subject.experiment is None and not group.n_free else ""
     )
+    return Compiled(reference, columns, unspecified, broken)
+
+
+def _worst_limit(campaign: Campaign, reference: Reference) -> str:
+    group, states, checks = reference.group, reference.local.states, reference.local.checks
+    is_outside = ~group.equations.within_bounds(states, group.lower, group.upper)
+    is_outside &= group.equations.overshoot(states, group.lower, group.upper) > _BROKEN
+    fails = group.fails_checks(reference.z, group.everyone, checks, _BROKEN)[0]
+    excess = np.append(
+        np.where(is_outside, np.maximum(group.lower - states, states - group.upper), 0.0),
+        np.maximum(group.check_lower - checks, checks - group.check_upper) * fails,
+    )
+    if not (fails or is_outside.any()):
+        return ""
+    return f"{campaign.limit_name(0, int(np.nanargmax(excess)))}, by {np.nanmax(excess):.3g}"
 
 
 def _same_states(group: Group, states: Floats) -> bool:

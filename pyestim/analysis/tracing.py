@@ -271,3 +271,10 @@ class Curve:
     ends: tuple[float, float]
     statuses: tuple[str, str]
     optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
+    quantity: Floats | None = (
+        None  # at each point, if it is that of a prediction in row `parameter`
+    )
+
+    @property
+    def places(self) -> Floats:
+        return self.points[:, self.parameter] if self.quantity is None else self.quantity

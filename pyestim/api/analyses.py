@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,22 +18,21 @@ from pyestim.analysis.hypotheses import LikelihoodRatio, likelihood_ratio, objec
 from pyestim.analysis.identifiability import identifiability
 from pyestim.analysis.mesh_error import report_on_mesh
 from pyestim.analysis.nonlinearity import nonlinear_parameters
-from pyestim.analysis.prediction import predict
+from pyestim.analysis.posterior.sampling import sample
 from pyestim.analysis.profile import profile
 from pyestim.analysis.region import confidence_region
 from pyestim.analysis.runner import Execution, check_count, root_seed
-from pyestim.analysis.subjects import fitted_subject, new_subject
-from pyestim.api.experiments import labeled_models, named_experiments
+from pyestim.api.posterior import Posterior, as_posterior
+from pyestim.api.predicting import Predictor
 from pyestim.api.storage import write_fit
 from pyestim.arrays import Floats, Mask
 from pyestim.display.summary import fit_summary
 from pyestim.errors import ArgumentError, FitError, unknown_name, warn
 from pyestim.files import path_name
-from pyestim.frontend.targets import as_times
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
 from pyestim.optimize.threads import numerical_work
-from pyestim.records import Diagnostic, Snapshot, check_level, correlation_matrix, find_experiment
+from pyestim.records import Diagnostic, Snapshot, check_level, correlation_matrix
 from pyestim.results.base import Result, square_frame
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
@@ -42,7 +41,10 @@ from pyestim.results.tables import asymptotic_intervals, residual_table, run_tab
 from pyestim.text.content import Block
 
 Names = str | Iterable[str] | None
-_INTERVALS = ("asymptotic", "profile", "geometric", "bootstrap")
+_INTERVALS = ("asymptotic", "profile", "geometric", "bootstrap", "posterior")
+
+_DRAWS = 4000
+_BANDS = ("asymptotic", "profile")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -172,10 +174,11 @@ class Analyses(Result):
         """Confidence intervals: the columns `estimate`, `lower`, `upper` and `status`.
 
         Args:
-            method: "asymptotic", "profile", "geometric" or "bootstrap".
+            method: "asymptotic", "profile", "geometric", "bootstrap" or "posterior".
             level: The confidence level.
             names: The parameters wanted. The default is all.
-            n: With `kind` and `seed`, the arguments of `bootstrap` for that method.
+            n: With `kind` and `seed`, the arguments of `bootstrap` for that method. A posterior
+                has `seed` too, and at least 4,000 draws.
         """
         if method not in _INTERVALS:
             raise unknown_name("method", method, _INTERVALS, "intervals")
@@ -185,6 +188,9 @@ class Analyses(Result):
         if method == "bootstrap":
             samples = self.bootstrap(n, kind, seed, n_jobs=n_jobs, progress=progress)
             return samples.intervals(level).iloc[chosen]
+        if method == "posterior":
+            draws = self.sample(max(n, _DRAWS), seed=seed, n_jobs=n_jobs, progress=progress)
+            return draws.intervals(level).iloc[chosen]
         # Without a size for the noise, no method can say more than that there is none.
         if method == "asymptotic" or (snapshot.is_least_squares and not snapshot.has_noise_level):
             margins = snapshot.margins(level, distribution)
@@ -282,8 +288,34 @@ class Analyses(Result):
             self._estimate, check_count(n, "n"), kind, root_seed(seed), execution
         )
         return make_bootstrap(
-            self._snapshot, refits, kind, *resampling.widening(self._estimate, kind)
+            self._snapshot,
+            refits,
+            kind,
+            *resampling.widening(self._estimate, kind),
+            self._predictor.from_refits,
         )
+
+    def sample(
+        self,
+        n: int = _DRAWS,
+        *,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw `n` times from the posterior of the parameters and the noise, with emcee.
+
+        A parameter without a prior is uniform between its bounds, in logarithms if it is in
+        `log_scale`. An unknown σ has density 1/σ. Up to four processes help, one for each chain.
+        """
+        count, entropy, execution = (
+            check_count(n, "n", 16),
+            root_seed(seed),
+            Execution(n_jobs, progress),
+        )
+        with numerical_work():
+            draws = sample(*self._models, count, entropy, execution)
+        return as_posterior(draws, self._predictor, count, entropy)
 
     def leave_out(
         self,
@@ -332,6 +364,9 @@ class Analyses(Result):
         at: Sequence[float] | None = None,
         sigma: float | Sequence[float] | None = None,
         distribution: str | None = None,
+        method: str = "asymptotic",
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Predict any Var or Expression, with a confidence band and a prediction band.
 
@@ -343,30 +378,21 @@ class Analyses(Result):
             level: The confidence level of both bands.
             at: The times wanted of a trajectory. The default is the mesh.
             sigma: The σ of a new measurement, where the noise model does not give it.
+            method: "asymptotic" for a linear band, or "profile" for that of the likelihood.
 
         Returns:
             A row for each value: `predicted`, `stderr`, `lower` and `upper`; and with the noise
             added `prediction_stderr`, `prediction_lower` and `prediction_upper`, which are NaN
-            for a quantity that is not a measured output.
+            for a quantity that is not a measured output. The `status` is like that of an interval.
         """
-        (estimate, campaign), scale = self._models, self._snapshot.scale
-        # Under joint noise each band has its own degrees of freedom, even if σ is known.
-        scale = (replace(scale, known=False) if self._snapshot.is_joint else scale).under(
-            distribution
-        )
-        check_level(level)
-        if hasattr(type(what), "get_labeled_model"):
-            raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")
-        experiment = self._snapshot.experiments[0] if experiment is None else experiment
-        if isinstance(experiment, str | int | np.integer):
-            position = find_experiment(experiment, self._snapshot.experiments, "predict")
-            subject = fitted_subject(estimate, campaign, position)
-        else:
-            named = named_experiments({getattr(experiment, "name", None) or "new": experiment})
-            subject = new_subject(estimate, *next(labeled_models(named)), campaign.mode)
-        return predict(
-            estimate, campaign, subject, what, as_times(at), partial(scale.quantiles, level), sigma
-        )
+        if method not in _BANDS:
+            raise unknown_name("method", method, _BANDS, "predict")
+        predictor, execution = self._predictor, Execution(n_jobs, progress)
+        quantiles = predictor.quantiles(level, distribution)
+        prediction = predictor.prediction(what, predictor.subject(experiment), at, sigma)
+        if method == "profile":
+            return predictor.profiled(prediction, level, distribution, execution)
+        return predictor.linear(prediction, quantiles)
 
     def models(self) -> list[Any]:
         """Copies of the experiments' Pyomo models, in order, loaded with the solution."""
@@ -403,6 +429,10 @@ class Analyses(Result):
     @property
     def _estimate(self) -> Estimate:
         return self._models[0]
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._snapshot, *self._models)
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._snapshot.names, name=name, copy=True)

@@ -19,7 +19,7 @@ from pyestim.frontend.units import in_units_of, is_collection, shown
 from pyestim.likelihood.independent import default_noise
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.noise_model import NoiseModel, record_noise, uses_labels
-from pyestim.likelihood.prior import Prior, prior_term
+from pyestim.likelihood.prior import Prior, record_prior, with_prior
 from pyestim.likelihood.random_effects import RandomEffects
 from pyestim.likelihood.wrappers import as_noise_model
 from pyestim.meshing.sources import MODES
@@ -57,9 +57,7 @@ class Arguments:
                 )
         object.__setattr__(self, "noise", as_noise_model(self.noise, "noise"))
         if self.prior is not None and not isinstance(self.prior, Prior | Fit):
-            raise ArgumentError(
-                "prior must be a pyestim.Prior(mean, covariance), or an earlier fit."
-            )
+            raise ArgumentError("prior must be a pyestim.Prior, or an earlier fit.")
         if self.objective is not None and not callable(self.objective):
             raise ArgumentError(
                 f"objective is {self.objective!r}. Give a function of the model that returns an "
@@ -96,7 +94,8 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
     likelihood = Likelihood.before_fitting(noise, data, effects)
     require_estimable_noise(campaign, likelihood)
     if prior is not None:
-        likelihood += prior_term(prior, variables)
+        variables, terms = with_prior(prior, variables)
+        likelihood = replace(likelihood, priors=tuple(terms))
     ipopt = {} if given.options is None else dict(given.options)
     options = SolverOptions(ipopt, bool(given.verbose))
     objective = Objective(model, variables, data, likelihood, options)
@@ -243,12 +242,7 @@ def _record(objective: Objective, prior: Prior | None, given: Arguments) -> dict
     names, joint = np.array(objective.variables.names, dtype=object), objective.likelihood.joint
     return {
         "noise": plain(record_noise(objective.likelihood.noise)),
-        "prior": prior
-        and {
-            "names": list(prior.mean.index),
-            "mean": prior.mean.tolist(),
-            "covariance": prior.covariance.to_numpy().tolist(),
-        },
+        "prior": prior and record_prior(prior),
         "objective": given.objective and getattr(given.objective, "__name__", "custom"),
         "log_scale": names[objective.variables.logs].tolist(),
         "random": [] if joint is None else joint.random.names,

@@ -153,10 +153,11 @@ def _check_counts(n: int, samples: int | None, starts: int) -> None:
 
 
 def _labeled(name: str, experiment: Any) -> tuple[str, LabeledModel]:
-    if isinstance(experiment, Fit | list):
+    if isinstance(experiment, type) or not hasattr(experiment, "get_labeled_model"):
         raise ArgumentError(
-            f"The run to plan is a {type(experiment).__name__}. Give one experiment, as in "
-            "design(experiment, fit, n=3) or discriminate({name: (fit, experiment), ...})."
+            f"The run to plan is a {type(experiment).__name__}, not an object with "
+            "get_labeled_model(). Give one instance of an Experiment subclass, or wrap a model in "
+            "pyestim.Experiment(model)."
         )
     return next(labeled_models(named_experiments({name: experiment})))
 
@@ -198,4 +199,4 @@ def _criterion(
     elif not run.campaign.meshed:
         mesh = GIVEN  # It is checked once, at the design.
     quantities = predicted_quantities(run.knowledge, name, labeled, target, mesh)
-    return Criterion("E" if kind == "E" else "A", quantities.gradients), quantities
+    return Criterion("A", quantities.gradients), quantities

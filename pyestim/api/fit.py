@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyestim.api.analyses import Analyses
+from pyestim.api.posterior import Posterior
 from pyestim.files import path_name
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
@@ -40,6 +41,7 @@ class Fit(Analyses):
         title: str | None = None,
         profile: Profile | bool = False,
         bootstrap: Bootstrap | int | bool = False,
+        posterior: Posterior | bool = False,
         seed: int | None = None,
     ) -> None:
         """Write one self-contained HTML file with a verdict, tables and plots.
@@ -49,7 +51,8 @@ class Fit(Analyses):
             title: Its heading.
             profile: A result of `profile()` to include, or True to compute one.
             bootstrap: A result of `bootstrap()` to include, or a number of refits to make.
-            seed: For that bootstrap.
+            posterior: A result of `sample()` to include, or True to draw one.
+            seed: For that bootstrap and that posterior.
         """
         from pyestim.api.report import write_report
 
@@ -58,4 +61,6 @@ class Fit(Analyses):
             profile = self.profile()
         if isinstance(bootstrap, int | np.integer) and bootstrap:
             bootstrap = self.bootstrap(1000 if bootstrap is True else int(bootstrap), seed=seed)
-        write_report(self, path, title, profile or None, bootstrap or None)
+        if posterior is True:
+            posterior = self.sample(seed=seed)
+        write_report(self, path, title, profile or None, bootstrap or None, posterior or None)

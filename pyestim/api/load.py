@@ -17,7 +17,7 @@ from pyestim.api.storage import read_fit
 from pyestim.errors import ArgumentError, DataError, FitError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.noise_model import recorded_noise, uses_labels
-from pyestim.likelihood.prior import Prior
+from pyestim.likelihood.prior import Prior, recorded_prior
 from pyestim.meshing.campaign import compile_campaign
 from pyestim.model.model import Point
 from pyestim.optimize.progress import ONE_START, REFIT
@@ -34,6 +34,7 @@ def load(
     experiments: Any = None,
     *,
     objective: Callable[[Any], Any] | None = None,
+    prior: Prior | None = None,
     max_bytes: float = 250_000_000,
 ) -> Fit:
     """Open a fit that `Fit.save` wrote.
@@ -45,6 +46,7 @@ def load(
         experiments: Those that were fitted. With them, the fit can also profile, bootstrap and
             predict. They are checked against the file.
         objective: The custom objective, if the fit had one and `experiments` are given.
+        prior: The prior, if it had a distribution of your own and `experiments` are given.
         max_bytes: A larger file is refused before it is read.
     """
     if not (isinstance(max_bytes, Real) and max_bytes > 0):
@@ -65,7 +67,7 @@ def load(
             "experiments in the same order, or fit them anew."
         )
 
-    arguments = _arguments(snapshot, objective)
+    arguments = _arguments(snapshot, objective, prior)
     models = labeled_models(named_experiments(experiments))
     first = compile_campaign(models, objective, arguments.mesh)
     if reason := _difference(snapshot, first):
@@ -155,13 +157,11 @@ def _disagreement(saved: Snapshot, again: Snapshot) -> str:
     return ""
 
 
-def _arguments(snapshot: Snapshot, objective: Any) -> Arguments:
+def _arguments(snapshot: Snapshot, objective: Any, prior: Prior | None) -> Arguments:
     settings, names = snapshot.settings, snapshot.names
-    prior = settings["prior"]
     return Arguments(
         noise=recorded_noise(settings),
-        prior=prior
-        and Prior(dict(zip(prior["names"], prior["mean"], strict=True)), prior["covariance"]),
+        prior=prior or (settings["prior"] and recorded_prior(settings["prior"])),
         objective=objective,
         start=dict(zip(names, snapshot.parameters.start, strict=True)),
         bounds=dict(

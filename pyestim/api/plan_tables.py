@@ -10,7 +10,7 @@ from scipy import linalg, special
 from pyestim.analysis.design import findings
 from pyestim.analysis.design.planning import Found
 from pyestim.analysis.design.precision import Precision, separation
-from pyestim.analysis.design.scanning import scanned
+from pyestim.analysis.design.scanning import on_its_meshes
 from pyestim.analysis.design.targets import Quantities
 from pyestim.api.fit import Fit
 from pyestim.api.plan import Design
@@ -67,7 +67,7 @@ def as_design(
         stderr=pd.DataFrame(
             {k: np.concatenate([p.stderr for p in own]) for k, own in errors.items()}, index
         ),
-        criterion=float(scanned(found, 0, inputs[:1])[0][0]),
+        criterion=float(on_its_meshes(found, 0, inputs[:1])[0][0]),
         starts=_starts(found),
         targets=_targets(quantities, before[0], after[0]),
         separation=pairs_table,
@@ -128,9 +128,7 @@ def _diagnostics(
     yield from found.mesh_findings
     first = found.task.runs[0]
     if not len(pairs):
-        yield from findings.undetermined(
-            first, after, Precision(first.knowledge, found.search.usual)
-        )
+        yield from findings.undetermined(first, after, findings.at_best(found))
         if not found.search.is_as_asked:
             message = (
                 "The criterion has no finite value, so the design determines what it can, by D."

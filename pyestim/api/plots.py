@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyestim.analysis.curves import over_horizon, with_errors
 from pyestim.api.analyses import Analyses, Names
+from pyestim.api.posterior import Posterior
 from pyestim.display.plots.bootstrap import choose_for_bootstrap, draw_bootstrap
 from pyestim.display.plots.canvas import Canvas, drawn
 from pyestim.display.plots.correlation import draw_correlation
@@ -175,14 +176,15 @@ class Plots:
         level: float | None = None,
         profile: Profile | None = None,
         bootstrap: Bootstrap | None = None,
+        posterior: Posterior | None = None,
         ax: Any = None,
     ) -> Any:
         """The asymptotic, profile, geometric and bootstrap intervals, side by side.
 
-        A `profile` or `bootstrap` that is not given is computed. The default `level` is the
-        profile's, or 0.95.
+        A `profile` or `bootstrap` that is not given is computed, and a `posterior` is added if it
+        is given. The default `level` is the profile's, or 0.95.
         """
-        check_results(self._snapshot, "intervals", profile, bootstrap)
+        check_results(self._snapshot, "intervals", profile, bootstrap, posterior)
         if level is not None and profile is not None and profile.level != level:
             raise ArgumentError(
                 f"intervals: the profile was traced to level {profile.level}, not {level}. Leave "
@@ -200,6 +202,7 @@ class Plots:
             found["geometric"] = _attempt(canvas, "geometric interval", partial(by, "geometric"))
             refits = bootstrap or self._seeded_bootstrap(canvas)
             found["bootstrap"] = refits and refits.intervals(at)
+            found["posterior"] = posterior and posterior.intervals(at)
             draw_intervals(canvas, snapshot, chosen, at, found)
 
         return drawn(ax, draw)
@@ -269,25 +272,31 @@ def fitted_curves(fit: Analyses, rows: pd.DataFrame) -> Curves:
     return Curves(found, f"The lines of {listing(failures)} only join the fitted values. {reason}")
 
 
-def check_results(snapshot: Snapshot, where: str, profile: Any, bootstrap: Any) -> None:
-    """Refuse a profile or a bootstrap that is something else, or is of another fit."""
+def check_results(
+    snapshot: Snapshot, where: str, profile: Any, bootstrap: Any, posterior: Any = None
+) -> None:
+    """Refuse a result that is something else, or is of another fit."""
     estimates = dict(zip(snapshot.names, snapshot.theta, strict=True))
     for method, result, kind in (
         ("profile", profile, Profile),
         ("bootstrap", bootstrap, Bootstrap),
+        ("posterior", posterior, Posterior),
     ):
         if result is None:
             continue
+        call = "sample" if kind is Posterior else method
         if not isinstance(result, kind):
             raise ArgumentError(
-                f"{where}: {method} is a {type(result).__name__}. Give a result of fit.{method}(), "
+                f"{where}: {method} is a {type(result).__name__}. Give a result of fit.{call}(), "
                 "or leave it out. Parameters are chosen by keyword, as in names=['k']."
             )
-        own = result.intervals()["estimate"]
+        own = result.intervals()["estimate"].copy()
+        if isinstance(result, Posterior):  # Its intervals have the medians.
+            own[:] = result._predictor.snapshot.theta
         expected = [estimates.get(name, np.nan) for name in own.index]
-        partial = kind is Bootstrap and list(own.index) != snapshot.names
+        partial = kind is not Profile and list(own.index) != snapshot.names
         if partial or not np.allclose(own, expected, rtol=_SAME_FIT, atol=0):
             raise ArgumentError(
                 f"{where}: that {method} is of another fit, with other estimates. Give one from "
-                f"this fit's {method}()."
+                f"this fit's {call}()."
             )

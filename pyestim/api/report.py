@@ -1,6 +1,5 @@
 """`fit.report`: gathers the results that a report shows, and writes it."""
 
-import os
 from typing import Any
 
 import pandas as pd
@@ -15,22 +14,21 @@ from pyestim.display.report.page import answers_html, page
 from pyestim.display.report.settings import settings_blocks
 from pyestim.display.report.verdict import verdict
 from pyestim.display.summary import fit_title
-from pyestim.errors import ArgumentError
 from pyestim.files import write_atomically
+from pyestim.results.base import content_of
 
 
-def write_report(fit: Analyses, path: Any, title: str | None, profile: Any, bootstrap: Any) -> None:
+def write_report(
+    fit: Analyses, path: Any, title: str | None, profile: Any, bootstrap: Any, posterior: Any
+) -> None:
     """It traces no profile and draws no sample of its own."""
-    if not isinstance(path, str | os.PathLike):
-        raise ArgumentError(
-            f"report: path is {path!r}. Give the name of a file, such as 'fit.html'."
-        )
-    check_results(fit._snapshot, "report", profile, bootstrap)
+    check_results(fit._snapshot, "report", profile, bootstrap, posterior)
     snapshot, level = fit._snapshot, profile.level if profile else 0.95
     by_method = {
         "asymptotic": fit.intervals(level=level),
         "profile": profile and profile.intervals(),
         "bootstrap": bootstrap and bootstrap.intervals(level),
+        "posterior": posterior and posterior.intervals(level),
     }
     squares = snapshot.is_least_squares
     tests = fit.goodness_of_fit() if squares else None
@@ -50,6 +48,10 @@ def write_report(fit: Analyses, path: Any, title: str | None, profile: Any, boot
         "Plots": plots,
         "Profile likelihood": profile and sections.profiles_html(snapshot, profile),
         "Bootstrap": bootstrap and sections.refits_html(snapshot, bootstrap),
+        "Posterior": posterior
+        and sections.posterior_html(
+            snapshot, content_of(posterior), posterior.theta, posterior.intervals()
+        ),
         "Settings and versions": sections.tables_html(settings_blocks(snapshot)),
     }
     heading = "Parameter estimation report" if title is None else str(title)

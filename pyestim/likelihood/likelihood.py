@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Likelihood:
 
     noise: NoiseModel
     errors: ErrorTerm
-    priors: tuple[PriorTerm, ...] = ()
+    priors: tuple[Any, ...] = ()  # `PriorTerm`, or terms with its methods
     joint: Joint | None = None
     formula_term: PriorTerm | None = None  # what σ as a formula says, beside a stand-in `errors`
 
@@ -54,7 +55,7 @@ class Likelihood:
         own = self.formula_term if errors is None else None
         return Likelihood(Relative(), errors or self.errors, self.priors, formula_term=own)
 
-    def __add__(self, prior: PriorTerm) -> Likelihood:
+    def __add__(self, prior: Any) -> Likelihood:
         return replace(self, priors=(*self.priors, prior))
 
     @property
@@ -107,7 +108,9 @@ class Likelihood:
         parts = [PriorValues(nothing, nothing, np.empty((0, decisions.shape[-1])))]
         parts += [term.expand(decisions) for term in (*self.priors, self.formula_term) if term]
         values, residuals, jacobians = zip(*parts, strict=True)
-        return PriorValues(np.hstack(values), np.hstack(residuals), np.vstack(jacobians))
+        lead = max((own.shape[:-2] for own in jacobians), key=len)
+        stacked = [np.broadcast_to(own, (*lead, *own.shape[-2:])) for own in jacobians]
+        return PriorValues(np.hstack(values), np.hstack(residuals), np.concatenate(stacked, -2))
 
     def log_density(self, sse: float, count: int) -> float:
         """Of `count` measurements with that S, at the maximum-likelihood value of an unknown s²."""

@@ -1,6 +1,7 @@
 """What is known of the parameters before the experiments."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,24 +9,38 @@ import pandas as pd
 from scipy import linalg
 
 from pyestim.errors import ArgumentError, listing
+from pyestim.likelihood.distributions import (
+    Density,
+    DensityTerm,
+    frozen_distribution,
+    record_distribution,
+    recorded_distribution,
+)
 from pyestim.likelihood.matrices import correlation_factor, square_matrix
 from pyestim.likelihood.terms import PriorTerm
-from pyestim.records import Variables
+from pyestim.records import Variables, describe_distribution
 
 
 class Prior:
-    """A Gaussian prior over some of the parameters.
+    """What is known of some of the parameters: a Gaussian, or a distribution for each.
 
     Args:
-        mean: A mapping or Series by parameter name.
+        mean: A mapping or Series by parameter name. Without a `covariance`, it maps each name to a
+            frozen continuous distribution of `scipy.stats`, and those are independent.
         covariance: A DataFrame by name; a matrix in the order of `mean`; or, for independent
             parameters, their *variances* as a mapping, a list or one number.
     """
 
-    def __init__(self, mean: Any, covariance: Any) -> None:
+    def __init__(self, mean: Any, covariance: Any = None) -> None:
         if not isinstance(mean, Mapping | pd.Series) or not len(mean):
             raise ArgumentError("Prior: give the mean by parameter name, as in {'k': 0.5}.")
         self._names = [str(name) for name, _ in mean.items()]
+        self._distributions: list[Any] = []
+        if covariance is None:
+            self._distributions = [
+                frozen_distribution(own, str(name)) for name, own in mean.items()
+            ]
+            return
         try:
             self._mean = np.array([value for _, value in mean.items()], dtype=float)
         except (TypeError, ValueError):
@@ -43,14 +58,21 @@ class Prior:
     @property
     def mean(self) -> pd.Series:
         """The mean, by parameter name."""
-        return pd.Series(self._mean.copy(), index=self._names)
+        means = [own.mean() for own in self._distributions] or self._mean.copy()
+        return pd.Series(means, index=self._names)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance matrix, by parameter name."""
-        return pd.DataFrame(self._covariance.copy(), index=self._names, columns=self._names)
+        variances = [own.var() for own in self._distributions]
+        matrix = np.diag(variances) if variances else self._covariance.copy()
+        return pd.DataFrame(matrix, index=self._names, columns=self._names)
 
     def __repr__(self) -> str:
+        if self._distributions:
+            pairs = zip(self._names, map(record_distribution, self._distributions), strict=True)
+            each = (f"{name!r}: {describe_distribution(own)}" for name, own in pairs)
+            return "Prior({" + ", ".join(each) + "})"
         return f"Prior(mean={self.mean.to_dict()}, covariance={self._covariance.tolist()})"
 
     def _ordered(self, covariance: Any) -> Any:
@@ -74,8 +96,63 @@ class Prior:
         return np.diag(covariance) if dimensions == 1 else covariance
 
 
-def prior_term(prior: Prior, variables: Variables) -> PriorTerm:
-    """The prior as a term over all decision variables."""
+def record_prior(prior: Prior) -> dict[str, Any]:
+    """As plain data."""
+    if prior._distributions:
+        return {
+            "names": prior._names,
+            "distributions": [*map(record_distribution, prior._distributions)],
+        }
+    return {
+        "names": prior._names,
+        "mean": prior._mean.tolist(),
+        "covariance": prior._covariance.tolist(),
+    }
+
+
+def recorded_prior(record: dict[str, Any]) -> Prior:
+    if "mean" in record:
+        return Prior(dict(zip(record["names"], record["mean"], strict=True)), record["covariance"])
+    given = dict(
+        zip(record["names"], map(recorded_distribution, record["distributions"]), strict=True)
+    )
+    if custom := [name for name, own in given.items() if own is None]:
+        raise ArgumentError(
+            f"The prior of {listing(custom)} is no distribution of SciPy's own, so the file cannot "
+            "hold it. Give it again with prior=."
+        )
+    return Prior(given)
+
+
+def with_prior(prior: Prior, variables: Variables) -> tuple[Variables, list[Any]]:
+    """The variables within the prior's support, and its terms over all decision variables."""
+    if not prior._distributions:
+        return variables, [_gaussian_term(prior, variables)]
+    lower, upper, terms = variables.lower.copy(), variables.upper.copy(), []
+    pairs = zip(prior._names, prior._distributions, strict=True)
+    for j, distribution in {
+        j: own for name, own in pairs for j in variables.find(name, "Prior")
+    }.items():
+        density, start = Density(distribution), variables.start[j]
+        with np.errstate(all="ignore"):
+            is_inside = density.lower <= start <= density.upper and np.isfinite(
+                density.value(start)
+            )
+        if not is_inside:
+            name, how = variables.names[j], "start" if variables.movable[j] else "fixed"
+            raise ArgumentError(
+                f"Prior: {name} starts at {start:g}, outside the support of its prior, which runs "
+                f"from {density.lower:g} to {density.upper:g}. Give a value inside, as in "
+                f"{how}={{{name!r}: {distribution.median():.4g}}}."
+            )
+        lower[j], upper[j] = max(lower[j], density.lower), min(upper[j], density.upper)
+        # A uniform prior is only its bounds, unless it has to overrule a posterior's log scale.
+        if variables.movable[j] and (distribution.dist.name != "uniform" or variables.logs[j]):
+            terms.append(DensityTerm(density, j))
+    return replace(variables, lower=lower, upper=upper), terms
+
+
+def _gaussian_term(prior: Prior, variables: Variables) -> PriorTerm:
     columns = [variables.find_one(name, "Prior", may_be_fixed=True) for name in prior._names]
     sigma, factor = correlation_factor(prior._covariance, "Prior")
     root, mean = np.zeros((len(columns), len(variables))), np.zeros(len(variables))

@@ -89,11 +89,23 @@ class Errors:
 
 
 class PriorValues(NamedTuple):
-    """Priors expanded about some decision variables. A batch adds a first axis to the vectors."""
+    """Priors expanded about some decision variables. A batch adds a first axis to the vectors.
+
+    It adds one to the Jacobian too, unless that is the same for all members.
+    """
 
     values: Floats
     residuals: Floats
     jacobian: Floats
+
+    @property
+    def gradient(self) -> Floats:
+        """Half that of the sum of the values."""
+        return -(self.residuals[..., None, :] @ self.jacobian)[..., 0, :]
+
+    def hessians(self, count: int) -> Floats:
+        """Half a positive curvature for each of that many members."""
+        return np.zeros((count, 1, 1)) + self.jacobian.swapaxes(-1, -2) @ self.jacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +125,17 @@ class PriorTerm:
         jacobian = math.sqrt(self.variance) * self.root
         residuals = (self.mean - decisions) @ jacobian.T
         return PriorValues(residuals**2, residuals, jacobian)
+
+    def values(self, decisions: Floats) -> Floats:
+        return np.asarray(self.expand(decisions).values.sum(axis=-1))
+
+    def surprise(self, decisions: Floats) -> float:
+        """The squared distance from the mean, in standard deviations."""
+        return float(self.values(decisions)) / self.variance
+
+    def near(self, decisions: Floats) -> PriorTerm:
+        """The Gaussian prior that is like it at a point."""
+        return self
 
     def members(self, rows: Any) -> PriorTerm:
         return self if self.mean.ndim == 1 else replace(self, mean=self.mean[rows])

@@ -32,8 +32,8 @@ class _Costs:
     def at(self, members: Indices, x: Floats, accuracy: Floats) -> Expansion:
         batch = self._batch
         priors = batch.members(members.tolist()).likelihood.expand_priors(x)
-        value, gradient = priors.values.sum(axis=1), -priors.residuals @ priors.jacobian
-        hessian, size = np.tile(priors.jacobian.T @ priors.jacobian, (len(x), 1, 1)), value.copy()
+        value, gradient = priors.values.sum(axis=1), priors.gradient
+        hessian, size = priors.hessians(len(x)), value.copy()
         for group, slot, which, tangent, solved in self.responses.at(members, x):
             local, own = tangent.sensitivities, group.decisions[which]
             count = batch.data.counts[members[slot], group.experiments[which]]

@@ -116,11 +116,12 @@ class Deviance:
             scores = evaluate(self._laplace.deviations[members])[1]
             found = Expansion(*scores.totals(counts[:, data.experiment]))
         for prior in self._batch.likelihood.priors:
-            values, residuals, root = prior.members(members).expand(decisions)
-            own, root = slice(self.width), root[:, : self.width]
-            found.value[:] += values.sum(axis=1)
-            found.gradient[:, own] -= residuals @ root
-            found.curvature[:, own, own] += root.T @ root
+            term, own = prior.members(members).expand(decisions), slice(self.width)
+            found.value[:] += term.values.sum(axis=1)
+            found.gradient[:, own] += term.gradient[:, own]
+            found.curvature[:, own, own] += term._replace(
+                jacobian=term.jacobian[..., own]
+            ).hessians(1)
         self.scores = scores
         sizes = np.abs(scores.losses.derivative * scores.precision * scores.response.predicted)
         round_off = _ROUND_OFF * (sizes + np.abs(scores.values)).sum(axis=1)

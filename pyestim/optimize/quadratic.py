@@ -18,8 +18,8 @@ class Quadratic:
     def __init__(self, priors: PriorValues, alive: Mask, exact: bool) -> None:
         """Start from the priors alone. `Iterates.add_to` adds the data."""
         self.value = priors.values.sum(axis=1)
-        self.gradient = -priors.residuals @ priors.jacobian
-        self.hessian = np.tile(priors.jacobian.T @ priors.jacobian, (len(alive), 1, 1))
+        self.gradient = priors.gradient
+        self.hessian = priors.hessians(len(alive))
         # What the exact Hessian adds.
         self.curvature: Floats | None = np.zeros(self.hessian.shape) if exact else None
         # How far the states were from solved, and the squared change of the residuals that it cost.

@@ -38,7 +38,7 @@ class Reduced:
         self.decisions = np.stack([start.decisions for start in starts])
         self.value, self.usable = np.full(len(starts), np.inf), np.zeros(len(starts), dtype=bool)
         priors = batch.likelihood.expand_priors(self.decisions)
-        self._prior_rows = slice(len(batch.data), len(batch.data) + len(priors.jacobian))
+        self._prior_rows = slice(len(batch.data), len(batch.data) + priors.values.shape[1])
         # Rows of zeros make up for too few measurements, so that the QR factor is square.
         height = max(self._prior_rows.stop, len(batch.variables))
         self.residuals = np.zeros((len(starts), height))

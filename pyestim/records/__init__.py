@@ -28,5 +28,10 @@ from pyestim.records.findings import (
 from pyestim.records.mesh import MESH_ERROR, MESH_UNCHECKED, MeshRecord
 from pyestim.records.runs import Deviations, NoiseValues, run_values
 from pyestim.records.scale import DevianceScale, Scale, check_level
-from pyestim.records.snapshot import NoiseEstimates, Snapshot, correlation_matrix
+from pyestim.records.snapshot import (
+    NoiseEstimates,
+    Snapshot,
+    correlation_matrix,
+    describe_distribution,
+)
 from pyestim.records.variables import SHARED, Variables

@@ -131,3 +131,12 @@ def correlation_matrix(covariance: Floats) -> Floats:
     matrix = np.clip(covariance / np.outer(stderr, stderr), -1.0, 1.0)
     np.fill_diagonal(matrix, stderr / stderr)
     return matrix
+
+
+def describe_distribution(record: dict[str, Any]) -> str:
+    """A prior's distribution, as the settings have it."""
+    arguments = [
+        *map(str, record["args"]),
+        *(f"{key}={own}" for key, own in record["kwds"].items()),
+    ]
+    return f"{record['name'] or 'custom'}({', '.join(arguments)})"

@@ -61,6 +61,12 @@ class Profile(Result):
         return blocks
 
 
+def side_status(statuses: Sequence[str]) -> str:
+    """That of an interval, from those of its two sides."""
+    named = zip(("lower", "upper"), statuses, strict=True)
+    return "; ".join(f"{side} {status}" for side, status in named if status != FOUND) or FOUND
+
+
 def sided_intervals(
     variables: Variables,
     theta: Floats,
@@ -73,10 +79,8 @@ def sided_intervals(
     ends, statuses = [], []
     for j in chosen:
         pair, own = sides.get(j, ((theta[j],) * 2, ()))
-        named = zip(("lower", "upper"), own, strict=False)
-        remarks = [f"{side} {status}" for side, status in named if status != FOUND]
         ends.append(pair)
-        statuses.append("; ".join(remarks) or (FOUND if own else FIXED))
+        statuses.append(side_status(own) if own else FIXED)
     if failed := [variables.names[j] for j, (_, own) in sides.items() if FAILED in own]:
         warn(
             f"The {method} interval of {listing(failed)} lacks an end, because the refits failed "

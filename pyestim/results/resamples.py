@@ -1,14 +1,14 @@
 """The results of the bootstrap and of leaving experiments out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats, Mask
+from pyestim.arrays import Floats, Indices, Mask
 from pyestim.errors import listing, unknown_name, warn
 from pyestim.records import ESTIMATED, INTERRUPTED, OK, UNDETERMINED, Scale, Snapshot, check_level
 from pyestim.results.base import (
@@ -88,6 +88,7 @@ class Bootstrap(_Resamples):
     kind: str
     _dof: Floats  # behind the scatter of each parameter's refits
     _inflation: Floats  # the factor that their variance lacks
+    _predict: Callable[..., pd.DataFrame]
 
     @property
     def bias(self) -> pd.Series:
@@ -129,6 +130,43 @@ class Bootstrap(_Resamples):
                 "local: use kind='residual'",
             ]
         return frame
+
+    def predict(
+        self,
+        what: Any = None,
+        experiment: Any = None,
+        level: float = 0.95,
+        *,
+        at: Sequence[float] | None = None,
+        sigma: float | Sequence[float] | None = None,
+    ) -> pd.DataFrame:
+        """As `Fit.predict`, with a band from the corrected percentiles of the refits."""
+        return self._predict(self, what, experiment, level, at, sigma)
+
+    def _percentiles(
+        self, draws: Floats, centres: Floats, used: Indices, dof: Floats, level: float
+    ) -> tuple[Floats, Any]:
+        """The ends and the status for each column of draws, which rest on the `used` parameters."""
+        ends = pd.DataFrame(draws).quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        if self.kind == "experiment" or np.isinf(self._dof[used]).all():
+            dof = np.full(len(centres), self._dof[used].min(initial=np.inf))
+        t, normal = (Scale(1.0, 0, known).quantiles(level, dof) for known in (False, True))
+        factor = np.nan_to_num(t / normal, nan=1.0) * np.sqrt(
+            self._inflation[used].max(initial=1.0)
+        )
+        with np.errstate(
+            all="ignore"
+        ):  # What never changes its sign in the refits is kept from it.
+            in_logs = centres * (ends / centres) ** factor
+        keeps_sign = ~(draws * centres <= 0).any(axis=0)
+        wider = np.where(
+            keeps_sign & (ends / np.where(keeps_sign, centres, 1) < 1),
+            in_logs,
+            centres + factor * (ends - centres),
+        )
+        theirs = self.intervals(level)["status"].iloc[used].str.split(";").str[0]
+        remarks = [own for own in theirs if own.startswith(("too few", "many", "some"))]
+        return wider, np.full(len(centres), remarks[0] if remarks else OK, dtype=object)
 
     def _widened(self, ends: Floats, level: float) -> Floats:
         parameters, centre = self._snapshot.parameters, self._snapshot.theta
@@ -220,10 +258,15 @@ def _converged(
 
 
 def make_bootstrap(
-    snapshot: Snapshot, refits: Sequence[Refit], kind: str, inflation: Floats, dof: Floats
+    snapshot: Snapshot,
+    refits: Sequence[Refit],
+    kind: str,
+    inflation: Floats,
+    dof: Floats,
+    predict: Callable[..., pd.DataFrame],
 ) -> Bootstrap:
     """Label the refits, and warn if many failed."""
-    return Bootstrap(*_converged(snapshot, refits, "bootstrap"), kind, dof, inflation)
+    return Bootstrap(*_converged(snapshot, refits, "bootstrap"), kind, dof, inflation, predict)
 
 
 def make_leave_out(

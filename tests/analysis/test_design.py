@@ -1,5 +1,7 @@
 """Designs against closed forms, brute force and Pyomo.DoE's published optimum."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -320,3 +322,39 @@ def test_it_reads_like_an_order(puromycin):
 def test_bad_input(experiment, arguments, error, message):
     with pytest.raises(error, match=message):
         design(experiment, **arguments)
+
+
+def test_a_limit_holds_at_the_peak_of_a_dose():
+    def dosed(m):
+        m.shot = pyo.Var(bounds=(0, 5), initialize=0)
+        pyestim.dose(m.A, {4: m.shot})
+        pyestim.label_design(m, m.shot)
+        m.cap = pyo.Constraint(m.t, rule=lambda m, t: m.A[t] <= 3)
+
+    plan = design(Batch([1, 3, 5, 9], edit=dosed), seed=0, starts=2)
+    assert plan.inputs.loc[0, "shot"] == approx(3 - 2 * np.exp(-0.7 * 4), rel=2e-5)
+    assert pickle.loads(pickle.dumps(plan)).models()[0].charge.value == 2
+
+
+def test_an_upper_bound_of_one_is_a_true_limit():
+    plan = design(Batch([1, 3, 8], edit=lambda m: m.B.setub(1)), seed=0, starts=3)
+    assert plan.inputs.loc[0, "charge"] == approx(1 / exact(np.log(3.5) / 0.5)[1], rel=3e-4)
+    assert kinds(plan) == ["active_constraint"]
+
+
+def test_a_final_assay_takes_up_no_sample():
+    assay = Batch(
+        [1, 2, 3], outputs="A", edit=lambda m: pyestim.label_outputs(m, m.B[10], None, 0.01)
+    )
+    assert sorted(design(assay, samples=1, seed=0, starts=1).samples["index"]) == [1, 10]
+
+
+def test_what_a_recipe_hides_cannot_be_determined_by_more_runs():
+    def recipe(m):
+        m.other = pyo.Var(bounds=(0, 1))
+        m.law.set_value(m.y == m.a * m.x + m.b * m.other + m.c)
+        m.whole = pyo.Constraint(expr=m.x + m.other == 1)
+        pyestim.label_design(m, m.other)
+
+    blend = Point(lambda m, x: x, dict.fromkeys("abc", 1), (0, 1), edit=recipe)
+    assert kinds(design(blend, n=4, seed=0, starts=4)) == ["not_identifiable"]

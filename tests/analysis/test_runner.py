@@ -82,7 +82,7 @@ def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_dies(
             os.kill(pids[0], 9)
 
     monkeypatch.setattr(
-        runner, "_progress_bar", lambda *_: runner.contextlib.nullcontext(kill_midway)
+        runner, "progress_bar", lambda *_: runner.contextlib.nullcontext(kill_midway)
     )
     assert_identical([fit.bootstrap(400, seed=2, n_jobs=-1).theta], [expected])
     assert pids[0] not in cluster.run(os.getpid, on_error="ignore").values()

@@ -13,12 +13,22 @@ from pyestim.errors import listing
 from pyestim.records import Diagnostic
 
 _AT_LIMIT = 1e-5  # of the limited quantity
+_UNLIKE = 0.2  # of the largest fitted value
 
 
-def undetermined(run: PlannedRun, after: Precision, at_best: Precision) -> Iterator[Diagnostic]:
-    """`at_best` is what runs all over the bounds would say together."""
+def at_best(found: Found) -> Precision:
+    """What feasible runs all over the bounds would say together."""
+    known, search = found.task.runs[0].knowledge, found.search
+    if search.pool.feasible.any():
+        return Precision(known, search.usual)
+    # Random runs miss an equation among the inputs, and the ends of the search meet it.
+    shares = np.vstack([own.shares for own in (found.best, *found.ends) if own and not own.excess])
+    return Precision.after(known, found.task.estimating[0], search.goal.box.inputs(shares), None)
+
+
+def undetermined(run: PlannedRun, after: Precision, best: Precision) -> Iterator[Diagnostic]:
     names = np.array(run.knowledge.variables.names, dtype=object)
-    never, not_yet = np.isinf(at_best.stderr), np.isinf(after.stderr)
+    never, not_yet = np.isinf(best.stderr), np.isinf(after.stderr)
     if never.any():
         yield Diagnostic(
             "not_identifiable",
@@ -30,13 +40,14 @@ def undetermined(run: PlannedRun, after: Precision, at_best: Precision) -> Itera
         yield Diagnostic(
             "too_few_runs",
             f"These runs leave {listing(names[left])} undetermined, although others would not.",
-            "Ask for more runs with n=, or for more samples.",
+            "Ask for more runs with n=, more samples, or more starts.",
             tuple(names[left]),
         )
 
 
 def assumptions(run: PlannedRun) -> Iterator[Diagnostic]:
     known = run.knowledge
+    yield from local_values(run)
     if run.noise.is_guessed:
         message = "Nothing gives the size of the noise, so the errors are those for σ = 1."
         yield Diagnostic("no_sigma", message, "Label sigma= to get them in full.", severity="note")
@@ -46,11 +57,33 @@ def assumptions(run: PlannedRun) -> Iterator[Diagnostic]:
         yield Diagnostic("at_bound", message, "To learn about it, widen that bound.", names, "note")
 
 
+def local_values(run: PlannedRun) -> Iterator[Diagnostic]:
+    """A local parameter is taken at the model's value, which may be a mere first guess."""
+    variables, set_ones = run.knowledge.variables, {own.name for own in run.inputs}
+    for own in (u for u in run.labeled.unknowns if u.local and u.name not in set_ones):
+        fitted = run.knowledge.theta[[name.endswith(f":{own.name}") for name in variables.names]]
+        if (
+            len(fitted)
+            and abs(own.start - np.clip(own.start, fitted.min(), fitted.max()))
+            > _UNLIKE * np.abs(fitted).max()
+        ):
+            yield Diagnostic(
+                "local_value",
+                f"The planned run has {own.name} = {own.start:g}, and the fitted ones have "
+                f"{fitted.min():.4g} to {fitted.max():.4g}.",
+                "The design takes the model's value, so start it at the one that you expect.",
+                (own.name,),
+            )
+
+
 def binding_limits(found: Found) -> Iterator[Diagnostic]:
     """Those that a run is at, and that do more than repeat an input's own bound."""
     goal = found.goal
     trial = Trial(goal, found.inputs, with_draws=False)
-    is_at = (trial.excess > -_AT_LIMIT) & ~goal.is_equality & (goal.tolerances < _AT_LIMIT)
+    is_floor = np.concatenate(
+        [(own.limits.tolerance > _AT_LIMIT) & (own.limits.sign > 0) for own in goal.responses]
+    )
+    is_at = (trial.excess > -_AT_LIMIT) & ~goal.is_equality & ~is_floor
     if is_at.any() and found.inputs.size:
         slopes = np.abs(trial.margin_slopes(np.ones(is_at.shape[1], dtype=bool)))
         is_input = np.isclose(slopes.sum(axis=2), 1) & np.isclose(slopes.max(axis=2), 1)

@@ -137,6 +137,7 @@ class Trial:
     Attributes:
         scaled: The columns over σ, by draw, run and measurement. It is zero where unsolved.
         solved: Which runs have a solution at the estimates.
+        is_sound: Which of those are no false root. The others count as saying nothing.
     """
 
     def __init__(
@@ -151,11 +152,12 @@ class Trial:
         self.sigma = np.sqrt(sum(part.sigma**2 for part in self._compared))
         solved = np.all([part.solved for part in self.parts], axis=0)
         # A prediction of zero has no σ in logarithms, and no sensitivity either.
-        usable = solved[:, None] & (self.sigma > 0)
+        is_sound = np.all([part.solved & ~part.is_astray for part in self.parts], axis=0)
+        usable = is_sound[:, None] & (self.sigma > 0)
         self._weights = np.where(usable, 1 / self.sigma, 0.0)[:, :, None]
         columns = np.where(usable[:, :, None], sum(part.columns for part in self._compared), 0.0)
         self.scaled = (columns * self._weights).reshape(draws, len(inputs), *columns.shape[1:])
-        self.solved = solved[: len(inputs)]
+        self.solved, self.is_sound = solved[: len(inputs)], is_sound[: len(inputs)]
 
     def root(self, rows: Indices | None) -> Floats:
         """Of what each run says at the estimates, with round-off taken for the zero that it is."""
@@ -164,6 +166,7 @@ class Trial:
         is_seen = (
             np.linalg.norm(root, axis=1) > _ROUND_OFF * np.linalg.norm(signal, axis=1)[:, None]
         )
+        is_seen &= np.linalg.norm(root, axis=1) > _ROUND_OFF**2
         return root * (is_seen | any_along(self.goal.prior, 0))[:, None, :]
 
     def value(self, rows: Indices | None) -> float:

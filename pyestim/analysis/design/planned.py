@@ -21,11 +21,14 @@ from pyestim.frontend.reading import (
     read_labels,
     with_unknowns,
 )
+from pyestim.frontend.schedules import DOSES
 from pyestim.frontend.unlabelled import require_same_units, unlabelled_constants
 from pyestim.meshing.adaptation import halved_grids, resolve, solve_or_halve
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import REFINE, cannot_mesh, continuous_sets
+
+_SLIVER = 1e-5  # of an element
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +114,29 @@ def planned_run(
                 "it, or give it to pyestim.label_design to have it chosen."
             )
         noise = planned_noise(estimate, campaign.data)
-    if solved := solve_or_halve(campaign, campaign.variables.start):
+    if solved := solve_or_halve(campaign := _with_slivers(campaign), campaign.variables.start):
         campaign = solved.campaign.starting_at(solved.point)
     column_of = {key: k for k, key in enumerate(columns)}
     where = np.array([column_of[id(own.component)] for own in inputs], dtype=np.intp)
     count = len(shared) + len(local)
     return PlannedRun(name, labeled, campaign, knowledge, noise, positions, count, inputs, where)
+
+
+def _with_slivers(campaign: MeshedCampaign) -> MeshedCampaign:
+    """With a very short element after each dose, so that the limits see the peak that it makes."""
+    own = campaign.meshed.get(0)
+    if own is None or not (doses := own.labeled.contents.labels(DOSES)):
+        return campaign
+    meshes = []
+    for axis, mesh in zip(own.continuous.axes, own.meshes, strict=True):
+        times = [t for _, events in doses if events.members is axis.members for t in events.times]
+        after = np.flatnonzero(np.isin(mesh.edges[:-1], times))
+        meshes.append(
+            replace(
+                mesh, edges=np.union1d(mesh.edges, mesh.edges[after] + _SLIVER * mesh.widths[after])
+            )
+        )
+    return campaign.remeshed({0: (own.continuous, meshes)}, None)
 
 
 def shared_parameters(labeled: LabeledModel, knowledge: Knowledge) -> tuple[list[Unknown], Indices]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +20,16 @@ from pyestim.analysis.design.mesh_check import (
     too_coarse,
 )
 from pyestim.analysis.design.planned import PlannedRun
-from pyestim.analysis.design.search import Search, prepared
+from pyestim.analysis.design.search import Search, prepared, trials
 from pyestim.analysis.runner import Execution
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Mask, any_along
 from pyestim.errors import FitError, ModelError, listing
 from pyestim.model.group import Group
+from pyestim.pickling import by_value
 from pyestim.records import Diagnostic
 
 _SEARCHING, _REPORTING = 1e-3, 1e-5  # errors of our meshes, as shares of the states' ranges
-_MOST_HALVINGS = 3
+_MOST_HALVINGS, _PROBES, _RUNNERS_UP = 3, 16, 4
 _MISLED = 0.1  # a change of the criterion on refining, from which the search is made again
 
 
@@ -84,6 +87,9 @@ class Found:
     ends: list[Candidate | None]
     mesh_findings: tuple[Diagnostic, ...] = ()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (by_value(vars(self)),)
+
     @property
     def goal(self) -> Goal:
         return self.search.goal.on(self.task.groups)
@@ -93,16 +99,24 @@ class Found:
         return self.search.goal.box.inputs(self.best.shares)
 
 
+def _unpickle(content: bytes) -> Found:
+    return Found(**pickle.loads(content))
+
+
 @np.errstate(all="ignore")
 def find_design(task: Task, starts: int, seed: int, execution: Execution) -> Found:
-    box = task.aims[0].box
-    corners = box.inputs(np.full((3, len(task.start)), [[0.0], [0.5], [1.0]]))
-    task = task.refined(np.vstack([corners, task.start]), _SEARCHING)
-    rough = _searched(task, starts, seed, execution)
+    rough = _searched(_on_search_meshes(task, seed), starts, seed, execution)
     found = _on_fine_meshes(rough)
     if abs(found.best.value - rough.best.value) > _MISLED and None not in rough.ends:
-        again = _on_fine_meshes(_searched(found.task, starts, seed, execution))
-        found = min(again, found, key=lambda own: own.best.rank)
+        # The mesh has flattered that design, so the others get a fair hearing, and then new ones.
+        ends = sorted(
+            (own for own in rough.ends if own and not own.excess), key=lambda own: own.rank
+        )
+        others = [_on_fine_meshes(replace(rough, best=own)) for own in ends[1:_RUNNERS_UP]]
+        found = min([found, *others], key=lambda own: own.best.rank)
+        again = _on_fine_meshes(_searched(found.task, max(starts // 4, 1), seed + 1, execution))
+        found = replace(again, ends=found.ends) if again.best.rank < found.best.rank else found
+    found = _within_lenient_limits(found)
     _require_feasible(found)
     runs = zip(found.task.estimating, found.task.runs, strict=True)
     checks = [
@@ -135,14 +149,41 @@ def _searched(task: Task, starts: int, seed: int, execution: Execution) -> Found
     return min(results, key=lambda own: (not own.search.is_as_asked, own.best.rank))
 
 
+def _on_search_meshes(task: Task, seed: int) -> Task:
+    """Our meshes, refined at the start, at the corners, and at some runs that they cannot solve."""
+    box = task.aims[0].box
+    corners = box.inputs(np.full((3, len(task.start)), [[0.0], [0.5], [1.0]]))
+    task = task.refined(np.vstack([corners, task.start]), _SEARCHING)
+    probes = box.inputs(box.spread(_PROBES, np.random.default_rng(seed)))
+    if any(run.campaign.meshed for run in task.runs):
+        is_sound = np.concatenate([own.is_sound for own in trials(task.aims[0], probes)])
+        task = task if is_sound.all() else task.refined(probes[~is_sound][:_RUNNERS_UP], _SEARCHING)
+    return task
+
+
+def _within_lenient_limits(found: Found) -> Found:
+    """A mesh may pass a bound of 0 or 1. If keeping to it costs little, it is a true limit."""
+    goal, best = found.goal, found.best
+    excess = Trial(goal, found.inputs, with_draws=False).excess
+    if best.excess or not (passed := (excess > FINE.excess).any(axis=0)).any():
+        return found
+    watched = passed | _binding(goal, found.inputs)
+    strict = improved(goal, replace(best, excess=np.inf), watched)
+    return (
+        replace(found, best=strict)
+        if not strict.excess and strict.value < best.value + _MISLED
+        else found
+    )
+
+
 def _on_fine_meshes(found: Found) -> Found:
     """Refine our meshes at the design, and improve it there, until halving them changes nothing."""
     task = found.task
     if found.best.excess or not any(run.campaign.meshed for run in task.runs):
         return found
-    task, changes = task.refined(found.inputs, _REPORTING), list[MeshChange]()
+    changes = list[MeshChange]()
     for _ in range(_MOST_HALVINGS + 1):
-        if task.size != found.task.size:
+        if (task := task.refined(found.inputs, _REPORTING)).size != found.task.size:
             goal = found.search.goal.on(task.groups)
             best = Candidate.at(goal, found.best.shares, found.best.chosen)
             best = improved(goal, best, _binding(goal, found.inputs))
@@ -153,17 +194,19 @@ def _on_fine_meshes(found: Found) -> Found:
         changes = [mesh_change(*own, found.inputs, found.best.chosen) for own in triples]
         if not any(change.exceeds(FINE) for change in changes):
             break
-        task = halved
+        # Refining follows the states. A peak between the points needs more points everywhere.
+        moved = task.refined(found.inputs, _REPORTING)
+        task = halved if moved.size == task.size else moved
     remedy = "Look for a solution that jumps or blows up, and narrow the bounds of the inputs."
     pairs = zip(found.task.runs, changes, strict=True)
     findings = tuple(too_coarse(run, own, remedy) for run, own in pairs if own.exceeds(COARSE))
     return replace(found, mesh_findings=findings)
 
 
-def _binding(goal: Goal, inputs: Floats) -> np.ndarray:
+def _binding(goal: Goal, inputs: Floats) -> Mask:
     """The limits that these runs are at or near, other than a state's own floor of zero."""
     excess = Trial(goal, inputs, with_draws=False).excess
-    return (excess > -COARSE.excess).any(axis=0) & (goal.tolerances < COARSE.excess)
+    return any_along(excess > -COARSE.excess, 0) & (goal.tolerances < COARSE.excess)
 
 
 def _require_feasible(found: Found) -> None:

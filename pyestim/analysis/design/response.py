@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pyestim.analysis.design.planned_noise import PlannedNoise
-from pyestim.arrays import Floats, Indices, Mask
+from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.model.equations import MESH_TOLERANCE
 from pyestim.model.group import Group
 from pyestim.model.second_order import SecondOrder
 from pyestim.model.simulate import solve_states
 
 LIMIT_TOLERANCE = 1e-7  # of the size of a limited quantity
+_ASTRAY = 0.1  # of an amount's largest value
 
 
 class Limits(NamedTuple):
@@ -75,7 +76,7 @@ class Responded:
         self._formulas = np.ones(self._predicted.shape)
         self._formulas[:, response.formula_rows] = local.rows[:, self._outputs.stop :]
         sigma = response.noise.sigma(self._predicted, self._formulas)
-        self.solved = solved & local.usable
+        self.solved, self.is_astray = solved & local.usable, _is_astray(group, z)
         self.predicted, self.sigma = self._predicted[:, response.order], sigma[:, response.order]
         self.columns = local.jacobian[:, self._outputs][:, response.order] @ response.by_slopes
         self.columns += self.predicted[:, :, None] * response.by_value
@@ -122,6 +123,18 @@ class Responded:
         moves, changes = local.along(self.response.input_columns)
         slopes = np.hstack([moves[:, : group.n_states], changes])[:, limits.quantity[chosen]]
         return limits.sign[chosen, None] * slopes
+
+
+def _is_astray(group: Group, z: Floats) -> Mask:
+    """An amount that is far below zero has stepped over the pole of a rate such as Monod's."""
+    states, is_amount = (
+        z[:, : group.n_states],
+        group.equations.natural_limits(group.lower, group.upper)[0],
+    )
+    floor = -_ASTRAY * group.equations.typical(states.clip(0)) - 1e-9 * np.abs(states).max(
+        axis=1, keepdims=True, initial=0.0
+    )
+    return any_along(is_amount & (states < floor), 1)
 
 
 def _solve(group: Group, decisions: Floats, guess: Floats | None) -> tuple[Floats, Mask]:

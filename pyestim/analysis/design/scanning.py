@@ -1,5 +1,7 @@
 """The criterion at given settings of one run, with the others as designed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyestim.analysis.design.goal import Goal, Trial
@@ -8,14 +10,28 @@ from pyestim.analysis.design.precision import split_directions, variances_along
 from pyestim.analysis.design.search import trials
 from pyestim.arrays import Floats, Mask
 
+_SAME, _ACCURATE = 0.02, 1e-4  # a change of the criterion on halving; an error of the states
+
 
 def scanned(found: Found, run: int, settings: Floats) -> tuple[Floats, Mask]:
     """The criterion as users know it, and whether each setting is within all limits."""
-    box, is_rivalry = found.goal.box, len(found.task.runs) > 1
-    results = [
-        _scanned(goal, found, run, settings)
-        for goal in (found.task.aims if is_rivalry else [found.goal])
-    ]
+    values, feasible = on_its_meshes(found, run, settings)
+    if any(own.campaign.meshed for own in found.task.runs):
+        # The meshes suit the design. A setting that they do not suit gets meshes of its own.
+        halved = replace(found, task=found.task.on([own.halved() for own in found.task.runs]))
+        finer = on_its_meshes(halved, run, settings)[0]
+        tolerance = (
+            {"atol": _SAME} if found.goal.criterion.kind == "D" else {"rtol": _SAME, "atol": 0}
+        )
+        for k in np.flatnonzero(~np.isclose(values, finer, equal_nan=False, **tolerance)):
+            own = replace(found, task=found.task.refined(settings[k, None], _ACCURATE))
+            (values[k],), (feasible[k],) = on_its_meshes(own, run, settings[k, None])
+    return values, feasible
+
+
+def on_its_meshes(found: Found, run: int, settings: Floats) -> tuple[Floats, Mask]:
+    box, goals = found.goal.box, found.task.aims if len(found.task.runs) > 1 else [found.goal]
+    results = [_scanned(goal, found, run, settings) for goal in goals]
     inside = ((settings >= box.lower) & (settings <= box.upper)).all(axis=1)
     return np.max([values for values, _ in results], axis=0), results[0][1] & inside
 
@@ -34,5 +50,5 @@ def _scanned(goal: Goal, found: Found, run: int, settings: Floats) -> tuple[Floa
             added = others[:, None] + goal.informations(trial.scaled, own)
             is_singular = goal.criterion.is_singular(goal.known + added[0])
             shown = goal.criterion.shown(np.where(is_singular, np.inf, goal.values(added)))
-        values.append(np.where(trial.solved, shown, np.nan))
+        values.append(np.where(trial.is_sound, shown, np.nan))
     return np.concatenate(values), np.concatenate([trial.feasible for trial in tried])

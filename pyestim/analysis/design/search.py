@@ -10,12 +10,13 @@ from pyestim.analysis.design.criteria import Criterion
 from pyestim.analysis.design.goal import Goal, Trial
 from pyestim.analysis.design.local_search import GAIN, Candidate, improved
 from pyestim.analysis.design.precision import split_directions
+from pyestim.analysis.design.response import LIMIT_TOLERANCE
 from pyestim.analysis.runner import Execution, chunks, run_in_batches
 from pyestim.arrays import Floats, Indices, Mask, any_along
 
 _POOL, _LEAST_POOL = 256, 32  # single runs, as powers of two
 _POOL_ROWS, _BATCH_ROWS = 150_000, 50_000  # equations in the whole pool, and in one batch
-_MOST_SWAPS = 8
+_MOST_SWAPS, _MOST_WEIGHT = 8, 10.0
 _SAMPLED = 8  # random designs whose rank is taken for that of any
 
 
@@ -52,7 +53,9 @@ def _pool(goal: Goal, start: Floats, count: int, random: np.random.Generator) ->
         np.concatenate([own.scaled for own in tried], axis=1)[:, solved],
         np.concatenate([own.root(None) for own in tried])[solved],
         np.concatenate([own.feasible for own in tried])[solved],
-        any_along(np.concatenate([own.broken for own in tried]), 0),
+        # A floor of zero is passed mostly by the error of the mesh, at extreme inputs.
+        any_along(np.concatenate([own.broken for own in tried]), 0)
+        & (goal.tolerances <= LIMIT_TOLERANCE),
     )
 
 
@@ -81,7 +84,7 @@ def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> Sea
     random, shares = np.random.default_rng(seed), goal.box.shares(start)
     if not len((pool := _pool(goal, shares, count, random)).shares):
         return None
-    usual = pool.roots.reshape(-1, goal.n_shared) * np.sqrt(runs / len(pool.roots))
+    usual = _usual_root(pool) * np.sqrt(runs)
     usual = np.asarray(np.linalg.qr(np.vstack([goal.prior, usual]), mode="r"))
     basis, null, unit = split_directions(usual)
     if not basis.size:  # Nothing says anything, so every design is as good as the start.
@@ -99,6 +102,15 @@ def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> Sea
     ):
         asked, turned = None, goal.along(basis, fallback)
     return Search(turned, pool, shares, runs, seed, usual, asked is not None)
+
+
+def _usual_root(pool: Pool) -> Floats:
+    """Of the mean information of a run, in which no run counts for much more than the others."""
+    roots = pool.roots[pool.feasible] if pool.feasible.sum() >= _SAMPLED else pool.roots
+    lengths = np.linalg.norm(roots, axis=1)
+    typical = np.array([np.median(own[own > 0]) if own.any() else 1.0 for own in lengths.T])
+    excess = np.maximum((lengths / typical).max(axis=1) / _MOST_WEIGHT, 1.0)
+    return (roots / excess[:, None, None]).reshape(-1, roots.shape[2]) / np.sqrt(len(roots))
 
 
 def _usual_rank(goal: Goal, pool: Pool, runs: int, random: np.random.Generator) -> int:

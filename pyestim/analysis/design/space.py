@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -71,8 +72,14 @@ class Times:
     @classmethod
     def of(cls, data: Data, count: int) -> Times:
         by_place: dict[Any, list[int]] = {}
+        counts = Counter(output for output, _ in set(zip(data.output, data.place, strict=True)))
+        is_timed = [
+            isinstance(p, Real) and counts[name] > 1
+            for name, p in zip(data.output, data.place, strict=True)
+        ]
+        # Beside a series in time, a single assay is always made and takes up no sample.
         for i, place in enumerate(data.place):
-            by_place.setdefault(place, []).append(i)
+            by_place.setdefault(place if is_timed[i] or not any(is_timed) else None, []).append(i)
         always = np.array(by_place.pop(None, []), dtype=np.intp)
         if count > len(by_place):
             raise ArgumentError(

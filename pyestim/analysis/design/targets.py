@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pyestim.analysis.design.criteria import Criterion
 from pyestim.analysis.design.knowledge import Knowledge
@@ -29,8 +30,12 @@ def named_parameters(known: Knowledge, target: Any) -> list[int] | None:
     """The parameters that a target names, by default the shared ones. None if it has others."""
     if target is None:
         return list(known.shared.values())
-    each = target if isinstance(target, list | tuple | set | frozenset) else [target]
-    if not all(isinstance(own, str) or hasattr(own, "parent_component") for own in each):
+    each = (
+        list(target) if isinstance(target, list | tuple | set | pd.Index | np.ndarray) else [target]
+    )
+    if not each or not all(
+        isinstance(own, str) or hasattr(own, "parent_component") for own in each
+    ):
         return None
     try:
         return sorted(known.variables.choose(list(each), "target"))
@@ -64,7 +69,10 @@ def predicted_quantities(
         )
         components = [own.component for own in held]
         subject = solved_subject(name, labeled, components, np.arange(len(held)), values, mesh)
-        targets = find_targets(what, subject.labeled, None)
+        try:
+            targets = find_targets(what, subject.labeled, None)
+        except ArgumentError as error:
+            raise ArgumentError(error.args[0].replace("predict:", "target:", 1)) from None
     if not targets:
         raise ArgumentError("target is empty. Give parameters or quantities, or leave it out.")
     predicted, slopes = evaluate(subject, targets, values)

@@ -47,8 +47,9 @@ class PyomoForm:
                 ]
                 cost = self._add_experiment(int(part.group.experiments[row]), repeats)
                 terms.append(cost if count == 1 else float(count) * cost)
-        priors = objective.likelihood.expand_priors(np.zeros(len(variables)))
-        for offset, row in zip(priors.residuals.tolist(), priors.jacobian, strict=True):
+        priors = objective.likelihood.expand_priors(point.decisions)
+        offsets = priors.residuals + priors.jacobian @ point.decisions
+        for offset, row in zip(offsets.tolist(), priors.jacobian, strict=True):
             terms.append((_combination(row, self._theta) - offset) ** 2)
         model.objective = pyo.Objective(expr=pyo.quicksum(terms))
 

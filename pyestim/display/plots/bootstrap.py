@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from pyestim.arrays import Floats
@@ -49,21 +50,36 @@ def draw_bootstrap(
     if bootstrap is None or not chosen or bootstrap.theta.empty:
         raise NothingToDrawError(" ".join(canvas.notes))
 
-    theta, intervals = bootstrap.theta.to_numpy(), bootstrap.intervals()
+    draw_cloud(
+        canvas, snapshot, bootstrap.theta, bootstrap.intervals(), chosen, "refit", bootstrap.kind
+    )
+
+
+def draw_cloud(
+    canvas: Canvas,
+    snapshot: Snapshot,
+    table: pd.DataFrame,
+    intervals: pd.DataFrame,
+    chosen: list[int],
+    noun: str,
+    kind: str,
+) -> None:
+    """Any rows of parameters, each of which is a `noun` of that `kind`."""
+    theta = table.to_numpy()
     views = {j: _view(theta[:, j], snapshot.theta[j]) for j in chosen}
     outside = np.any(
         [(theta[:, j] < low) | (theta[:, j] > high) for j, (low, high) in views.items()], axis=0
     )
     if outside.any():
-        canvas.notes.append(f"Far outside the view: {counted(int(outside.sum()), 'refit')}.")
-    cells = _layout(chosen, bootstrap.theta.corr().to_numpy())
+        canvas.notes.append(f"Far outside the view: {counted(int(outside.sum()), noun)}.")
+    cells = _layout(chosen, table.corr().to_numpy())
     if canvas.is_single and len(chosen) == 2:
         cells = {(0, 0): (chosen[0], chosen[1])}
     corner = len(chosen) <= _MOST_PAIRED and not canvas.given
     side = {1: 4.0, 2: 2.8, 3: 2.3}.get(len(chosen), 1.85)
     axes = canvas.grid(list(cells), (side, 0.85 * side) if corner else (2.5, 1.8), (0.5, 0.3))
     entries: dict[str, Any] = {}
-    title = f"{counted(len(theta), 'refit')} ({bootstrap.kind})"
+    title = f"{counted(len(theta), noun)} ({kind})"
     for ax, ((row, column), (i, j)) in zip(axes, cells.items(), strict=True):
         if i == j:
             ends = intervals[["lower", "upper"]].to_numpy()[j]

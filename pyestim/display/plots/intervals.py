@@ -19,6 +19,7 @@ _COLOURS = {
     "profile": style.BLUE,
     "geometric": style.GREEN,
     "bootstrap": style.PINK,
+    "posterior": style.SKY,
 }
 
 

@@ -13,6 +13,7 @@ from pyestim.display.plots.correlation import draw_correlation
 from pyestim.display.plots.intervals import draw_intervals
 from pyestim.display.plots.measurements import by_output, is_series
 from pyestim.display.plots.parameters import choose_panels, free_parameters
+from pyestim.display.plots.posterior import draw_pairs
 from pyestim.display.plots.profiles import choose_for_profiles, draw_profiles
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
 from pyestim.display.plots.trajectories import OVERLAID, Curves, draw_trajectories
@@ -179,3 +180,14 @@ def refits_html(snapshot: Snapshot, bootstrap: Bootstrap) -> str:
 
     caption = "The estimates from refitting resampled data."
     return tables_html(content_of(bootstrap)) + figure_html(draw, caption)
+
+
+def posterior_html(
+    snapshot: Snapshot, summary: Sequence[Block], theta: pd.DataFrame, intervals: pd.DataFrame
+) -> str:
+    caption = (
+        "Draws from the posterior, which rests on the bounds and any prior as well as on the data."
+    )
+    return tables_html(summary) + figure_html(
+        lambda canvas: draw_pairs(canvas, snapshot, theta, intervals, None), caption
+    )

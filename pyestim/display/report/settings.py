@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from typing import Any
 
-from pyestim.records import Snapshot
+from pyestim.records import Snapshot, describe_distribution
 from pyestim.text.content import Block, Heading, Table
 from pyestim.text.numbers import number
 
@@ -53,7 +53,15 @@ def _parameters(snapshot: Snapshot) -> Table:
     }
     if logs := set(snapshot.settings["log_scale"]):
         columns["log scale"] = ["yes" if name in logs else "no" for name in snapshot.names]
-    if prior := snapshot.settings["prior"]:
+    if (prior := snapshot.settings["prior"]) and "distributions" in prior:
+        pairs = zip(prior["names"], prior["distributions"], strict=True)
+        kinds = {
+            j: describe_distribution(own)
+            for name, own in pairs
+            for j in snapshot.parameters.find(name, "")
+        }
+        columns["prior"] = [kinds.get(j, "-") for j in range(len(snapshot.names))]
+    elif prior:
         deviations = [math.sqrt(float(row[k])) for k, row in enumerate(prior["covariance"])]
         for title, values in (("prior mean", prior["mean"]), ("prior std. dev.", deviations)):
             given = dict(zip(prior["names"], values, strict=True))

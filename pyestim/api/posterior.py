@@ -1,0 +1,206 @@
+"""The result of `Fit.sample`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyestim.analysis.posterior.chains import CHAINS
+from pyestim.analysis.posterior.predictive import measured_draws, predicted_draws
+from pyestim.analysis.posterior.sampling import FAILED_POINTS, IMPROPER, NOT_CONVERGED, Draws
+from pyestim.analysis.prediction import prediction_frame
+from pyestim.api.posterior_plots import PosteriorPlots
+from pyestim.api.predicting import MANY_UNSOLVED, Predictor
+from pyestim.arrays import Floats
+from pyestim.errors import ArgumentError, warn
+from pyestim.optimize.threads import numerical_work
+from pyestim.records import (
+    FIXED,
+    INTERRUPTED,
+    MESH_ERROR,
+    OK,
+    Diagnostic,
+    check_level,
+    element_name,
+)
+from pyestim.results.base import Result, interval_frame
+from pyestim.results.tables import with_doubts
+from pyestim.text.content import Block, Heading, Paragraph, Table, counted
+from pyestim.text.numbers import number, to_precision
+
+_STATUSES = {
+    IMPROPER: "improper",
+    INTERRUPTED: INTERRUPTED,
+    NOT_CONVERGED: "not converged",
+    MESH_ERROR: "mesh error",
+    FAILED_POINTS: "many points failed",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Result):
+    """Draws from the posterior distribution.
+
+    Attributes:
+        theta: The parameters, with a row for each draw.
+        noise: The parameters of the noise in the same draws, with any spread between runs.
+        run_parameters: The random parameters in each run, named like `run1:k`.
+        summary: The `mean`, `sd`, `r_hat` and `ess` of each parameter and of the noise.
+        failures: At how many of the points that were tried the model had no solution.
+        diagnostics: Why the draws are not to be believed, with remedies. Empty if they are.
+    """
+
+    theta: pd.DataFrame
+    noise: pd.DataFrame
+    run_parameters: pd.DataFrame
+    summary: pd.DataFrame
+    failures: int
+    diagnostics: tuple[Diagnostic, ...]
+    _draws: Draws
+    _predictor: Predictor
+    _seed: int
+
+    @property
+    def plot(self) -> PosteriorPlots:
+        """The figures of these draws, as in `posterior.plot.pairs()`."""
+        return PosteriorPlots(self, self._predictor, self._draws)
+
+    @property
+    def _status(self) -> str:
+        kinds = [finding.kind for finding in self.diagnostics]
+        return next((status for kind, status in _STATUSES.items() if kind in kinds), OK)
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Credible intervals with equal tails. The `estimate` is the median."""
+        snapshot = self._predictor.snapshot
+        lower, median, upper = _quantiles(self.theta.to_numpy(), level)
+        status = np.where(snapshot.parameters.movable, self._status, FIXED).tolist()
+        frame = interval_frame(
+            snapshot.parameters, median, range(len(median)), lower, upper, status
+        )
+        return with_doubts(frame, snapshot)
+
+    @numerical_work()
+    def predict(
+        self,
+        what: Any = None,
+        experiment: Any = None,
+        level: float = 0.95,
+        *,
+        at: Sequence[float] | None = None,
+        sigma: float | Sequence[float] | None = None,
+    ) -> pd.DataFrame:
+        """As `Fit.predict`, from the prediction of every draw. `predicted` is their median."""
+        check_level(level)
+        predictor, likelihood = self._predictor, self._draws.density.likelihood
+        subject, random = predictor.subject(experiment), np.random.default_rng([self._seed, 1])
+        prediction = predictor.prediction(what, subject, at, sigma)
+        predicted, measured = np.empty((2, len(self.theta), len(prediction.targets)))
+        for rows in map(list, predictor.in_batches(len(self.theta))):
+            values = self._draws.values.rows(rows)
+            predicted[rows] = predicted_draws(
+                likelihood, values, prediction, subject.experiment, random
+            )
+            measured[rows] = measured_draws(likelihood, values, prediction, predicted[rows], random)
+        columns = {"predicted": _quantiles(predicted, level)[1]}
+        for band, draws in (("", predicted), ("prediction_", measured)):
+            lower, _, upper = _quantiles(draws, level)
+            columns |= {
+                band + "stderr": pd.DataFrame(draws).std().to_numpy(),
+                band + "lower": lower,
+                band + "upper": upper,
+            }
+        is_unsolved = (np.isnan(predicted).mean(axis=0) > MANY_UNSOLVED) & (self._status == OK)
+        frame = prediction_frame(prediction.name, prediction.targets, columns)
+        return predictor.with_status(
+            frame, prediction, np.where(is_unsolved, "many draws unsolved", self._status)
+        )
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ, with the log-likelihood of each measurement for `arviz.loo`."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ArgumentError(
+                "to_arviz needs ArviZ. Install it with `pip install arviz`."
+            ) from error
+        draws, data = self._draws, self._predictor.estimate.data
+        with numerical_work():
+            pointwise = draws.density.evaluated(draws.values).pointwise
+        named = dict(zip(draws.names, draws.table.T, strict=True)) | _in_runs(
+            draws, data.experiments
+        )
+        groups = {
+            "posterior": {name: own.reshape(CHAINS, -1) for name, own in named.items()},
+            "log_likelihood": {"y": pointwise.reshape(CHAINS, -1, len(data))},
+            "sample_stats": {"lp": draws.log_density.reshape(CHAINS, -1)},
+            "observed_data": {"y": data.value},
+        }
+        labels = [
+            f"{data.experiments[e]}:{element_name(output, place)}" + f"#{copy + 1}" * bool(copy)
+            for e, output, place, copy in zip(
+                data.experiment, data.output, data.place, data.replicate, strict=True
+            )
+        ]
+        axes: dict[str, Any] = {"dims": {"y": ["measurement"]}, "coords": {"measurement": labels}}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **axes)
+        return arviz.from_dict(groups, **axes)
+
+    def _content(self) -> list[Block]:
+        ends, rows = _quantiles(self._draws.table, 0.95), []
+        for (name, own), (lower, median, upper) in zip(
+            self.summary.iterrows(), ends.T, strict=True
+        ):
+            cells = to_precision(
+                [median, own["sd"], lower, upper], min(own["sd"], (upper - lower) / 2)
+            )
+            rows.append([str(name), *cells, f"{own['r_hat']:.3f}", number(np.round(own["ess"]), 6)])
+        header = ["parameter", "median", "sd", "95% lower", "95% upper", "R-hat", "ESS"]
+        return [
+            Heading(f"Posterior, {counted(len(self.theta), 'draw')}"),
+            Table(header, rows, "<>>>>>>", "parameter"),
+            *(Paragraph(str(finding), True) for finding in self.diagnostics),
+        ]
+
+
+def _quantiles(draws: Floats, level: float) -> Floats:
+    check_level(level)
+    return np.asarray(pd.DataFrame(draws).quantile([(1 - level) / 2, 0.5, (1 + level) / 2]))
+
+
+def _in_runs(draws: Draws, experiments: list[str]) -> dict[str, Floats]:
+    likelihood = draws.density.likelihood
+    values, names = likelihood.in_runs(draws.values), likelihood.joint.random.names
+    return {
+        f"{run}:{name}": values[:, e, k]
+        for e, run in enumerate(experiments)
+        for k, name in enumerate(names)
+    }
+
+
+@np.errstate(all="ignore")
+def as_posterior(draws: Draws, predictor: Predictor, count: int, seed: int) -> Posterior:
+    """Label the draws, and warn of whatever is wrong with them."""
+    names, index = predictor.snapshot.names, pd.RangeIndex(len(draws.table), name="draw")
+    table = pd.DataFrame(draws.table, index, draws.names)
+    summary = pd.DataFrame(
+        {"mean": table.mean(), "sd": table.std(), "r_hat": draws.r_hat, "ess": draws.ess}
+    )
+    if draws.diagnostics:
+        warn(" ".join(map(str, draws.diagnostics)))
+    return Posterior(
+        pd.DataFrame(draws.values.decisions[:, : len(names)], index, names).iloc[:count],
+        table.iloc[:count, predictor.snapshot.parameters.movable.sum() :],
+        pd.DataFrame(_in_runs(draws, predictor.snapshot.experiments), index).iloc[:count],
+        summary.rename_axis("parameter"),
+        draws.failures,
+        draws.diagnostics,
+        draws,
+        predictor,
+        seed,
+    )

@@ -1,0 +1,66 @@
+"""Tells whether two models have the same equations and numbers, without compiling either."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyestim.errors import PyestimError
+from pyestim.frontend.contents import is_discretised
+from pyestim.frontend.reading import LabeledModel, with_unknowns
+from pyestim.frontend.tape import Tape
+from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.meshed import MeshedRecording
+from pyestim.meshing.sources import GIVEN, continuous_sets, read_source
+
+
+def fingerprint(name: str, labeled: LabeledModel) -> Hashable | None:
+    """None if it cannot be read. Rules that depend on time are sampled on a first mesh."""
+    mode = GIVEN if all(map(is_discretised, continuous_sets(labeled))) else None
+    shape: Hashable
+    numbers: list[Any]
+    try:
+        source = read_source(name, with_unknowns(labeled, labeled.unknowns), None, mode)
+        if source.owned is None:
+            assert source.as_given is not None
+            own, structure = source.as_given
+            shape, numbers = structure, [own.constants, own.rows.lower, own.rows.upper]
+        else:
+            meshed = MeshedRecording.of(source.owned, source.owned.first_meshes())
+            own, shape = source.recording, meshed.assembly.structure
+            numbers = [
+                meshed.assembly.constants,
+                meshed.assembly.limits,
+                meshed.assembly.layout.recipes,
+                *(m.edges for m in meshed.meshes),
+            ]
+        # Any Expression or Param may be asked for, though no equation uses it.
+        tape, model = Tape(), labeled.model
+        named = (own.expr for own in model.component_data_objects(pyo.Expression))
+        others = tuple(tape.operand(tape.record(own)) for own in named if own is not None)
+        params = [own.extract_values_sparse() for own in model.component_objects(pyo.Param)]
+    except (PyestimError, NoMeshError):
+        return None
+    held = [np.nan if value is None else value for _, value in labeled.contents.held]
+    starts = [unknown.start for unknown in labeled.unknowns]
+    every = [
+        *numbers,
+        own.values,
+        own.lower,
+        own.upper,
+        starts,
+        [r.sigma for r in labeled.readings],
+    ]
+    names = tuple((unknown.name, unknown.local, unknown.unit) for unknown in labeled.unknowns)
+    labels = tuple((reading.output, reading.place, reading.family) for reading in labeled.readings)
+    return (
+        name,
+        shape,
+        names,
+        labels,
+        repr([held, params, tape.constants]),
+        tuple(tape.nodes),
+        others,
+        *(np.asarray(part, dtype=float).tobytes() for part in every),
+    )
