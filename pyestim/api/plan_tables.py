@@ -147,4 +147,5 @@ def _diagnostics(
             + "." * (len(pairs) == 1),
         )
     yield from dict.fromkeys(own for run in found.task.runs for own in findings.assumptions(run))
+    yield from findings.unexplored(found)
     yield from findings.binding_limits(found)

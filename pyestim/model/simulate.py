@@ -17,9 +17,12 @@ Bounds = tuple[Floats, Floats]
 
 
 def solve_states(
-    equations: Equations, z: Floats, which: Indices, bounds: Bounds
+    equations: Equations, z: Floats, which: Indices, bounds: Bounds, is_quick: bool = False
 ) -> tuple[Floats, Mask]:
-    """Solve each instance by ever more careful means. Returns the new `z` and who converged."""
+    """Solve each instance by ever more careful means. Returns the new `z` and who converged.
+
+    If it `is_quick`, a root that time stepping has found is kept, even outside the bounds.
+    """
     size = equations.size
     start = equations.system.settle_lifted(z, which)
     best, overshoot = start.copy(), np.full(len(z), np.inf)
@@ -44,6 +47,7 @@ def solve_states(
         outside = equations.overshoot(found[:, :size], *limits).max(axis=1, initial=0.0)
         better = solved & (outside < overshoot[todo])
         best[todo[better]], overshoot[todo[better]] = found[better], outside[better]
+        blew_up[todo] |= solved & marches & is_quick & np.any(equations.square.on_mesh)
     return best, np.isfinite(overshoot)
 
 

@@ -187,7 +187,7 @@ def test_a_failure_keeps_the_old_file(tmp_path):
     path.write_text("old")
     with pytest.raises(pyestim.ArgumentError, match="another fit"):
         fit.report(path, profile=pyestim.fit([puromycin()]).profile())
-    with pytest.raises(pyestim.ArgumentError, match="name of a file"):
+    with pytest.raises(pyestim.ArgumentError, match="path of a file"):
         fit.report(None)
     with pytest.raises(pyestim.ArgumentError, match="folder that exists"):
         fit.report(tmp_path / "missing" / "fit.html")

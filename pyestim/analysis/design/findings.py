@@ -13,6 +13,7 @@ from pyestim.errors import listing
 from pyestim.records import Diagnostic
 
 _AT_LIMIT = 1e-5  # of the limited quantity
+_MANY_LOST = 0.2
 _UNLIKE = 0.2  # of the largest fitted value
 
 
@@ -74,6 +75,16 @@ def local_values(run: PlannedRun) -> Iterator[Diagnostic]:
                 "The design takes the model's value, so start it at the one that you expect.",
                 (own.name,),
             )
+
+
+def unexplored(found: Found) -> Iterator[Diagnostic]:
+    if (share := found.search.pool.lost) > _MANY_LOST:
+        yield Diagnostic(
+            "unexplored",
+            f"The model had no solution at {share:.0%} of the settings that were tried, or one "
+            "with amounts far below zero. A better design may lie among them.",
+            "Narrow the bounds of the inputs, or design again from these ones.",
+        )
 
 
 def binding_limits(found: Found) -> Iterator[Diagnostic]:

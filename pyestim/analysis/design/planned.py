@@ -23,7 +23,7 @@ from pyestim.frontend.reading import (
 )
 from pyestim.frontend.schedules import DOSES
 from pyestim.frontend.unlabelled import require_same_units, unlabelled_constants
-from pyestim.meshing.adaptation import halved_grids, resolve, solve_or_halve
+from pyestim.meshing.adaptation import MOST_ROUNDS, halved_grids, resolve, solve_or_halve
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import REFINE, cannot_mesh, continuous_sets
@@ -50,13 +50,13 @@ class PlannedRun:
         values[self.input_columns] = inputs
         return values
 
-    def refined(self, settings: Floats, tolerance: float) -> PlannedRun:
+    def refined(self, settings: Floats, tolerance: float, rounds: int = MOST_ROUNDS) -> PlannedRun:
         """On a mesh that suits each row of inputs at which it can be solved, if it has ours."""
         campaign = self.campaign
         for inputs in settings if campaign.meshed else ():
             try:
                 if solved := solve_or_halve(campaign, self.decisions(inputs)):
-                    solved = resolve(solved, tolerance)[0]
+                    solved = resolve(solved, tolerance, rounds)[0]
                     campaign = solved.campaign.starting_at(solved.point)
             except NoMeshError as error:
                 with about_experiment(self.name):

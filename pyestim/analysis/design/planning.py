@@ -20,16 +20,18 @@ from pyestim.analysis.design.mesh_check import (
     too_coarse,
 )
 from pyestim.analysis.design.planned import PlannedRun
-from pyestim.analysis.design.search import Search, prepared, trials
+from pyestim.analysis.design.search import Search, prepared
 from pyestim.analysis.runner import Execution
 from pyestim.arrays import Floats, Mask, any_along
 from pyestim.errors import FitError, ModelError, listing
+from pyestim.meshing.adaptation import MOST_ROUNDS
 from pyestim.model.group import Group
 from pyestim.pickling import by_value
 from pyestim.records import Diagnostic
 
 _SEARCHING, _REPORTING = 1e-3, 1e-5  # errors of our meshes, as shares of the states' ranges
-_MOST_HALVINGS, _PROBES, _RUNNERS_UP = 3, 16, 4
+_MOST_HALVINGS, _RUNNERS_UP = 3, 3
+_SMALL, _FEW_ROUNDS = 1500, 4  # equations, and rounds of refinement, for the mesh of a search
 _MISLED = 0.1  # a change of the criterion on refining, from which the search is made again
 
 
@@ -61,9 +63,9 @@ class Task:
         estimating = tuple(g.on([own]) for g, own in zip(self.estimating, groups, strict=True))
         return Task(tuple(runs), estimating, tuple(g.on(groups) for g in self.aims), self.n_runs)
 
-    def refined(self, settings: Floats, tolerance: float) -> Task:
+    def refined(self, settings: Floats, tolerance: float, rounds: int = MOST_ROUNDS) -> Task:
         distinct = np.unique(settings, axis=0) if settings.size else settings[:1]
-        return self.on([run.refined(distinct, tolerance) for run in self.runs])
+        return self.on([run.refined(distinct, tolerance, rounds) for run in self.runs])
 
     @property
     def size(self) -> int:
@@ -105,7 +107,7 @@ def _unpickle(content: bytes) -> Found:
 
 @np.errstate(all="ignore")
 def find_design(task: Task, starts: int, seed: int, execution: Execution) -> Found:
-    rough = _searched(_on_search_meshes(task, seed), starts, seed, execution)
+    rough = _searched(_on_search_meshes(task), starts, seed, execution)
     found = _on_fine_meshes(rough)
     if abs(found.best.value - rough.best.value) > _MISLED and None not in rough.ends:
         # The mesh has flattered that design, so the others get a fair hearing, and then new ones.
@@ -149,15 +151,15 @@ def _searched(task: Task, starts: int, seed: int, execution: Execution) -> Found
     return min(results, key=lambda own: (not own.search.is_as_asked, own.best.rank))
 
 
-def _on_search_meshes(task: Task, seed: int) -> Task:
-    """Our meshes, refined at the start, at the corners, and at some runs that they cannot solve."""
+def _on_search_meshes(task: Task) -> Task:
+    """Our meshes, refined at the start, the middle and the corners while they stay small."""
     box = task.aims[0].box
-    corners = box.inputs(np.full((3, len(task.start)), [[0.0], [0.5], [1.0]]))
-    task = task.refined(np.vstack([corners, task.start]), _SEARCHING)
-    probes = box.inputs(box.spread(_PROBES, np.random.default_rng(seed)))
-    if any(run.campaign.meshed for run in task.runs):
-        is_sound = np.concatenate([own.is_sound for own in trials(task.aims[0], probes)])
-        task = task if is_sound.all() else task.refined(probes[~is_sound][:_RUNNERS_UP], _SEARCHING)
+    task = task.refined(task.start[None], _SEARCHING)
+    most = max(2 * task.size, _SMALL)
+    for inputs in box.inputs(np.full((3, len(task.start)), [[0.5], [1.0], [0.0]])):
+        if (finer := task.refined(inputs[None], _SEARCHING, _FEW_ROUNDS)).size > most:
+            break
+        task = finer
     return task
 
 

@@ -12,6 +12,7 @@ from pyestim.analysis.design.planned_noise import PlannedNoise
 from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.model.equations import MESH_TOLERANCE
 from pyestim.model.group import Group
+from pyestim.model.newton import newton
 from pyestim.model.second_order import SecondOrder
 from pyestim.model.simulate import solve_states
 
@@ -140,11 +141,13 @@ def _is_astray(group: Group, z: Floats) -> Mask:
 def _solve(group: Group, decisions: Floats, guess: Floats | None) -> tuple[Floats, Mask]:
     """From `guess` if there is one, and failing that from the states that the model has."""
     which = np.zeros(len(decisions), dtype=np.intp)
-    start = np.hstack([group.guess[which] if guess is None else guess, decisions])
-    z, solved = solve_states(
-        group.equations, start, which, (group.lower[which], group.upper[which])
+    start, bounds = (
+        np.hstack([group.guess[which], decisions]),
+        (group.lower[which], group.upper[which]),
     )
-    if guess is not None and not solved.all():
-        lost = ~solved
+    if guess is None:
+        return solve_states(group.equations, start, which, bounds, is_quick=True)
+    z, solved = newton(group.equations, np.hstack([guess, decisions]), which)
+    if (lost := ~solved | _is_astray(group, z)).any():
         z[lost], solved[lost] = _solve(group, decisions[lost], None)
     return z, solved

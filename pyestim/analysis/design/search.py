@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Pool:
     roots: Floats
     feasible: Mask
     broken: Mask  # the limits that any of them breaks
+    lost: float  # the share of those that were tried which had no solution, or a false one
 
 
 def trials(goal: Goal, inputs: Floats, with_draws: bool = False) -> list[Trial]:
@@ -56,6 +57,7 @@ def _pool(goal: Goal, start: Floats, count: int, random: np.random.Generator) ->
         # A floor of zero is passed mostly by the error of the mesh, at extreme inputs.
         any_along(np.concatenate([own.broken for own in tried]), 0)
         & (goal.tolerances <= LIMIT_TOLERANCE),
+        float(np.mean(~np.concatenate([own.is_sound for own in tried]))),
     )
 
 
@@ -94,7 +96,7 @@ def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> Sea
     turned = goal.along(basis, asked or fallback)
     shared, own = np.split(pool.scaled, [goal.n_shared], axis=-1)
     scaled = np.concatenate([shared @ basis, own], axis=-1)
-    pool = Pool(pool.shares, scaled, pool.roots @ basis, pool.feasible, pool.broken)
+    pool = replace(pool, scaled=scaled, roots=pool.roots @ basis)
     if (
         asked
         and asked.kind != "D"
