@@ -70,6 +70,11 @@ def least_ess(chains):
     return min(own.size / autocorrelation_time(own) for own in np.moveaxis(chains, 2, 0))
 
 
+def ours_by_chain(fit, count):
+    """With 20,000 draws the warm-up takes about the share of the time that the peers' does."""
+    return fit.sample(count, seed=0).theta.to_numpy().reshape(4, -1, 5)
+
+
 def by_solve_ivp(fit, data, moves):
     """σ is integrated out, and the walkers start from the fit's covariance, as an expert has it."""
     times, measured = data.index.to_numpy(dtype=float), data.to_numpy().ravel()
@@ -122,7 +127,8 @@ def speed():
     pinene = example("alpha_pinene")
     fit, data = pyestim.fit(pinene["AlphaPinene"](pinene["DATA"])), pinene["DATA"]
     samplers = {
-        "`fit.sample()`": lambda: fit.sample(seed=0).theta.to_numpy().reshape(4, -1, 5),
+        "`fit.sample(20_000)`": lambda: ours_by_chain(fit, 20_000),
+        "`fit.sample()`, which is 4,000 draws": lambda: ours_by_chain(fit, 4000),
         "emcee over `solve_ivp`, its default move": lambda: by_solve_ivp(fit, data, None),
         "the same, by differential evolution": lambda: by_solve_ivp(
             fit, data, emcee.moves.DEMove()

@@ -9,10 +9,12 @@ import numpy as np
 
 from pyestim.arrays import Floats, Indices
 from pyestim.model import operators as ops
+from pyestim.model.columnwise import Columnwise
 from pyestim.model.external import External
 from pyestim.model.shapes import Shape
 
 _BLOCK = 512  # terms per call; setting up a longer map costs more than the calls that it saves
+_MANY = 400  # terms, from which NumPy is faster
 
 
 class _Mapped:
@@ -23,10 +25,17 @@ class _Mapped:
         self._width = result.numel()
         self._buffers: dict[tuple[int, int], tuple[Any, ...]] = {}
 
+    @functools.cached_property
+    def _columnwise(self) -> Columnwise:
+        return Columnwise(self._function)
+
     def __call__(self, arguments: Floats) -> Floats:
         count = len(arguments)
         result = np.empty((count, self._width))
         if not result.size:
+            return result
+        if count >= _MANY and self._columnwise.is_possible:
+            self._columnwise.fill(result, arguments)
             return result
         size = min(count, _BLOCK)
         key = (size, threading.get_ident())

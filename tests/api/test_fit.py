@@ -435,14 +435,15 @@ def test_finite_differences_resolve_a_narrow_peak_far_from_zero():
 
 def test_predictions_use_the_model_as_it_was_fitted():
     m = oxygen().get_labeled_model()
-    fit = pyestim.fit(pyestim.Experiment(m))
+    fit, unused = (pyestim.fit(pyestim.Experiment(m)) for _ in range(2))
     before = fit.predict()
     m.response.deactivate()
     m.rival = pyo.Constraint(range(6), rule=lambda m, i: m.y[i] == m.a * i)
     pd.testing.assert_frame_equal(fit.predict(), before)
     m.response[2].set_value(m.y[2] == 2 * m.a)
+    pd.testing.assert_frame_equal(fit.predict(), before)  # It has kept what it compiled.
     with pytest.raises(pyestim.ModelError, match="changed since the fit"):
-        fit.predict()
+        unused.predict()
 
 
 def test_an_experiment_is_found_by_its_name_before_its_position():

@@ -23,7 +23,7 @@ _FIRST_STEPS, _MOST_WARM_UPS = 12, 8  # The rounds of the warm-up grow by half e
 _SETTLED = 0.25  # of a coordinate's spread: how far its mean and that spread may still move
 _LOST = 12.0  # log-density below the rest, beyond what the dimension explains
 _ROUND = 25  # steps between chances to show progress, and to keep what there is on Ctrl-C
-_MOST_THINNING = 30
+_FEWEST_STEPS, _MOST_THINNING = 8, 30
 _MOST_STARTS = 60
 
 
@@ -186,14 +186,15 @@ class Sampler:
         self._walkers[is_lost] = self._walkers.reshape(-1, self._walkers.shape[2])[others]
         self._densities[is_lost] = self._densities.ravel()[others]
 
-    def steps_for(self, count: int) -> int:
-        """For that many draws which are nearly independent, going by the last round."""
-        assert self.last is not None
-        walkers = self.last.points.transpose(3, 0, 2, 1).reshape(
-            self._walkers.shape[2], -1, self.last.points.shape[1]
-        )
-        thinning = np.clip(0.6 * max(map(autocorrelation_time, walkers)), 1, _MOST_THINNING)
-        return math.ceil(thinning * max(count / (CHAINS * self.width), 8))
+    def fewest_steps(self, count: int) -> int:
+        """For that many draws, if every step gave new ones."""
+        return max(math.ceil(count / (CHAINS * self.width)), _FEWEST_STEPS)
+
+    def thinning(self) -> float:
+        """The steps to a draw that is nearly independent of the last, going by those kept."""
+        points = np.concatenate([own.points for own in self.kept], axis=1)
+        walkers = points.transpose(3, 0, 2, 1).reshape(points.shape[3], -1, points.shape[1])
+        return float(np.clip(0.8 * max(map(autocorrelation_time, walkers)), 1, _MOST_THINNING))
 
     def draw(self, steps: int) -> None:
         while steps > 0:

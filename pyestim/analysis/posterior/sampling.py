@@ -106,14 +106,15 @@ def _refine(sampler: Sampler, estimate: Estimate, here: Solved) -> Solved:
 
 
 def _draw_until_converged(sampler: Sampler, estimate: Estimate, count: int, attempts: int) -> None:
-    """Each further attempt takes the last one for its warm-up, and is twice as long."""
-    steps = sampler.steps_for(count)
+    """Each further attempt takes the last one for its warm-up, and thins twice as much."""
+    fewest = sampler.fewest_steps(count)
     # With few draws, chance alone gives a larger R̂.
     most, least = max(MOST_R_HAT, 1 + 20 / count), min(max(LEAST_ESS, count / 5), count / 2)
     for attempt in range(attempts):
         if attempt:
             sampler.adapt(sampler.kept)
-        sampler.draw(steps * 2**attempt)
+        sampler.draw(fewest)
+        sampler.draw(round(fewest * (sampler.thinning() * 2**attempt - 1)))
         draws = _draws(sampler, estimate, count)
         if (draws.r_hat < most).all() and (draws.ess > least).all():
             return
