@@ -14,8 +14,9 @@ from pyestim.analysis.covariance import covariance
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.information import TAKES_PART
 from pyestim.analysis.new_errors import NewErrors, new_errors
+from pyestim.analysis.new_run_spread import NewRunSpread, new_run_spread
 from pyestim.analysis.subjects import Compiled, Subject, compile_targets, evaluate, in_run
-from pyestim.arrays import Floats, Indices, Mask, distinct
+from pyestim.arrays import Floats, Indices, Mask, distinct, ratio
 from pyestim.errors import ArgumentError, about_experiment
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import Reading
@@ -72,6 +73,7 @@ class Prediction:
     variances: Variances
     new: NewErrors
     is_given: bool  # The user gave the σ of a new measurement.
+    spread: NewRunSpread | None
 
     @property
     def is_negligible(self) -> Mask:
@@ -82,13 +84,22 @@ class Prediction:
         return ~(np.sqrt(self.variances.total) > _NEGLIGIBLE * sizes[which])
 
     @np.errstate(all="ignore")
+    def with_spread(self, sides: Floats, q: Floats) -> Floats:
+        """Add a run's own deviations to each side of a band, given as (distance / q)²."""
+        sides = sides + self.variances.between
+        if self.spread is None:
+            return sides
+        bent = self.spread.bent(q * np.sqrt(sides), ratio(self.variances.between, sides).clip(0, 1))
+        return np.where(sides > 0, (bent / q) ** 2, sides)
+
+    @np.errstate(all="ignore")
     def frame(self, quantiles: Quantiles, ends: Floats | None = None) -> pd.DataFrame:
         """Other `ends` take the place of the linear ones. Further scatter adds to each side."""
-        values, (total, dof, between, _), new = self.values, self.variances, self.new
+        values, (total, dof, _, _), new = self.values, self.variances, self.new
         sides = np.array([total, total])
         if ends is not None:
             gaps = (ends - values) * [[-1], [1]] / quantiles(dof)
-            sides = np.sign(gaps) * gaps**2 + between
+            sides = self.with_spread(np.sign(gaps) * gaps**2, quantiles(dof))
         columns = {"predicted": values}
         # A new measurement's own σ is as uncertain as the noise is, whatever a prior says.
         bands = (("", 0.0, dof), ("prediction_", new.sigma**2, np.minimum(dof, new.dof)))
@@ -140,7 +151,9 @@ def predict(
             raise ArgumentError("predict: sigma must be a positive number, or one for each row.")
     is_linear = estimate.model.linearized_at is not None
     quantity = Quantity(compiled, positions, origin, about, by_mean, drift, is_linear)
-    return Prediction(name, targets, quantity, values, variances, new, sigma is not None)
+    is_new = subject.experiment is None and not is_linear
+    spread = new_run_spread(estimate, compiled, about, by_deviation) if is_new else None
+    return Prediction(name, targets, quantity, values, variances, new, sigma is not None, spread)
 
 
 def _values(subject: Subject, about: Floats, targets: list[Reading]) -> Floats:

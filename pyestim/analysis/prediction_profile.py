@@ -88,6 +88,7 @@ class _Side:
     status: str = FAILED
     end: float = math.nan
     probes: list[_Probe] = field(default_factory=list)
+    start: Point | None = None  # on another branch than the one that leaves the estimate
 
 
 class _Rows(NamedTuple):
@@ -155,7 +156,7 @@ def _pulled(
 def _search(estimate: Estimate, side: _Side) -> Generator[_Request, _Probe | None, None]:
     q, size = side.target, max(side.stderr, abs(side.centre))
     inner = latest = _Probe(
-        0.0, 0.0, 1 / side.stderr, estimate.solution.value, estimate.solution.point
+        0.0, 0.0, 1 / side.stderr, estimate.solution.value, side.start or estimate.solution.point
     )
     outer, reach, failures, stuck, level = math.inf, math.inf, 0, 0, 0
 
@@ -211,6 +212,43 @@ def _search(estimate: Estimate, side: _Side) -> Generator[_Request, _Probe | Non
 def _trace_job(shared: tuple[Estimate, _Rows], rows: Sequence[int]) -> list[Curve]:
     estimate, every = shared
     sides = every.sides(rows)
+    _follow(estimate, every.quantity, sides)
+    others = _other_branches(estimate, every.quantity, sides)
+    _follow(estimate, every.quantity, list(others.values()))
+    for i, other in others.items():
+        if other.sign * (other.end - sides[i].end) > 0:
+            sides[i] = other
+    return [_curve(estimate, *pair) for pair in zip(sides[::2], sides[1::2], strict=True)]
+
+
+def _other_branches(estimate: Estimate, quantity: Quantity, sides: list[_Side]) -> dict[int, _Side]:
+    """A quantity that turns within the confidence region can reach further the other way round.
+
+    That shows at the linear ends of the parameters, as a large change against the gradient.
+    """
+    point, covariance = estimate.solution.point, np.nan_to_num(estimate.covariance, posinf=0.0)
+    errors = np.sqrt(np.diag(covariance))
+    named = quantity.positions[quantity.positions < len(errors)]
+    if not len(named := named[errors[named] > 0][:_MOST_CHECKED]):
+        return {}
+    steps = np.zeros((len(named), len(point.decisions)))
+    steps[:, : len(errors)] = sides[0].target * covariance[named] / errors[named, None]
+    ends = estimate.variables.clip(point.decisions + np.vstack([steps, -steps]))
+    ends = np.where(estimate.variables.logs & (ends <= 0), point.decisions, ends)
+    values, linear = quantity.at(ends)[0], replace(quantity, is_linear=True).at(ends)[0]
+    others = {}
+    for i, side in enumerate(sides):
+        gains, expected = (side.sign * (own[:, side.row] - side.centre) for own in (values, linear))
+        gains = np.where(np.isfinite(gains) & (expected <= 0), gains, 0.0)
+        if gains.max() > abs(side.end - side.centre) / 2:
+            start = replace(point, decisions=ends[gains.argmax()])
+            stderr = gains.max() / side.target
+            others[i] = _Side(side.row, side.sign, side.centre, stderr, side.target, start=start)
+    return others
+
+
+def _follow(estimate: Estimate, quantity: Quantity, sides: list[_Side]) -> None:
+    """Search all sides to their ends, with the refits of each round in one batch."""
     searches = {i: _search(estimate, side) for i, side in enumerate(sides)}
     answers: dict[int, _Probe | None] = dict.fromkeys(searches)
     while answers:
@@ -221,9 +259,8 @@ def _trace_job(shared: tuple[Estimate, _Rows], rows: Sequence[int]) -> list[Curv
             except StopIteration:
                 continue
         asked = [(sides[i], request) for i, request in wanted.items()]
-        found = _pulled(estimate, every.quantity, asked, REFIT) if asked else []
+        found = _pulled(estimate, quantity, asked, REFIT) if asked else []
         answers = dict(zip(wanted, found, strict=True))
-    return [_curve(estimate, *pair) for pair in zip(sides[::2], sides[1::2], strict=True)]
 
 
 def _curve(estimate: Estimate, low: _Side, high: _Side) -> Curve:
@@ -310,4 +347,9 @@ def nonlinear_rows(estimate: Estimate, prediction: Prediction) -> Mask:
             )
             nonlinear[side.row] |= not abs(tau / side.target - 1) <= LINEAR_ENOUGH
     nonlinear[usable] = nonlinear[speaker]
+    total, _, between, _ = prediction.variances
+    sizes = prediction.with_spread(np.tile(total - between, (2, 1)), every.targets)[:, usable]
+    nonlinear[usable] |= (
+        np.abs(np.sqrt(ratio(sizes, total[usable], 1.0)) - 1) > LINEAR_ENOUGH
+    ).any(axis=0)
     return nonlinear

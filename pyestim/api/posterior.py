@@ -11,7 +11,13 @@ import pandas as pd
 
 from pyestim.analysis.posterior.chains import CHAINS
 from pyestim.analysis.posterior.predictive import measured_draws, predicted_draws
-from pyestim.analysis.posterior.sampling import FAILED_POINTS, IMPROPER, NOT_CONVERGED, Draws
+from pyestim.analysis.posterior.sampling import (
+    FAILED_POINTS,
+    IMPROPER,
+    NOT_CONVERGED,
+    OTHER_OPTIMUM,
+    Draws,
+)
 from pyestim.analysis.prediction import prediction_frame
 from pyestim.api.posterior_plots import PosteriorPlots
 from pyestim.api.predicting import MANY_UNSOLVED, Predictor
@@ -36,6 +42,7 @@ _STATUSES = {
     IMPROPER: "improper",
     INTERRUPTED: INTERRUPTED,
     NOT_CONVERGED: "not converged",
+    OTHER_OPTIMUM: "other optimum",
     MESH_ERROR: "mesh error",
     FAILED_POINTS: "many points failed",
 }

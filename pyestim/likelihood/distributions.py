@@ -15,6 +15,7 @@ from pyestim.likelihood.terms import PriorTerm, PriorValues
 from pyestim.records import describe_distribution
 
 _TAIL = 1e-12  # the probability that is cut off where a density grows without limit
+_GAP = 1e-9  # and the least share of that place, so that differences can still be taken there
 _STEP = 2e-3  # of a difference, as a share of the length over which the density changes
 # The curvature is kept above a share of what its slope implies, and below what a smooth peak has.
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.05, 5.0
@@ -30,11 +31,17 @@ def frozen_distribution(given: Any, name: str) -> Any:
         given = given()
     if not isinstance(getattr(given, "dist", None), stats.rv_continuous):
         raise ArgumentError(
-            f"Prior: {name} has {given!r:.60}. Give a frozen continuous distribution, as in "
-            "scipy.stats.lognorm(0.5, scale=2); or give means, with a covariance."
+            f"Prior: {name} has {given!r:.60}. Give a frozen continuous distribution of SciPy's "
+            "lower-case kind, as in scipy.stats.lognorm(0.5, scale=2); or give means, with a "
+            "covariance."
         )
-    with np.errstate(all="ignore"):
-        quartiles = given.ppf(0.25), given.ppf(0.75)
+    try:
+        with np.errstate(all="ignore"):
+            quartiles = given.ppf(0.25), given.ppf(0.75)
+    except TypeError as error:
+        raise ArgumentError(
+            f"Prior: the distribution of {name} needs numbers as arguments."
+        ) from error
     if np.ndim(quartiles[0]) or not quartiles[0] < quartiles[1]:
         raise ArgumentError(
             f"Prior: {describe_distribution(record_distribution(given))} is no distribution for "
@@ -77,7 +84,12 @@ class Density:
         self._width = float(distribution.ppf(0.75) - distribution.ppf(0.25)) / 1.349
         at_ends = distribution.logpdf(self._support)
         self._is_cut = np.isfinite(at_ends) & np.isfinite(self._support)  # as a half-normal is
+        gaps = _GAP * np.abs(self._support)
         inner = distribution.ppf([_TAIL, 1 - _TAIL])
+        inner = (
+            np.fmax(inner[0], self._support[0] + gaps[0]),
+            np.fmin(inner[1], self._support[1] - gaps[1]),
+        )
         self.lower, self.upper = np.where(at_ends == np.inf, inner, self._support)
         grid = np.clip(
             distribution.ppf(special.ndtr(np.linspace(-7, 7, 113))), self.lower, self.upper
@@ -90,7 +102,7 @@ class Density:
         self._peak = max(float(heights[best]), -float(peak.fun))
         beside = distribution.logpdf(peak.x + _STEP * self._width * np.array([-1, 1]))
         # As Laplace's and a triangular density have it.
-        self._has_kink = _STEP / 10 < 2 * self._peak - beside.sum() < 10 * _STEP
+        self.has_kink = _STEP / 10 < 2 * self._peak - beside.sum() < 10 * _STEP
 
     def value(self, x: Floats) -> Floats:
         """-2 log-density, less its least value."""
@@ -107,7 +119,7 @@ class Density:
         slope = heights @ _SLOPE / step + bend * (x - centre)
         least = _LEAST_CURVATURE * slope**2 / (value + 1) + (1e-9 / self._width) ** 2
         curvature = np.clip(bend, least, _MOST_CURVATURE * (_STEP / step) ** 2 + slope**2)
-        if self._has_kink and for_search:  # Reweighted least squares walks into the corner.
+        if self.has_kink and for_search:  # Reweighted least squares walks into the corner.
             curvature = np.fmax(
                 curvature, 2 * (np.abs(slope) + 0.1 / self._width) ** 2 / (value + _STEP)
             )

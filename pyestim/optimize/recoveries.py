@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from pyestim.likelihood.distributions import DensityTerm
 from pyestim.optimize import methods
 from pyestim.optimize.branches import amplified, has_left_branch, is_unstable_as_given
 from pyestim.optimize.methods import FROM_USERS_STATES
@@ -149,7 +150,9 @@ def _is_unsimulated(solve: Progress) -> bool:
 
 
 def _may_be_on_kink(solve: Progress) -> bool:
-    if solve.converged or not has_kinks(solve.objective.model):
+    priors = solve.objective.likelihood.priors
+    in_prior = any(isinstance(own, DensityTerm) and own.density.has_kink for own in priors)
+    if solve.converged or not (in_prior or has_kinks(solve.objective.model)):
         return False
     return solve.simulation[1] and (solve.tried("IPOPT") or not solve.effort.racing)
 

@@ -72,7 +72,7 @@ def with_doubts(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:
         return intervals
     remark = _MESH_STATUS if snapshot.has_mesh_error else _DOUBTFUL
     status = [
-        own if own == FIXED else remark if own in (OK, FOUND) else f"{own}; {remark}"
+        own if own in (FIXED, remark) else remark if own in (OK, FOUND) else f"{own}; {remark}"
         for own in intervals["status"]
     ]
     return intervals.assign(status=status)

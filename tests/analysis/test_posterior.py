@@ -241,3 +241,26 @@ def test_plots_and_the_report(linear, tmp_path):
     assert "R-hat" in (tmp_path / "fit.html").read_text(encoding="utf-8")
     with pytest.raises(pyestim.ArgumentError, match="posterior is of another fit"):
         pyestim.fit([straight(2 * Y)]).plot.intervals(posterior=posterior)
+
+
+def test_an_optimum_that_no_chain_visited_is_named():
+    def intermediate(m, t):
+        return m.a * m.k1 / (m.k2 - m.k1) * (pyo.exp(-m.k1 * t) - pyo.exp(-m.k2 * t))
+
+    t = np.linspace(0.5, 10, 12)
+    y = (np.exp(-0.3 * t) - np.exp(-t)) / 0.7 + np.random.default_rng(0).normal(0, 0.01, 12)
+    fit = pyestim.fit(Curve(intermediate, {"a": 1, "k1": 1, "k2": 0.1}, t, y))
+    swapped = f"k1 = {fit.theta['k2']:.4g}, k2 = {fit.theta['k1']:.4g}"
+    with pytest.warns(PyestimWarning, match=swapped):
+        assert set(fit.sample(seed=0).intervals()["status"]) == {"other optimum"}
+
+
+def test_draws_that_drift_away_can_still_be_shown():
+    s = np.array([0.04, 0.1, 0.2, 0.4])
+    y = 10 * s / (2 + s) + [0.02, -0.03, 0.01, 0.02]
+    run = Curve(lambda m, s: m.V * s / (m.K + s), {"V": 8, "K": 1.5}, s, y)
+    fit = pyestim.fit(run, bounds={"V": (0, None), "K": (0, None)})
+    with pytest.warns(PyestimWarning, match="improper"):
+        posterior = fit.sample(seed=1)
+    assert "improper" in str(posterior) and np.isfinite(posterior.summary["sd"]).all()
+    pyplot.close(posterior.plot.pairs())

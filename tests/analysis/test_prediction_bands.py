@@ -140,3 +140,24 @@ def test_an_expression_that_no_equation_uses_is_read_anew():
     plant = Curve(lambda m, t: m.a * m.k * t, {"a": 1, "k": 1}, DAYS, DEMAND, edit=priced)
     for price[0] in (1.0, 3.0):
         assert fit.predict("worth", plant)["predicted"].item() == approx(price[0] * fit.theta["a"])
+
+
+def test_the_spread_between_runs_is_carried_through_the_model():
+    def decay(y):
+        return Curve(lambda m, t: m.a * pyo.exp(-m.k * t), {"a": 4, "k": 0.5}, TIMES, y)
+
+    draws = np.random.default_rng(0)
+    rates = 0.3 * np.exp(draws.normal(0, 0.3, 60))
+    runs = [decay(5 * np.exp(-k * TIMES) + draws.normal(0, 0.02, 6)) for k in rates]
+    fit, new = pyestim.fit(runs, random=["k"], log_scale=["k"]), decay(np.zeros(6))
+    logs = np.log(rates)  # The runs give their own k almost exactly.
+    half = stats.t.ppf(0.975, 59) * logs.std(ddof=1) * math.sqrt(1 + 1 / 60)
+    expected = 5 * np.exp(-8 * np.exp(logs.mean() + np.array([half, -half])))
+    assert fit.predict("y[5]", new)["status"].item() == "nonlinear"
+    assert list(fit.predict("y[5]", new, method="profile").iloc[0][ENDS]) == approx(expected, 0.03)
+
+
+def test_a_quantity_that_turns_has_the_further_of_its_two_ends():
+    fit = pyestim.fit([oxygen()])  # k is 0.531, and its interval runs from 0.131 to 1.808.
+    band = fit.predict(lambda m: (m.k - 0.55) ** 2, method="profile").iloc[0]
+    assert band["upper"] == approx((1.808170 - 0.55) ** 2, rel=1e-4)

@@ -106,3 +106,9 @@ def test_it_is_saved(case, tmp_path):
 def test_bad_input(given, message):
     with pytest.raises(ArgumentError, match=message):
         pyestim.fit([oxygen(2)], prior=Prior(given))
+
+
+def test_a_density_that_is_infinite_at_ends_other_than_zero():
+    priors = {"k": stats.beta(0.5, 0.5, 0.1, 2)}
+    fit = pyestim.fit(oxygen(sigma=2.0), prior=Prior(priors))
+    assert list(fit.theta) == approx(mode(priors).x, rel=1e-5)

@@ -19,7 +19,7 @@ from pyestim.records import Variables
 _NEAR = 5.0  # standard errors, within which a bound is stretched away. Others just reject.
 _INSIDE = 0.5  # standard errors by which the centre is kept off its bounds
 _WIDEST = 1.0  # the first scatter of a logarithm or a logit
-_FARTHEST = 1e30  # Chains that drift this far are stopped, lest they overflow.
+_FARTHEST = 1e30  # Chains that drift by this factor are stopped, lest they overflow.
 
 
 class Coordinates:
@@ -46,6 +46,7 @@ class Coordinates:
         )
         is_sigma = np.array([p.must_be_positive for p in own], dtype=bool)
         self._logs = np.append(variables.logs[self._moving], is_sigma) & (x > 0)
+        self._sizes = np.maximum(np.abs(x), np.linalg.norm(root, axis=1))
         self._is_dense_in_units = self._logs & np.pad(has_prior[self._moving], (0, len(own)))
 
         root /= np.where(self._logs, x, 1.0)[:, None]
@@ -97,9 +98,9 @@ class Coordinates:
         inside = (
             (y >= lower)
             & (y <= upper)
-            & np.isfinite(x)
+            & (np.abs(x) <= _FARTHEST * self._sizes)
             & (np.abs(head) < _FARTHEST)
-            & ~(self._logs & (x == 0))
+            & ~(self._logs & (x < self._sizes / _FARTHEST))
         )
         decisions = np.tile(self._centre.decisions, (len(points), 1))
         decisions[:, self._moving], noise = np.hsplit(x, [self._moving.sum()])

@@ -20,6 +20,7 @@ from pyestim.analysis.posterior.meshes import (
     mesh_effect,
     on_mesh,
 )
+from pyestim.analysis.posterior.other_optima import unvisited_optimum
 from pyestim.analysis.posterior.propriety import drifted_parameters, level_parameters
 from pyestim.analysis.runner import Execution, progress_bar
 from pyestim.analysis.workers import WorkersDiedError
@@ -30,6 +31,7 @@ from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.records import INTERRUPTED, MESH_ERROR, Diagnostic
 
 IMPROPER, NOT_CONVERGED, FAILED_POINTS = "improper", "not_converged", "failed_points"
+OTHER_OPTIMUM = "other_optimum"
 _ATTEMPTS, _MOST_HALVINGS = 3, 3
 _MANY_FAILURES = 0.05  # of the proposals
 _FIRST_GUESS = 100  # steps, for the progress bar until more is known
@@ -60,6 +62,7 @@ def sample(
     with progress_bar(execution, "Sampling", _FIRST_GUESS) as advance:
         sampler = Sampler(density, seed, execution.n_jobs, advance)
         effects: list[MeshEffect] = []
+        missed: list[Diagnostic] = []
         try:
             sampler.warm_up(_FIRST_GUESS)
             if has_meshes and not improper.any():
@@ -71,6 +74,8 @@ def sample(
                     effects.append(
                         mesh_effect(sampler.density, on_mesh(density, estimate, finer), points)
                     )
+            if not improper.any():
+                missed += _other_optimum(estimate, _draws(sampler, estimate, count))
         except (KeyboardInterrupt, WorkersDiedError) as error:
             stopped = (
                 "was interrupted" if isinstance(error, KeyboardInterrupt) else "lost its workers"
@@ -86,7 +91,20 @@ def sample(
         estimate, density.has_prior, draws.values.decisions[:, : len(improper)]
     )
     found = _findings(estimate, sampler, draws, improper, effects, stopped)
-    return replace(draws, diagnostics=tuple(found))
+    return replace(draws, diagnostics=(*found, *missed))
+
+
+def _other_optimum(estimate: Estimate, draws: Draws) -> Iterator[Diagnostic]:
+    there = unvisited_optimum(estimate, draws.values.decisions[:, : len(estimate.theta)])
+    if there is not None:
+        moving = np.flatnonzero(estimate.variables.movable[: len(there)])
+        pairs = zip(estimate.names(moving), there[moving], strict=True)
+        yield Diagnostic(
+            OTHER_OPTIMUM,
+            "The draws cover only the optimum of the fit. There is another, about as good or "
+            f"better, at {listing(f'{name} = {value:.4g}' for name, value in pairs)}.",
+            "Rule out one of the two with bounds, a prior or an inequality, or sample from each.",
+        )
 
 
 def _refine(sampler: Sampler, estimate: Estimate, here: Solved) -> Solved:
