@@ -37,7 +37,7 @@ import pyestim
 from pyestim.analysis.resampling import refit_batch
 from pyestim.analysis.runner import Execution
 
-PEER_REFITS = {"reactor": 50, "semibatch": 4}  # The peers are too slow to do them all.
+PEER_REFITS = {"reactor": 50, "semibatch": 8}  # The peers are too slow to do them all.
 REFITS = {"reactor": 1000, "semibatch": 100}
 
 
@@ -65,12 +65,16 @@ def build(model: str) -> dict[str, Any]:
     return {"seconds": timed(lambda: [e.get_labeled_model() for e in experiments])[0]}
 
 
-def own_fit(model: str) -> dict[str, Any]:
+def own_fit(model: str, mesh: str = "given") -> dict[str, Any]:
     experiments = experiments_of(model)
     seconds, (fit, covariance) = timed(
-        lambda: (f := pyestim.fit(experiments, mesh="given"), f.covariance())
+        lambda: (f := pyestim.fit(experiments, mesh=mesh), f.covariance())
     )
     return {"seconds": seconds, "answer": [*fit.theta, *correlations(covariance)]}
+
+
+def own_checked_fit(model: str) -> dict[str, Any]:
+    return own_fit(model, "check")
 
 
 def parmest_fit(model: str) -> dict[str, Any]:
@@ -152,23 +156,26 @@ def long_bootstrap(model: str, n_jobs: str, refits: str = "2000") -> dict[str, A
 
 
 FIT = ("parmest", parmest_fit, own_fit)
+CHECKED_FIT = ("parmest", parmest_fit, own_checked_fit)
 REFIT = ("parmest", parmest_bootstrap, own_bootstrap)
 BY_HAND = ("CasADi, warm IPOPT", casadi_bootstrap, own_bootstrap)
 STUDY = ("SciPy", scipy_study, own_study)
-# model-key: the work, the two sides, the target, and the relative tolerance of the answers
+# model-key: the work, the two sides, and the relative tolerance of the answers
 ROWS = {
-    "reactor-fit": ("reactor: fit and covariance", FIT, 25, 1e-3),
-    "reactor-refit": ("reactor: 1,000 bootstrap refits, per refit", REFIT, 200, 1e-5),
-    "semibatch-fit": ("semibatch: fit and covariance", FIT, 8, 1e-3),
-    "semibatch-refit": ("semibatch: 100 bootstrap refits, per refit", REFIT, 400, 1e-3),
-    "semibatch-casadi": ("the same refits", BY_HAND, 20, 1e-3),
-    "flash-fit": ("IDAES flash, 60 measurements: fit and covariance", FIT, 3, 1e-3),
-    "pinene-study": ("α-pinene: fit, 5 profiles, 500 refits", STUDY, 10, 1e-4),
+    "reactor-fit": ("reactor: fit and covariance", FIT, 1e-3),
+    "reactor-refit": ("reactor: 1,000 bootstrap refits, per refit", REFIT, 1e-5),
+    "semibatch-fit": ("semibatch: fit and covariance", FIT, 1e-3),
+    "semibatch-check": ("the same, with the check of the mesh", CHECKED_FIT, 1e-3),
+    "semibatch-refit": ("semibatch: 100 bootstrap refits, per refit", REFIT, 1e-3),
+    "semibatch-casadi": ("the same refits", BY_HAND, 1e-3),
+    "flash-fit": ("IDAES flash, 60 measurements: fit and covariance", FIT, 1e-3),
+    "pinene-study": ("α-pinene: fit, 5 profiles, 500 refits", STUDY, 1e-4),
 }
 
 
+@cache
 def measure(case: Any, *arguments: object, alone: bool = False) -> dict[str, Any]:
-    """The median of three runs, or a single run of anything slow. `alone` hides any `ipopt`."""
+    """The median of three runs, or one run if that takes a minute. `alone` hides any `ipopt`."""
     path = os.environ["PATH"]
     if alone:
         folders = path.split(os.pathsep)
@@ -177,14 +184,19 @@ def measure(case: Any, *arguments: object, alone: bool = False) -> dict[str, Any
         )
     try:
         wall, first = timed(lambda: in_new_process(__file__, case.__name__, *arguments))
-        more = [in_new_process(__file__, case.__name__, *arguments) for _ in range(2 * (wall < 25))]
+        more = [in_new_process(__file__, case.__name__, *arguments) for _ in range(2 * (wall < 60))]
     finally:
         os.environ["PATH"] = path
     return first | {"seconds": statistics.median(run["seconds"] for run in [first, *more])}
 
 
+def rounded(value: float) -> str:
+    """To two digits, which is all that repeated runs agree on."""
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def duration(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+    return f"{rounded(seconds)} s" if seconds >= 1 else f"{rounded(1e3 * seconds)} ms"
 
 
 def main(words: list[str]) -> None:
@@ -192,7 +204,7 @@ def main(words: list[str]) -> None:
         sys.exit("parmest needs an `ipopt` executable on PATH.")
     floor = cache(lambda model: measure(build, model, alone=True)["seconds"])
     rows = []
-    for key, (work, (name, peer_case, own_case), target, tolerance) in ROWS.items():
+    for key, (work, (name, peer_case, own_case), tolerance) in ROWS.items():
         model = key.split("-")[0]
         if words and not any(word in key for word in words):
             continue
@@ -202,8 +214,8 @@ def main(words: list[str]) -> None:
         np.testing.assert_allclose(own["answer"], peer["answer"], rtol=tolerance, err_msg=key)
         np.testing.assert_allclose(own.get("scatter", 0), peer.get("scatter", 0), rtol=0.15)
         times = [duration(t) for t in (peer["seconds"], own["seconds"])]
-        ratio = f"{peer['seconds'] / own['seconds']:.1f}×"
-        rows.append([work, name, *times, ratio, f"{target}×", duration(floor(model))])
+        ratio = f"{rounded(peer['seconds'] / own['seconds'])}×"
+        rows.append([work, name, *times, ratio, duration(floor(model))])
         print(*rows[-1], sep="; ", file=sys.stderr)
     if not words or "parallel" in words:
         one, two = (
@@ -217,7 +229,6 @@ def main(words: list[str]) -> None:
                 "`n_jobs=1`",
                 *times,
                 f"{ratio:.2f}×",
-                "1.6×",
                 "",
             ]
         )
@@ -227,11 +238,9 @@ def main(words: list[str]) -> None:
             apart = max(run["seconds"] for run in pool.map(half, [1000, 1000]))
         times, ratio = [times[0], duration(apart)], one["seconds"] / apart
         rows.append(
-            ["the same, as two separate programs", "`n_jobs=1`", *times, f"{ratio:.2f}×", "", ""]
+            ["the same, as two separate programs", "`n_jobs=1`", *times, f"{ratio:.2f}×", ""]
         )
-    print_table(
-        ["work", "against", "peer", "pyestim", "ratio", "target", "building the models"], rows
-    )
+    print_table(["work", "against", "peer", "pyestim", "ratio", "building the models"], rows)
     print(f"\n{machine()}")
 
 

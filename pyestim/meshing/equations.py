@@ -40,6 +40,14 @@ class Piece(NamedTuple):
     is_extra: bool = False  # added at an end, where the user's model has another row or none
 
 
+class _Stretch(NamedTuple):
+    """A row that holds for all times strictly between two."""
+
+    start: float
+    stop: float
+    row: Row | None
+
+
 class Equation:
     """`rows` and `elements` are keyed by the positions of the user's points."""
 
@@ -53,6 +61,7 @@ class Equation:
         self._trusted: dict[Zone, bool] = {}
         self._called: dict[Coordinates, Row | None] = {}
         self._timeless: dict[Coordinates, tuple[int | None, Row | None]] = {}
+        self._stretches: dict[Coordinates, list[_Stretch] | None] = {}
 
     @property
     def name(self) -> str:
@@ -147,11 +156,43 @@ class Equation:
         if depends is None:
             yield row, [every] * len(zone)
             return
-        for i in range(len(times[depends])):
+        done, along = 0, times[depends]
+        while len(open_axes) == 1 and done < len(along):
+            if (stretch := self._stretch(at, depends, float(along[done]))) is None:
+                break
+            stop = max(int(np.searchsorted(along, stretch.stop)), done + 1)
+            yield (
+                stretch.row,
+                [slice(done, stop) if k == depends else every for k in range(len(zone))],
+            )
+            done = stop
+        for i in range(done, len(along)):
             one = slice(i, i + 1)
             narrowed = [own[one] if k == depends else own for k, own in enumerate(times)]
             for row, chosen in self._from_rule(zone, narrowed):
                 yield row, [one if k == depends else part for k, part in enumerate(chosen)]
+
+    def _stretch(self, at: Coordinates, k: int, time: float) -> _Stretch | None:
+        """The one around a time, if the rule does nothing with its time but compare it."""
+        if (known := self._stretches.setdefault(at, [])) is None:
+            return None
+        if found := next((own for own in known if own.start < time < own.stop), None):
+            return found
+        probe = AnyTime(self.address.axes[k], near=time)
+        try:
+            row = self._call([probe if t is None else t for t in at])
+        except NoMeshError:
+            raise
+        except Exception:  # With a number for its time it may work.
+            probe.used = True
+        if probe.used:
+            self._stretches[at] = None
+            return None
+        self.axes[k].jumps.update(probe.levels)
+        start = max((level for level in probe.levels if level <= time), default=-np.inf)
+        stop = min((level for level in probe.levels if level >= time), default=np.inf)
+        known.append(_Stretch(start, stop, row))
+        return known[-1]
 
     def _probe(self, at: Coordinates) -> tuple[int | None, Row | None]:
         """An axis, among those at None, that the row depends on; or else the row."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +12,22 @@ from pyomo.common.numeric_types import RegisterNumericType
 
 
 class AnyTime:
-    """Stands for all the inner points of an axis. It serves as an index, and as nothing else."""
+    """Stands for all the inner points of an axis. It serves as an index, and as nothing else.
 
-    def __init__(self, axis: int) -> None:
-        self.axis, self.used = axis, False
+    If it is `near` some time, it can also be compared with numbers, and keeps those as `levels`.
+    It then stands for all the times that lie between the same two levels.
+    """
+
+    def __init__(self, axis: int, near: float | None = None) -> None:
+        self.axis, self.near, self.used = axis, near, False
+        self.levels: set[float] = set()
+
+    def _compare(self, test: Callable[[float, float], bool], level: Any) -> bool:
+        if self.near is None or not isinstance(level, int | float):
+            self._refuse()
+        assert self.near is not None
+        self.levels.add(float(level))
+        return bool(test(self.near, level))
 
     def _refuse(self, *_: Any, **__: Any) -> Any:
         self.used = True
@@ -21,10 +35,12 @@ class AnyTime:
 
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "divmod")
-_USES = ("lt", "le", "gt", "ge", "neg", "pos", "abs", "round")
+_USES = ("neg", "pos", "abs", "round")
 _CONVERSIONS = ("float", "int", "index", "bool", "array", "format", "str")
 for _name in (*_USES, *_CONVERSIONS, *_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC)):
     setattr(AnyTime, f"__{_name}__", AnyTime._refuse)
+for _test in (operator.lt, operator.le, operator.gt, operator.ge):
+    setattr(AnyTime, f"__{_test.__name__}__", functools.partialmethod(AnyTime._compare, _test))
 
 
 class _Watched(float):
