@@ -88,6 +88,12 @@ def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_dies(
     assert pids[0] not in cluster.run(os.getpid, on_error="ignore").values()
 
 
+def test_a_posterior_is_the_same_on_a_dask_cluster(cluster):
+    fit = pyestim.fit(oxygen(sigma=2.0), bounds={"k": (0.1, 2)})
+    assert_identical([fit.sample(2000, seed=0, n_jobs=-1).theta], [fit.sample(2000, seed=0).theta])
+    assert any(cluster.run(lambda: "emcee" in sys.modules).values())
+
+
 def test_ctrl_c_hands_back_the_finished_refits(small_batches, monkeypatch):
     fit = pyestim.fit([oxygen()])
     whole, work = fit.bootstrap(20, seed=0), resampling._bootstrap_job
