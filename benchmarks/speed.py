@@ -14,6 +14,7 @@ import os
 import shutil
 import statistics
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
@@ -36,6 +37,7 @@ from pyomo.contrib.parmest import parmest
 import pyestim
 from pyestim.analysis.resampling import refit_batch
 from pyestim.analysis.runner import Execution
+from pyestim.optimize.linearization import Linearization
 
 PEER_REFITS = {"reactor": 50, "semibatch": 8}  # The peers are too slow to do them all.
 REFITS = {"reactor": 1000, "semibatch": 100}
@@ -87,7 +89,7 @@ def parmest_fit(model: str) -> dict[str, Any]:
     return dict(zip(["seconds", "answer"], timed(work), strict=True))
 
 
-def own_bootstrap(model: str, counts: str) -> dict[str, Any]:
+def own_bootstrap(model: str, counts: str, theirs: str) -> dict[str, Any]:
     experiments, n = experiments_of(model), REFITS[model]
     seconds, (fit, result) = timed(
         lambda: (f := pyestim.fit(experiments, mesh="given"), f.bootstrap(n, "experiment", 0))
@@ -97,7 +99,19 @@ def own_bootstrap(model: str, counts: str) -> dict[str, Any]:
     rows = np.array(json.loads(counts), dtype=float)
     batch = fit._estimate.objective.with_data(counts=rows).batch(len(rows))
     same = refit_batch(fit._estimate, batch, Execution())
-    return {"seconds": seconds / n, "answer": np.ravel([refit.theta for refit in same]).tolist()}
+    ours, peers_theta = (
+        np.array([own.theta for own in same]),
+        np.reshape(json.loads(theirs), (len(rows), -1)),
+    )
+    gains = []
+    for row, *pair in zip(rows, ours, peers_theta, strict=True):
+        objective, start = (
+            fit._estimate.objective.with_data(counts=row),
+            fit._estimate.solution.point,
+        )
+        here, there = (Linearization(objective, start).moved_to(theta).value for theta in pair)
+        gains.append((there - here) / fit.sigma**2)
+    return {"seconds": seconds / n, "answer": ours.ravel().tolist(), "gains": gains}
 
 
 def parmest_bootstrap(model: str) -> dict[str, Any]:
@@ -199,6 +213,17 @@ def duration(seconds: float) -> str:
     return f"{rounded(seconds)} s" if seconds >= 1 else f"{rounded(1e3 * seconds)} ms"
 
 
+def require_agreement(key: str, own: dict[str, Any], peer: dict[str, Any], rtol: float) -> None:
+    """A refit may differ only where the peer has stopped short of the minimum, at a higher S."""
+    gains = own.get("gains", [0.0])
+    answers = (np.reshape(side["answer"], (len(gains), -1)) for side in (own, peer))
+    for gain, ours, theirs in zip(gains, *answers, strict=True):
+        if gain > 0 and not np.allclose(ours, theirs, rtol=rtol, atol=0):
+            print(f"{key}: the peer's S is {gain:.2g} σ² higher at {theirs}", file=sys.stderr)
+        else:
+            np.testing.assert_allclose(ours, theirs, rtol=rtol, err_msg=key)
+
+
 def main(words: list[str]) -> None:
     if not shutil.which("ipopt"):
         sys.exit("parmest needs an `ipopt` executable on PATH.")
@@ -209,9 +234,9 @@ def main(words: list[str]) -> None:
         if words and not any(word in key for word in words):
             continue
         peer = measure(peer_case, model)
-        resamples = [json.dumps(peer["counts"])] if "counts" in peer else []
+        resamples = [json.dumps(peer[k]) for k in ("counts", "answer")] if "counts" in peer else []
         own = measure(own_case, model, *resamples, alone=True)
-        np.testing.assert_allclose(own["answer"], peer["answer"], rtol=tolerance, err_msg=key)
+        require_agreement(key, own, peer, tolerance)
         np.testing.assert_allclose(own.get("scatter", 0), peer.get("scatter", 0), rtol=0.15)
         times = [duration(t) for t in (peer["seconds"], own["seconds"])]
         ratio = f"{rounded(peer['seconds'] / own['seconds'])}×"
@@ -245,6 +270,7 @@ def main(words: list[str]) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", pyestim.PyestimWarning)
     if sys.argv[1:2] == ["--case"]:
         print(json.dumps(globals()[sys.argv[2]](*sys.argv[3:])))
     else:

@@ -114,7 +114,7 @@ class _Wrapper(NoiseModel):
 
 @dataclass(frozen=True)
 class Serial(_Wrapper):
-    """Errors that drift: along one output of one experiment, their correlation is exp(-|Δt|/τ).
+    """Errors that drift: along one output of one experiment, their correlation is exp(-Δt/τ).
 
     Each output has its own τ. The times may be uneven.
 
