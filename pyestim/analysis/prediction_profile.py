@@ -30,6 +30,7 @@ from pyestim.optimize.progress import GLANCE, REFIT, Effort
 from pyestim.records import AT_BOUND, FAILED, FOUND, INTERRUPTED, OPEN
 
 _SOFTNESS = 0.3  # the σ of the pull, as a share of the distance in which τ rises by one
+_FIRMEST = 0.003
 _MOST_SOLVES, _MOST_FAILURES, _GROWTH = 80, 8, 3.0
 _ON_THRESHOLD, _STUCK, _LEVEL = 3e-4, 1e-6, 2e-3  # shares of q, of the distance, and of the gap
 _FAR, _FARTHEST = 1e3, 1e9  # times the quantity's size: for a level side, and for any
@@ -160,6 +161,8 @@ def _search(estimate: Estimate, side: _Side) -> Generator[_Request, _Probe | Non
     )
     outer, reach, failures, stuck, level = math.inf, math.inf, 0, 0, 0
 
+    softness = _SOFTNESS
+
     def finish(status: str, distance: float) -> None:
         side.status, side.end = status, side.centre + side.sign * distance
 
@@ -176,9 +179,7 @@ def _search(estimate: Estimate, side: _Side) -> Generator[_Request, _Probe | Non
             wanted, inner.distance + min(max(_GROWTH * inner.distance, q * side.stderr), reach)
         )
         step = wanted - inner.distance
-        sigma = _SOFTNESS * min(
-            length, max(step, side.stderr), 10 * (outer - inner.distance), reach
-        )
+        sigma = softness * min(length, max(step, side.stderr), 10 * (outer - inner.distance), reach)
         # The data will pull back, so the made-up measurement lies that much further out.
         beyond = sigma**2 * min(latest.tau + (wanted - latest.distance) / length, q) / length
         found = yield _Request(wanted + max(beyond, 0.0), sigma, inner.point)
@@ -191,6 +192,9 @@ def _search(estimate: Estimate, side: _Side) -> Generator[_Request, _Probe | Non
             continue
         side.probes.append(found)
         latest, reach = found, 2 * reach
+        if math.isfinite(outer) and not inner.distance < found.distance < outer:
+            # Where the profile bends over, a soft pull slides past the place that it aims at.
+            softness = max(softness / _GROWTH, _FIRMEST)
         if found.tau > q:
             outer = min(outer, found.distance)
         else:

@@ -161,3 +161,13 @@ def test_a_quantity_that_turns_has_the_further_of_its_two_ends():
     fit = pyestim.fit([oxygen()])  # k is 0.531, and its interval runs from 0.131 to 1.808.
     band = fit.predict(lambda m: (m.k - 0.55) ** 2, method="profile").iloc[0]
     assert band["upper"] == approx((1.808170 - 0.55) ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [923, 948])
+def test_an_end_just_below_where_the_profile_levels_off(seed):
+    y = 19.143 * (1 - np.exp(-0.5311 * DAYS)) + np.random.default_rng(seed).normal(0, 2.549, 6)
+    run = Curve(lambda m, t: m.a * (1 - pyo.exp(-m.k * t)), {"a": 15, "k": 0.5}, DAYS, y)
+    fit = pyestim.fit(run, bounds={"k": (0, None)})
+    fastest = fit.intervals("profile").loc["k", "upper"]
+    band = fit.predict(half_life, method="profile").iloc[0]
+    assert band["lower"] == approx(math.log(2) / fastest, rel=1e-3)
