@@ -38,6 +38,14 @@ def sweeps(n_jobs):
     ]
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts its background jobs with Ctrl-C ignored, and Python keeps it so."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture
 def small_batches(monkeypatch):
     monkeypatch.setattr("pyestim.analysis.refits._LARGEST_BATCH", 4)
