@@ -11,7 +11,8 @@ import pandas as pd
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.memory import Memory
 from pyestim.analysis.prediction import Prediction, Quantiles, predict
-from pyestim.analysis.prediction_profile import nonlinear_rows, profile_ends
+from pyestim.analysis.prediction_linearity import nonlinear_rows
+from pyestim.analysis.prediction_profile import profile_ends
 from pyestim.analysis.refits import batch_size
 from pyestim.analysis.runner import Execution, chunks
 from pyestim.analysis.subjects import Subject, fitted_subject, new_subject
