@@ -25,9 +25,10 @@ from pyestim.analysis.profile_mesh import confirmed_curves
 from pyestim.analysis.refits import batch_size
 from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.analysis.tracing import Curve
+from pyestim.arrays import Floats, Mask
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.optimize.progress import REFIT
-from pyestim.records import AT_BOUND, FOUND, INTERRUPTED, OPEN
+from pyestim.records import AT_BOUND, FAILED, FOUND, INTERRUPTED, OPEN
 
 # The least softness. A pull's curvature grows as 1/softness², so a firmer one would leave the
 # refits ill-conditioned, and the slack that gives the slope would be lost in their tolerance.
@@ -37,6 +38,7 @@ _STUCK, _LEVEL = 1e-6, 2e-3  # shares of the distance, and of the gap
 _FAR, _FARTHEST = 1e3, 1e9  # times the quantity's size: for a level side, and for any
 _MOST_ROWS = 30  # in one job
 _MOST_PARAMETERS = 30  # at whose ends another branch is looked for
+_HALVINGS, _POLE = 20, 1e3  # Over so many halvings of the way to a pole, a quantity grows by more.
 
 
 def _search(estimate: Estimate, side: Side) -> Generator[Request, Probe | None, None]:
@@ -104,7 +106,9 @@ def _trace_job(shared: tuple[Estimate, Rows], rows: Sequence[int]) -> list[Curve
     others = _other_branches(estimate, every.quantity, sides)
     _follow(estimate, every.quantity, list(others.values()))
     for i, other in others.items():
-        if other.sign * (other.end - sides[i].end) > 0:
+        if other.status == FAILED:  # That branch may reach further, so the end is not known.
+            sides[i] = replace(other, probes=sides[i].probes + other.probes)
+        elif other.sign * (other.end - sides[i].end) > 0:
             sides[i] = other
     return [_curve(estimate, *pair) for pair in zip(sides[::2], sides[1::2], strict=True)]
 
@@ -128,11 +132,29 @@ def _other_branches(estimate: Estimate, quantity: Quantity, sides: list[Side]) -
     for i, side in enumerate(sides):
         gains, expected = (side.sign * (own[:, side.row] - side.centre) for own in (values, linear))
         gains = np.where(np.isfinite(gains) & (expected <= 0), gains, 0.0)
-        if gains.max() > abs(side.end - side.centre) / 2:
+        far = np.flatnonzero(gains > (least := abs(side.end - side.centre) / 2))
+        if len(far) and math.isfinite(sides[i ^ 1].end):
+            # The opposite side ends before any pole, so what lies beyond one is another valley.
+            gains[far[_beyond_pole(quantity, side, point.decisions, ends[far], gains[far])]] = 0.0
+        if gains.max() > least:
             start = replace(point, decisions=ends[gains.argmax()])
             stderr = gains.max() / side.target
             others[i] = Side(side.row, side.sign, side.centre, stderr, side.target, start=start)
     return others
+
+
+def _beyond_pole(
+    quantity: Quantity, side: Side, origin: Floats, ends: Floats, gains: Floats
+) -> Mask:
+    """Whether the quantity changes sides through infinity on the way to each end, as 1/k does."""
+    before, after, nearest = np.broadcast_to(origin, ends.shape), ends, gains
+    for _ in range(_HALVINGS):
+        middle = (before + after) / 2
+        own = side.sign * (quantity.at(middle)[0][:, side.row] - side.centre)
+        is_past = (own > 0)[:, None]
+        before, after = np.where(is_past, before, middle), np.where(is_past, middle, after)
+        nearest = np.where(own > 0, own, nearest)
+    return nearest > _POLE * gains
 
 
 def _follow(estimate: Estimate, quantity: Quantity, sides: list[Side]) -> None:

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 
 import pyestim
 from pyestim import noise
-from pyestim.analysis import subjects
+from pyestim.analysis import prediction_profile, subjects
 
 ENDS = ["lower", "upper"]
 TIMES = np.array([0.5, 1, 2, 3, 5, 8])
@@ -65,6 +65,26 @@ def test_any_noise_model(model):
     k = fit.intervals("profile", 0.8).loc["k", ENDS].to_numpy(float)
     band = fit.predict(half_life, level=0.8, method="profile").iloc[0]
     assert list(band[ENDS]) == approx(math.log(2) / k[::-1], rel=1e-4)
+
+
+@pytest.mark.parametrize("peak", [0.6, 1.0], ids=["estimate on the kink", "kink in the band"])
+def test_a_laplace_prior(peak):
+    prior = stats.laplace(peak, 0.02 if peak == 0.6 else 0.3)
+    fit = pyestim.fit([oxygen(2)], prior=pyestim.Prior({"k": prior}))
+    band = fit.predict(lambda m: m.a * (1 - pyo.exp(-m.k * 0.5)), method="profile").iloc[0]
+
+    def profile(early):  # The demand after half a day stands in for a.
+        def deviance(k):
+            misfit = (DEMAND - early * np.expm1(-k * DAYS) / np.expm1(-k * 0.5)) / 2
+            return misfit @ misfit - 2 * prior.logpdf(k)
+
+        settings = {"bounds": (0.05, 3), "options": {"xatol": 1e-10}}
+        return min(optimize.minimize_scalar(deviance, **settings).fun, deviance(peak))
+
+    best = optimize.minimize_scalar(profile, bounds=(3, 8), options={"xatol": 1e-8})
+    limit = best.fun + stats.chi2.ppf(0.95, 1)
+    ends = [optimize.brentq(lambda g: profile(g) - limit, best.x, far) for far in (1, 12)]
+    assert list(band[ENDS]) == approx(ends, rel=1e-4) and band["status"] == "found"
 
 
 def test_a_trajectory_in_a_new_experiment():
@@ -161,6 +181,32 @@ def test_a_quantity_that_turns_has_the_further_of_its_two_ends():
     fit = pyestim.fit([oxygen()])  # k is 0.531, and its interval runs from 0.131 to 1.808.
     band = fit.predict(lambda m: (m.k - 0.55) ** 2, method="profile").iloc[0]
     assert band["upper"] == approx((1.808170 - 0.55) ** 2, rel=1e-4)
+
+
+@pytest.fixture
+def other_branches_fail(monkeypatch):
+    pulled = prediction_profile.pulled
+
+    def failing(estimate, quantity, asked, effort):
+        if any(side.start for side, _ in asked):
+            return [None] * len(asked)
+        return pulled(estimate, quantity, asked, effort)
+
+    monkeypatch.setattr(prediction_profile, "pulled", failing)
+
+
+def test_an_end_is_given_up_if_the_other_branch_cannot_be_followed(other_branches_fail):
+    fit = pyestim.fit([oxygen()])
+    with pytest.warns(pyestim.PyestimWarning, match="lacks an end"):
+        band = fit.predict(lambda m: (m.k - 0.55) ** 2, method="profile").iloc[0]
+    assert math.isnan(band["upper"]) and "upper failed" in band["status"]
+    assert band["lower"] == approx(0, abs=1e-6)
+
+
+def test_no_branch_is_looked_for_beyond_a_pole(other_branches_fail):
+    # The linear interval of k reaches below zero, and its profile interval does not.
+    band = pyestim.fit([oxygen()]).predict(half_life, method="profile").iloc[0]
+    assert band["lower"] == approx(math.log(2) / 1.808170, rel=2e-5) and band["status"] == "found"
 
 
 @pytest.mark.parametrize("seed", [923, 948])
