@@ -10,6 +10,7 @@ from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.runner import chunks
 from pyestim.analysis.subjects import Compiled
 from pyestim.arrays import Floats, Mask, ratio
+from pyestim.records import run_values
 
 _BATCH = 64
 
@@ -37,10 +38,12 @@ class NewRunSpread:
             side, row = sides[part], rows[part]
             sign, own, linear = 2.0 * side - 1, share[side, row], reach[side, row]
             deviations = (sign * own * linear)[:, None] * directions[row]
-            steps = np.where(self.logs, np.expm1(deviations), deviations) @ self.by_deviation.T
+            # For a mean of one, since `by_deviation` has the size of each already.
+            unit = run_values(np.ones(1), deviations, self.logs, ~self.logs)
+            steps = (unit.value - 1) @ self.by_deviation.T
             values, gradients = self.compiled.at(self.means + steps, with_slopes=True)
             mine = (np.arange(len(row)), row)
-            along = np.exp(deviations * self.logs) * directions[row] @ self.by_deviation.T
+            along = unit.by_deviation * directions[row] @ self.by_deviation.T
             steepening = np.maximum((gradients[mine] * along).sum(axis=1), 0.0)
             moved = sign * (values[mine] - self.compiled.values[row])
             found[side, row] = moved + steepening * (1 - own) * linear

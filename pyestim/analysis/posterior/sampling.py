@@ -67,7 +67,8 @@ def sample(
             sampler.warm_up(_FIRST_GUESS)
             if has_meshes and not improper.any():
                 here = _refine(sampler, estimate, here)
-            _draw_until_converged(sampler, estimate, count, 1 if improper.any() else _ATTEMPTS)
+            attempts = 1 if improper.any() else _ATTEMPTS
+            draws = _draw_until_converged(sampler, estimate, count, attempts)
             points = sampler.thinned(count)[0].reshape(-1, density.coordinates.size)
             for finer in (finer_mesh(here, of_users) for of_users in (False, True) if has_meshes):
                 if finer is not None:
@@ -75,7 +76,7 @@ def sample(
                         mesh_effect(sampler.density, on_mesh(density, estimate, finer), points)
                     )
             if not improper.any():
-                missed += _other_optimum(estimate, _draws(sampler, estimate, count))
+                missed += _other_optimum(estimate, draws)
         except (KeyboardInterrupt, WorkersDiedError) as error:
             stopped = (
                 "was interrupted" if isinstance(error, KeyboardInterrupt) else "lost its workers"
@@ -86,7 +87,7 @@ def sample(
                 raise FitError(
                     "Sampling: its worker processes keep dying. Use fewer n_jobs."
                 ) from error
-    draws = _draws(sampler, estimate, count)
+            draws = _draws(sampler, estimate, count)
     improper |= drifted_parameters(
         estimate, density.has_prior, draws.values.decisions[:, : len(improper)]
     )
@@ -123,7 +124,7 @@ def _refine(sampler: Sampler, estimate: Estimate, here: Solved) -> Solved:
     return here
 
 
-def _draw_until_converged(sampler: Sampler, estimate: Estimate, count: int, attempts: int) -> None:
+def _draw_until_converged(sampler: Sampler, estimate: Estimate, count: int, attempts: int) -> Draws:
     """Each further attempt takes the last one for its warm-up, and thins twice as much."""
     fewest = sampler.fewest_steps(count)
     # With few draws, chance alone gives a larger R̂.
@@ -135,7 +136,8 @@ def _draw_until_converged(sampler: Sampler, estimate: Estimate, count: int, atte
         sampler.draw(round(fewest * (sampler.thinning() * 2**attempt - 1)))
         draws = _draws(sampler, estimate, count)
         if (draws.r_hat < most).all() and (draws.ess > least).all():
-            return
+            break
+    return draws
 
 
 def _draws(sampler: Sampler, estimate: Estimate, count: int) -> Draws:
