@@ -35,6 +35,12 @@ def frozen_distribution(given: Any, name: str) -> Any:
             "lower-case kind, as in scipy.stats.lognorm(0.5, scale=2); or give means, with a "
             "covariance."
         )
+    if isinstance(given.dist, stats.rv_histogram):
+        raise ArgumentError(
+            f"Prior: {name} has a histogram, whose density is level in each bin and jumps between "
+            "them, so no search can follow it. Give a smooth distribution that is fitted to the "
+            "same values, as in scipy.stats.lognorm(*scipy.stats.lognorm.fit(values, floc=0))."
+        )
     try:
         with np.errstate(all="ignore"):
             quartiles = given.ppf(0.25), given.ppf(0.75)

@@ -31,6 +31,7 @@ class Ramp(stats.rv_continuous):
         return x * x
 
 
+HISTOGRAM = stats.rv_histogram(([1, 3, 6, 3, 1], np.linspace(0.2, 1.2, 6)), density=False)
 PRIORS = {
     "log-normal": {"k": stats.lognorm(0.3, scale=0.8)},
     "wide": {"k": stats.lognorm(3, scale=0.01)},
@@ -98,6 +99,8 @@ def test_it_is_saved(case, tmp_path):
         ({"k": stats.lognorm(1, loc=0.5)}, "outside the support"),
         ({"k": stats.poisson(3)}, "frozen continuous"),
         ({"k": stats.lognorm}, "frozen continuous"),
+        ({"k": HISTOGRAM}, "k has a histogram.*smooth distribution"),
+        ({"k": HISTOGRAM(scale=2)}, "k has a histogram"),
         ({"k": 0.5}, "with a covariance"),
         ({"k": stats.lognorm(-1)}, r"lognorm\(-1.0\) is no distribution"),
         ({"q": stats.norm()}, "no parameter 'q'"),
