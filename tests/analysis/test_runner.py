@@ -15,6 +15,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from cases import ROOT, Series, oxygen, series_data
+from design_cases import Batch
 
 import pyestim
 from pyestim.analysis import profile, resampling, runner
@@ -100,6 +101,17 @@ def test_a_posterior_is_the_same_on_a_dask_cluster(cluster):
     fit = pyestim.fit(oxygen(sigma=2.0), bounds={"k": (0.1, 2)})
     assert_identical([fit.sample(2000, seed=0, n_jobs=-1).theta], [fit.sample(2000, seed=0).theta])
     assert any(cluster.run(lambda: "emcee" in sys.modules).values())
+
+
+def test_a_design_is_the_same_on_a_dask_cluster(cluster):
+    there, here = (
+        pyestim.design(Batch([1, 3, 8]), mesh="refine", seed=0, starts=3, n_jobs=n_jobs)
+        for n_jobs in (-1, 1)
+    )
+    assert_identical([there.inputs, there.covariance], [here.inputs, here.covariance])
+    assert there.inputs.loc[0, "charge"] == pytest.approx(2)  # B is proportional to the charge.
+    assert any(cluster.run(lambda: "pyestim.analysis.design.search" in sys.modules).values())
+    assert not any(cluster.run(lambda: "design_cases" in sys.modules).values())
 
 
 def test_ctrl_c_hands_back_the_finished_refits(small_batches, monkeypatch):
