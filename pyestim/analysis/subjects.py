@@ -13,12 +13,11 @@ from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.errors import ModelError, about_experiment, listing, warn
 from pyestim.frontend.build import build_campaign
 from pyestim.frontend.campaign import Campaign
-from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.labels import unknown_elements
 from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels, with_unknowns
 from pyestim.frontend.tape import Tape
 from pyestim.frontend.unlabelled import built_in, require_same_units, unlabelled_constants
-from pyestim.meshing.sources import REFINE, continuous_sets
+from pyestim.meshing.sources import REFINE, continuous_sets, has_mesh
 from pyestim.model.following import Reference
 from pyestim.model.group import Group
 from pyestim.model.sensitivities import Tangent
@@ -118,7 +117,7 @@ def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str 
     with about_experiment(name):
         require_same_units(found, estimate.variables)
     positions = np.array([shared[n] for n in found], dtype=np.intp)
-    if mesh != REFINE and not all(map(is_discretised, continuous_sets(labeled))):
+    if mesh != REFINE and not all(map(has_mesh, continuous_sets(labeled))):
         mesh = None  # The fit's choice was about meshes of the user's.
     return solved_subject(
         name,

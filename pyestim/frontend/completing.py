@@ -12,7 +12,14 @@ from pyestim.frontend.labels import TIMES
 from pyestim.frontend.mesh import COMPLETE, JUMPS, STEPS, Trajectory
 from pyestim.frontend.naming import Families, find_element
 from pyestim.frontend.reading import LabeledModel, read_labels, with_unknowns
-from pyestim.frontend.schedules import DOSES, SCHEDULES, Events, Schedule, derivatives_of
+from pyestim.frontend.schedules import (
+    ADDED_CONSTRAINTS,
+    DOSES,
+    SCHEDULES,
+    Events,
+    Schedule,
+    derivatives_of,
+)
 
 _ON_EDGE = 1e-6  # of an element's width: a break this near an edge is on it
 
@@ -153,9 +160,9 @@ def _add_doses(path: Trajectory, sample: Any, doses: Events) -> None:
 
 def added_constraints(model: Any) -> Any:
     """The list for the rows that have no component of the user's to go in."""
-    if model.component("added_constraints") is None:
-        model.added_constraints = pyo.ConstraintList()
-    return model.added_constraints
+    if model.component(ADDED_CONSTRAINTS) is None:
+        model.add_component(ADDED_CONSTRAINTS, pyo.ConstraintList())
+    return model.component(ADDED_CONSTRAINTS)
 
 
 def param_as_variable(param: Any) -> Any:

@@ -35,6 +35,7 @@ _CALENDAR = (
 
 # Keys that pyestim adds to a set's record of its discretisation, in copies of the user's model:
 COMPLETE = "complete"  # The rows follow the schedules and doses.
+OUTDATED = "outdated"  # A schedule or a dose has been given since, which they do not follow.
 JUMPS = "jumps"  # the edges after which an element does not start from the point on that edge
 STEPS = "steps"  # those at which a schedule steps, and that point still has the old level
 

@@ -15,11 +15,12 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyestim.arrays import Floats, Indices
 from pyestim.errors import ArgumentError, DataError, ModelError, unknown_name
 from pyestim.frontend.labels import free_index_elements, is_component, suffix_on
-from pyestim.frontend.mesh import Trajectory, to_time
+from pyestim.frontend.mesh import COMPLETE, OUTDATED, Trajectory, to_time
 from pyestim.frontend.naming import Families
 from pyestim.frontend.units import converted, to_number, unit_text
 
 SCHEDULES, DOSES = "scheduled_inputs", "dosed_states"
+ADDED_CONSTRAINTS = "added_constraints"
 _INTERPOLATIONS = ("step", "linear")
 _STRAIGHT = 1e-12  # a relative change of slope that is round-off
 
@@ -96,6 +97,7 @@ def schedule(component: Any, values: Any, interpolation: str = "step") -> None:
             f"the schedule of {path.family} has no value at {path.axis.first():g}, where "
             f"{path.axis.name} begins. Add one."
         )
+    _refuse_tied(path, sample)
     plan = Schedule(events.members, events.times, events.values, interpolation)
     levels = plan.levels(np.array(list(path.elements), dtype=float))
     for element, level in zip(path.elements.values(), levels, strict=True):
@@ -107,6 +109,7 @@ def schedule(component: Any, values: Any, interpolation: str = "step") -> None:
     if not sample.is_variable_type() and sample.parent_component().default() is pyo.Param.NoValue:
         sample.parent_component().set_default(sample.value)  # for the points of a later mesh
     suffix_on(_timeless_block(sample, path.axis), SCHEDULES)[sample] = plan
+    _outdate_rows(path.axis)
 
 
 def dose(state: Any, amounts: Any) -> None:
@@ -135,6 +138,28 @@ def dose(state: Any, amounts: Any) -> None:
     suffix = suffix_on(_timeless_block(sample, path.axis), DOSES)
     earlier = suffix.get(sample, Events(path.axis, [], []))
     suffix[sample] = Events(path.axis, earlier.times + events.times, earlier.values + events.values)
+    _outdate_rows(path.axis)
+
+
+def _outdate_rows(members: Any) -> None:
+    """A solved copy has its earlier programme in its rows, and a mesh that was made for that."""
+    if COMPLETE in (info := members.get_discretization_info()):
+        info[OUTDATED] = True
+
+
+def _refuse_tied(path: Trajectory, sample: Any) -> None:
+    """In a solved copy, a schedule of components has become constraints, which would stay."""
+    if COMPLETE not in path.axis.get_discretization_info():
+        return
+    own = {id(element) for element in path.elements.values()}
+    for rows in sample.model().component_objects(pyo.Constraint):
+        for row in rows.values() if rows.local_name == ADDED_CONSTRAINTS else ():
+            if any(id(v) in own for v in identify_variables(row.body, include_fixed=False)):
+                raise ModelError(
+                    f"{path.family} cannot be given a new schedule in this copy from models(), "
+                    "where constraints tie it to the components of its first one. Set the values "
+                    "of those components, or give the schedule to a newly built model."
+                )
 
 
 def derivatives_of(element: Any, members: Any) -> list[Any]:

@@ -7,17 +7,16 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyestim.errors import PyestimError
-from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.reading import LabeledModel, with_unknowns
 from pyestim.frontend.tape import Tape
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.meshed import MeshedRecording
-from pyestim.meshing.sources import GIVEN, continuous_sets, read_source
+from pyestim.meshing.sources import GIVEN, continuous_sets, has_mesh, read_source
 
 
 def fingerprint(name: str, labeled: LabeledModel) -> Hashable | None:
     """None if it cannot be read. Rules that depend on time are sampled on a first mesh."""
-    mode = GIVEN if all(map(is_discretised, continuous_sets(labeled))) else None
+    mode = GIVEN if all(map(has_mesh, continuous_sets(labeled))) else None
     shape: Hashable
     numbers: list[Any]
     try:

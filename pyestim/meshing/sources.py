@@ -10,6 +10,7 @@ from pyestim.errors import ModelError, PyestimError
 from pyestim.frontend.completing import completed
 from pyestim.frontend.contents import is_discretised, sets_of
 from pyestim.frontend.labels import TIMES
+from pyestim.frontend.mesh import OUTDATED
 from pyestim.frontend.reading import LabeledModel
 from pyestim.frontend.recording import CustomObjective, Recording, Structure, record
 from pyestim.frontend.schedules import DOSES, SCHEDULES
@@ -48,8 +49,13 @@ def read_source(
 ) -> Source:
     recording, structure = record(name, labeled, objective)
     source = Source(recording, continuous_sets(labeled))
-    own = [members for members in source.sets if mode == REFINE or not is_discretised(members)]
+    own = [members for members in source.sets if mode == REFINE or not has_mesh(members)]
     if own and mode in (CHECK, GIVEN):
+        if is_discretised(own[0]):
+            raise ModelError(
+                f"a dose or schedule along {own[0].name} was given to a copy from models(), whose "
+                "mesh was made without it. Leave out mesh=, so that pyestim makes a new one."
+            )
         raise ModelError(
             f"{own[0].name} is not discretised, so there is no mesh of yours to fit on. Leave the "
             "mesh to pyestim.fit, without mesh=; or call TransformationFactory('dae.collocation')"
@@ -71,6 +77,11 @@ def read_source(
     if source.sets and mode != GIVEN:
         source.whole  # noqa: B018  Read it now, before the model can change.
     return source
+
+
+def has_mesh(members: Any) -> bool:
+    """Whether a set has a mesh of its own that the model can be solved on."""
+    return is_discretised(members) and OUTDATED not in members.get_discretization_info()
 
 
 def continuous_sets(labeled: LabeledModel) -> list[Any]:

@@ -194,3 +194,59 @@ def test_a_rate_that_switches_on_a_state_is_not_vouched_for():
     assert any(
         "Expr_if turns on C[*,A]" in d.message for d in pyestim.fit(labelled(m, DATA)).diagnostics
     )
+
+
+def fed_batch(scheme, level=lambda m: 0.1):
+    m = chain()
+    pyestim.dose(m.C[:, "A"], {3: 0.2})
+    pyestim.schedule(m.feed, {0: 0, 5: level(m), 8: 0})
+    discretise(m, scheme)
+    data = noisy(programme([*TRUTH, 0.2, 0.1]))
+    return pyestim.fit(labelled(m, data), mesh="given" if scheme else None)
+
+
+@pytest.mark.parametrize("scheme", [None, "LAGRANGE-RADAU"])
+@pytest.mark.parametrize("change", ["dose", "schedule"])
+def test_a_solved_copy_follows_a_new_programme(scheme, change):
+    fit = fed_batch(scheme)
+    (m,), k = fit.models(), fit.theta.to_numpy()
+    fit.predict(experiment=Experiment(m), at=TIMES)  # What is kept from this must not be used.
+    if change == "dose":
+        pyestim.dose(m.C[:, "A"], {3.7: 0.5})
+        expected = programme([*k, 0.2, 0.1]) + 0.5 * after_shot(k, TIMES - 3.7)
+    else:
+        pyestim.schedule(m.feed, {0: 0, 3.7: 0.4})
+        expected = programme([*k, 0.2, 0]) + 0.4 * after_step(k, TIMES - 3.7)
+    copy = Experiment(m)
+    for found in (fit.predict(experiment=copy, at=TIMES), simulate(copy, at=TIMES)):
+        assert found["predicted"].tolist() == approx(expected.ravel(), abs=1e-5)
+    with pytest.raises(ModelError, match=r"along t.*copy from models.*Leave out mesh="):
+        simulate(copy, mesh="given")
+
+
+def test_a_dose_on_a_solved_copy_can_be_designed():
+    fit = fed_batch("LAGRANGE-RADAU")
+    (m,) = fit.models()
+    m.shot = pyo.Var(bounds=(0, 2), initialize=0.5)
+    pyestim.dose(m.C[:, "A"], {3.7: m.shot})
+    pyestim.label_design(m, m.shot)
+    plan = pyestim.design(Experiment(m), fit, seed=0, starts=1)
+    assert plan.inputs.loc[0, "shot"] == approx(2)
+    k, end = fit.theta.to_numpy(), TIMES[-1:]
+    expected = programme([*k, 0.2, 0.1], end) + 2 * after_shot(k, end - 3.7)
+    assert plan.models()[0].C[10, "B"].value == approx(expected[1, 0], abs=1e-4)
+
+
+@pytest.mark.parametrize("scheme", [None, "LAGRANGE-RADAU"])
+def test_a_schedule_of_components_is_changed_in_a_copy_through_those(scheme):
+    def level(m):
+        m.level = pyo.Param(initialize=0.1, mutable=True)
+        return m.level
+
+    fit = fed_batch(scheme, level)
+    (m,) = fit.models()
+    with pytest.raises(ModelError, match=r"feed\[\*\] cannot be given a new.*Set the values"):
+        pyestim.schedule(m.feed, {0: 0.3})
+    m.level = 0.3
+    found = fit.predict(experiment=Experiment(m), at=TIMES)["predicted"]
+    assert found.tolist() == approx(programme([*fit.theta, 0.2, 0.3]).ravel(), abs=1e-3)

@@ -12,7 +12,6 @@ from pyestim.analysis.design.planned_noise import PlannedNoise, planned_noise
 from pyestim.analysis.estimate import Estimate
 from pyestim.arrays import Floats, Indices
 from pyestim.errors import FitError, ModelError, about_experiment, listing
-from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.reading import (
     LabeledModel,
     Unknown,
@@ -26,7 +25,7 @@ from pyestim.frontend.unlabelled import require_same_units, unlabelled_constants
 from pyestim.meshing.adaptation import MOST_ROUNDS, halved_grids, resolve, solve_or_halve
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
-from pyestim.meshing.sources import REFINE, cannot_mesh, continuous_sets
+from pyestim.meshing.sources import REFINE, cannot_mesh, continuous_sets, has_mesh
 
 _SLIVER = 1e-5  # of an element
 
@@ -101,11 +100,7 @@ def planned_run(
         # A charge may be both set and estimated. It then has one column.
         columns = {id(own.component): own for own in (*shared, *local, *inputs)}
         labeled = with_unknowns(labeled, list(columns.values()))
-        if (
-            is_inherited
-            and mesh != REFINE
-            and not all(map(is_discretised, continuous_sets(labeled)))
-        ):
+        if is_inherited and mesh != REFINE and not all(map(has_mesh, continuous_sets(labeled))):
             mesh = None
         campaign = compile_campaign([(name, labeled)], None, mesh)
         if free := campaign.variables.names[campaign.variables.n_parameters :]:
