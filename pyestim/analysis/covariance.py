@@ -13,6 +13,7 @@ from pyestim.analysis.sandwich import sandwich
 from pyestim.arrays import Floats, ratio
 from pyestim.differences import difference
 from pyestim.errors import listing
+from pyestim.matrices import Arrowhead, Bordered, Covariance
 from pyestim.model.sensitivities import Tangent
 from pyestim.model.simulate import solve_states
 from pyestim.optimize.threads import numerical_work
@@ -25,7 +26,7 @@ _LEVEL = 1e-12  # an eigenvalue of the Hessian, relative to the largest, that is
 _STEP, _LEAST_OF_SIGNAL, _MOST_OF_NOISE, _LEAST_STEP = 1e-5, 1e-8, 0.05, 1e-11
 
 
-def covariance(estimate: Estimate, method: str) -> tuple[Floats, str]:
+def covariance(estimate: Estimate, method: str) -> tuple[Covariance, str]:
     """The matrix, and a complaint if the method could not give one.
 
     Every method works on the directions that the exact Jacobian finds determined.
@@ -39,46 +40,45 @@ def covariance(estimate: Estimate, method: str) -> tuple[Floats, str]:
         return estimate.covariance, ""
     with numerical_work():
         matrix, complaint = by_other_means(estimate, method, estimate.scale.variance)
-    widening = np.sqrt(estimate.parameter_allowance.inflation)
-    return matrix * np.outer(widening, widening), complaint
+    return matrix.widened(np.sqrt(estimate.parameter_allowance.inflation)), complaint
 
 
-def by_other_means(estimate: Estimate, method: str, variance: float) -> tuple[Floats, str]:
+def by_other_means(estimate: Estimate, method: str, variance: float) -> tuple[Covariance, str]:
     """The reduced-Hessian or the finite-difference covariance, for a given s²."""
-    information = estimate.information
-    basis, count = information.basis, len(estimate.theta)
-    prior = estimate.local.priors.jacobian[:, :count] @ basis
+    information, basis = estimate.information, estimate.information.basis
     if method == "reduced_hessian":
-        projected = basis.T @ _half_hessian(estimate) @ basis + prior.T @ prior
+        projected = _half_hessian(estimate)
         reason = "the reduced Hessian is not positive definite, so the point is no strict minimum"
     else:
-        white = estimate.local.errors.weigh(_differenced_jacobian(estimate)) @ basis
-        projected = white.T @ white + prior.T @ prior
+        white = estimate.local.errors.weigh(_differenced_jacobian(estimate))
+        projected = Arrowhead.product(information.jacobian.with_values(white) @ basis)
         reason = "the model could not be solved again after a small step"
-    if np.isfinite(projected).all():
-        values, vectors = np.linalg.eigh(projected)
-        level = np.abs(values) <= _LEVEL * values.max(initial=0.0)
+    projected += Arrowhead.product(estimate.prior_influence)
+    if projected.is_finite:
+        values, vectors = projected.diagonalised()
+        level, directions = np.abs(values) <= _LEVEL * values.max(initial=0.0), basis @ vectors
         # Without residuals, only the Hessian can show what is undetermined.
         if ((values > 0) & ~level | (level & estimate.model.has_cost)).all():
-            root = basis @ vectors[:, ~level] / np.sqrt(values[~level])
-            unseen = basis @ vectors[:, level] / information.unit[:, None]
-            null = np.hstack([information.null, unseen])
-            found = replace(information, null=null)
-            names = listing(np.array(estimate.variables.parameters)[found.undetermined])
-            complaint = f"The objective does not determine {names}. Fix it, or give a prior."
-            return found.finish(variance * (root @ root.T)), complaint if level.any() else ""
-    names = listing(np.array(estimate.variables.parameters)[basis.any(axis=1)])
+            root, complaint = directions.scaled(ratio(~level, np.sqrt(np.abs(values)))), ""
+            if level.any():
+                unseen = directions.dense[:, level] / information.unit[:, None]
+                null = Bordered.whole(np.hstack([information.null.dense, unseen]))
+                information = replace(information, null=null)
+                names = listing(estimate.names(information.undetermined))
+                complaint = f"The objective does not determine {names}. Fix it, or give a prior."
+            return information.plain_covariance(variance, root), complaint
     complaint = (
-        f"There is no {method} covariance for {names}: {reason}. Use intervals('profile'), fix a "
-        "parameter that has no effect, or fit again from another start."
+        f"There is no {method} covariance for {listing(estimate.names(basis.nonzero_rows))}: "
+        f"{reason}. Use intervals('profile'), fix a parameter that has no effect, or fit again "
+        "from another start."
     )
-    return information.finish(np.full((count, count), np.nan)), complaint
+    return information.plain_covariance(math.nan), complaint
 
 
-def _half_hessian(estimate: Estimate) -> Floats:
-    """½ ∂²S/∂θ², from the exact Hessian of the Lagrangian."""
-    information, local, count = estimate.information, estimate.local, len(estimate.theta)
-    hessian = np.zeros((count, count))
+def _half_hessian(estimate: Estimate) -> Arrowhead:
+    """½ ∂²S/∂θ² along the information's basis, from the exact Hessian of the Lagrangian."""
+    information, local, basis = estimate.information, estimate.local, estimate.information.basis
+    hessian = Arrowhead.identity(basis.blocks, 0.0)
     for g, tangent in local.tangents.items():
         group, errors, named = tangent.group, local.errors_of(tangent), tangent.group.n_parameters
         limits = np.zeros((len(group.experiments), group.check_rows.stop))
@@ -91,8 +91,9 @@ def _half_hessian(estimate: Estimate) -> Floats:
         if group.n_free:
             freedoms = (information.freedom[e] for e in group.experiments)
             blocks = np.array([_schur(b, f, named) for b, f in zip(blocks, freedoms, strict=True)])
-        own = group.decisions[:, :named]
-        np.add.at(hessian, (own[:, :, None], own[:, None, :]), blocks)
+        own = basis.values[group.decisions[:, :named]]
+        rows = Bordered(np.concatenate(own), np.repeat(group.experiments, named), basis.blocks)
+        hessian += Arrowhead.product(rows, rows.with_values(np.concatenate(blocks @ own)))
     return hessian
 
 
@@ -112,18 +113,18 @@ def _difference_steps(estimate: Estimate) -> Floats:
     information, theta = estimate.information, estimate.theta
     parameters, misfit = estimate.variables.only_parameters(), math.sqrt(estimate.sse)
     signal = max(estimate.objective.data_size, misfit) or 1.0
-    per_output = ratio(1.0, np.linalg.norm(information.root, axis=0))
+    per_output = ratio(1.0, information.root.column_lengths)
     largest = _MOST_OF_NOISE * misfit / np.sqrt(len(estimate.data)) * per_output
     smallest = np.maximum(_LEAST_OF_SIGNAL * signal * per_output, _LEAST_STEP * np.abs(theta))
     steps = np.maximum(np.minimum(_STEP * np.abs(theta), largest), smallest)
     room = np.maximum(theta - parameters.lower, parameters.upper - theta)
-    return np.minimum(steps, room / 3) * information.basis.any(axis=1)
+    return np.minimum(steps, room / 3) * information.basis.nonzero_rows
 
 
 def _differenced_jacobian(estimate: Estimate) -> Floats:
-    """From solving the model again after a step in each parameter."""
+    """From solving the model again after a step in each parameter. Its rows are packed."""
     information, steps = estimate.information, _difference_steps(estimate)
-    jacobian = np.zeros(information.jacobian.shape)
+    jacobian, place = np.zeros(information.jacobian.values.shape), information.jacobian.blocks.place
     for tangent in estimate.local.tangents.values():
         group = tangent.group
         # Experiments do not interact, so all of them take their step at once.
@@ -135,7 +136,7 @@ def _differenced_jacobian(estimate: Estimate) -> Floats:
                 direction[:, -group.n_free :] = follows
             moved = partial(_outputs_after, estimate, tangent, direction * steps[own, None])
             change = difference(moved, estimate.local.predicted[group.outputs])
-            jacobian[group.outputs, own[:, None]] = ratio(change, steps[own, None])
+            jacobian[group.outputs, place[own, None]] = ratio(change, steps[own, None])
     return jacobian
 
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
+from pyestim.analysis.decomposition import decompose_by_blocks
 from pyestim.analysis.estimate import Estimate
-from pyestim.analysis.information import RANK_TOLERANCE
 from pyestim.analysis.prediction import predict
 from pyestim.analysis.subjects import fitted_subject
-from pyestim.arrays import Floats, ratio
+from pyestim.arrays import Floats
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.horizon import Horizon, find_horizon
 from pyestim.records import ESTIMATED, UNDETERMINED, Snapshot
@@ -28,20 +28,16 @@ def with_errors(snapshot: Snapshot, rows: pd.DataFrame) -> pd.DataFrame:
 def _stderr(snapshot: Snapshot) -> Floats:
     roles = np.array(snapshot.roles, dtype=str)
     moving = np.isin(roles, (ESTIMATED, UNDETERMINED))
-    jacobian = snapshot.jacobian[:, moving]
-    kinds = ("free_variables", "reconciled")
+    jacobian, kinds = snapshot.jacobian.scaled(moving), ("free_variables", "reconciled")
     if snapshot.in_runs or any(d.kind in kinds for d in snapshot.diagnostics):
         return np.full(len(jacobian), np.nan)  # The Jacobian lacks those variables' share.
     if UNDETERMINED in snapshot.roles and snapshot.is_least_squares:
         # What was measured is determined even where the parameters are not.
-        root = snapshot.root[:, moving]
-        unit = ratio(1.0, np.linalg.norm(root, axis=0))
-        factor = (jacobian * unit) @ np.linalg.pinv(root * unit, RANK_TOLERANCE)
-        return math.sqrt(snapshot.scale.variance) * np.linalg.norm(factor, axis=1)
-    matrix = snapshot.covariance[np.ix_(moving, moving)]
-    if not np.isfinite(matrix).all():
+        basis = decompose_by_blocks(snapshot.root, moving)[0]
+        return math.sqrt(snapshot.scale.variance) * (jacobian @ basis).row_lengths
+    if not np.isfinite(snapshot.stderr[moving]).all():
         return np.full(len(jacobian), np.nan)
-    return np.sqrt(np.abs(((jacobian @ matrix) * jacobian).sum(axis=1)))
+    return np.sqrt(np.abs(snapshot.covariance.of_rows(jacobian)))
 
 
 def over_horizon(

@@ -13,6 +13,7 @@ from pyestim.records import ILL_CONDITIONED, Diagnostic
 
 _VAGUE = 10  # an error this many times the value says nothing even of its order of magnitude
 _LINKED = 1e-12  # the overlap in the null space from which two parameters share a finding
+_MOST_SEPARATED = 1000  # More parameters than this share one finding in any case.
 _ILL_CONDITIONED = 1e8  # a condition number of the scaled Jacobian that costs half the digits
 _LARGE_SHARE = 0.3  # of the largest entry of a direction, from which a parameter is named
 _CENTRE = "If the model has powers of a variable that is far from zero, such as a year, centre it."
@@ -22,21 +23,24 @@ def flat_directions(estimate: Estimate) -> Iterator[Diagnostic]:
     """Those along which the parameters can change by their own size within one standard error."""
     information, parameters = estimate.information, estimate.variables.only_parameters()
     size = np.where(parameters.logs, estimate.theta, parameters.sizes(estimate.theta))
-    spread = np.sqrt(estimate.scale.variance) * information.basis / size[:, None]
-    spread[information.undetermined] = 0.0
-    if not (spread.size and np.isfinite(spread).all()):
+    factors = np.sqrt(estimate.scale.variance) / size
+    spread = information.basis.scaled_rows(np.where(information.undetermined, 0.0, factors))
+    if not (spread.values.size and np.isfinite(spread.values).all()):
         return
-    directions, lengths, _ = np.linalg.svd(spread, full_matrices=False)
+    shared, own = np.split(spread.values, [spread.blocks.shared], axis=1)
+    directions, lengths, _ = np.linalg.svd(shared, full_matrices=False)
     shares = np.abs(directions[:, lengths > 1].T)
     involved = shares > _LARGE_SHARE * shares.max(axis=1, keepdims=True)
-    if len(involved):
+    alone = np.linalg.norm(own, axis=1) > 1  # flat within its own run
+    if len(involved) or alone.any():
         words = dict.fromkeys(" with ".join(estimate.names(row)) for row in involved)
+        words |= dict.fromkeys(estimate.names(alone))
         yield Diagnostic(
             "flat_directions",
             f"S is nearly flat along {listing(words, 6)}. The search stopped where what was left "
             "to gain is statistically nothing, so other values along these fit as well.",
             "Use intervals('profile'), and identifiability() to see what to fix or measure.",
-            estimate.names(involved.any(axis=0)),
+            estimate.names(involved.any(axis=0) | alone),
         )
 
 
@@ -63,13 +67,13 @@ def undetermined(estimate: Estimate, stderr: Floats) -> Iterator[Diagnostic]:
             names,
         )
     tangled = np.flatnonzero(information.undetermined & ~inert)
-    null = information.null[tangled]
-    count, label = (
-        csgraph.connected_components(np.abs(null @ null.T) > _LINKED) if len(null) else (0, 0)
-    )
+    null = information.null.rows(tangled)
+    count, label = min(len(null), 1), np.zeros(len(null))
+    if 0 < len(null) <= _MOST_SEPARATED:
+        count, label = csgraph.connected_components(np.abs(null.dense @ null.dense.T) > _LINKED)
     for k in range(count):
         names = estimate.names(tangled[label == k])
-        excess = max(round(float((null[label == k] ** 2).sum())), 1)
+        excess = max(round(float(null.row_squares[label == k].sum())), 1)
         yield Diagnostic(
             "not_identifiable",
             f"{listing(names)} are not identifiable: they can change together without changing the "

@@ -51,12 +51,11 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             "Look for a kink or an infinite slope at the solution; verbose=True shows the log.",
             severity="note",
         )
-    local, count, variance = estimate.local, len(estimate.theta), estimate.scale.variance
+    variance = estimate.scale.variance
     if estimate.model.has_cost:
         unfinished = solution.status is Status.ACCEPTABLE
     else:
-        jacobian = np.vstack([information.white_jacobian, local.priors.jacobian[:, :count]])
-        decrement = np.linalg.norm(local.residuals @ jacobian @ information.basis)
+        decrement = np.linalg.norm(estimate.next_step)
         unfinished = decrement > _UNFINISHED * np.sqrt(variance) > 0 and not estimate.is_perfect
     if solution.status is Status.ON_KINK:
         yield Diagnostic(
@@ -72,7 +71,7 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             "IPOPT met only its looser tolerance, so the estimates may not be at a minimum.",
             "Fit again from another start, set limits on a parameter that runs away, or use "
             "pyestim.multistart.",
-            estimate.names(any_along(information.basis, 1)),
+            estimate.names(information.basis.nonzero_rows),
         )
     elif unfinished or solution.status is Status.LEVEL:
         yield from flat_directions(estimate)
@@ -231,7 +230,7 @@ def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
             names,
         )
     elif not scale.known and not information.freedom:
-        given = (white == 0) & ~information.jacobian.any(axis=1) & (estimate.data.side == 0)
+        given = (white == 0) & ~information.jacobian.nonzero_rows & (estimate.data.side == 0)
         if _MANY_GIVEN * scale.dof < given.sum() < scale.dof:
             factor = np.sqrt(scale.dof / (scale.dof - given.sum()))
             repeats = dict.fromkeys(estimate.data.output[i] for i in np.flatnonzero(given))

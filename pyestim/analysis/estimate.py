@@ -14,6 +14,7 @@ from pyestim.analysis.variances import Allowance, NoiseAllowance
 from pyestim.arrays import Floats, Indices, Mask
 from pyestim.errors import ArgumentError
 from pyestim.likelihood.terms import ErrorTerm
+from pyestim.matrices import Bordered, Covariance
 from pyestim.model.model import Model, Point
 from pyestim.optimize.freezing import Frozen, frozen_at
 from pyestim.optimize.linearization import Linearization
@@ -119,29 +120,40 @@ class Estimate:
         return Scale(self.sse / dof if estimable else math.nan, dof, False)
 
     @cached_property
-    def covariance(self) -> Floats:
+    def covariance(self) -> Covariance:
         """The Gauss-Newton covariance."""
-        basis, noise = self.information.basis, self._noise_allowance
-        matrix = basis @ basis.T if noise is None else basis @ noise.middle @ basis.T
-        return self.information.finish(self.scale.variance * matrix)
+        if (noise := self._noise_allowance) is None:
+            return self.information.plain_covariance(self.scale.variance)
+        return self.information.covariance(noise.middle * self.scale.variance)
 
     @property
     def covariance_root(self) -> Floats:
         """Times its transpose and s², the covariance along the directions that are determined."""
         if (noise := self._noise_allowance) is None:
-            return self.information.basis
-        values, vectors = np.linalg.eigh(noise.middle)
-        return self.information.basis @ vectors * np.sqrt(values.clip(np.finfo(float).eps))
+            return self.information.basis.dense
+        values, vectors = np.linalg.eigh(noise.middle.dense)
+        return self.information.basis.dense @ vectors * np.sqrt(values.clip(np.finfo(float).eps))
 
     @cached_property
-    def influence(self) -> Floats:
+    def influence(self) -> Bordered:
         """How each whitened measurement moves the estimates, along the information's basis."""
         return self.information.white_jacobian @ self.information.basis
+
+    @property
+    def prior_influence(self) -> Bordered:
+        """The same for the rows of the priors."""
+        jacobian, information = self.local.priors.jacobian[:, : len(self.theta)], self.information
+        return Bordered.in_border(jacobian, information.root.blocks) @ information.basis
+
+    @property
+    def next_step(self) -> Floats:
+        """What a Gauss-Newton step would still move the estimates by, along that basis."""
+        return self.influence.above(self.prior_influence).transposed_times(self.local.residuals)
 
     @cached_property
     def leverage(self) -> Floats:
         """The share of each whitened measurement in its own prediction."""
-        leverage = (self.influence**2).sum(axis=1)
+        leverage = self.influence.row_squares
         for tangent in self.local.tangents.values() if self.information.freedom else ():
             group = tangent.group
             white = self.local.output_jacobian(tangent)[:, :, group.n_parameters :]
@@ -154,7 +166,7 @@ class Estimate:
     def restricted(self) -> Restricted | None:
         if self.frozen is None:
             return None
-        free_leverage = self.leverage - np.minimum((self.influence**2).sum(axis=1), 1.0)
+        free_leverage = self.leverage - np.minimum(self.influence.row_squares, 1.0)
         return Restricted(self.frozen, self.information, free_leverage)
 
     @cached_property
@@ -162,23 +174,25 @@ class Estimate:
         """None where s² and its degrees of freedom say all."""
         if self.restricted is not None:
             return self.restricted
-        scale, local, count = self.scale, self.local, len(self.theta)
+        scale, local = self.scale, self.local
         design = self.objective.likelihood.variance_design(self.data, local.predicted)
         is_plain = design is None and not self.objective.likelihood.weighs_priors
         if is_plain or scale.known or self.is_perfect or not scale.variance > 0:
             return None
         return NoiseAllowance(
             self.influence,
-            local.priors.jacobian[:, :count] @ self.information.basis,
+            self.prior_influence,
             local.errors.white / math.sqrt(scale.variance),
             np.ones((len(self.data), 1)) if design is None else design,
             scale.dof,
         )
 
-    def allowance(self, gradients: Floats) -> Allowance:
+    def allowance(self, gradients: Bordered) -> Allowance:
         """What the estimated noise does to quantities with these gradients along the basis."""
         if self._noise_allowance is None:
             return Allowance(np.ones(len(gradients)), np.full(len(gradients), self.scale.dof * 1.0))
+        if isinstance(self._noise_allowance, Restricted):
+            return self._noise_allowance.of(gradients.dense)
         return self._noise_allowance.of(gradients)
 
     @cached_property
@@ -187,13 +201,13 @@ class Estimate:
 
     def scale_of(self, held: list[int]) -> Scale:
         """The scale against which to judge a rise of S when these parameters are held."""
-        return self.scale_along(self.information.basis[held])
+        return self.scale_along(self.information.basis.rows(held).dense)
 
     def scale_along(self, gradients: Floats) -> Scale:
         """The same for any quantities, with these gradients along the information's basis."""
         if self._noise_allowance is None:
             return self.scale
-        inflation, dof = self.allowance(gradients)
+        inflation, dof = self.allowance(Bordered.whole(gradients))
         harmonic = 1 / max(float(np.mean(1 / dof)), 1 / _ENDLESS)
         if self.restricted is None:
             return Scale(self.scale.variance * inflation.mean(), harmonic, False)

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import optimize
 from scipy.integrate import RK45
 
+from pyestim.analysis.decomposition import decompose
 from pyestim.analysis.estimate import Estimate
-from pyestim.analysis.information import decompose
 from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.arrays import Floats
 from pyestim.errors import ArgumentError
@@ -97,16 +97,17 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
     if estimate.information.undetermined[j]:
         return finish(OPEN if math.isinf(bound) else AT_BOUND, bound)
     moving = (origin > variables.lower) & (origin < variables.upper)
-    basis, null, _ = decompose(here.jacobian, moving)
+    basis, null, _ = decompose(here.jacobian.dense, moving)
     deficiency, scale = null.shape[1], math.sqrt(estimate.scale.variance)
 
     def velocity(_: float, decisions: Floats) -> Floats:
         nonlocal here
         moved = here.moved_to(decisions) if np.isfinite(decisions).all() else None
-        if moved is None or not np.isfinite(moved.jacobian).all():
+        if moved is None or not np.isfinite(moved.jacobian.values).all():
             return np.full(len(decisions), np.nan)  # The integrator shortens its step.
         here = moved
-        root = decompose(moved.jacobian, moving, rank=max(int(moving.sum()) - deficiency, 1))[0]
+        rank = max(int(moving.sum()) - deficiency, 1)
+        root = decompose(moved.jacobian.dense, moving, rank=rank)[0]
         return speed * scale * (root @ root[j]) / np.linalg.norm(root[j])
 
     stderr = scale * np.linalg.norm(basis, axis=1)

@@ -8,6 +8,7 @@ from scipy import special
 
 from pyestim.analysis.series import series_of
 from pyestim.arrays import Floats, distinct, ratio, sum_by
+from pyestim.matrices import BORDER, Bordered
 from pyestim.records import RUNS_DIFFER, Snapshot
 from pyestim.results.checks import GoodnessOfFit, Outcome
 
@@ -37,9 +38,15 @@ def lack_of_fit(snapshot: Snapshot) -> Outcome | None:
     # Where runs differ, the scatter between them is not pure error.
     apart = any(finding.kind == RUNS_DIFFER for finding in snapshot.diagnostics)
     keys = list(zip(snapshot.output, (snapshot.experiment * apart).tolist(), strict=True))
-    model = np.column_stack([snapshot.predicted, snapshot.jacobian])
+    model = as_the_model_sees(snapshot.predicted, snapshot.jacobian)
     weights = 1 / snapshot.relative_sigma
     return replicate_test(keys, snapshot.place, model, snapshot.white, weights, snapshot.scale.dof)
+
+
+def as_the_model_sees(predicted: Floats, jacobian: Bordered) -> Floats:
+    """A row for each measurement, which is the same for two only if they are replicates."""
+    has_own = jacobian.values[:, jacobian.blocks.shared :].any(axis=1)
+    return np.column_stack([predicted, jacobian.values, np.where(has_own, jacobian.of_row, BORDER)])
 
 
 def replicate_test(

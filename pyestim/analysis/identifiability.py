@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pyestim.analysis.information import RANK_TOLERANCE, TAKES_PART
+from pyestim.analysis.decomposition import RANK_TOLERANCE
+from pyestim.analysis.information import TAKES_PART
 from pyestim.arrays import ratio
 from pyestim.errors import ArgumentError, listing
 from pyestim.optimize.effect import ROUND_OFF
@@ -32,7 +33,7 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
         raise ArgumentError("identifiability() needs a parameter that is not fixed.")
     free = np.array([role != FIXED for role in snapshot.roles], dtype=bool)
     names = [name for name, keep in zip(snapshot.names, free, strict=True) if keep]
-    root, deviation = snapshot.root[:, free], math.sqrt(snapshot.scale.variance)
+    root, deviation = snapshot.root.dense[:, free], math.sqrt(snapshot.scale.variance)
     length = np.linalg.norm(root, axis=0)
     _, values, vectors = np.linalg.svd(root * ratio(1.0, length), full_matrices=False)
     vectors = vectors.T * np.sign(vectors[np.arange(len(names)), np.abs(vectors).argmax(axis=1)])

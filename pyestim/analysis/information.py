@@ -4,21 +4,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
+from pyestim.analysis.decomposition import (
+    DEPENDENT,
+    RANK_TOLERANCE,
+    decompose_by_blocks,
+    square_root,
+)
 from pyestim.arrays import Floats, Indices, Mask, any_along, ratio
+from pyestim.matrices import BORDER, Arrowhead, Blocks, Bordered, Covariance
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Tangent
 from pyestim.optimize.effect import ROUND_OFF, has_no_effect
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.solution import Solution
 
-# A singular value of the column-scaled Jacobian below this share of the largest counts as zero.
-RANK_TOLERANCE = 1e-10
 TAKES_PART = 1e-6  # the share of a null vector from which a parameter counts as part of it
 _AS_PREDICTED, _LEAST_NOISE = 0.2, 1e-6  # a share of a step's effect; s as a share of the data
-_DEPENDENT = 1e-9  # the same as the first for constraints, whose gradients IPOPT has left rougher
-_DECAYED = 1e-6  # the same for an anchor's hold on the start, whose inverse would amplify again
+# A singular value of an anchor's hold on the start, whose inverse would amplify again.
+_DECAYED = 1e-6
 _PRECISE = 1e4  # times all the data; more would only cost digits
 # A limit binds if its gap is within this share of its reach, or of its value, which is how near
 # IPOPT's barrier comes; and if relaxing it by its reach would change S by the third share.
@@ -49,13 +53,13 @@ class Freedom:
 class Information:
     """Matrices over the parameters. The covariance is s² · basis · basisᵀ where it is finite."""
 
-    jacobian: Floats  # of the predictions, with any free variables refitted
-    white_jacobian: Floats
-    root: Floats  # a square factor of JᵀWJ plus the prior's part
+    jacobian: Bordered  # of the predictions, with any free variables refitted
+    white_jacobian: Bordered
+    root: Bordered  # a square factor of JᵀWJ plus the prior's part
     fixed: Mask
     at_bound: Mask
-    basis: Floats
-    null: Floats  # orthonormal directions that nothing determines, in units of `unit`
+    basis: Bordered
+    null: Bordered  # orthonormal directions that nothing determines, in units of `unit`
     unit: Floats
     restricted: Mask  # parameters that a binding constraint involves
     binding: dict[int, Indices]  # by experiment, which state bounds and checks bind
@@ -64,44 +68,52 @@ class Information:
 
     @property
     def undetermined(self) -> Mask:
-        return np.linalg.norm(self.null, axis=1) > TAKES_PART
+        return self.null.row_lengths > TAKES_PART
 
     @property
     def rank(self) -> int:
         """How many quantities the fit determines, counting free variables."""
-        return int(self.basis.shape[1]) + sum(f.basis.shape[1] for f in self.freedom.values())
+        return self.basis.n_columns + sum(f.basis.shape[1] for f in self.freedom.values())
 
     @property
     def condition(self) -> float:
         """About the condition number of the scaled Jacobian, in the determined directions."""
-        return float(np.linalg.norm(self.basis / self.unit[:, None], axis=0).max(initial=0.0))
+        return float(self.basis.scaled_rows(1 / self.unit).column_lengths.max(initial=0.0))
 
     @property
     def without_effect(self) -> Mask:
-        return ~any_along(self.root, 0)
+        return ~self.root.nonzero_columns
 
     def restrictions(self, held: list[int]) -> int:
         """How many of the directions that the data determine are lost by holding these."""
         count = len(held)
         if self.restricted[held].any() and self.only_equations_bind:
-            scaled = self.basis / self.unit[:, None]
-            allowed = np.hstack([np.linalg.qr(scaled)[0], self.null])
-            count = (
-                np.linalg.matrix_rank(allowed[held], 10 * _DEPENDENT) + self.at_bound[held].sum()
-            )
-        if self.null.size:  # Along these, the held values cost nothing.
-            count -= np.linalg.matrix_rank(self.null[held], TAKES_PART)
+            scaled = self.basis.dense / self.unit[:, None]
+            allowed = np.hstack([np.linalg.qr(scaled)[0], self.null.dense])
+            count = np.linalg.matrix_rank(allowed[held], 10 * DEPENDENT) + self.at_bound[held].sum()
+        if self.null.n_columns:  # Along these, the held values cost nothing.
+            count -= np.linalg.matrix_rank(self.null.rows(held).dense, TAKES_PART)
         return max(int(count), 1)
 
-    def finish(self, covariance: Floats) -> Floats:
-        """Mark what has no covariance: NaN if held in place, infinite variance if undetermined."""
-        covariance = (covariance + covariance.T) / 2
-        pinned = self.restricted & (np.linalg.norm(self.basis, axis=1) <= _DEPENDENT * self.unit)
-        absent = self.at_bound | self.undetermined | pinned
-        covariance[absent], covariance[:, absent] = np.nan, np.nan
-        covariance[self.undetermined, self.undetermined] = np.inf
-        covariance[self.fixed], covariance[:, self.fixed] = 0.0, 0.0
-        return covariance
+    def covariance(
+        self, middle: Arrowhead, basis: Bordered | None = None, added: Floats | float = 0.0
+    ) -> Covariance:
+        """basis·middle·basisᵀ, with something `added` to its diagonal. The default basis is ours.
+
+        The variance is NaN for what is held in place, and infinite for what is undetermined.
+        """
+        basis = self.basis if basis is None else basis
+        pinned = self.restricted & (self.basis.row_lengths <= DEPENDENT * self.unit)
+        variances = middle.between(basis) + added
+        variances[self.at_bound | pinned] = np.nan
+        variances[self.undetermined], variances[self.fixed] = np.inf, 0.0
+        factored = Covariance(variances, middle, basis, self.fixed)
+        return Covariance.whole(factored.matrix) if self.root.blocks.is_whole else factored
+
+    def plain_covariance(self, variance: float, basis: Bordered | None = None) -> Covariance:
+        """That variance times basis·basisᵀ."""
+        basis = self.basis if basis is None else basis
+        return self.covariance(Arrowhead.identity(basis.blocks, variance), basis)
 
 
 @np.errstate(all="ignore")
@@ -109,14 +121,14 @@ def information_at(local: Linearization, solution: Solution) -> Information:
     """Split the directions of the parameters by what the data and the constraints say of them."""
     variables, decisions = local.objective.variables, solution.point.decisions
     held, count = variables.at_bounds(decisions), variables.n_parameters
-    jacobian = np.zeros((len(local.predicted), count))
+    totals = []
     restrictions, binding, freedom, only_equations = [np.empty((0, count))], {}, {}, True
     for g, tangent in local.tangents.items():
         group, usable = tangent.group, tangent.sensitivities.usable
         if not usable.all():
             raise SingularModelError(solution.point, int(group.experiments[np.argmin(usable)]))
-        outputs, named = tangent.sensitivities.output_jacobian, group.n_parameters
-        total, white = outputs[:, :, :named].copy(), local.output_jacobian(tangent)
+        slopes, named = tangent.sensitivities.output_jacobian, group.n_parameters
+        total, white = slopes[:, :, :named].copy(), local.output_jacobian(tangent)
         binds, limits = _binding(local, tangent, white, solution, g)
         if binds.any():
             inequalities = binds[:, group.n_states :] & ~group.equality_checks
@@ -128,32 +140,38 @@ def information_at(local: Linearization, solution: Solution) -> Information:
                 binding[experiment] = np.flatnonzero(binds[row])
             if group.n_free:
                 stuck = np.eye(group.n_decisions)[named:][held[own[named:]]]
-                least = _DECAYED if group.n_anchors else _DEPENDENT
+                least = _DECAYED if group.n_anchors else DEPENDENT
                 held_by = np.vstack([rows, stuck])
                 freedom[experiment], rows = _eliminate(white[row], held_by, named, least)
-                total[row] += outputs[row, :, named:] @ freedom[experiment].follows
+                total[row] += slopes[row, :, named:] @ freedom[experiment].follows
             restrictions.append(np.zeros((len(rows), count)))
             restrictions[-1][:, own[:named]] = rows
-        jacobian[group.outputs[:, :, None], group.decisions[:, None, :named]] = total
+        totals.append((group.outputs[:, :, None], group.decisions[:, None, :named], total))
 
-    white_jacobian = local.errors.weigh(jacobian)
-    stacked = [white_jacobian, local.priors.jacobian[:, :count], np.zeros((count, count))]
-    root = np.asarray(np.linalg.qr(np.vstack(stacked), mode="r"))
+    restriction, data = np.vstack(restrictions), local.objective.data
+    coupled = (local.objective.blocks.of_column[:count] == BORDER) | any_along(restriction, 0)
+    blocks = Blocks.by_owner(variables.owner[:count], len(data.experiments), coupled)
+    jacobian = Bordered(np.zeros((len(data), blocks.width)), data.experiment, blocks)
+    for outputs, columns, total in totals:
+        jacobian.values[outputs, blocks.place[columns]] = total
+    white_jacobian = jacobian.with_values(local.errors.weigh(jacobian.values))
+    stacked = white_jacobian.above(Bordered.in_border(local.priors.jacobian[:, :count], blocks))
+    root = square_root(stacked, (group.outputs for group in local.objective.model.groups))
     # A column of pure round-off would look as good as any once it is scaled.
     least = ROUND_OFF * local.objective.likelihood.errors.size(local.predicted)
     parameters, theta, held = variables.only_parameters(), decisions[:count], held[:count]
-    root[:, has_no_effect(parameters, theta, np.linalg.norm(root, axis=0), least)] = 0.0
-    restriction = np.vstack(restrictions)
+    root = root.scaled(~has_no_effect(parameters, theta, root.column_lengths, least))
     if local.objective.model.has_cost:  # Its curvature, not the Jacobian, says what is determined.
-        parts = decompose(np.diag(ratio(1.0, np.abs(theta), 1.0)), ~held, restriction)
+        sizes = Bordered.whole(np.diag(ratio(1.0, np.abs(theta), 1.0)))
+        parts = decompose_by_blocks(sizes, ~held, restriction)
     else:
-        parts = decompose(root, ~held, restriction)
-        if parts[1].size and not freedom:
-            finer = decompose(root, ~held, restriction, tolerance=ROUND_OFF)
-            doubtful = finer[0][:, parts[0].shape[1] :]
+        parts = decompose_by_blocks(root, ~held, restriction)
+        if parts[1].n_columns and not freedom:
+            finer = decompose_by_blocks(root, ~held, restriction, tolerance=ROUND_OFF)
+            doubtful = finer[0].shared_columns(np.arange(parts[0].n_columns, finer[0].n_columns))
             parts = finer if doubtful.size and _is_linear_along(local, doubtful) else parts
     if local.objective.model.has_anchors:
-        root = _with_restrictions(root, restriction, parts[2])
+        root = Bordered.whole(_with_restrictions(root.dense, restriction, parts[2]))
     return Information(
         jacobian, white_jacobian, root, ~parameters.movable, held & parameters.movable, *parts,
         any_along(restriction, 0) & ~held, binding, only_equations, freedom,
@@ -176,35 +194,10 @@ def _is_linear_along(local: Linearization, directions: Floats) -> bool:
     for step in s * directions.T:
         if (moved := local.moved_to(local.point.decisions + step)) is None:
             return False
-        surprise = moved.residuals - local.residuals + local.jacobian @ step
+        surprise = moved.residuals - local.residuals + local.jacobian.times(step)
         if not np.linalg.norm(surprise) < _AS_PREDICTED * s:
             return False
     return True
-
-
-def decompose(
-    root: Floats,
-    moving: Mask,
-    restriction: Floats | None = None,
-    rank: int | None = None,
-    tolerance: float = RANK_TOLERANCE,
-) -> tuple[Floats, Floats, Floats]:
-    """The `basis`, `null` and `unit` of the moving parameters, by the column-scaled SVD."""
-    unit = ratio(1.0, np.linalg.norm(root, axis=0), 1.0)
-    allowed = np.eye(len(moving))[:, moving]
-    if restriction is not None and len(restriction) and moving.any():
-        allowed = allowed @ _null_space((restriction * unit)[:, moving])
-    seen = (root * unit) @ allowed
-    _, values, directions = np.linalg.svd(seen, full_matrices=len(root) < len(moving))
-    if rank is None:
-        rank = int((values > tolerance * values.max(initial=1.0)).sum())
-    directions = allowed @ directions.T
-    return unit[:, None] * directions[:, :rank] / values[:rank], directions[:, rank:], unit
-
-
-def _null_space(rows: Floats) -> Floats:
-    scaled = rows * ratio(1.0, np.linalg.norm(rows, axis=1))[:, None]
-    return linalg.null_space(np.linalg.qr(scaled, mode="r"), rcond=_DEPENDENT)
 
 
 def _binding(
@@ -248,7 +241,7 @@ def _eliminate(white: Floats, limits: Floats, named: int, least: float) -> tuple
     forced = -unit * right[:rank].T @ (left[:, :rank].T @ on_named / values[:rank, None])
     remaining = left[:, rank:].T @ on_named
     scale = ratio(1.0, np.linalg.norm(white[:, :named], axis=0), 1.0)
-    remaining = remaining[np.linalg.norm(remaining * scale, axis=1) > _DEPENDENT]
+    remaining = remaining[np.linalg.norm(remaining * scale, axis=1) > DEPENDENT]
     allowed = unit * right[rank:].T
 
     seen = white[:, named:] @ allowed

@@ -7,7 +7,7 @@ a third of the iterations there. The choice changes the path of a refit, never i
 import numpy as np
 
 from pyestim.analysis.information import Information
-from pyestim.arrays import Mask, any_along
+from pyestim.arrays import Mask
 from pyestim.optimize.linearization import Linearization
 
 _MOST_TESTED = 30  # Each costs an evaluation of the Hessian.
@@ -21,15 +21,16 @@ def straightening_logs(local: Linearization, information: Information, variance:
     """
     variables, theta, basis = local.objective.variables, local.point.decisions, information.basis
     logs, count = variables.logs.copy(), variables.n_parameters
-    stderr = np.sqrt(variance) * np.linalg.norm(basis, axis=1)
-    clear = any_along(basis, 1) & (theta[:count] > _CLEAR_OF_ZERO * stderr)
+    stderr = np.sqrt(variance) * basis.row_lengths
+    clear = basis.nonzero_rows & (theta[:count] > _CLEAR_OF_ZERO * stderr)
     clear &= ~information.undetermined & (variables.shared & ~logs)[:count]
     for j in np.flatnonzero(clear)[:_MOST_TESTED]:
         # Along the direction in which θⱼ is uncertain, the predictions curve; `influence` turns
         # that into the acceleration of θⱼ that would undo it.
         direction = np.zeros(len(theta))
-        direction[:count] = basis @ basis[j]
-        influence = local.errors.weigh_transposed(information.white_jacobian @ direction[:count])
+        direction[:count] = basis.times(basis.rows([j]).dense[0])
+        change = information.white_jacobian.times(direction[:count])
+        influence = local.errors.weigh_transposed(change)
         acceleration = 0.0
         for tangent in local.tangents.values():
             own = direction[tangent.group.decisions]

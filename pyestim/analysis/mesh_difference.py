@@ -42,7 +42,7 @@ class Yardstick:
     def stderr(self) -> Floats:
         """Infinite for a parameter that is held, at a bound or undetermined."""
         information = self.estimate.information
-        errors = self._scale(self._floor) * np.linalg.norm(information.basis, axis=1)
+        errors = self._scale(self._floor) * information.basis.row_lengths
         least = self._floor / FINE_SHIFT * np.abs(self.estimate.theta)
         return np.where((errors > 0) & ~information.undetermined, np.fmax(errors, least), np.inf)
 
@@ -58,9 +58,12 @@ class Difference:
         self.in_sigma = ratio(self.outputs, yardstick.sigma)
         # The change of the gradient, through the residuals and through the Jacobian.
         moved = (there.residuals - here.residuals)[: len(self.outputs)]
-        gradient = moved @ information.white_jacobian
-        gradient += there.residuals @ (there.jacobian - here.jacobian)[:, :count]
-        self.theta = np.nan_to_num(information.basis @ (information.basis.T @ gradient))
+        gradient = information.white_jacobian.transposed_times(moved)
+        change = here.jacobian.with_values(there.jacobian.values - here.jacobian.values)
+        gradient += change.transposed_times(there.residuals)[:count]
+        self.theta = np.nan_to_num(
+            information.basis.times(information.basis.transposed_times(gradient))
+        )
         self.shift = float(np.abs(self.theta / yardstick.stderr).max(initial=0.0))
 
     @property

@@ -155,7 +155,7 @@ def _in_sigma(estimate: Estimate, finer: Estimate, outputs: Floats) -> float:
 def _errors(estimate: Estimate) -> Floats:
     if not estimate.model.has_cost:
         return Yardstick(estimate).stderr
-    errors = np.sqrt(np.diag(covariance(estimate, "gauss_newton")[0]))
+    errors = covariance(estimate, "gauss_newton")[0].stderr
     errors = np.where(errors > 0, errors, _WITHOUT_ERRORS * np.abs(estimate.theta))
     return np.where(errors > 0, errors, np.inf)
 

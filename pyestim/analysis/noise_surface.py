@@ -37,7 +37,11 @@ class NoiseSurface:
     def __init__(self, frozen: Frozen, information: Information, free_leverage: Floats) -> None:
         """`free_leverage` is the share of each measurement that free variables have fitted."""
         objective, scores = frozen.objective, frozen.scores
-        joint, basis, count = objective.likelihood.joint, information.basis, len(information.basis)
+        joint, basis, count = (
+            objective.likelihood.joint,
+            information.basis.dense,
+            len(information.basis),
+        )
         assert joint is not None and joint.settled is not None
         self.joint, self._settled, self._data = joint, joint.settled, objective.data
         self._runs, self._free_leverage = Runs.of(objective.data), free_leverage
@@ -48,7 +52,7 @@ class NoiseSurface:
             formula_slopes = (response.formula_jacobian / column(response.formula))[0]
         by_run, by_parameter = np.hsplit(formula_slopes[:, : self._count + count], [self._count])
 
-        only_sigma = any_along(by_parameter, 0) & ~any_along(information.jacobian, 0)
+        only_sigma = any_along(by_parameter, 0) & ~information.jacobian.nonzero_columns
         only_sigma &= any_along(basis, 1) & ~(information.undetermined | information.restricted)
         self.of_formulas = own = np.flatnonzero(only_sigma)
         # Along the basis: the directions that change the predictions, and those parameters' own.
@@ -59,7 +63,7 @@ class NoiseSurface:
             self.formula_directions = np.linalg.pinv(scaled)[:, own] / information.unit[own]
         moves = basis @ self.directions
         self._jacobian = np.hstack(
-            [response.jacobian[0, :, : self._count], information.jacobian @ moves]
+            [response.jacobian[0, :, : self._count], information.jacobian.dense @ moves]
         )
         self._formula_slopes, self._own_slopes = (
             np.hstack([by_run, by_parameter @ moves]),

@@ -26,7 +26,7 @@ def nonlinear_parameters(estimate: Estimate) -> Mask:
     """Those whose 95% interval fails."""
     objective, variables, scale = estimate.objective, estimate.variables, estimate.scale
     nonlinear, q = np.zeros(len(estimate.theta), dtype=bool), estimate.quantiles(0.95)
-    plain = np.sqrt(np.diag(estimate.covariance) / estimate.parameter_allowance.inflation)
+    plain = np.sqrt(estimate.covariance.variances / estimate.parameter_allowance.inflation)
     margin = estimate.multipliers(0.95) * plain
     if not can_be_checked(estimate):
         return nonlinear

@@ -21,6 +21,7 @@ from pyestim.errors import ArgumentError, about_experiment
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import Reading
 from pyestim.frontend.targets import find_targets
+from pyestim.matrices import Bordered
 
 _UNSEEN = 1e-7  # the share of a gradient along a loose direction that round-off can explain
 _NEGLIGIBLE = 1e-7  # of an output's largest value: an error that a mesh cannot resolve
@@ -188,7 +189,7 @@ def _variances(
             np.abs(free @ freedom.loose) > _UNSEEN * (np.abs(free) @ np.abs(freedom.loose))
         ).any(axis=1)
     rows = positions[named]
-    along = own @ information.basis[rows]
+    along = own @ information.basis.rows(rows).dense
     if estimate.restricted is not None and by_deviation.shape[1]:
         follows, added, slopes = estimate.restricted.between(
             np.nan_to_num(by_deviation), experiment
@@ -196,21 +197,21 @@ def _variances(
         along, variances = along + follows, variances + added
         drift = (
             follows
-            @ np.linalg.pinv(information.basis / information.unit[:, None])
+            @ np.linalg.pinv(information.basis.dense / information.unit[:, None])
             / information.unit
         )
         inflation, dof = estimate.restricted.of(np.nan_to_num(along), added, slopes)
     else:
-        inflation, dof = estimate.allowance(np.nan_to_num(along))
+        inflation, dof = estimate.allowance(Bordered.whole(np.nan_to_num(along)))
     if estimate.model.has_cost:
-        matrix = np.nan_to_num(covariance(estimate, "reduced_hessian")[0][np.ix_(rows, rows)])
+        matrix = np.nan_to_num(covariance(estimate, "reduced_hessian")[0].among(rows))
         sure = estimate.scale.known and not information.freedom
         total = ((own @ matrix) * own).sum(axis=1) if sure else variances + np.nan
         return Variances(total, dof, added, along), drift
     variances += inflation * (along**2).sum(axis=1)
     scaled = own * information.unit[rows]
     unbounded |= np.linalg.norm(
-        scaled @ information.null[rows], axis=1
+        scaled @ information.null.rows(rows).dense, axis=1
     ) > TAKES_PART * np.linalg.norm(scaled, axis=1)
     total = np.where(unbounded, np.inf, estimate.scale.variance * variances)
     return Variances(total, dof, added, along), drift

@@ -118,13 +118,13 @@ def _other_branches(estimate: Estimate, quantity: Quantity, sides: list[Side]) -
 
     That shows at the linear ends of the parameters, as a large change against the gradient.
     """
-    point, covariance = estimate.solution.point, np.nan_to_num(estimate.covariance, posinf=0.0)
-    errors = np.sqrt(np.diag(covariance))
+    point, errors = estimate.solution.point, np.nan_to_num(estimate.covariance.stderr, posinf=0.0)
     named = quantity.positions[quantity.positions < len(errors)]
     if not len(named := named[errors[named] > 0][:_MOST_PARAMETERS]):
         return {}
     steps = np.zeros((len(named), len(point.decisions)))
-    steps[:, : len(errors)] = sides[0].target * covariance[named] / errors[named, None]
+    covariance = np.nan_to_num(estimate.covariance.rows(named), posinf=0.0)
+    steps[:, : len(errors)] = sides[0].target * covariance / errors[named, None]
     ends = estimate.variables.clip(point.decisions + np.vstack([steps, -steps]))
     ends = np.where(estimate.variables.logs & (ends <= 0), point.decisions, ends)
     values, linear = quantity.at(ends)[0], replace(quantity, is_linear=True).at(ends)[0]

@@ -38,6 +38,10 @@ class Pull:
     variance: float = 1.0
     is_penalty: bool = True
 
+    @property
+    def positions(self) -> Indices:
+        return np.union1d(self.quantity.positions, np.arange(self.quantity.drift.shape[1]))
+
     def expand(self, decisions: Floats) -> PriorValues:
         quantity, every = self.quantity, np.atleast_2d(decisions)
         values, slopes = quantity.at(every, with_slopes=True)
@@ -108,7 +112,7 @@ def rows_of(
     inflation = np.array([scale.variance / s2 for scale in scales])
     # A parameter at a bound has no error, but may still leave it.
     reach = np.zeros(len(quantity.origin))
-    reach[: len(estimate.theta)] = ratio(information.at_bound, (information.root**2).sum(axis=0))
+    reach[: len(estimate.theta)] = ratio(information.at_bound, information.root.column_lengths**2)
     off_bounds = s2 * quantity.compiled.gradient**2 @ reach[quantity.positions]
     stderr = np.sqrt(np.maximum(total - between, 0.0) / inflation + off_bounds)
     targets = np.sqrt(inflation * [scale.threshold(level, 1) for scale in scales])

@@ -101,9 +101,9 @@ def first_scale(estimate: Estimate, j: int) -> float:
     """The standard error, or for a parameter at a bound the one with all others held."""
     if estimate.model.has_cost:
         return _FIRST_STEP * (abs(estimate.theta[j]) or 1.0)
-    variance = estimate.covariance[j, j]
+    variance = estimate.covariance.variances[j]
     if not variance > 0:
-        information = np.sum(estimate.information.root[:, j] ** 2, keepdims=True)
+        information = estimate.information.root.column_lengths[[j]] ** 2
         variance = ratio(estimate.scale.variance, information, math.inf)[0]
     return math.sqrt(variance)
 

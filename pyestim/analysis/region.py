@@ -71,7 +71,7 @@ def _extent(estimate: Estimate, curve: Curve, q: float) -> tuple[float, float]:
 
 def _slices(shared: tuple[Estimate, list[int], float], values: Floats) -> list[list[Edge]]:
     estimate, (first, second), threshold = shared
-    matrix = estimate.covariance[np.ix_([first, second], [first, second])]
+    matrix = estimate.covariance.among([first, second])
     within = math.sqrt(abs(matrix[1, 1] - matrix[0, 1] ** 2 / matrix[0, 0]))
     scale = within if 0 < within < math.inf else first_scale(estimate, second)
     sides: list[Side] = []

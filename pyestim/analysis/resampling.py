@@ -65,9 +65,11 @@ def widening(estimate: Estimate, kind: str) -> Allowance:
     runs = np.full(count, len(data.experiments) * 1.0)
     if not estimate.model.has_cost:
         # Runs count for a parameter by their shares in its variance.
-        shares = np.zeros((len(data.experiments), count))
-        np.add.at(shares, data.experiment, (estimate.influence @ estimate.information.basis.T) ** 2)
-        effective = ratio(shares.sum(axis=0) ** 2, (shares**2).sum(axis=0))
+        shared, effective = estimate.variables.shared[:count], np.full(count, 2.0)
+        moves = estimate.influence.values @ estimate.information.basis.values[shared].T
+        shares = np.zeros((len(data.experiments), shared.sum()))
+        np.add.at(shares, data.experiment, moves**2)
+        effective[shared] = ratio(shares.sum(axis=0) ** 2, (shares**2).sum(axis=0))
         runs = np.where(effective > 0, np.maximum(effective, 2.0), runs)
     return Allowance(runs / (runs - 1), runs - 1)
 

@@ -16,6 +16,7 @@ from pyestim.analysis.information import Information
 from pyestim.analysis.noise_surface import NoiseSurface, Refitted
 from pyestim.analysis.variances import Allowance
 from pyestim.arrays import Floats, Indices, Mask, ratio
+from pyestim.matrices import Arrowhead
 from pyestim.optimize.freezing import Frozen
 from pyestim.optimize.quasi_newton import Expansion, quasi_newton
 from pyestim.records import NoiseEstimates
@@ -83,7 +84,7 @@ class Restricted:
             [[variables.lower[own], variables.upper[own]], joint.bounds]
         )
         self.longest_steps, self.must_be_positive = joint.step_limits(len(own))
-        of_formulas = (information.root[:, own] ** 2).sum(axis=0)
+        of_formulas = information.root.column_lengths[own] ** 2
         self._fisher = np.diag(np.append(of_formulas, np.zeros(len(joint.parameters))))
         self._fisher[len(own) :, len(own) :] = frozen.information
         errors = ratio(1.0, np.sqrt(np.diag(self._fisher)), np.inf)
@@ -178,9 +179,9 @@ class Restricted:
         return _Uncertainty(stencil, noise, inseparable, given + moves @ noise @ moves.T)
 
     @property
-    def middle(self) -> Floats:
+    def middle(self) -> Arrowhead:
         """The covariance is basis · middle · basisᵀ."""
-        return self.restricted.middle
+        return Arrowhead.whole(self.restricted.middle)
 
     @property
     def values(self) -> Floats:
@@ -193,7 +194,7 @@ class Restricted:
         They may have a variance `added` from elsewhere, with slopes in the surface's variables.
         """
         stencil, own = self.restricted.stencil, gradients @ self.surface.directions
-        variances = ((gradients @ self.middle) * gradients).sum(axis=1)
+        variances = ((gradients @ self.restricted.middle) * gradients).sum(axis=1)
         slopes = (
             ((own @ np.nan_to_num(stencil.slopes(stencil.around.covariance))) * own).sum(axis=2).T
         )
@@ -224,7 +225,11 @@ class Restricted:
         stencil, count = self.restricted.stencil, gradients.shape[1]
         if experiment is None:
             slopes = np.pad(gradients**2, [(0, 0), (len(stencil.point) - count, 0)])
-            return np.zeros((len(gradients), len(self.middle))), slopes @ stencil.point, slopes
+            return (
+                np.zeros((len(gradients), len(self.restricted.middle))),
+                slopes @ stencil.point,
+                slopes,
+            )
         follows = stencil.around.run_follows[0, experiment] @ self.surface.directions.T
         variances = ((gradients @ stencil.around.run_covariance[:, experiment]) * gradients).sum(
             axis=2

@@ -38,12 +38,12 @@ def take_snapshot(
     data, information, scale = estimate.data, estimate.information, estimate.scale
     likelihood, parameters = estimate.objective.likelihood, estimate.variables.only_parameters()
     matrix, complaint = covariance(estimate, "gauss_newton")
-    findings = (*mesh.findings, *diagnose(estimate, np.sqrt(np.diag(matrix)), campaign))
+    findings = (*mesh.findings, *diagnose(estimate, matrix.stderr, campaign))
     if not any(finding.kind == MESH_ERROR for finding in findings):  # It would explain them all.
         findings += tuple(doubts(estimate, campaign))
     if complaint and scale.known:
         findings += (Diagnostic("no_covariance", complaint, "", tuple(parameters.names)),)
-    cases = [information.fixed, information.at_bound, np.isinf(np.diag(matrix))]
+    cases = [information.fixed, information.at_bound, np.isinf(matrix.variances)]
     roles = np.select(cases, [FIXED, AT_BOUND, UNDETERMINED], ESTIMATED)
     return Snapshot(
         parameters=parameters,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyestim.arrays import Floats, ratio
+from pyestim.matrices import Arrowhead, Bordered
 
 _MOST_ITERATIONS, _SETTLED, _LONGEST_STEP = 50, 1e-9, 1.0  # of scoring, in log-variances
 _FARTHEST = 100.0  # a factor on a variance that only an exact match would ask for
@@ -44,15 +45,15 @@ def fitted_variances(design: Floats, squares: Floats, spare: Floats) -> Floats:
 class NoiseAllowance:
     """Matrices have a column for each direction of the information's `basis`."""
 
-    data: Floats  # how each whitened measurement moves the estimates
-    prior: Floats  # the same for the rows of the priors
+    data: Bordered  # how each whitened measurement moves the estimates
+    prior: Bordered  # the same for the rows of the priors
     standardized: Floats  # the whitened residuals over s
     design: Floats  # log σ² is linear in its columns, whose coefficients were estimated
     dof: float
 
     @cached_property
     def _spare(self) -> Floats:
-        spare = np.clip(1 - (self.data**2).sum(axis=1), 0.0, 1.0)
+        spare = np.clip(1 - self.data.row_squares, 0.0, 1.0)
         return spare * (self.dof / spare.sum())  # Free variables and priors take a share too.
 
     @cached_property
@@ -61,17 +62,20 @@ class NoiseAllowance:
         found = fitted_variances(self.design, self.standardized**2, self._spare)
         return np.clip(found, 1 / _FARTHEST, _FARTHEST)
 
-    @property
-    def middle(self) -> Floats:
+    @cached_property
+    def middle(self) -> Arrowhead:
         """The covariance is s² · basis · middle · basisᵀ."""
-        return self.data.T @ (self.data * self.factors[:, None]) + self.prior.T @ self.prior
+        return self._weighted(self.factors) + Arrowhead.product(self.prior)
 
-    def of(self, gradients: Floats) -> Allowance:
+    def _weighted(self, weights: Floats) -> Arrowhead:
+        return Arrowhead.product(self.data, self.data.scaled_rows(weights))
+
+    def of(self, gradients: Bordered) -> Allowance:
         """For quantities with these gradients along the basis, a row for each."""
-        shares = (gradients @ self.data.T) ** 2 * self.factors
-        variances = shares.sum(axis=1) + ((gradients @ self.prior.T) ** 2).sum(axis=1)
-        leaning = ratio(shares @ self.design, variances[:, None])
+        variances = self.middle.between(gradients)
+        parts = [self._weighted(self.factors * own).between(gradients) for own in self.design.T]
+        leaning = ratio(np.transpose(parts), variances[:, None])
         inverse = np.linalg.pinv(self.design.T @ (self.design * self._spare[:, None]))
         dof = ratio(1.0, ((leaning @ inverse) * leaning).sum(axis=1), np.inf)
-        inflation = ratio(variances, (gradients**2).sum(axis=1), 1.0)
+        inflation = ratio(variances, gradients.row_squares, 1.0)
         return Allowance(inflation, np.where(variances > 0, np.maximum(dof, 1.0), self.dof))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pyestim.analysis import resampling
@@ -29,6 +28,7 @@ from pyestim.arrays import Floats, Mask
 from pyestim.display.summary import fit_summary
 from pyestim.errors import ArgumentError, FitError, unknown_name, warn
 from pyestim.files import path_name
+from pyestim.matrices import Covariance
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
 from pyestim.optimize.threads import numerical_work
@@ -55,7 +55,7 @@ class Analyses(Result):
     _live: (
         tuple[Estimate, MeshedCampaign] | None
     )  # None if the fit was loaded without its experiments
-    _covariances: dict[str, tuple[Floats, str]] = field(default_factory=dict)
+    _covariances: dict[str, tuple[Covariance, str]] = field(default_factory=dict)
     _nonlinear: list[Mask] = field(default_factory=list)  # filled on first use
 
     @property
@@ -130,7 +130,7 @@ class Analyses(Result):
     @property
     def jacobian(self) -> pd.DataFrame:
         """The unweighted derivatives of the predictions, with the rows of `residuals`."""
-        return pd.DataFrame(self._snapshot.jacobian, columns=self._snapshot.names, copy=True)
+        return pd.DataFrame(self._snapshot.jacobian.dense, columns=self._snapshot.names, copy=True)
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -143,15 +143,15 @@ class Analyses(Result):
         The last is taken from the residuals themselves, so it survives a wrong noise model.
         The variance is infinite for an undetermined parameter, NaN at a bound, and 0 if fixed.
         """
-        return square_frame(self._snapshot.names, self._checked_covariance(method))
+        return square_frame(self._snapshot.names, self._checked_covariance(method).matrix)
 
     def stderr(self, method: str = "gauss_newton") -> pd.Series:
         """The standard errors."""
-        return self._series(np.sqrt(np.diag(self._checked_covariance(method))), "stderr")
+        return self._series(self._checked_covariance(method).stderr, "stderr")
 
     def correlation(self, method: str = "gauss_newton") -> pd.DataFrame:
         """The correlations of the estimates."""
-        matrix = correlation_matrix(self._checked_covariance(method))
+        matrix = correlation_matrix(self._checked_covariance(method).matrix)
         return square_frame(self._snapshot.names, matrix)
 
     def margin_of_error(self, level: float = 0.95, *, distribution: str | None = None) -> pd.Series:
@@ -415,7 +415,7 @@ class Analyses(Result):
         write_fit(path, self._snapshot, others, self._nonlinearity())
 
     def _content(self) -> list[Block]:
-        return fit_summary(self._snapshot, self.intervals(), self.correlation())
+        return fit_summary(self._snapshot, self.intervals())
 
     @property
     def _models(self) -> tuple[Estimate, MeshedCampaign]:
@@ -437,7 +437,7 @@ class Analyses(Result):
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._snapshot.names, name=name, copy=True)
 
-    def _covariance(self, method: str) -> tuple[Floats, str]:
+    def _covariance(self, method: str) -> tuple[Covariance, str]:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS, "covariance")
         if method == "gauss_newton":
@@ -446,7 +446,7 @@ class Analyses(Result):
             self._covariances[method] = covariance(self._estimate, method)
         return self._covariances[method]
 
-    def _checked_covariance(self, method: str) -> Floats:
+    def _checked_covariance(self, method: str) -> Covariance:
         matrix, complaint = self._covariance(method)
         if complaint:
             warn(complaint)

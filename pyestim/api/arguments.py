@@ -12,7 +12,7 @@ from scipy import linalg
 
 from pyestim.api.fit import Fit
 from pyestim.api.noise_arguments import random_positions, require_estimable_noise
-from pyestim.arrays import Floats, Indices
+from pyestim.arrays import Indices
 from pyestim.errors import ArgumentError, DataError, listing, unknown_name, warn
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.units import in_units_of, is_collection, shown
@@ -22,6 +22,7 @@ from pyestim.likelihood.noise_model import NoiseModel, record_noise, uses_labels
 from pyestim.likelihood.prior import Prior, record_prior, with_prior
 from pyestim.likelihood.random_effects import RandomEffects
 from pyestim.likelihood.wrappers import as_noise_model
+from pyestim.matrices import Covariance
 from pyestim.meshing.sources import MODES
 from pyestim.optimize.objective import Objective, SolverOptions
 from pyestim.records import ESTIMATED, FIXED, Data, Variables, correlation_matrix
@@ -216,15 +217,15 @@ def _prior(variables: Variables, prior: Prior | Fit | None) -> Prior | None:
             "leaves that out. To keep all that its data say, fit both campaigns together."
         )
     names = [earlier.names[j] for j in usable]
-    covariance = earlier.covariance[np.ix_(usable, usable)]
+    covariance = earlier.covariance.among(usable)
     return Prior(pd.Series(earlier.theta[usable], names), covariance)
 
 
-def _independent(covariance: Floats, chosen: list[int]) -> list[int]:
+def _independent(covariance: Covariance, chosen: list[int]) -> list[int]:
     """Those of the chosen parameters that a constraint does not tie to the others."""
     if not chosen:
         return chosen
-    correlation = correlation_matrix(covariance[np.ix_(chosen, chosen)])
+    correlation = correlation_matrix(covariance.among(chosen))
     _, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=_TIED)
     return sorted(chosen[k - 1] for k in order[:rank])
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.analysis.information import decompose
+from pyestim.analysis.decomposition import decompose
 from pyestim.likelihood.noise_model import Residuals, plain_estimates, recorded_noise
 from pyestim.records import ESTIMATED, UNDETERMINED, MeshRecord
 
@@ -54,4 +54,9 @@ def _from_version_3(document: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3)
+def _from_version_4(document: dict[str, Any]) -> dict[str, Any]:
+    """All its matrices are lists of rows, as they still are without many local parameters."""
+    return document
+
+
+MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

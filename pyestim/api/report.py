@@ -17,6 +17,8 @@ from pyestim.display.summary import fit_title
 from pyestim.files import write_atomically
 from pyestim.results.base import content_of
 
+_MOST_RANKED = 3000  # parameters; the work goes with the cube of their number
+
 
 def write_report(
     fit: Analyses, path: Any, title: str | None, profile: Any, bootstrap: Any, posterior: Any
@@ -32,7 +34,8 @@ def write_report(
     }
     squares = snapshot.is_least_squares
     tests = fit.goodness_of_fit() if squares else None
-    ranking = fit.identifiability() if squares and snapshot.parameters.movable.any() else None
+    is_ranked = squares and 0 < snapshot.parameters.movable.sum() <= _MOST_RANKED
+    ranking = fit.identifiability() if is_ranked else None
     intervals, plots = fit.intervals(), ""
     if len(snapshot.measured):
         rows = with_errors(snapshot, described(fit, chosen_measurements(snapshot, None, None, "")))

@@ -16,10 +16,12 @@ from typing import Any
 import numpy as np
 
 from pyestim.api.migrations import MIGRATIONS
-from pyestim.arrays import Floats, Mask
+from pyestim.api.stored_matrices import read_bordered, read_covariance, stored_matrix
+from pyestim.arrays import Mask
 from pyestim.errors import DataError
 from pyestim.files import path_name, write_atomically
 from pyestim.likelihood.noise_model import describe_joint_noise, describe_noise, recorded_noise
+from pyestim.matrices import Bordered, Covariance
 from pyestim.records import (
     Diagnostic,
     MeshRecord,
@@ -28,10 +30,10 @@ from pyestim.records import (
     Variables,
 )
 
-FORMAT, VERSION = "pyestim.fit", 4
+FORMAT, VERSION = "pyestim.fit", 5
 _CHUNK = 1 << 22
 
-Covariances = dict[str, tuple[Floats, str]]
+Covariances = dict[str, tuple[Covariance, str]]
 
 # section: {key in the file: (field of Snapshot, type)}. An array has one row per entry.
 _COLUMNS: dict[str, dict[str, tuple[str, type]]] = {
@@ -44,8 +46,8 @@ _COLUMNS: dict[str, dict[str, tuple[str, type]]] = {
         "start": ("parameters.start", float),
         "lower": ("parameters.lower", float),
         "upper": ("parameters.upper", float),
-        "covariance": ("covariance", np.ndarray),
-        "information_root": ("root", np.ndarray),
+        "covariance": ("covariance", Covariance),
+        "information_root": ("root", Bordered),
         "dof": ("dof", float),
     },
     "measurements": {
@@ -58,7 +60,7 @@ _COLUMNS: dict[str, dict[str, tuple[str, type]]] = {
         "predicted": ("predicted", float),
         "relative_sigma": ("relative_sigma", float),
         "whitened_residual": ("white", float),
-        "jacobian": ("jacobian", np.ndarray),
+        "jacobian": ("jacobian", Bordered),
         "leverage": ("leverage", float),
     },
 }
@@ -154,6 +156,8 @@ def _damaged(name: str, reason: str) -> DataError:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Bordered | Covariance):
+        return _plain(stored_matrix(value))
     if isinstance(value, np.ndarray | np.generic):
         finite = value.dtype.kind != "f" or np.isfinite(value).all()
         return value.tolist() if finite else _plain(value.tolist())
@@ -181,13 +185,15 @@ def _decode_mesh(stored: dict[str, Any]) -> MeshRecord:
 
 
 def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
-    count = len(document["parameters"]["name"])
+    count, runs = len(document["parameters"]["name"]), len(document["experiments"])
     values: dict[str, Any] = {name: kind(document[name]) for name, kind in _SCALARS.items()}
     for section, columns in _COLUMNS.items():
         for key, (field, kind) in columns.items():
             stored = document[section][key]
-            if kind is np.ndarray:
-                values[field] = np.array(stored, dtype=float).reshape(len(stored), count)
+            if kind is Bordered:
+                values[field] = read_bordered(stored, count, runs)
+            elif kind is Covariance:
+                values[field] = read_covariance(stored, count, runs)
             else:
                 values[field] = list(stored) if kind is list else np.array(stored, dtype=kind)
     scale, sigma, settings = document["scale"], document["sigma"], document["settings"]
@@ -221,7 +227,7 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
     )
     stored = document["other_covariances"]
     others = {
-        method: (np.array(entry["matrix"], dtype=float).reshape(count, count), entry["complaint"])
+        method: (read_covariance(entry["matrix"], count, runs), entry["complaint"])
         for method, entry in stored.items()
     }
     return snapshot, others, np.array(document["parameters"]["nonlinear"], dtype=bool)

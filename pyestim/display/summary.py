@@ -6,19 +6,25 @@ import pandas as pd
 
 from pyestim.errors import listing
 from pyestim.records import Snapshot
+from pyestim.results.tables import MOST_CORRELATED, correlation_frame
 from pyestim.text.content import Block, Heading, Paragraph, Table, counted
 from pyestim.text.numbers import number
 from pyestim.text.tables import correlation_table, interval_table
 
 
-def fit_summary(
-    snapshot: Snapshot, intervals: pd.DataFrame, correlation: pd.DataFrame
-) -> list[Block]:
+def fit_summary(snapshot: Snapshot, intervals: pd.DataFrame) -> list[Block]:
     """What `print(fit)` shows."""
     blocks = [Heading(fit_title(snapshot)), *fit_facts(snapshot)]
     blocks += interval_table(intervals, 0.95, snapshot.stderr)
-    blocks += correlation_table(correlation)
+    blocks += correlation_table(correlation_frame(snapshot)) + unsearched_pairs(snapshot)
     return blocks + findings(snapshot, intervals)
+
+
+def unsearched_pairs(snapshot: Snapshot) -> list[Block]:
+    if len(snapshot.theta) <= MOST_CORRELATED:
+        return []
+    text = f"These pairs are among {MOST_CORRELATED} of the parameters, shared ones first."
+    return [Paragraph(text)]
 
 
 def fit_title(snapshot: Snapshot) -> str:

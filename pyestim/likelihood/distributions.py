@@ -142,6 +142,10 @@ class DensityTerm:
     variance: float = 1.0
     is_penalty: bool = False
 
+    @property
+    def positions(self) -> list[int]:
+        return [self.position]
+
     def values(self, decisions: Floats) -> Floats:
         return self.variance * self.density.value(decisions[..., self.position])
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Mask
 from pyestim.errors import DataError
 from pyestim.likelihood.independent import Relative
 from pyestim.likelihood.joint import Joint, JointNoise
@@ -111,6 +111,13 @@ class Likelihood:
         lead = max((own.shape[:-2] for own in jacobians), key=len)
         stacked = [np.broadcast_to(own, (*lead, *own.shape[-2:])) for own in jacobians]
         return PriorValues(np.hstack(values), np.hstack(residuals), np.concatenate(stacked, -2))
+
+    def in_priors(self, count: int) -> Mask:
+        """Which of that many decision variables a prior says something of."""
+        chosen = np.zeros(count, dtype=bool)
+        for term in filter(None, (*self.priors, self.formula_term)):
+            chosen[term.positions] = True
+        return chosen
 
     def log_density(self, sse: float, count: int) -> float:
         """Of `count` measurements with that S, at the maximum-likelihood value of an unknown s²."""

@@ -121,6 +121,11 @@ class PriorTerm:
     variance: float = 1.0
     is_penalty: bool = False  # Its weight stays as given, whatever s² turns out to be.
 
+    @property
+    def positions(self) -> Indices:
+        """The decision variables that it depends on."""
+        return np.flatnonzero(self.root.any(axis=0))
+
     def expand(self, decisions: Floats) -> PriorValues:
         jacobian = math.sqrt(self.variance) * self.root
         residuals = (self.mean - decisions) @ jacobian.T

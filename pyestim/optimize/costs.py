@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyestim.arrays import Floats, Indices, diagonals, ratio
+from pyestim.matrices import Arrowhead
 from pyestim.model.model import Point
 from pyestim.optimize.effect import is_singular
 from pyestim.optimize.objective import Objective
@@ -88,7 +89,7 @@ def minimise_costs(batch: Objective, starts: Sequence[Point]) -> list[Solution]:
     ignored = variables.at_bounds(minima.x) | ~batch.involved
     has_effect = (diagonals(minima.curvature) > 0) | ignored
     solved = minima.solved & problem.is_convex & has_effect.all(axis=1)
-    solved &= ~is_singular(minima.curvature, ignored)
+    solved &= ~is_singular(Arrowhead.whole(minima.curvature), ignored)
     status = np.full(len(starts), Status.ITERATION_LIMIT)
     status[solved] = Status.OPTIMAL
     status[solved & problem.responses.breaks_limits()] = Status.OUTSIDE_LIMITS

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, diagonals
+from pyestim.arrays import Floats, Indices, Mask
+from pyestim.matrices import Arrowhead
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
 from pyestim.optimize.effect import NEGLIGIBLE, PLATEAU, has_no_effect, is_singular
@@ -43,10 +44,11 @@ def gauss_newton(
     search = _LineSearch(batch, np.stack([start.decisions for start in starts]))
     for _ in range(iterations):
         exact = bool((search.slow & search.alive).any())
-        model = Quadratic(batch.likelihood.expand_priors(search.trial), search.alive, exact)
+        priors = batch.likelihood.expand_priors(search.trial)
+        model = Quadratic(priors, batch.blocks, search.alive, exact)
         for g, part in enumerate(parts):
             part.add_to(model, search.alive, search.trial, known[g] if known else None)
-        model.usable &= np.isfinite(model.value + model.hessian.sum(axis=(1, 2)))
+        model.usable &= np.isfinite(model.value) & model.hessian.is_finite
         accepted, corrected = search.judge(model)
         moving, known = search.advance(accepted, corrected), None
         for part in parts:
@@ -86,15 +88,16 @@ class _LineSearch:
         self.length, self.trusted, self.corrections = np.ones(size), np.ones(size), np.zeros(size)
         self.alive, self.flat = np.ones(size, dtype=bool), np.zeros(starts.shape, dtype=bool)
         self.solved, self.singular, self.slow, self.exact, self.stuck = np.zeros((5, size), bool)
-        self.curvature: Floats | None = None
+        self.curvature: Arrowhead | None = None
 
     def judge(self, model: Quadratic) -> tuple[Mask, Mask]:
         """Who accepts the trial and gets a new step, and who must first correct the states."""
         if model.curvature is not None:
             # It changes little near the minimum, so it serves until progress is slow again.
             fresh = self.slow & model.usable
-            stale = 0.0 if self.curvature is None else self.curvature
-            self.curvature = np.where(fresh[:, None, None], model.curvature, stale)
+            stale = 0.0 if self.curvature is None else self.curvature.values
+            values = np.where(fresh[:, None, None], model.curvature.values, stale)
+            self.curvature = replace(model.curvature, values=values)
             self.exact |= fresh
         model.curvature = self.curvature
         rough = model.usable & (model.correction > _ROUGH_CORRECTION)
@@ -114,7 +117,7 @@ class _LineSearch:
         variables = replace(every, lower=every.lower[new], upper=every.upper[new])
         here, norm = self.trial[new], np.sqrt(model.value[new])
         inside = (variables.clip(here) == here).all(axis=1)
-        sensitivity = np.sqrt(diagonals(model.hessian)[new])
+        sensitivity = np.sqrt(model.hessian.diagonal[new])
         peak = self.peak_sensitivity[new] = np.maximum(self.peak_sensitivity[new], sensitivity)
         # A variable that passes near zero by chance is still as large as it was at the start.
         size = np.where(variables.logs, here, np.maximum(np.abs(here), np.abs(self.starts[new])))
@@ -144,7 +147,7 @@ class _LineSearch:
             # The last step is not evaluated. It matters to the gradient of a held variable.
             last = (take_step(variables, here, step) - here)[solved]
             self.value[done] += (model.gradient[done] * last).sum(axis=1)
-            self.gradient[done] += 2 * (model.hessian[done] @ last[:, :, None])[:, :, 0]
+            self.gradient[done] += 2 * model.hessian[done].times(last)
             ignored = variables.at_bounds(here)[solved]
             self.singular[done] = is_singular(model.hessian[done], ignored)
 

@@ -13,6 +13,7 @@ import numpy as np
 from pyestim.arrays import Floats, diagonals, distinct
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
+from pyestim.matrices import Arrowhead
 from pyestim.model.model import Point
 from pyestim.optimize.deviance import Deviance
 from pyestim.optimize.effect import NOTHING, has_no_effect, is_singular
@@ -147,7 +148,7 @@ def _score(
     curvature, decisions = minima.curvature[:, own, own], minima.x[:, own]
     flat = has_no_effect(variables, decisions, np.sqrt(diagonals(curvature)), _FAINT)
     flat &= variables.movable & batch.involved
-    singular = is_singular(curvature, variables.at_bounds(decisions))
+    singular = is_singular(Arrowhead.whole(curvature), variables.at_bounds(decisions))
     return [
         Solution(
             point,

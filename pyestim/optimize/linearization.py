@@ -10,6 +10,7 @@ import numpy as np
 
 from pyestim.arrays import Floats, Indices
 from pyestim.likelihood.terms import Errors, PriorValues
+from pyestim.matrices import Bordered
 from pyestim.model.group import Group
 from pyestim.model.model import Point
 from pyestim.model.newton import newton
@@ -76,16 +77,16 @@ class Linearization:
         return np.append(self.errors.residuals * np.sqrt(self._counts), self.priors.residuals)
 
     @cached_property
-    def jacobian(self) -> Floats:
+    def jacobian(self) -> Bordered:
         """J, such that the Gauss-Newton step d solves J d ≈ `residuals`."""
-        count = len(self._counts)
-        jacobian = np.zeros((count + len(self.priors.jacobian), len(self.point.decisions)))
-        jacobian[count:] = self.priors.jacobian
+        blocks = self.objective.blocks
+        packed = np.zeros((len(self._counts), blocks.width))
         for tangent in self.tangents.values():
             group, which = tangent.group, tangent.which
-            rows, columns = group.outputs[which, :, None], group.decisions[which, None, :]
-            jacobian[rows, columns] = self.output_jacobian(tangent) * np.sqrt(self._counts[rows])
-        return jacobian
+            rows, places = group.outputs[which, :, None], blocks.place[group.decisions[which, None]]
+            packed[rows, places] = self.output_jacobian(tangent) * np.sqrt(self._counts[rows])
+        of_data = Bordered(packed, self.objective.data.experiment, blocks)
+        return of_data.above(Bordered.in_border(self.priors.jacobian, blocks))
 
     @cached_property
     def constrained_value(self) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pyestim.arrays import Floats, Mask
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.terms import PriorTerm
+from pyestim.matrices import Blocks
 from pyestim.model.model import Model
 from pyestim.records import Data, Variables
 
@@ -76,7 +78,17 @@ class Objective:
         """About how many numbers one linearisation handles."""
         groups = self.model.groups
         per_group = (len(g.experiments) * g.system.n_rows * (5 + g.n_decisions) for g in groups)
-        return sum(per_group) // 8 + len(self.variables) ** 2 // 8 + 1
+        return sum(per_group) // 8 + len(self.variables) * self.blocks.width // 8 + 1
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The decision variables by run. A prior may tie any of its own together."""
+        variables, likelihood = self.variables, self.likelihood
+        is_dense = likelihood.joint is not None or self.model.has_cost or self.model.has_anchors
+        if not Blocks.would_pay(variables.owner) or is_dense:
+            return Blocks.whole(len(variables))
+        in_priors = likelihood.in_priors(len(variables))
+        return Blocks.by_owner(variables.owner, len(variables.experiments), in_priors)
 
     def with_variables(self, **changes: Any) -> Objective:
         return replace(self, variables=replace(self.variables, **changes))

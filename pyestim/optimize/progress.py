@@ -123,7 +123,7 @@ class Progress:
     def weak(self) -> Mask:
         """The variables that the data say little about at the best point."""
         end, objective = self.end, self.objective
-        if not np.isfinite(end.jacobian**2).all():
+        if not np.isfinite(end.jacobian.values**2).all():
             return objective.variables.movable
         s = max(math.sqrt(end.value / objective.dof), _NO_RESIDUALS * objective.data_size)
         weak = weak_variables(objective.variables, end.point.decisions, end.jacobian, s)

@@ -1,11 +1,13 @@
 """The quadratic models of a batch, assembled from the experiments that count in each member."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from pyestim.arrays import Floats, Indices, Mask, sum_by
 from pyestim.likelihood.terms import PriorValues
+from pyestim.matrices import Arrowhead, Blocks, Bordered
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities, Tangent, tangent_step
 from pyestim.optimize.instances import Instances
@@ -15,13 +17,15 @@ from pyestim.optimize.objective import Objective
 class Quadratic:
     """For each member: the objective, half its gradient and half its Gauss-Newton Hessian."""
 
-    def __init__(self, priors: PriorValues, alive: Mask, exact: bool) -> None:
+    def __init__(self, priors: PriorValues, blocks: Blocks, alive: Mask, exact: bool) -> None:
         """Start from the priors alone. `Iterates.add_to` adds the data."""
         self.value = priors.values.sum(axis=1)
         self.gradient = priors.gradient
-        self.hessian = priors.hessians(len(alive))
+        self.hessian = Arrowhead(np.zeros((len(alive), blocks.size, blocks.width)), blocks)
+        if priors.values.size:
+            self.hessian += Arrowhead.product(Bordered.in_border(priors.jacobian, blocks))
         # What the exact Hessian adds.
-        self.curvature: Floats | None = np.zeros(self.hessian.shape) if exact else None
+        self.curvature = Arrowhead(np.zeros_like(self.hessian.values), blocks) if exact else None
         # How far the states were from solved, and the squared change of the residuals that it cost.
         self.infeasibility, self.correction, self.drift = np.zeros((3, len(alive)))
         self.usable = alive.copy()
@@ -63,12 +67,13 @@ class Iterates(Instances):
 
         size, width = decisions.shape
         where = member[:, None] * width + self.decisions[chosen]
-        pairs = where[:, :, None] * width + self.decisions[chosen, None, :]
+        summed = partial(
+            Arrowhead.of_parts, model.hessian.blocks, size, member, self.decisions[chosen]
+        )
         model.value += sum_by(member, errors.values.sum(axis=1) * count, size)
         model.drift += sum_by(member, products[:, 0, 0], size)
         model.gradient -= sum_by(where, descent, size * width).reshape(size, width)
-        shape = model.hessian.shape
-        model.hessian += sum_by(pairs, products[:, 1:, 1:], size * width**2).reshape(shape)
+        model.hessian += summed(products[:, 1:, 1:])
         np.maximum.at(model.infeasibility, member, local.infeasibility)
         np.maximum.at(model.correction, member, local.correction)
         model.usable[member[~local.usable]] = False
@@ -76,7 +81,7 @@ class Iterates(Instances):
             exact = errors.exact_hessian(changes[:, :, 1:])
             exact += tangent.curvature(-errors.weigh_transposed(errors.residuals))
             added = exact * count[:, None, None] - products[:, 1:, 1:]
-            model.curvature += sum_by(pairs, added, size * width**2).reshape(shape)
+            model.curvature += summed(added)
 
     def settle(self, accepted: Mask, corrected: Mask) -> None:
         """Make the latest evaluation the anchor of some members, and correct others in place."""

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyestim.arrays import Floats, Indices, Mask, diagonals, finite_rows, ratio, times
+from pyestim.matrices import Arrowhead
 from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.steps import bounded_step, step_bounds, take_step
 from pyestim.records import Variables
@@ -132,7 +133,9 @@ class _Search:
         limits = self._limits(variables, there, self.peak[members])
         diagonals(hessian)[:] *= 1 + _ACROSS
         step = bounded_step(
-            gradient * stretch, hessian, *(np.where(moves, own, 0.0) for own in limits)
+            gradient * stretch,
+            Arrowhead.whole(hessian),
+            *(np.where(moves, own, 0.0) for own in limits),
         ).step
         self.trial[members] = take_step(variables, there, step)
 
@@ -172,16 +175,15 @@ class _Search:
         if self.learnt[members].any():
             fuller = hessian + self.learnt[members]
             held = (below == above) | (diagonals(hessian) == 0)
-            convex = (smallest_eigenvalue(fuller, held) > _CONVEX) & (diagonals(fuller) >= 0).all(
-                axis=1
-            )
+            convex = smallest_eigenvalue(Arrowhead.whole(fuller), held) > _CONVEX
+            convex &= (diagonals(fuller) >= 0).all(axis=1)
             self.learnt[members[~convex]] = 0.0
             hessian = np.where(convex[:, None, None], fuller, hessian)
-        step, decrement, _ = bounded_step(gradient, hessian, below, above)
+        step, decrement, _ = bounded_step(gradient, Arrowhead.whole(hessian), below, above)
         self.last_gradient[members] = (gradient + times(hessian, step)) / stretch
         if self.damping[members].any():
             diagonals(hessian)[:] *= 1 + self.damping[members, None]
-            step = bounded_step(gradient, hessian, below, above).step
+            step = bounded_step(gradient, Arrowhead.whole(hessian), below, above).step
 
         # On the way to a held value the function rises, though not far beyond what is expected.
         outside, step = (

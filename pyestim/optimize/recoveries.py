@@ -8,12 +8,14 @@ import numpy as np
 from scipy import special
 
 from pyestim.likelihood.distributions import DensityTerm
+from pyestim.matrices import Arrowhead
 from pyestim.optimize import methods
 from pyestim.optimize.branches import amplified, has_left_branch, is_unstable_as_given
 from pyestim.optimize.methods import FROM_USERS_STATES
 from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.progress import Progress
 from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.steps import bounded_step
 
 _NEAR = 0.1  # a relative Gauss-Newton step short enough to need no trust region
 _CHEAP = 200  # the `work` up to which restarts take a small part of a second
@@ -38,10 +40,19 @@ def _looks_near(solve: Progress) -> bool:
     if solve.attempts or not (solve.effort.thorough and solve.can_descend):
         return False
     origin, decisions = solve.origin, solve.origin.point.decisions
-    if not (decisions.all() and np.isfinite(origin.jacobian).all() and np.isfinite(origin.value)):
+    if not (decisions.all() and np.isfinite(origin.jacobian.values.sum() + origin.value)):
         return False
-    relative = (origin.jacobian * decisions)[:, solve.objective.variables.movable]
-    return bool((np.abs(np.linalg.lstsq(relative, origin.residuals, rcond=None)[0]) < _NEAR).all())
+    relative = origin.jacobian.scaled(decisions * solve.objective.variables.movable)
+    if relative.blocks.is_whole:
+        step = np.linalg.lstsq(relative.values, origin.residuals, rcond=None)[0]
+    else:
+        gradient, free = (
+            -relative.transposed_times(origin.residuals),
+            np.full(len(decisions), np.inf),
+        )
+        hessian = Arrowhead.product(relative)[None]
+        step = bounded_step(gradient[None], hessian, -free[None], free[None]).step
+    return bool((np.abs(step) < _NEAR).all())
 
 
 def _stalled_nearby(solve: Progress) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyestim.arrays import Floats, Indices, Mask, finite_rows, sum_by
 from pyestim.likelihood.terms import Errors
+from pyestim.matrices import BORDER, Arrowhead, Bordered
 from pyestim.model.model import Point
 from pyestim.model.newton import newton
 from pyestim.model.sensitivities import Tangent, tangent_step
@@ -40,9 +41,13 @@ class Reduced:
         priors = batch.likelihood.expand_priors(self.decisions)
         self._prior_rows = slice(len(batch.data), len(batch.data) + priors.values.shape[1])
         # Rows of zeros make up for too few measurements, so that the QR factor is square.
-        height = max(self._prior_rows.stop, len(batch.variables))
+        height = max(self._prior_rows.stop, batch.blocks.width)
         self.residuals = np.zeros((len(starts), height))
-        self.jacobian = np.zeros((len(starts), height, len(batch.variables)))
+        of_row = np.pad(
+            batch.data.experiment, (0, height - len(batch.data)), constant_values=BORDER
+        )
+        packed = np.zeros((len(starts), height, batch.blocks.width))
+        self.jacobian = Bordered(packed, of_row, batch.blocks)
         self._linearised: list[_Linearised] = []
         self._bends: list[Floats] = []
         self._before = (self.decisions, [part.states for part in self._parts])
@@ -54,7 +59,8 @@ class Reduced:
     def linearise(self, members: Mask) -> None:
         priors = self.batch.likelihood.expand_priors(self.decisions)
         self.residuals[:, self._prior_rows] = priors.residuals
-        self.jacobian[:, self._prior_rows] = priors.jacobian
+        packed, blocks = self.jacobian.values, self.jacobian.blocks
+        packed[:, self._prior_rows] = blocks.packed(priors.jacobian)
         self.value[members], self.usable[members] = priors.values.sum(axis=1)[members], True
         self._linearised = []
         for part in self._parts:
@@ -67,25 +73,27 @@ class Reduced:
             part.states[chosen[local.usable]] = local.states[local.usable]
             self.value += sum_by(member, errors.values.sum(axis=1) * count, len(members))
             self.residuals[member[:, None], rows] = errors.residuals * root
-            where = (member[:, None, None], rows[:, :, None], part.decisions[chosen, None, :])
-            self.jacobian[where] = errors.weigh(local.output_jacobian) * root[:, :, None]
+            places = blocks.place[part.decisions[chosen, None, :]]
+            where = (member[:, None, None], rows[:, :, None], places)
+            packed[where] = errors.weigh(local.output_jacobian) * root[:, :, None]
             self.usable[member[~local.usable]] = False
             self._linearised.append(_Linearised(part, chosen, tangent, errors))
-        self.usable &= np.isfinite(self.value) & finite_rows(self.jacobian**2)
+        self.usable &= np.isfinite(self.value) & finite_rows(packed**2)
         self._bends = [np.zeros(own.tangent.sensitivities.states.shape) for own in self._linearised]
 
-    def curvature(self) -> Floats:
+    def curvature(self) -> Arrowhead:
         """What the exact Hessian adds to JᵀJ."""
-        size, width = self.decisions.shape
-        total = np.zeros(size * width**2)
+        size, blocks = len(self.decisions), self.jacobian.blocks
+        total = Arrowhead(np.zeros((size, blocks.size, blocks.width)), blocks)
         for part, chosen, tangent, errors in self._linearised:
             white = errors.weigh(tangent.sensitivities.output_jacobian)
             added = errors.exact_hessian(white) - white.transpose(0, 2, 1) @ white
             added += tangent.curvature(-errors.weigh_transposed(errors.residuals))
-            where = part.member[chosen, None] * width + part.decisions[chosen]
-            pairs = where[:, :, None] * width + part.decisions[chosen, None, :]
-            total += sum_by(pairs, added * part.count[chosen, None, None], len(total))
-        return total.reshape(size, width, width)
+            added *= part.count[chosen, None, None]
+            total += Arrowhead.of_parts(
+                blocks, size, part.member[chosen], part.decisions[chosen], added
+            )
+        return total
 
     def bend(self, nearby: Floats, share: float) -> Floats:
         """The second-order change of the predictions along a step, in the units of `residuals`.

@@ -1,10 +1,11 @@
-"""Newton steps within bounds, for a batch of small dense quadratic models."""
+"""Newton steps within bounds, for a batch of quadratic models."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, diagonals, ratio
+from pyestim.arrays import Floats, Indices, Mask, ratio
+from pyestim.matrices import Arrowhead
 from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.quadratic import Quadratic
 from pyestim.records import Variables
@@ -26,15 +27,15 @@ class Step(NamedTuple):
     steepest: Floats  # the largest scaled component of the projected gradient
 
 
-def bounded_step(gradient: Floats, hessian: Floats, below: Floats, above: Floats) -> Step:
+def bounded_step(gradient: Floats, hessian: Arrowhead, below: Floats, above: Floats) -> Step:
     """Minimise g·d + d·H·d/2 over below <= d <= above, for each of a batch.
 
     The method is block principal pivoting (Júdice and Pires 1994). Each round holds every variable
     that crosses a bound, and releases every one whose multiplier has the wrong sign. If that stops
     making progress it changes one at a time, which cannot cycle (Murty's rule).
     """
-    unit = ratio(1.0, np.sqrt(np.maximum(diagonals(hessian), 0.0)))
-    scaled, scaled_gradient = hessian * unit[:, :, None] * unit[:, None, :], gradient * unit
+    unit = ratio(1.0, np.sqrt(np.maximum(hessian.diagonal, 0.0)))
+    scaled, scaled_gradient = hessian.scaled(unit), gradient * unit
     held = (unit == 0) | (below == above)
     low = ~held & ((below > 0) | ((below == 0) & (gradient >= 0)))
     high = ~held & ((above < 0) | ((above == 0) & (gradient <= 0)))
@@ -44,15 +45,13 @@ def bounded_step(gradient: Floats, hessian: Floats, below: Floats, above: Floats
         free = ~(held | low | high)
         step = np.where(low, below, np.where(high, above, np.clip(0.0, below, above)))
         forced = np.where(free, 0.0, ratio(step, unit))
-        rhs = np.where(free, scaled_gradient + (scaled @ forced[:, :, None])[:, :, 0], 0.0)
-        matrix = np.where(free[:, :, None] & free[:, None, :], scaled, 0.0)
-        diagonals(matrix)[:] += np.where(free, _RIDGE, 1.0)
-        move = -np.linalg.solve(matrix, rhs[:, :, None])[:, :, 0]
+        rhs = np.where(free, scaled_gradient + scaled.times(forced), 0.0)
+        move = -scaled.only(free).plus_diagonal(np.where(free, _RIDGE, 1.0)).solve(rhs)
         if not pivot:
             decrement = np.sqrt(np.abs((move * rhs).sum(axis=1)))
             steepest = np.abs(rhs).max(axis=1, initial=0.0)
         step = np.where(free, move * unit, step)
-        multipliers = scaled_gradient + (scaled @ (move + forced)[:, :, None])[:, :, 0]
+        multipliers = scaled_gradient + scaled.times(move + forced)
         wrong = (step < below) | (step > above)
         wrong |= (low & (multipliers < -tolerance)) | (high & (multipliers > tolerance))
         if not wrong.any():
@@ -77,15 +76,12 @@ def newton_step(
     """
     logs = _in_logs(variables, here)
     stretch = np.where(logs, here, 1.0)
-    outer = stretch[:, :, None] * stretch[:, None, :]
-    gradient, hessian = model.gradient[members] * stretch, model.hessian[members] * outer
+    gradient, hessian = model.gradient[members] * stretch, model.hessian[members].scaled(stretch)
     if model.curvature is not None and exact.any():
-        full = hessian + model.curvature[members] * outer
-        diagonals(full)[:] += np.where(logs, gradient, 0.0)
-        ignored = variables.at_bounds(here) | (diagonals(hessian) == 0)
-        convex = exact & (smallest_eigenvalue(full, ignored) > _CONVEX)
-        free = ~(ignored[:, :, None] | ignored[:, None, :]) & convex[:, None, None]
-        hessian = np.where(free, full, hessian)
+        added = model.curvature[members].scaled(stretch).plus_diagonal(np.where(logs, gradient, 0))
+        ignored = variables.at_bounds(here) | (hessian.diagonal == 0)
+        convex = exact & (smallest_eigenvalue(hessian + added, ignored) > _CONVEX)
+        hessian += added.only(~ignored & convex[:, None])
         # The two Hessians together need not be convex, so a bound waits for the next step.
         held = held | (convex[:, None] & _presses(variables, here, gradient))
     below, above = (np.where(held, 0.0, bound) for bound in step_bounds(variables, here))

@@ -12,14 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, diagonals, ratio, times, transposed_times
+from pyestim.arrays import Floats, Indices, Mask, ratio
 from pyestim.model.model import Point
 from pyestim.optimize.effect import NOTHING, has_no_effect, is_singular
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.reduced import Reduced
 from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.squares import squares_of
 from pyestim.optimize.steps import step_bounds, take_step
-from pyestim.optimize.trust_step import LocalModel, TrustStep, trust_step
+from pyestim.optimize.trust_step import TrustStep, local_model, trust_step
 
 # The radius is relative to each variable's size. It follows the share of the predicted gain that a
 # step achieves, by the usual factors.
@@ -75,9 +76,9 @@ class _Local:
         self.variables = replace(every, lower=every.lower[members], upper=every.upper[members])
         self._everyone, self.here = reduced.decisions, reduced.decisions[members]
         self.value, leaps = reduced.value[members], search.leaps[members]
-        self.basis, root = np.linalg.qr(reduced.jacobian[members])
-        residuals = transposed_times(self.basis, reduced.residuals[members])
-        self.sensitivity, self.root = np.linalg.norm(root, axis=1), root
+        jacobian = reduced.jacobian.with_values(reduced.jacobian.values[members])
+        squares = squares_of(jacobian, reduced.residuals[members])
+        self.sensitivity = squares.sensitivity
 
         # Near zero, a variable's size is the change that would matter, but no more than its start.
         logs, first = every.logs & (self.here > 0), search.first_size[members]
@@ -91,15 +92,15 @@ class _Local:
         self._unit = np.where(logs, size / self.here, size)
         self._bounds = step_bounds(self.variables, self.here)
 
-        root, curvature, slow = root * size[:, None, :], None, search.slow[members] & ~leaps
+        squares, curvature, slow = squares.scaled(size), None, search.slow[members] & ~leaps
         if slow.any():
-            curvature = reduced.curvature()[members] * size[:, :, None] * size[:, None, :]
-            diagonals(curvature)[:] -= logs * transposed_times(root, residuals) * self._unit
-            slow &= np.isfinite(curvature).all(axis=(1, 2))
-            curvature[~slow] = 0.0
+            of_logs = logs * squares.descent * self._unit
+            curvature = reduced.curvature()[members].scaled(size).plus_diagonal(-of_logs)
+            slow &= curvature.is_finite
+            curvature.values[~slow] = 0.0
         below, above = (bound / self._unit for bound in self._bounds)
         exact = slow & search.prefers_exact[members]
-        self.model = LocalModel(root, residuals, curvature, exact, below, above)
+        self.model = local_model(squares, curvature, exact, below, above)
         self.radius = np.where(leaps, _NO_RADIUS, search.radius[members])
         self.proposal: TrustStep = trust_step(self.model, self.radius)
 
@@ -192,13 +193,12 @@ class _Search:
         # The gradient of a held variable depends on a last, short step in the steep directions.
         plain = replace(model, exact=np.zeros_like(model.exact))
         last_step = trust_step(plain, np.full(len(local.members), _SETTLING)).step
-        left = model.residuals - times(model.root, last_step)
-        self.gradient[members] = -2 * transposed_times(local.root, left)[done]
+        self.gradient[members] = -2 * (model.squares.descent_after(last_step) / local.size)[done]
         faint = _FAINT * np.sqrt(local.value / self.dof[local.members])[:, None]
         flat = has_no_effect(variables, local.here, local.sensitivity, faint) & variables.movable
         self.flat[members] = flat[done] & self.reduced.batch.involved[members]
-        root, ignored = local.root[done], variables.at_bounds(local.here)[done]
-        self.singular[members] = is_singular(root.transpose(0, 2, 1) @ root, ignored)
+        ignored = variables.at_bounds(local.here)[done]
+        self.singular[members] = is_singular(model.squares.hessian[done], ignored)
 
     def advance(self, local: _Local) -> None:
         """Try a step for each living member, and adapt its radius and its model."""
@@ -206,7 +206,7 @@ class _Search:
         step, leaps = local.proposal.step, self.leaps[members]
         self._steps += 1
         bend = reduced.bend(local.after(_PROBE * step), _PROBE)[members]
-        along = transposed_times(model.root, transposed_times(local.basis, bend))
+        along = model.squares.project(bend)
         acceleration = np.nan_to_num(-local.proposal.solve(along), posinf=0.0, neginf=0.0)
         acceleration[leaps] = 0.0
         length, sharpness = np.linalg.norm(step, axis=1), np.linalg.norm(acceleration, axis=1)

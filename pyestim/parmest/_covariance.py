@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyestim.analysis.covariance import by_other_means
-from pyestim.analysis.information import decompose
+from pyestim.analysis.decomposition import decompose_by_blocks
 from pyestim.arrays import Floats, Mask, finite_rows
 from pyestim.differences import difference
 from pyestim.errors import DataError, listing
 from pyestim.frontend.labels import ERRORS
+from pyestim.matrices import Bordered
 from pyestim.parmest._checks import BadArgumentError
 from pyestim.parmest._objectives import ObjectiveType
 from pyestim.parmest._regularization import matrix_root
@@ -166,27 +167,27 @@ def _inverse_hessian(study: Study) -> Floats:
         matrix, complaint = by_other_means(study.stable_estimate, "reduced_hessian", 1.0)
     if complaint:
         study.warn_once("hessian", complaint)
-    return matrix
+    return matrix.matrix
 
 
 def _inverse_information(study: Study, sigma: Floats, step: float | None, prior: Floats) -> Floats:
     """The inverse of JᵀJ/σ² and the prior's part, along the directions that they determine."""
     information = study.stable_estimate.information
-    jacobian = information.jacobian
+    jacobian = information.jacobian.dense
     if information.binding:  # A step would break a constraint, so parmest has no number here.
         step = None
     else:  # parmest takes no notice of the parameters' own bounds.
-        basis, null, _ = decompose(information.root, ~information.fixed)
+        freed, null, _ = decompose_by_blocks(information.root, ~information.fixed)
         unbounded = np.zeros_like(information.at_bound)
-        information = replace(information, basis=basis, null=null, at_bound=unbounded)
-    basis = information.basis
+        information = replace(information, basis=freed, null=null, at_bound=unbounded)
+    basis = information.basis.dense
     if not sigma.all():  # A perfect fit estimates σ = 0.
-        return information.finish(np.zeros((len(basis), len(basis))))
+        return information.plain_covariance(0.0).matrix
     if step is not None:
         jacobian = _differences(study, step, np.linalg.norm(basis, axis=1) > 0)
     stacked = np.vstack([jacobian / sigma[:, None], prior])
     root = basis @ np.linalg.pinv(stacked @ basis)
-    return information.finish(root @ root.T)
+    return information.plain_covariance(1.0, Bordered.whole(root)).matrix
 
 
 def _prior_root(study: Study, sigma: Floats) -> Floats:
@@ -206,7 +207,7 @@ def _prior_root(study: Study, sigma: Floats) -> Floats:
 def _differences(study: Study, step: float, wanted: Mask) -> Floats:
     """Central differences with a relative step; the exact slope where that step shows nothing."""
     estimate = study.estimate
-    jacobian, steps = estimate.information.jacobian.copy(), step * estimate.theta
+    jacobian, steps = estimate.information.jacobian.dense.copy(), step * estimate.theta
     change = np.abs(steps) * np.linalg.norm(jacobian, axis=0)
     visible = change > _VISIBLE * np.linalg.norm(estimate.local.predicted)
     columns = np.flatnonzero(wanted & visible)

@@ -86,7 +86,7 @@ def _leave_plateaus(study: Study, samples: Sequence[Sequence[int]], theta: Float
     """
     estimate, flat = study.estimate, []
     with study.setup.computing():
-        stderr = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), posinf=0.0)
+        stderr = np.nan_to_num(estimate.covariance.stderr, posinf=0.0)
     size = np.maximum(np.abs(estimate.theta), stderr)
     for i, j in np.argwhere((np.abs(theta - estimate.theta) > _FAR * size) & (size > 0)):
         edge = _plateau_edge(study, samples[i], theta[i], j, size[j])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.information import decompose
+from pyestim.analysis.decomposition import decompose
 from pyestim.errors import listing, warn
 from pyestim.parmest._checks import frame, require
 from pyestim.parmest._estimator import Estimator
@@ -98,7 +98,7 @@ def _report_undetermined(study: Study) -> None:
         return
     loose = []
     for e, name in enumerate(study.data.experiments):
-        rows = information.white_jacobian[study.data.experiment == e]
+        rows = information.white_jacobian.dense[study.data.experiment == e]
         root = np.vstack([rows, study.penalty.root[:, : study.variables.n_parameters]])
         if decompose(root, root.any(axis=0) & ~information.fixed)[1].size:
             loose.append(name)

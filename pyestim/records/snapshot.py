@@ -8,6 +8,7 @@ import numpy as np
 
 from pyestim.arrays import Floats, Indices, ratio
 from pyestim.errors import ArgumentError
+from pyestim.matrices import Bordered, Covariance
 from pyestim.records.findings import DOUBTS, Diagnostic
 from pyestim.records.mesh import MESH_ERROR, MeshRecord
 from pyestim.records.scale import Scale
@@ -24,8 +25,8 @@ class Snapshot:
     parameters: Variables
     roles: list[str]
     theta: Floats
-    covariance: Floats
-    root: Floats  # rootᵀ·root / s² is the information matrix
+    covariance: Covariance
+    root: Bordered  # rootᵀ·root / s² is the information matrix
     dof: Floats  # of its standard error, by Satterthwaite
     # For each measurement:
     experiment: Indices
@@ -37,7 +38,7 @@ class Snapshot:
     predicted: Floats
     relative_sigma: Floats  # its σ is s times this
     white: Floats  # the whitened residual, not divided by s
-    jacobian: Floats
+    jacobian: Bordered
     leverage: Floats
     weight: Floats | None  # under `Robust`
     # For the whole:
@@ -98,7 +99,7 @@ class Snapshot:
 
     @property
     def stderr(self) -> Floats:
-        return np.sqrt(np.diag(self.covariance))
+        return self.covariance.stderr
 
     @property
     def aic(self) -> float:

@@ -47,7 +47,7 @@ class _Resamples(Result):
 
     def _scatter(self, factor: float) -> pd.DataFrame:
         """Refits stay where they start along a direction that nothing determines."""
-        missing = np.full(self._snapshot.covariance.shape, np.nan)
+        missing = np.full((len(self._snapshot.theta),) * 2, np.nan)
         matrix = factor * self.theta.cov().to_numpy() if len(self.theta) > 1 else missing
         undetermined = np.array(self._snapshot.roles) == UNDETERMINED
         matrix[undetermined], matrix[:, undetermined] = np.nan, np.nan

@@ -10,6 +10,7 @@ from pyestim.arrays import Floats, Mask
 from pyestim.records import ESTIMATED, FIXED, FOUND, OK, Snapshot, correlation_matrix
 from pyestim.results.base import interval_frame, square_frame
 
+MOST_CORRELATED = 1000  # parameters whose pairs a summary or a report looks through
 _MESH_STATUS, _DOUBTFUL = "mesh error", "doubtful"
 
 
@@ -42,7 +43,10 @@ def run_table(snapshot: Snapshot) -> pd.DataFrame:
 
 
 def correlation_frame(snapshot: Snapshot) -> pd.DataFrame:
-    return square_frame(snapshot.names, correlation_matrix(snapshot.covariance))
+    """For display. Of very many parameters it has the shared ones, and the first local ones."""
+    chosen = np.sort(np.argsort(~snapshot.parameters.shared, kind="stable")[:MOST_CORRELATED])
+    matrix = correlation_matrix(snapshot.covariance.among(chosen))
+    return square_frame([snapshot.names[j] for j in chosen], matrix)
 
 
 def asymptotic_intervals(

@@ -110,7 +110,7 @@ def test_a_custom_objective_must_be_given_again(tmp_path):
         (lambda text: "", "not valid JSON"),
         (lambda text: "[]", "not a saved pyestim fit"),
         (lambda text: text.replace("19.14", "91.14"), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 5'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 6'), "newer.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file(damage, pattern, tmp_path):

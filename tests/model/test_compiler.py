@@ -180,4 +180,4 @@ def test_experiments_of_one_structure_share_a_group_that_holds_no_pyomo_object()
     assert len(fit._estimate.model.groups) == 1
     data = pickle.dumps(fit._estimate)
     assert not [text for _, text, _ in pickletools.genops(data) if "pyomo" in str(text)]
-    assert pickle.loads(data).covariance == pytest.approx(fit.covariance().to_numpy())
+    assert pickle.loads(data).covariance.matrix == pytest.approx(fit.covariance().to_numpy())

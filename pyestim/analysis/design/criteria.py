@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from pyestim.analysis.information import RANK_TOLERANCE, TAKES_PART
+from pyestim.analysis.decomposition import RANK_TOLERANCE
+from pyestim.analysis.information import TAKES_PART
 from pyestim.arrays import Floats, finite_rows, ratio
 
 # Added to information whose usual size is one, so that a singular design has a value and a slope.

@@ -94,7 +94,7 @@ def _from_fit(estimate: Estimate) -> Knowledge:
     information, theta = estimate.information, estimate.theta
     known = estimate.covariance_root * np.nan_to_num(noise_scale(estimate), nan=1.0)
     sizes, between = np.where(theta == 0, 1.0, np.abs(theta)), np.zeros(len(theta))
-    unknown = information.unit[:, None] * information.null
+    unknown = information.unit[:, None] * information.null.dense
     unknown /= np.linalg.norm(unknown / sizes[:, None], axis=0)
     if (joint := estimate.objective.likelihood.joint) and joint.settled and estimate.restricted:
         random, variances = joint.random, joint.split(estimate.restricted.values)[1]

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pyestim.analysis.decomposition import decompose
 from pyestim.analysis.design.goal import Goal, Trial
 from pyestim.analysis.design.knowledge import Knowledge
-from pyestim.analysis.information import TAKES_PART, decompose
+from pyestim.analysis.information import TAKES_PART
 from pyestim.arrays import Floats, Indices, Mask, any_along, ratio
 
 

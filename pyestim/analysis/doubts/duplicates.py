@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pyestim.analysis.doubts.evidence import Evidence
-from pyestim.arrays import Indices, distinct
+from pyestim.arrays import Indices, distinct, ratio
 from pyestim.errors import listing
 from pyestim.records import DUPLICATES, Diagnostic
 
@@ -32,10 +32,12 @@ def duplicates(evidence: Evidence) -> list[Diagnostic]:
         first, second, copies = derived
         what = f"{second} has the same residuals as {first}, so one was computed from the other"
         remedy = "Label only the one that was measured."
-    moves = evidence.moves**2
-    shares = moves[copies].sum(axis=0) / np.maximum(moves.sum(axis=0), np.finfo(float).tiny)
+    if not what:
+        return []
+    of_copies = evidence.variances_from(np.isin(np.arange(len(data)), copies))
+    shares = ratio(of_copies, evidence.variances_from(1.0))
     factor = np.sqrt(1 + 2 * np.minimum(shares, 1 - shares).max(initial=0.0))
-    if not what or factor < _MATTERS:
+    if factor < _MATTERS:
         return []
     message = f"{what}. Counted twice, they make the errors up to {factor:.2g} times too small."
     return [Diagnostic(DUPLICATES, message, remedy, evidence.estimate.names(shares > 0))]

@@ -10,6 +10,7 @@ import numpy as np
 from pyestim.analysis.estimate import Estimate
 from pyestim.arrays import Floats, Indices, Mask, distinct, ratio, sum_by
 from pyestim.likelihood.independent import default_noise
+from pyestim.matrices import Arrowhead, Bordered
 
 # The p-value of each check. There are six, and the χ² test has 1%, so together they stay under 5%.
 SIGNIFICANT = 0.005
@@ -29,7 +30,7 @@ class Evidence:
     @classmethod
     def of(cls, estimate: Estimate) -> Evidence:
         white, spare = estimate.white, 1 - estimate.leverage
-        given = (white == 0) & ~estimate.information.jacobian.any(axis=1)
+        given = (white == 0) & ~estimate.information.jacobian.nonzero_rows
         kept = (spare > _ABSORBED) & ~given & ~np.asarray(estimate.data.is_penalty)
         kept &= estimate.data.side == 0
         return cls(estimate, white * kept, spare * kept, np.ones(len(white)))
@@ -56,11 +57,21 @@ class Evidence:
         return sum_by(output, values, len(names))
 
     @cached_property
-    def moves(self) -> Floats:
-        """How each whitened measurement moves each parameter that has a standard error."""
-        estimate = self.estimate
-        has_error = np.isfinite(variances := np.diag(estimate.covariance)) & (variances > 0)
-        return estimate.influence @ (estimate.information.basis * has_error[:, None]).T
+    def basis(self) -> Bordered:
+        """That of the information, for the parameters that have a standard error."""
+        variances = self.estimate.covariance.variances
+        return self.estimate.information.basis.scaled_rows(np.isfinite(variances) & (variances > 0))
+
+    @cached_property
+    def moved(self) -> Mask:
+        """Those of them that some measurement moves."""
+        return self.variances_from(1.0) != 0
+
+    def variances_from(self, variances: Floats | Mask | float) -> Floats:
+        """What each parameter gets from whitened measurements that have these variances."""
+        influence = self.estimate.influence
+        weighted = influence.scaled_rows(np.broadcast_to(variances, len(influence)))
+        return Arrowhead.product(influence, weighted).between(self.basis)
 
     def error_factors(self, variances: Floats) -> Floats:
         """Each error over the reported one, if the data gave the parameters these variances.
@@ -68,8 +79,8 @@ class Evidence:
         They are in units of `mean_square`. A prior's part of the variance stays as it is.
         """
         estimate = self.estimate
-        reported = np.nan_to_num(np.diag(estimate.covariance), posinf=0.0)
-        of_prior = (estimate.information.basis**2).sum(axis=1) - (self.moves**2).sum(axis=0)
+        reported = np.nan_to_num(estimate.covariance.variances, posinf=0.0)
+        of_prior = estimate.information.basis.row_squares - self.variances_from(1.0)
         total = self.mean_square * variances + estimate.scale.variance * of_prior.clip(0)
         return np.sqrt(ratio(total, reported, 1.0))
 

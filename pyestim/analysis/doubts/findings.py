@@ -33,7 +33,7 @@ def doubts(estimate: Estimate, campaign: MeshedCampaign) -> list[Diagnostic]:
     if found := poor_linearisation(estimate, campaign):
         return found
     evidence = Evidence.of(estimate)
-    if evidence.spare.sum() < _FEWEST_DOF or not evidence.moves.any() or _is_noiseless(evidence):
+    if evidence.spare.sum() < _FEWEST_DOF or not evidence.moved.any() or _is_noiseless(evidence):
         return []
     if found := duplicates(evidence):
         return found

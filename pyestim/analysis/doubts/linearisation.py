@@ -32,14 +32,12 @@ def poor_linearisation(estimate: Estimate, campaign: Campaign) -> list[Diagnosti
         return [Diagnostic(POOR_LINEARISATION, message, "Fit without linearize=True.")]
     if estimate.information.binding:
         return []  # Its limits hold the estimates, so a free step says nothing.
-    prior = true.local.priors.jacobian[:, : len(basis)] @ basis
-    step = basis @ (true.local.residuals @ np.vstack([true.influence, prior]))
-    lengths = np.linalg.norm(estimate.information.basis, axis=1)
-    errors = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), posinf=0.0)
+    step, lengths = basis.times(true.next_step), estimate.information.basis.row_lengths
+    errors = np.nan_to_num(estimate.covariance.stderr, posinf=0.0)
     distances = np.abs(ratio(step, np.fmax(errors, _ROUND_OFF * np.abs(estimate.theta)))) * (
         errors > 0
     )
-    factors = np.where(errors > 0, ratio(np.linalg.norm(basis, axis=1), lengths, 1.0), 1.0)
+    factors = np.where(errors > 0, ratio(basis.row_lengths, lengths, 1.0), 1.0)
     factors = np.maximum(factors, ratio(1.0, factors, np.inf))
     if not (wrong := (distances > _MOVES) | (factors > _OTHER_ERROR)).any():
         return []

@@ -29,7 +29,9 @@ def without_outliers(evidence: Evidence) -> tuple[Evidence, list[Diagnostic]]:
         if not current.kept[i]:
             break
         # The column of I - H for this measurement, once the earlier ones are out.
-        column = -influence @ influence[i] - sum(own * own[i] for own in columns)
+        column = -influence.times(influence.rows([i]).dense[0]) - sum(
+            own * own[i] for own in columns
+        )
         column[i] = current.spare[i]
         columns.append(column * current.kept / np.sqrt(current.spare[i]))
         residuals = current.residuals - column * current.kept * (current.residuals[i] / column[i])
@@ -62,16 +64,16 @@ def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diag
     if not rows:
         return []
     estimate, data = evidence.estimate, evidence.estimate.data
-    own = estimate.influence[rows]
+    own = estimate.influence.rows(rows).dense
     spare = np.eye(len(rows)) - own @ own.T
     misses = np.linalg.pinv(spare) @ evidence.residuals[rows]  # of the fit without them
-    shift = misses @ evidence.moves[rows]
+    shift = evidence.basis.times(misses @ own)
     scatter = ratio(clean.by_output(clean.residuals**2), clean.by_output(clean.spare))
     spread = np.sqrt(scatter[clean.outputs[1][rows]] * np.diag(np.linalg.pinv(spare)))
     deviate = np.abs(ratio(misses, spread, np.inf)).max()
     swelling = float(np.sqrt(ratio(evidence.mean_square, clean.mean_square, np.inf)))
     swelling = 1.0 if estimate.scale.known else min(swelling, 1e3)
-    errors = np.sqrt(np.nan_to_num(np.diag(estimate.covariance), posinf=0.0)) / swelling
+    errors = np.nan_to_num(estimate.covariance.stderr, posinf=0.0) / swelling
     # A step of many times a parameter's size is beyond what one Gauss-Newton step can tell.
     sizes = estimate.variables.only_parameters().sizes(estimate.theta)
     is_wild = estimate.is_delicate & (np.abs(shift) > sizes)

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import special
 
 from pyestim.analysis.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, as_base, how_far_off
-from pyestim.analysis.goodness import replicate_test
+from pyestim.analysis.goodness import as_the_model_sees, replicate_test
 from pyestim.analysis.sandwich import FEWEST_RUNS, between_runs
 from pyestim.analysis.series import Series, series_of
-from pyestim.arrays import Floats, Mask, any_along, ratio, sum_by
+from pyestim.arrays import Floats, Mask, ratio, sum_by
 from pyestim.errors import listing
+from pyestim.matrices import Arrowhead, Bordered
 from pyestim.records import LACK_OF_FIT, RUNS_DIFFER, SERIAL, Diagnostic
 
 _FEWEST_DOF = 3  # for a correlation, or for the scatter within runs
@@ -30,7 +31,7 @@ class _WithinRuns(NamedTuple):
 
     residuals: Floats  # over the relative σ that the checks have found
     spare: Floats
-    influence: Floats  # orthonormal within each run
+    influence: Bordered  # orthonormal within each run
 
 
 def patterns(evidence: Evidence) -> tuple[list[Diagnostic], bool]:
@@ -56,7 +57,7 @@ def patterns(evidence: Evidence) -> tuple[list[Diagnostic], bool]:
 
 
 def _serial(
-    evidence: Evidence, series: Series, residuals: Floats, spare: Floats, influence: Floats
+    evidence: Evidence, series: Series, residuals: Floats, spare: Floats, influence: Bordered
 ) -> _Serial:
     """The lag-one correlation against its mean for white noise, as in Durbin and Watson's test."""
     names, output = evidence.outputs
@@ -67,7 +68,7 @@ def _serial(
 
     dof, squares = evidence.by_output(spare), evidence.by_output(residuals**2)
     observed = ratio(by_output(residuals[later] * residuals[earlier]), squares)
-    expected = -ratio(by_output((influence[later] * influence[earlier]).sum(axis=1)), dof)
+    expected = -ratio(by_output(influence.rows(later).row_products(influence.rows(earlier))), dof)
     pairs = by_output(np.sqrt(spare[later] * spare[earlier]))
     variance = ratio(pairs, dof * (dof + 2))
     tested = (dof >= _FEWEST_DOF) & (pairs >= _FEWEST_DOF / 2) & (squares > 0)
@@ -84,14 +85,16 @@ def _serial_finding(evidence: Evidence, series: Series, serial: _Serial) -> list
         return []
     estimate, (names, output) = evidence.estimate, evidence.outputs
     correlation, sigma = (serial.correlation * serial.outputs)[output], np.sqrt(evidence.variances)
-    moves, influence = evidence.moves * sigma[:, None], estimate.influence
+    influence, moves = estimate.influence, estimate.influence.scaled_rows(sigma)
     # The fit has taken up much of a slow error, so S understates its variance.
-    absorbed = np.sum(influence * (series.smoothed(influence, correlation) - influence))
+    absorbed = np.sum(
+        influence.row_products(_smoothed(series, influence, correlation)) - influence.row_squares
+    )
     understated = 1 / max(1 - absorbed / evidence.spare.sum(), 1 / len(output))
-    true = understated * (moves * series.smoothed(moves, correlation)).sum(axis=0)
-    factors = evidence.error_factors(true)
+    true = Arrowhead.product(moves, _smoothed(series, moves, correlation)).between(evidence.basis)
+    factors = evidence.error_factors(understated * true)
     if not estimate.scale.known:  # Any other cause of a wrong error has its own finding.
-        factors /= evidence.error_factors((moves**2).sum(axis=0))
+        factors /= evidence.error_factors(evidence.variances_from(evidence.variances))
     if factors.max(initial=0.0) < MATTERS:
         return []
     by_value = series.is_pooled[serial.outputs[output]].all()
@@ -109,6 +112,13 @@ def _serial_finding(evidence: Evidence, series: Series, serial: _Serial) -> list
     ]
 
 
+def _smoothed(series: Series, rows: Bordered, correlation: Floats) -> Bordered:
+    """In a series that runs across the experiments, neighbours have only the border in common."""
+    smoothed, own = series.smoothed(rows.values, correlation), slice(rows.blocks.shared, None)
+    smoothed[series.is_pooled, own] = rows.values[series.is_pooled, own]
+    return rows.with_values(smoothed)
+
+
 def _within_runs(evidence: Evidence) -> _WithinRuns:
     local, weights = evidence.estimate.local, evidence.kept / np.sqrt(evidence.variances)
     width = max(tangent.group.n_decisions for tangent in local.tangents.values())
@@ -121,7 +131,8 @@ def _within_runs(evidence: Evidence) -> _WithinRuns:
         left *= (values > _DEPENDENT)[:, None, :]
         residuals[rows] -= (left @ (left.transpose(0, 2, 1) @ residuals[rows, None]))[:, :, 0]
         influence[rows, : left.shape[2]] = left
-    return _WithinRuns(residuals, (evidence.kept - (influence**2).sum(axis=1)).clip(0), influence)
+    spare = (evidence.kept - (influence**2).sum(axis=1)).clip(0)
+    return _WithinRuns(residuals, spare, Bordered.whole(influence))
 
 
 def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
@@ -136,19 +147,19 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
     outer = gains.sum() / outer_dof
     if special.fdtrc(outer_dof, inner_dof, max(outer, 0.0) / (inner / inner_dof)) >= SIGNIFICANT:
         return []
-    shared = estimate.variables.shared[: len(estimate.theta)] & evidence.moves.any(axis=0)
-    true = outer / evidence.mean_square * (evidence.variances @ evidence.moves**2)
+    shared = estimate.variables.shared[: len(estimate.theta)] & evidence.moved
+    assumed = evidence.variances_from(evidence.variances)
+    true = outer / evidence.mean_square * assumed
     if len(data.experiments) >= FEWEST_RUNS:
-        true = np.diag(between_runs(estimate)) / evidence.mean_square
+        true = between_runs(estimate).between(evidence.basis) / evidence.mean_square
     factors = np.where(shared, evidence.error_factors(true), 1.0)
     if not estimate.scale.known:
-        factors /= np.where(
-            shared, evidence.error_factors(evidence.variances @ evidence.moves**2), 1
-        )
+        factors /= np.where(shared, evidence.error_factors(assumed), 1)
     if factors.max(initial=0.0) < MATTERS:
         return []
     # The parameter that would gain most from a value for each run.
-    slopes = estimate.information.white_jacobian[:, shared] / np.sqrt(evidence.variances)[:, None]
+    slopes = estimate.information.white_jacobian.shared_columns(shared)
+    slopes = slopes / np.sqrt(evidence.variances)[:, None]
     pulls, weights = np.zeros((2, len(data.experiments), shared.sum()))
     np.add.at(pulls, data.experiment, slopes * levelled[:, None])
     np.add.at(weights, data.experiment, slopes**2)
@@ -177,7 +188,7 @@ def _lack_of_fit(evidence: Evidence) -> list[Diagnostic]:
     if weights.is_correlated or (estimate.frozen and estimate.frozen.scores.noise.dof is not None):
         return []
     rows, scale = np.flatnonzero(evidence.kept), np.sqrt(evidence.variances)
-    model = np.column_stack([estimate.local.predicted, estimate.information.jacobian])[rows]
+    model = as_the_model_sees(estimate.local.predicted, estimate.information.jacobian)[rows]
     keys, places = ([own[i] for i in rows] for own in (data.output, data.place))
     levelled, weight = (evidence.residuals / scale)[rows], 1 / (weights.sigma * scale)[rows]
     test = replicate_test(keys, places, model, levelled, weight, round(evidence.spare.sum()))
@@ -195,6 +206,6 @@ def _lack_of_fit(evidence: Evidence) -> list[Diagnostic]:
             f"scatter allows. The estimates are biased, and even as noise this would make their "
             f"errors {factor:.2g} times too small.",
             "Look at plot.residuals(), and rank other models with pyestim.compare.",
-            estimate.names(any_along(evidence.moves, 0)),
+            estimate.names(evidence.moved),
         )
     ]

@@ -85,7 +85,7 @@ def growing_scatter(evidence: Evidence, trend: Trend) -> list[Diagnostic]:
     estimate, (names, output) = evidence.estimate, evidence.outputs
     scaled = with_output_scales(evidence)
     level = scaled.with_variances(scaled.variances / evidence.variances)
-    true, assumed = (own.variances @ evidence.moves**2 for own in (scaled, level))
+    true, assumed = (evidence.variances_from(own.variances) for own in (scaled, level))
     factors = ratio(evidence.error_factors(true), evidence.error_factors(assumed), 1.0)
     rows = np.flatnonzero(trend.outputs[output] & evidence.kept)
     span = np.sqrt(trend.variances[rows].max() / trend.variances[rows].min())
@@ -125,8 +125,9 @@ def unequal_outputs(evidence: Evidence) -> list[Diagnostic]:
     units = dict(zip(output.tolist(), estimate.data.unit, strict=True))
     mixed = isinstance(likelihood.noise, Constant) and "" != units[low] != units[high] != ""
     significant = special.chdtrc(k, max(statistic, 0.0)) < SIGNIFICANT
-    factors = evidence.error_factors(with_output_scales(evidence).variances @ evidence.moves**2)
-    factors /= evidence.error_factors(evidence.variances @ evidence.moves**2)
+    by_output = with_output_scales(evidence).variances
+    factors = evidence.error_factors(evidence.variances_from(by_output))
+    factors /= evidence.error_factors(evidence.variances_from(evidence.variances))
     matters = span >= _UNEQUAL or np.abs(np.log(factors)).max(initial=0.0) >= np.log(MATTERS)
     if not ((significant and matters) or (mixed and span >= _OTHER_UNITS)):
         return []

@@ -67,9 +67,9 @@ def _decision_root(estimate: Estimate) -> Floats:
     """The covariance's own, with something for each direction that it leaves out."""
     information, variables, count = estimate.information, estimate.variables, len(estimate.theta)
     s, sizes = np.sqrt(estimate.scale.variance), variables.sizes(estimate.solution.point.decisions)
-    null = information.unit[:, None] * information.null
+    null = information.unit[:, None] * information.null.dense
     null *= _UNKNOWN / np.linalg.norm(null / sizes[:count, None], axis=0)
-    alone = np.minimum(ratio(s, np.linalg.norm(information.root, axis=0), np.inf), sizes[:count])
+    alone = np.minimum(ratio(s, information.root.column_lengths, np.inf), sizes[:count])
     held = np.diag(alone)[:, information.at_bound | information.restricted]
     root = np.pad(
         np.hstack([s * estimate.covariance_root, null, held]), [(0, len(variables) - count), (0, 0)]

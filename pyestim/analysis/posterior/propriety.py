@@ -39,7 +39,7 @@ def level_parameters(estimate: Estimate, has_prior: Mask) -> Mask:
 
 def drifted_parameters(estimate: Estimate, has_prior: Mask, theta: Floats) -> Mask:
     """Those of which many draws have gone orders of magnitude beyond the fit."""
-    errors = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), posinf=0.0)
+    errors = np.nan_to_num(estimate.covariance.stderr, posinf=0.0)
     sizes = np.maximum(estimate.variables.only_parameters().sizes(estimate.theta), errors)
     is_far = np.abs(theta) > _DRIFTED * sizes
     is_far |= estimate.variables.logs[: theta.shape[1]] & (theta < estimate.theta / _DRIFTED**2)

@@ -18,7 +18,7 @@ _MOST_NAMED, _MOST_WRITTEN = 60, 12
 def draw_correlation(canvas: Canvas, snapshot: Snapshot, names: Any) -> None:
     """Red for positive, blue for negative, and grey where there is no correlation to give."""
     chosen = at_most(canvas, snapshot, free_parameters(snapshot, names, "correlation"), _MOST_NAMED)
-    matrix, count = correlation_matrix(snapshot.covariance)[np.ix_(chosen, chosen)], len(chosen)
+    matrix, count = correlation_matrix(snapshot.covariance.among(chosen)), len(chosen)
     missing = [
         snapshot.names[j] for j, own in zip(chosen, np.diag(matrix), strict=True) if math.isnan(own)
     ]

@@ -33,7 +33,7 @@ def draw_region(
 ) -> None:
     """Whichever of the contour, the ellipse and the geometric paths are at hand."""
     names, endless = [snapshot.names[j] for j in pair], is_endless(snapshot, pair)
-    covariance = snapshot.covariance[np.ix_(pair, pair)]
+    covariance = snapshot.covariance.among(pair)
     ellipse = parameters.ellipse(
         snapshot.theta[pair], covariance, snapshot.scale.threshold(level, 2)
     )
@@ -75,7 +75,7 @@ def draw_region(
     for axis in (ax.xaxis, ax.yaxis):
         style.number_ticks(axis, 5)
     style.label(ax, axis_name(snapshot, pair[0]), axis_name(snapshot, pair[1]), width=50)
-    corner = "upper left" if snapshot.covariance[pair[0], pair[1]] > 0 else "upper right"
+    corner = "upper left" if covariance[0, 1] > 0 else "upper right"
     canvas.key(ax, entries, corner)
 
 
@@ -89,7 +89,7 @@ def choose_pair(snapshot: Snapshot, given: tuple[Any, Any]) -> list[int]:
         raise NothingToDrawError(
             "A region needs two parameters, and this fit estimates one. See plot.profiles()."
         )
-    correlation = correlation_matrix(snapshot.covariance)
+    correlation = correlation_matrix(snapshot.covariance.matrix)
     # Without a correlation, a pair at a bound still has a region to show; an endless one has less.
     determined = np.array(snapshot.roles) != UNDETERMINED
     correlation[np.isnan(correlation) & np.outer(determined, determined)] = 0.0

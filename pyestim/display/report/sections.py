@@ -18,7 +18,7 @@ from pyestim.display.plots.profiles import choose_for_profiles, draw_profiles
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
 from pyestim.display.plots.trajectories import OVERLAID, Curves, draw_trajectories
 from pyestim.display.report.page import figure_html
-from pyestim.display.summary import fit_facts
+from pyestim.display.summary import fit_facts, unsearched_pairs
 from pyestim.records import FIXED, Snapshot
 from pyestim.results.base import content_of
 from pyestim.results.checks import GoodnessOfFit, Identifiability
@@ -70,7 +70,7 @@ def correlations_html(snapshot: Snapshot) -> str:
     if count > _LARGEST_MATRIX:
         blocks = strongest_correlations(matrix, _STRONGEST)
         text = "The whole matrix is too large for a page; fit.correlation() has it."
-        blocks.append(Paragraph(text))
+        blocks += [*unsearched_pairs(snapshot), Paragraph(text)]
     else:
         columns = int(np.clip(90 // max(len(name) + 2 for name in matrix.index), 3, 9))
         blocks = strongest_correlations(matrix, 8) if count > 10 else []
@@ -103,6 +103,9 @@ def goodness_html(snapshot: Snapshot, tests: GoodnessOfFit | None) -> str:
 def identifiability_html(snapshot: Snapshot, result: Identifiability | None) -> str:
     if all(role == FIXED for role in snapshot.roles):
         return ""
+    if result is None and snapshot.is_least_squares:
+        text = "Not analysed for so many parameters; fit.identifiability() does that."
+        return tables_html([Paragraph(text)])
     if result is None:
         return tables_html([Paragraph("Not analysed, as the objective is not a sum of squares.")])
     _, *table, summary = content_of(result)
