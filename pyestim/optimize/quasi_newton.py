@@ -23,6 +23,7 @@ _SHORTEST_STEP, _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-4, 1e-7
 _LONGEST_STEP, _FARTHEST_EFFECT = 3.0, 30.0  # relative to a variable; or else in standard errors
 _MOST_CORRECTIONS, _ACROSS = 2, 1e-3  # of one step; a damping that keeps them across the valley
 _SURPRISE = 4.0  # a factor on a predicted rise
+_VAGUER = 1e3  # times the uncertainty of the last accepted value
 _CONVEX = 1e-11  # the smallest scaled eigenvalue at which the learnt curvature is used
 
 
@@ -100,6 +101,9 @@ class _Search:
         usable = (
             np.isfinite(found.value) & finite_rows(found.gradient) & finite_rows(found.curvature)
         )
+        # A wild trial has a value that says nothing, and must not pass on its own uncertainty.
+        allowed = np.maximum(_VAGUER * self.uncertainty[members], 1.0)
+        usable &= (found.uncertainty <= allowed) | np.isinf(self.value[members])
         distance = np.minimum(self.decrement[members], 1.0) * self.length[members]
         slack = found.uncertainty + 2 * self.problem.roughness * distance
         good = usable & (found.value - slack <= self.ceiling[members])
