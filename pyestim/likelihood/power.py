@@ -95,8 +95,8 @@ class Power(NoiseModel):
         if self.exponent is None and len(data) < _ENOUGH_RESIDUALS:
             yield Diagnostic(
                 "few_measurements",
-                f"The exponent of the noise rests on only {len(data)} residuals and is then "
-                "taken as exact, so the intervals are somewhat too narrow.",
+                f"The exponent of the noise rests on only {len(data)} residuals, so the "
+                "weights are uncertain, and the intervals allow for that only roughly.",
                 "Give Power its exponent, if that is known.",
             )
 
