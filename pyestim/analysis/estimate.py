@@ -11,11 +11,12 @@ from pyestim.analysis.information import Information, information_at
 from pyestim.analysis.log_steps import straightening_logs
 from pyestim.analysis.restricted import Restricted
 from pyestim.analysis.variances import Allowance, NoiseAllowance
-from pyestim.arrays import Floats, Indices, Mask
+from pyestim.arrays import Floats, Indices, Mask, ratio
 from pyestim.errors import ArgumentError
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.matrices import Bordered, Covariance
 from pyestim.model.model import Model, Point
+from pyestim.model.taylor import Taylor, is_worth_expanding
 from pyestim.optimize.freezing import Frozen, frozen_at
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
@@ -31,6 +32,7 @@ _PERFECT = 1e-10  # residuals this much shorter than the data are round-off
 _FIRST_NOISE = 1e-3  # the first guess of s against a prior, as a share of the data
 _ENDLESS = 1e9  # degrees of freedom; SciPy's F distribution takes no infinite ones
 _DELICATE = 3e5  # a condition number of the scaled Jacobian, whose square leaves few digits
+_DIFFERENCE = 1e-5  # a step, as a share of a variable or of the change that would double S
 _LEAST_NOISE = 1e-9  # the same share at the least, lest a perfect fit switch the prior off
 
 
@@ -48,7 +50,7 @@ class Estimate:
         return {
             name: vars(self)[name]
             for name in vars(self).keys()
-            - {"information", "local", "influence", "_noise_allowance"}
+            - {"information", "local", "influence", "_noise_allowance", "taylors"}
         }
 
     @property
@@ -250,6 +252,19 @@ class Estimate:
     @cached_property
     def straightening_logs(self) -> Mask:
         return straightening_logs(self.local, self.information, self.scale.variance)
+
+    @cached_property
+    def taylors(self) -> list[Taylor]:
+        """Each group's expansion about the estimates; or none, if that would not save time."""
+        local, groups = self.local, self.model.groups
+        if not all(map(is_worth_expanding, groups)):
+            return []
+        telling = ratio(math.sqrt(local.value), local.jacobian.column_lengths, np.inf)
+        steps = _DIFFERENCE * np.minimum(self.variables.sizes(local.point.decisions), telling)
+        return [
+            Taylor(local.tangents[g], steps[own.decisions], self.straightening_logs[own.decisions])
+            for g, own in enumerate(groups)
+        ]
 
     @cached_property
     def is_delicate(self) -> bool:

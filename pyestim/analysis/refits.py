@@ -44,4 +44,6 @@ def refit(
         starts = [estimate.solution.point] * len(batch.data.counts)
         known = [tangent.sensitivities for tangent in estimate.local.tangents.values()]
         warm = warm and warm._replace(sensitivities=known)
+        if warm and effort.in_bulk and estimate.frozen is None and not warm.is_delicate:
+            warm = warm._replace(taylors=estimate.taylors)
     return minimise(batch, starts, effort, warm)

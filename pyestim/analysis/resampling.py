@@ -16,6 +16,7 @@ from pyestim.arrays import any_along, ratio
 from pyestim.errors import ArgumentError, unknown_name
 from pyestim.optimize.effect import runaways
 from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import RESAMPLE
 from pyestim.optimize.solution import Solution
 from pyestim.records import INTERRUPTED, OK, UNDETERMINED
 from pyestim.results.resamples import Refit
@@ -99,7 +100,9 @@ def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Re
     )
     priors = (prior.drawn(prior_draws, size, truth) for prior in gaussian)
     batch = objective.with_priors(priors).batch(size)
-    return _summarised(estimate, batch, refit(estimate, batch, starts), kind == "experiment")
+    return _summarised(
+        estimate, batch, refit(estimate, batch, starts, RESAMPLE), kind == "experiment"
+    )
 
 
 def leave_out_sets(
@@ -133,7 +136,7 @@ def _leave_out_job(estimate: Estimate, sets: list[tuple[int, ...]]) -> list[Refi
     objective, counts = estimate.objective, np.ones((len(sets), len(estimate.data.experiments)))
     counts[np.arange(len(sets))[:, None], sets] = 0.0
     batch = objective.with_data(counts=counts).batch(len(sets))
-    solutions = refit(estimate, batch)
+    solutions = refit(estimate, batch, effort=RESAMPLE)
     refits = _summarised(estimate, batch, solutions, True)
     if good := [b for b, each in enumerate(refits) if each.status == OK]:
         # What is local to the experiments left out can only come from their own data.
@@ -158,7 +161,7 @@ def refit_batch(estimate: Estimate, batch: Objective, execution: Execution) -> l
 
 def _members_job(shared: tuple[Estimate, Objective], members: range) -> list[Refit]:
     estimate, batch = shared[0], shared[1].members(list(members))
-    return _summarised(estimate, batch, refit(estimate, batch), False)
+    return _summarised(estimate, batch, refit(estimate, batch, effort=RESAMPLE), False)
 
 
 def _run(
@@ -182,7 +185,9 @@ def _summarised(
     )
     status = [UNDETERMINED if test_rank and s.singular else s.status.cause for s in solutions]
     decisions = np.array([solution.point.decisions for solution in solutions])
-    flat = np.array([np.broadcast_to(s.flat, decisions.shape[1]) for s in solutions])
+    flat = np.empty(decisions.shape, dtype=bool)
+    for b, solution in enumerate(solutions):
+        flat[b] = solution.flat
     unlimited, theta = runaways(estimate.variables, decisions, flat), decisions[:, :count]
     theta[[outcome != OK for outcome in status]] = np.nan
     if (batch.data.counts == 0).any():

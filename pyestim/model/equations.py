@@ -57,6 +57,10 @@ class Equations:
         return Pattern(*self._where, slice(self.size, system.n_rows), slice(0, system.n_columns))
 
     @cached_property
+    def all_rows(self) -> Pattern:
+        return Pattern(*self._where, slice(0, self.system.n_rows), slice(0, self.system.n_columns))
+
+    @cached_property
     def lower_hessian(self) -> Pattern:
         everything = slice(0, self.system.n_columns)
         return Pattern(*self.system.hessian_pattern, everything, everything)

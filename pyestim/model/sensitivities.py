@@ -116,6 +116,24 @@ class Tangent:
         half = directions.transpose(0, 2, 1) @ pattern.times(entries, directions)
         return half + half.transpose(0, 2, 1)
 
+    def second_derivatives(self, steps: Floats) -> tuple[Floats, Floats]:
+        """Of the states and of the outputs, from the Jacobian after a step in each variable."""
+        group, size, width = self.group, self.group.n_states, self.group.n_decisions
+        directions, columns = np.ascontiguousarray(self._directions), []
+        for j, step in enumerate(steps.T[:, :, None]):
+            entries = group.system.linearize(self.z + step * directions[:, :, j], self.which)[1]
+            change = ratio(entries - self._entries, step)
+            columns.append(group.equations.all_rows.times(change, directions))
+        rows = np.concatenate(columns, axis=2)
+        moves = np.zeros((len(rows), size + width, width**2))
+        moves[:, :size] = -self._factors.solve(rows[:, :size])
+        rows[:, size:] += group.equations.remainder.times(self._entries, moves)
+        states, outputs = moves[:, :size], rows[:, group.output_rows]
+        return (
+            states.reshape(*states.shape[:2], width, width).copy(),
+            outputs.reshape(*outputs.shape[:2], width, width).copy(),
+        )
+
 
 def tangent_step(old: Floats, new: Floats, logs: Mask) -> Floats:
     """The change of the decision variables along which to extrapolate the states."""

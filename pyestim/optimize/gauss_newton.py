@@ -14,6 +14,7 @@ from pyestim.arrays import Floats, Indices, Mask
 from pyestim.matrices import Arrowhead
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
+from pyestim.model.taylor import Taylor
 from pyestim.optimize.effect import NEGLIGIBLE, PLATEAU, has_no_effect, is_singular
 from pyestim.optimize.instances import points_of
 from pyestim.optimize.objective import Objective
@@ -29,6 +30,8 @@ _NEAR = 0.1  # a relative distance within which the curvature is that of the min
 # With states this far from solved, by their relative correction and by the residuals of their
 # equations, S is not yet trusted. They are corrected in place first, a few times at most.
 _ROUGH_CORRECTION, _ROUGH_INFEASIBILITY, _MOST_CORRECTIONS = 0.05, 1e-6, 6
+_LAST_STEP = 300  # times the tolerance; in bulk, a step this short may be taken unconfirmed
+_STEPS_ON_EXPANSION, _MOST_BEND = 2, 0.5  # Each must be under this share of the step before it.
 _SHORT_STEP = 0.1  # Backtracking this far shows that the Gauss-Newton model is poor.
 _SHORTEST_STEP = 1e-4  # Beyond this the direction is useless, and a recovery takes over.
 
@@ -38,10 +41,16 @@ def gauss_newton(
     starts: Sequence[Point],
     iterations: int,
     known: Sequence[Sensitivities] | None = None,
+    taylors: Sequence[Taylor] = (),
+    in_bulk: bool = False,
 ) -> list[Solution]:
-    """Solve each member from its start. If all starts are one, its sensitivities may be `known`."""
+    """Solve each member from its start.
+
+    If all starts are one, its sensitivities may be `known`, and `taylors` may expand each group
+    about it. `in_bulk` spares the evaluation that would only confirm the last step.
+    """
     parts = [Iterates(batch, g, starts) for g in range(len(batch.model.groups))]
-    search = _LineSearch(batch, np.stack([start.decisions for start in starts]))
+    search = _LineSearch(batch, np.stack([start.decisions for start in starts]), in_bulk)
     for _ in range(iterations):
         exact = bool((search.slow & search.alive).any())
         priors = batch.likelihood.expand_priors(search.trial)
@@ -50,10 +59,14 @@ def gauss_newton(
             part.add_to(model, search.alive, search.trial, known[g] if known else None)
         model.usable &= np.isfinite(model.value) & model.hessian.is_finite
         accepted, corrected = search.judge(model)
-        moving, known = search.advance(accepted, corrected), None
+        bent = _step_on_expansion(search, parts, taylors) if taylors else accepted
+        moving = search.advance(accepted, corrected)
         for part in parts:
             part.settle(accepted, corrected)
             part.extrapolate(moving, search.anchor, search.trial)
+        for part, taylor in zip(parts, taylors, strict=False):
+            part.bend(bent, search.anchor, search.trial, taylor)
+        known, taylors = None, ()
         if not search.alive.any():
             break
 
@@ -74,11 +87,33 @@ def gauss_newton(
     ]
 
 
+def _step_on_expansion(
+    search: "_LineSearch", parts: Sequence[Iterates], taylors: Sequence[Taylor]
+) -> Mask:
+    """Correct the first step by Newton's method on the expansion, for those it seems to suit."""
+    batch, step, everyone = parts[0].batch, search.step, np.arange(len(search.step))
+    suits = search.alive & ~search.solved & (search.trusted == 1)
+    allowed, none = _MOST_BEND * search.decrement, np.zeros(step.shape, dtype=bool)
+    for _ in range(_STEPS_ON_EXPANSION):
+        trial = take_step(batch.variables, search.anchor, step * suits[:, None])
+        model = Quadratic(batch.likelihood.expand_priors(trial), batch.blocks, suits, exact=True)
+        for part, taylor in zip(parts, taylors, strict=True):
+            part.add_expanded(model, trial, taylor)
+        if not (np.isfinite(model.value) & model.hessian.is_finite).all():
+            return np.zeros_like(suits)
+        correction, distance, _ = newton_step(model, everyone, batch.variables, trial, suits, none)
+        suits &= distance < allowed
+        step, allowed = step + correction, _MOST_BEND * distance + _TOLERANCE * allowed
+    search.step[suits], search.exact[suits], search.curvature = step[suits], True, model.curvature
+    search.slow |= suits  # One exact Hessian, so near the end, saves most of an iteration.
+    return suits
+
+
 class _LineSearch:
     """The search of every member. `anchor` is its last accepted point, and `trial` the next."""
 
-    def __init__(self, batch: Objective, starts: Floats) -> None:
-        self.variables, size = batch.variables, len(starts)
+    def __init__(self, batch: Objective, starts: Floats, in_bulk: bool) -> None:
+        self.variables, size, self.in_bulk = batch.variables, len(starts), in_bulk
         self.round_off = _ROUND_OFF * batch.data_size
         # A variable of an experiment that does not count has no effect to lose.
         self.involved = batch.involved
@@ -133,7 +168,13 @@ class _LineSearch:
         allowed = _TOLERANCE * norm + self.round_off[new]
         stalled = (distance > self.decrement[new] / 2) & (distance <= _STALLED * allowed)
         stationary = (distance <= allowed) | (stalled & (steepest <= allowed))
-        self.solved[new] = solved = inside & stationary & (model.infeasibility[new] <= _FEASIBLE)
+        solved = inside & stationary & (model.infeasibility[new] <= _FEASIBLE)
+        if self.in_bulk:
+            # What the last step leaves follows from the rate so far (Hairer and Wanner 1996, IV.8).
+            left = distance * distance / self.decrement[new]
+            is_close = (distance <= _LAST_STEP * allowed) & (model.infeasibility[new] <= _TOLERANCE)
+            solved |= inside & is_close & (left > 0) & (left <= allowed) & (self.length[new] == 1)
+        self.solved[new] = solved
         # The exact Hessian costs half an iteration; it pays if three more would not do.
         crawling = distance * (distance / self.decrement[new]) ** 3 > allowed
         crawling &= distance < _NEAR * norm

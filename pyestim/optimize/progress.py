@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyestim.arrays import Mask
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
+from pyestim.model.taylor import Taylor
 from pyestim.optimize.effect import NOTHING, runaways, weak_variables
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
@@ -30,10 +31,12 @@ class Effort:
     thorough: bool = False  # Try every method, and have IPOPT confirm the optimum.
     racing: bool = False  # The members of the batch are starts of one objective.
     is_final: bool = True  # Otherwise its optimum is only a start, and needs no confirmation.
+    in_bulk: bool = False  # It is one of many resamples, of which only the estimates are wanted.
 
 
 GLANCE = Effort(near=True, iterations=0)  # for a check that can take a failure as its answer
 REFIT = Effort(near=True, iterations=200, restarts=2)
+RESAMPLE = replace(REFIT, in_bulk=True)
 ONE_START = Effort(near=False, iterations=200)  # a second opinion, or the answer of another solver
 ONE_OF_MANY = Effort(near=False, iterations=300, restarts=2, racing=True)
 FIRST_FIT = Effort(near=False, iterations=1000, restarts=8, thorough=True)
@@ -45,6 +48,7 @@ class WarmStart(NamedTuple):
     logs: Mask  # the variables whose valley is straighter in logarithms
     sensitivities: Sequence[Sensitivities] | None = None  # if all refits start at that optimum
     is_delicate: bool = False  # It is too flat or ill-conditioned for Gauss-Newton steps to settle.
+    taylors: Sequence[Taylor] = ()  # about that optimum, for each group
 
 
 class Progress:
@@ -132,7 +136,7 @@ class Progress:
     @property
     def ran_away(self) -> bool:
         """Whether it converged with some variable out on a plateau."""
-        if self.best is None or not (np.any(self.best.flat) and self.converged):
+        if self.best is None or not (np.count_nonzero(self.best.flat) and self.converged):
             return False
         variables, decisions = self.objective.variables, self.best.point.decisions
         away = runaways(variables, decisions, self.best.flat)
@@ -182,8 +186,11 @@ class Progress:
         found = found or Solution(self.simulation[0], math.inf, Status.NOT_EVALUABLE)
         if not self.converged and self.lowest is not None:
             found = replace(self.lowest, status=found.status, ipopt_status=found.ipopt_status)
-        is_solved = self.reached is not None
-        return replace(found, attempts=tuple(self.attempts), is_solved=is_solved)
+        changes: dict[str, Any] = {
+            "attempts": tuple(self.attempts),
+            "is_solved": self.reached is not None,
+        }
+        return Solution(**vars(found) | changes)  # as `replace`, in half the time
 
 
 def simulate_starts(solves: Sequence[Progress]) -> None:

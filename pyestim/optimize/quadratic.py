@@ -10,6 +10,7 @@ from pyestim.likelihood.terms import PriorValues
 from pyestim.matrices import Arrowhead, Blocks, Bordered
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities, Tangent, tangent_step
+from pyestim.model.taylor import Expanded, Taylor
 from pyestim.optimize.instances import Instances
 from pyestim.optimize.objective import Objective
 
@@ -53,19 +54,34 @@ class Iterates(Instances):
         self._latest = None
         if not len(chosen):
             return
-        member, which, count = self.member[chosen], self.which[chosen], self.count[chosen]
         if known is None:
-            z = self.columns(chosen, decisions)
-            tangent = Tangent(self.group, z, which)
-        local = tangent.sensitivities if known is None else known.take(which)
-        self._latest = (chosen, local)
+            tangent = Tangent(self.group, self.columns(chosen, decisions), self.which[chosen])
+            self._add(model, chosen, tangent.sensitivities, tangent)
+            self._latest = (chosen, tangent.sensitivities)
+        else:
+            self._latest = (chosen, known.take(self.which[chosen]))
+            self._add(model, *self._latest)
 
+    def add_expanded(self, model: Quadratic, decisions: Floats, taylor: Taylor) -> None:
+        """The same for all members, from an expansion and without evaluating the equations."""
+        if len(chosen := np.arange(len(self.which))):
+            expanded = Expanded(taylor, self.which, self.own(chosen, decisions))
+            self._add(model, chosen, expanded.sensitivities, expanded)
+
+    def _add(
+        self,
+        model: Quadratic,
+        chosen: Indices,
+        local: Sensitivities,
+        tangent: Tangent | Expanded | None = None,
+    ) -> None:
+        member, count = self.member[chosen], self.count[chosen]
         errors = self.errors(chosen, local.outputs)
         changes = errors.weigh(local.output_changes)
         products = (changes.transpose(0, 2, 1) @ changes) * count[:, None, None]
         descent = (errors.residuals[:, None, :] @ changes)[:, 0, 1:] * count[:, None]
 
-        size, width = decisions.shape
+        size, width = model.gradient.shape
         where = member[:, None] * width + self.decisions[chosen]
         summed = partial(
             Arrowhead.of_parts, model.hessian.blocks, size, member, self.decisions[chosen]
@@ -77,7 +93,7 @@ class Iterates(Instances):
         np.maximum.at(model.infeasibility, member, local.infeasibility)
         np.maximum.at(model.correction, member, local.correction)
         model.usable[member[~local.usable]] = False
-        if model.curvature is not None:
+        if model.curvature is not None and tangent is not None:
             exact = errors.exact_hessian(changes[:, :, 1:])
             exact += tangent.curvature(-errors.weigh_transposed(errors.residuals))
             added = exact * count[:, None, None] - products[:, 1:, 1:]
@@ -101,6 +117,12 @@ class Iterates(Instances):
         step = self.own(chosen, tangent_step(anchor, decisions, self.batch.variables.logs))
         jacobian = self._anchor_jacobian[slice(None) if len(chosen) == len(self.which) else chosen]
         self.states[chosen] = self._anchor[chosen] + (jacobian @ step[:, :, None])[:, :, 0]
+
+    def bend(self, bent: Mask, anchor: Floats, decisions: Floats, taylor: Taylor) -> None:
+        """Add the second-order term to what `extrapolate` did, from the expansion's origin."""
+        if len(chosen := np.flatnonzero(bent[self.member])):
+            step = self.own(chosen, tangent_step(anchor, decisions, self.batch.variables.logs))
+            self.states[chosen] += taylor.bend(self.which[chosen], step)
 
     def out_of_limits(self, among: Mask, decisions: Floats) -> Indices:
         """The members with a state outside its bounds, or a check that fails."""

@@ -61,7 +61,8 @@ def minimise(
 def _step_nearby(solves: list[Progress], warm: WarmStart) -> None:
     batch, starts = solves[0].batch, [solve.start for solve in solves]
     in_logs = batch.with_variables(logs=warm.logs)
-    found = gauss_newton(in_logs, starts, NEWTON_ITERATIONS, warm.sensitivities)
+    known = (warm.sensitivities, warm.taylors)
+    found = gauss_newton(in_logs, starts, NEWTON_ITERATIONS, *known, solves[0].effort.in_bulk)
     stepped_in_logs = bool((warm.logs != batch.variables.logs).any())
     for solve, solution in zip(solves, found, strict=True):
         solve.record("Gauss-Newton", solution)

@@ -34,7 +34,7 @@ class Status(Enum):
 
     @property
     def converged(self) -> bool:
-        return self.name in ("OPTIMAL", "LEVEL", "ACCEPTABLE", "UNCONFIRMED", "ON_KINK")
+        return self in _CONVERGED
 
     @property
     def cause(self) -> str:
@@ -51,6 +51,9 @@ class Status(Enum):
             "iteration limit": "Start closer, or allow more with options={'max_iter': ...}.",
             "diverged": "Give the parameters bounds, and check that the objective has a minimum.",
         }.get(self.cause, _ANY_ADVICE)
+
+
+_CONVERGED = (Status.OPTIMAL, Status.LEVEL, Status.ACCEPTABLE, Status.UNCONFIRMED, Status.ON_KINK)
 
 
 class Attempt(NamedTuple):
