@@ -10,6 +10,7 @@ from pyestim.likelihood.noise_parameters import SQUARED
 from pyestim.likelihood.scores import LEAST_IN_LOGS
 from pyestim.records import POOR_LINEARISATION, Diagnostic
 
+_MUCH_WIDER = 1.5  # a factor on an error that takes the coverage of a 95% interval to 81%
 _RESTS_ON = 0.25  # the slope of log σ in the logarithm of a variance; a half if it is all of σ²
 
 
@@ -50,7 +51,7 @@ def _limit_holds_runs(estimate: Estimate) -> bool:
 def noise_findings(estimate: Estimate) -> Iterator[Diagnostic]:
     if estimate.restricted is None or estimate.is_perfect:
         return
-    yield from _collapsed(estimate)
+    yield from list(_collapsed(estimate)) or _vanished(estimate)
     estimates = estimate.restricted.estimates()
     if names := [name for name, (_, error) in estimates.items() if np.isinf(error)]:
         yield Diagnostic(
@@ -94,6 +95,28 @@ def _collapsed(estimate: Estimate) -> Iterator[Diagnostic]:
             "start; or label their σ.",
             estimate.names(~estimate.information.fixed),
         )
+
+
+def _vanished(estimate: Estimate) -> Iterator[Diagnostic]:
+    """A part of σ that is estimated as zero gets no allowance, however little that is known."""
+    joint, restricted = estimate.objective.likelihood.joint, estimate.restricted
+    assert joint and restricted
+    has_error = np.isfinite(errors := estimate.covariance.stderr) & (errors > 0)
+    for k, own in enumerate(joint.noise.parameters):
+        if own.form != SQUARED or restricted.values[k] != own.lower or not has_error.any():
+            continue
+        most, factors = restricted.if_lifted(k, estimate.information.basis.dense[has_error])
+        if factors.max() >= _MUCH_WIDER:
+            names = estimate.names(np.flatnonzero(has_error)[factors >= _MUCH_WIDER])
+            yield Diagnostic(
+                "few_measurements",
+                f"The noise's {own.name} is estimated as nothing, and the errors take that as "
+                f"exact. The data also allow up to {np.sqrt(most):.2g}, at which the error of "
+                f"{listing(names)} would be up to {factors.max():.2g} times as large.",
+                "If you know the instrument's noise, label σ or write a formula for it. Or repeat "
+                "some measurements at the lowest and the highest signal.",
+                names,
+            )
 
 
 def _between_runs(estimate: Estimate) -> Iterator[Diagnostic]:

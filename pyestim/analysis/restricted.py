@@ -26,6 +26,10 @@ _MOST_PAIRED = 20  # parameters. With more, Fisher's information stands in for t
 _ITERATIONS, _TOLERANCE = 40, 1e-5
 # Shares of Fisher's information: the least curvature that is believed, and one that is none.
 _LEAST_CURVATURE, _NO_CURVATURE = 0.05, 1e-3
+# A deviance this far below that of the fit, its minimum, shows that the linear model has failed.
+_IMPOSSIBLE = 10.0
+_LADDER = 2.0 ** np.arange(-2, 12, 0.5)  # values of a variance, in its standard errors at zero
+_ONE_SIDED = 2.71  # the rise of the deviance at a one-sided 95% limit
 
 
 class _Stencil(NamedTuple):
@@ -123,6 +127,8 @@ class Restricted:
         is_first = np.array_equal(x[0], self._first.point)
         stencil = self._first if is_first else self._stencil(x[0])
         values = stencil.around.restricted
+        if stencil.around.deviance[0] < self._first.around.deviance[0] - _IMPOSSIBLE:
+            values = values + np.nan
         inwards = np.clip(x[0], self.lower + self._steps, self.upper - self._steps) - x[0]
         gradient = (stencil.slopes(values) - inwards * stencil.bends(values)) / 2
         # A variance's information falls as it grows, which its own second difference shows.
@@ -207,6 +213,20 @@ class Restricted:
         is_of_noise = (own**2).sum(axis=1) < 1e-12 * (gradients**2).sum(axis=1)
         dof = np.where(is_of_noise | (variances + added == 0), self.dof, np.maximum(dof, 1.0))
         return Allowance(ratio(variances, (gradients**2).sum(axis=1), 1.0), dof)
+
+    def if_lifted(self, k: int, gradients: Floats) -> tuple[float, Floats]:
+        """For a variance that is estimated at its floor, the most that the data allow it to be.
+
+        Also the factor that this would put on the error of each quantity with these gradients.
+        """
+        point, k = self.restricted.stencil.point, k + len(self.surface.of_formulas)
+        points = np.tile(point, (1 + len(_LADDER), 1))
+        points[1:, k] += _LADDER * ratio(1.0, np.sqrt(self._fisher[k, k]))
+        there, own = self.surface(points), gradients @ self.surface.directions
+        is_allowed = there.restricted - there.restricted[0] <= _ONE_SIDED
+        last = max(int(np.cumprod(is_allowed).sum()) - 1, 0)
+        before, after = ((own @ there.covariance[[0, last]]) * own).sum(axis=2)
+        return float(points[last, k]), np.sqrt(ratio(after, before, 1.0).clip(0))
 
     def against_likelihood(self, gradients: Floats) -> Floats:
         """Their variances over those that the curvature of the likelihood itself gives."""

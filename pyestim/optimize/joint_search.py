@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyestim.arrays import Floats, diagonals, distinct
+from pyestim.likelihood.noise_parameters import SQUARED
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.matrices import Arrowhead
@@ -27,6 +28,7 @@ LeastSquares = Callable[[Objective, Sequence[Point], Effort, WarmStart | None], 
 
 _ITERATIONS, _TOLERANCE = 50, 1e-6  # of scoring; its last step, in standard errors
 _OTHER_WEIGHTS, _UNEXPLAINED = 0.1, 0.2  # a range of log σ; a share of an output's variance
+_LIFTS = (1.0, 0.03)  # shares of the first guess of a variance, from which it is tried again
 _FEW_ITERATIONS = 15  # where a failure is expected, or is answer enough
 _FAINT = 1e-4  # standard errors by which a variable on a plateau moves the fit at most
 _MOST_ROUNDS, _MOST_STIFFNESS = 60, 300.0  # of solving a stand-in
@@ -59,7 +61,8 @@ def minimise_jointly(
             own = warm._replace(is_delicate=all(first[b].status is Status.LEVEL for b in todo))
             ends = _from_nearby(batch.members(todo), points, effort, least_squares, own)
             for b, end in zip(todo, ends, strict=True):
-                found[b] = replace(end, attempts=first[b].attempts + end.attempts)
+                best = _off_the_floor(batch.members(b), end) if end.converged else end
+                found[b] = replace(best, attempts=first[b].attempts + end.attempts)
         return found
 
     # Which valley a search finds depends on the weights. So a poor fit gets a second search, with
@@ -74,6 +77,26 @@ def minimise_jointly(
         pairs = zip(found, search(plain), strict=True)
         return [min(pair, key=lambda own: (not own.converged, own.value)) for pair in pairs]
     return found
+
+
+def _off_the_floor(objective: Objective, found: Solution) -> Solution:
+    """Search again from above, if a part of σ has vanished. That is often a local optimum only."""
+    joint, noise = objective.likelihood.joint, found.point.noise
+    assert joint is not None and noise is not None
+    is_variance = np.zeros(len(joint.parameters), dtype=bool)
+    is_variance[: len(joint.noise.parameters)] = [p.form == SQUARED for p in joint.noise.parameters]
+    vanished = is_variance & (noise.parameters == joint.bounds[0])
+    if not (vanished.any() and objective.is_reducible):
+        return found
+    anew = Deviance(objective.batch(1), [replace(found.point, noise=None)])
+    lifted = np.maximum(np.outer(_LIFTS, anew.start[0, anew.width :]), noise.parameters)
+    starts = [
+        replace(found.point, noise=noise._replace(parameters=own))
+        for own in np.where(vanished, lifted, noise.parameters)
+    ]
+    others = _score(objective.batch(len(starts)), starts, held=False)
+    better = (own for own in others if own.converged and own.value < found.value - _LEVEL)
+    return min(better, key=lambda own: own.value, default=found)
 
 
 def _is_poor(batch: Objective, found: Solution) -> bool:

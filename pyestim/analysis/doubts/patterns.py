@@ -166,17 +166,17 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
     is_new = ~np.isin(estimate.names(shared), estimate.random_names)
     culprit = estimate.names(shared)[(ratio(pulls**2, weights).sum(axis=0) * is_new).argmax()]
     j = estimate.variables.parameters.index(culprit)
-    in_logs = f", log_scale=[{culprit!r}]" * bool(
-        estimate.variables.lower[j] >= 0 and not estimate.variables.logs[j]
-    )
+    logs = list(estimate.names(estimate.variables.logs[: len(shared)]))
+    is_added = estimate.variables.lower[j] >= 0 and culprit not in logs
+    in_logs = f", log_scale={[*logs, culprit]}" if is_added else ""
     farthest = data.experiments[gains.argmax()]
     return [
         Diagnostic(
             RUNS_DIFFER,
             f"The runs differ by more than their noise, most of all '{farthest}', as if each had "
             f"its own {culprit}. So {how_far_off(evidence, factors.clip(1))}.",
-            f"Fit with random={[*estimate.random_names, culprit]}{in_logs}, or find the "
-            "condition that the model lacks.",
+            f"Fit with random={[*estimate.random_names, culprit]}{in_logs}. Or try another "
+            "rate law, or find the condition that the model lacks.",
             estimate.names(factors >= MATTERS),
         )
     ]
