@@ -5,10 +5,12 @@ import numpy as np
 from pyestim.arrays import Floats, Indices, Mask, finite_rows, ratio
 from pyestim.model.batched_lu import Factors
 from pyestim.model.equations import Equations
+from pyestim.model.roots import Roots
 
 _SOLVED = 1e-10  # an infeasibility from which one more step reaches round-off
 _NOISE = 1e-7  # an infeasibility or relative step below this that no longer shrinks is round-off
 _FULL_STEPS, _DAMPED_STEPS = 12, 80  # Full steps that need more than a dozen are not converging.
+_NEAR_ZERO = 40  # full steps, if an amount may run out under a power below one
 _MOST_DAMPINGS = 16  # each by a third, which ends at 1e-7 of the step
 _MOST_EVALUATIONS = 150  # Steps that all need damping are heading for a singular point.
 _TO_THE_BOUND = 0.9  # the share of the way to a bound that one step may go
@@ -40,15 +42,19 @@ def newton(
     first = _largest(z[:, own])
     window, evaluations = None if span is None else own, 0
     values, entries = system.linearize(z, which, window)
-    for _ in range(_FULL_STEPS if bounds is None else _DAMPED_STEPS):
+    roots = Roots(equations, z, which, own) if len(system.bases) else None
+    for _ in range(_DAMPED_STEPS if bounds is not None else _NEAR_ZERO if roots else _FULL_STEPS):
         here, ids = z[active], which[active]
         states = here[:, : equations.size]
-        errors = equations.infeasibility(here, ids, values, entries, equations.typical(states))
+        typical = equations.typical(states)
+        errors = equations.infeasibility(here, ids, values, entries, typical)
         error = errors[:, own].max(axis=1)
         factors = Factors(pattern, entries)
         step = -factors.solve(values[:, own, None])[:, :, 0]
         usable = factors.regular & finite_rows(step)
         done = (error <= _SOLVED) | ((error <= _NOISE) & (error > previous[active] / 2))
+        if roots:
+            done &= ~roots.are_unsettled(active, here[:, own], step, typical[:, own])
         previous[active] = error
         z[active[done & usable], own] += step[done & usable]
         solved[active[done & usable]] = True
@@ -64,6 +70,9 @@ def newton(
         damping, trial = np.ones(len(active)), here.copy()
         for _ in range(1 if bounds is None else _MOST_DAMPINGS):
             trial[:, own] = here[:, own] + damping[:, None] * step
+            is_bent = np.zeros(len(active), dtype=bool)
+            if roots:
+                is_bent = roots.bend(active, here[:, own], trial[:, own], typical[:, own])
             if bounds is not None:
                 limits = (bound[active, own] for bound in bounds)
                 trial[:, own] = _hold_back(here[:, own], trial[:, own], weight, *limits)
@@ -73,6 +82,7 @@ def newton(
             next_step = factors.solve(values[:, own, None])[:, :, 0]
             next_length = np.linalg.norm(next_step * weight, axis=1)
             contracts = next_length <= np.maximum((1 - damping / 10) * length, _NOISE)
+            contracts |= is_bent & np.isfinite(next_length)  # The old factors say nothing there.
             if (contracts | ~going).all():
                 break
             damping[~contracts] /= 3
@@ -86,7 +96,7 @@ def newton(
             trial[:, own] = 0.0
             faded &= ~system.values(trial, ids)[:, own].any(axis=1)
             z[active[faded]], solved[active[faded]], going[faded] = trial[faded], True, False
-        near = going & (next_length**2 < tolerance * length)
+        near = going & ~is_bent & (next_length**2 < tolerance * length)
         z[active[near], own] -= next_step[near]
         solved[active[near]], going[near] = True, False
         active, values, entries = active[going], values[going], entries[going]

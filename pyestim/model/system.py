@@ -11,9 +11,11 @@ from scipy import sparse
 
 from pyestim.arrays import Floats, Indices
 from pyestim.model.kernels import Kernel, kernel_for
+from pyestim.model.operators import POWER_OF_POSITIVE, VARIABLE
 from pyestim.model.shapes import Layout
 
 _SETTLED = 1e-13  # a relative change of a lifted variable that is round-off
+_TRACE = 1e-30  # an amount at which only the lowest power of it counts
 
 
 class Scatter:
@@ -197,6 +199,28 @@ class System:
             parts.append((np.where(weight == 0, 0.0, entries) * weight).reshape(len(z), -1))
         entries = self._hessian_layout[2](np.hstack(parts))
         return self._chained(entries, which, *self.hessian_pattern)
+
+    @cached_property
+    def bases(self) -> Indices:
+        """The columns of amounts that are raised to a power, other than a small whole one."""
+        found = [
+            columns[:, terms.shape[node[1]][1]]
+            for terms, columns in zip(self.layout.terms, self._term_columns, strict=True)
+            for node in terms.shape
+            if node[0] == POWER_OF_POSITIVE and terms.shape[node[1]][0] == VARIABLE
+        ]
+        return np.unique(_joined(found))
+
+    @np.errstate(all="ignore")
+    def orders_at_zero(self, z: Floats, which: Indices, least: float) -> Floats:
+        """The lowest order above `least` that any term has in each of those. One for the rest."""
+        z, orders = self.as_in_run(z, which).copy(), np.ones(z.shape)
+        z[:, self.bases] = _TRACE
+        for columns, terms in zip(self._term_columns, self._evaluate(z, which, 1), strict=True):
+            own = _TRACE * terms[:, :, 1:] / terms[:, :, :1]
+            own = np.where((own > least) & np.isin(columns, self.bases), own, 1.0)
+            np.minimum.at(orders, (slice(None), columns), own)
+        return orders
 
     def failing_operations(self, z: Floats, which: Indices) -> set[Any]:
         """The operations in the terms whose value or gradient is not finite."""

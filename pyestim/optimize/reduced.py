@@ -154,6 +154,14 @@ class Reduced:
         for part, old in zip(self._parts, states, strict=True):
             part.states[members[part.member]] = old[members[part.member]]
 
+    def runs_dry(self) -> Mask:
+        """The members in which an amount that is raised to a power has passed zero."""
+        dry = np.zeros(len(self.decisions), dtype=bool)
+        for part in self._parts:
+            bases = part.group.system.bases
+            dry[part.member[(part.states[:, bases[bases < part.group.n_states]] < 0).any(1)]] = True
+        return dry
+
     def breaks_limits(self, members: Mask) -> Mask:
         """Which of these members have a state outside its bounds, or fail a check."""
         broken = np.zeros(len(members), dtype=bool)

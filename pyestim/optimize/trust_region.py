@@ -31,6 +31,8 @@ _MOST_BEND = 0.3  # of a step's length; a step that bends more tends to end on a
 _SLOW = 0.02  # a relative fall of S from which the exact Hessian is worth its cost
 # S is level if this many steps gained nothing, and a step of this radius promises this share of s².
 _WINDOW, _NEARBY, _PROMISE = 10, 0.1, 1e-2
+# Where an amount runs out under a power, S has a small kink for each point of the mesh.
+_ROUGH_PROMISE = 0.1
 _SETTLING = 1e-3  # a radius that leaves the flat directions alone
 _AT_MINIMUM = 1e-7  # the share of s² that a full step may still promise
 _FAINT = 1e-2  # the share of s by which a variable on a plateau moves the residuals at most
@@ -146,7 +148,7 @@ class _Search:
         self.alive &= reduced.usable
         self.history.append(reduced.value.copy())
 
-    def _share_of_noise(self, share: float, local: _Local) -> Floats:
+    def _share_of_noise(self, share: Floats | float, local: _Local) -> Floats:
         """That share of s², or the round-off in S if it is more."""
         value, round_off = local.value, self.round_off[local.members]
         return share * value / self.dof[local.members] + round_off * (
@@ -165,7 +167,8 @@ class _Search:
         collapsed = self.radius[members] < _SMALLEST_RADIUS
         if (idle := ((recent <= nothing) | collapsed) & ~level & ~leaps).any():
             nearby = model.gain(trust_step(model, np.full(len(members), _NEARBY)).step)
-            level |= idle & (np.abs(nearby) <= self._share_of_noise(_PROMISE, local))
+            share = np.where(self.reduced.runs_dry()[members], _ROUGH_PROMISE, _PROMISE)
+            level |= idle & (np.abs(nearby) <= self._share_of_noise(share, local))
 
         was_level = self.is_level[members]
         status = np.full(len(members), None)

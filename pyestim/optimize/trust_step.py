@@ -99,7 +99,10 @@ class _ByBlocks:
     def step(self, members: Indices, free: Mask, forced: Floats, radius: Floats) -> Floats:
         hessian, damping = self._hessian[members], np.zeros(len(members))
         descent = np.where(free, self._descent[members] - hessian.times(forced), 0.0)
-        ridge = np.where(free, _RIDGE * hessian.diagonal + np.finfo(float).tiny, 1.0)
+        # One ridge for all of a block gives the shortest step where its data leave a choice.
+        blocks, own = hessian.blocks, hessian.diagonal * free
+        largest = blocks.of_blocks(own).max(axis=-1)[:, blocks.of_column]
+        ridge = np.where(free, _RIDGE * np.maximum(own, largest) + np.finfo(float).tiny, 1.0)
         for _ in range(_MOST_ITERATIONS):  # as in `_damping`
             damped = hessian.only(free).plus_diagonal(ridge + damping[:, None])
             step = damped.solve(descent)
