@@ -66,15 +66,16 @@ def decompose_by_blocks(
     root: Bordered,
     moving: Mask,
     restriction: Floats | None = None,
+    rank: int | None = None,
     tolerance: float = RANK_TOLERANCE,
 ) -> tuple[Bordered, Bordered, Floats]:
     """The same for a `square_root`: each block first, and then what they leave of the border.
 
-    The `restriction` and the `tolerance` are for the border, whose directions come last.
+    The `restriction`, `rank` and `tolerance` are for the border, whose directions come last.
     """
     blocks, border = root.blocks, root.blocks.border
     if blocks.is_whole:
-        basis, null, unit = decompose(root.values, moving, restriction, tolerance=tolerance)
+        basis, null, unit = decompose(root.values, moving, restriction, rank, tolerance)
         return Bordered.whole(basis), Bordered.whole(null), unit
     unit = ratio(1.0, root.column_lengths, 1.0)
     sides, squares = np.split(blocks.rows_of_blocks(root.values), [blocks.shared], axis=2)
@@ -92,8 +93,9 @@ def decompose_by_blocks(
         _triangle(np.vstack(rest)),
         moving[border],
         None if restriction is None else restriction[:, border],
-        tolerance=tolerance,
-        unit=unit[border],
+        rank,
+        tolerance,
+        unit[border],
     )
 
     def followed(directions: Floats) -> Floats:

@@ -131,10 +131,17 @@ class Estimate:
     @property
     def covariance_root(self) -> Floats:
         """Times its transpose and s², the covariance along the directions that are determined."""
-        if (noise := self._noise_allowance) is None:
-            return self.information.basis.dense
-        values, vectors = np.linalg.eigh(noise.middle.dense)
-        return self.information.basis.dense @ vectors * np.sqrt(values.clip(np.finfo(float).eps))
+        noise, basis = self._noise_allowance, self.information.basis.dense
+        return basis if noise is None else basis @ _root(noise.middle.dense)
+
+    @property
+    def border_root(self) -> Floats:
+        """The same in a few columns, which is right only for the parameters in the border."""
+        noise, basis = self._noise_allowance, self.information.basis
+        shared = basis.shared_columns(border := basis.blocks.border)
+        return (
+            shared if noise is None else shared @ _root(noise.middle.values[border, : len(border)])
+        )
 
     @cached_property
     def influence(self) -> Bordered:
@@ -285,6 +292,11 @@ class Estimate:
                 f"{method} needs the size of the noise, which cannot be estimated because the fit "
                 f"{cause}. Label the σ of the measurements."
             )
+
+
+def _root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.sqrt(values.clip(np.finfo(float).eps)))
 
 
 def before_calibration(objective: Objective) -> Objective:

@@ -12,11 +12,12 @@ import pandas as pd
 from scipy import optimize
 from scipy.integrate import RK45
 
-from pyestim.analysis.decomposition import decompose
+from pyestim.analysis.decomposition import decompose_by_blocks, square_root
 from pyestim.analysis.estimate import Estimate
 from pyestim.analysis.runner import Execution, run_in_batches
-from pyestim.arrays import Floats
+from pyestim.arrays import Floats, Mask
 from pyestim.errors import ArgumentError
+from pyestim.matrices import Bordered
 from pyestim.optimize.linearization import Linearization
 from pyestim.records import AT_BOUND, FAILED, FOUND, INTERRUPTED, OPEN
 from pyestim.results.profile import sided_intervals
@@ -82,6 +83,12 @@ def _follow_each(estimate: Estimate, jobs: list[tuple[int, float]]) -> list[Path
     return [_follow(estimate, *job) for job in jobs]
 
 
+def _basis(local: Linearization, moving: Mask, rank: int | None = None) -> Bordered:
+    """Times its transpose, the inverse of JᵀJ. A `rank` keeps that of the border along a path."""
+    root = square_root(local.jacobian, (group.outputs for group in local.objective.model.groups))
+    return decompose_by_blocks(root, moving, rank=rank)[0]
+
+
 def _follow(estimate: Estimate, j: int, speed: float) -> Path:
     variables, origin, here = estimate.variables, estimate.solution.point.decisions, estimate.local
     bound = (variables.upper if speed > 0 else variables.lower)[j]
@@ -97,8 +104,7 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
     if estimate.information.undetermined[j]:
         return finish(OPEN if math.isinf(bound) else AT_BOUND, bound)
     moving = (origin > variables.lower) & (origin < variables.upper)
-    basis, null, _ = decompose(here.jacobian.dense, moving)
-    deficiency, scale = null.shape[1], math.sqrt(estimate.scale.variance)
+    basis, scale = _basis(here, moving), math.sqrt(estimate.scale.variance)
 
     def velocity(_: float, decisions: Floats) -> Floats:
         nonlocal here
@@ -106,11 +112,11 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
         if moved is None or not np.isfinite(moved.jacobian.values).all():
             return np.full(len(decisions), np.nan)  # The integrator shortens its step.
         here = moved
-        rank = max(int(moving.sum()) - deficiency, 1)
-        root = decompose(moved.jacobian.dense, moving, rank=rank)[0]
-        return speed * scale * (root @ root[j]) / np.linalg.norm(root[j])
+        root = _basis(moved, moving, max(basis.blocks.shared, moved.jacobian.blocks.is_whole))
+        own = root.rows([j]).dense[0]
+        return speed * scale * root.times(own) / np.linalg.norm(own)
 
-    stderr = scale * np.linalg.norm(basis, axis=1)
+    stderr = scale * basis.row_lengths
     precision = _PRECISION * np.where(
         stderr > 0, np.minimum(stderr, np.abs(origin) + _NEAR_ZERO * stderr), 1.0
     )

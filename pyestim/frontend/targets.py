@@ -1,6 +1,7 @@
 """Finds the quantities of a model that a user asks to have predicted."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
@@ -9,12 +10,15 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.dae import ContinuousSet
 
-from pyestim.errors import ArgumentError, call_user_function, unknown_name
+from pyestim.errors import ArgumentError, ModelError, call_user_function, unknown_name
 from pyestim.frontend.mesh import Trajectory
 from pyestim.frontend.naming import component_name
 from pyestim.frontend.reading import LabeledModel, Reading
 from pyestim.frontend.units import is_collection, unit_text
+
+_NUMERIC_INDEX = re.compile(r"(?<=[\[,]) *[-+]?\d+\.?\d*(?:e[-+]?\d+)?(?=[,\]])")
 
 
 def as_times(at: Any) -> list[Any] | None:
@@ -41,9 +45,11 @@ def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> 
     if isinstance(what, IndexedComponent_slice) or hasattr(what, "parent_component"):
         # It may be from another copy of the model, so it is found again by name.
         what = str(pyo.ComponentUID(what))
+    if isinstance(what, str) and (between := _between_points(what, labeled)):
+        return between
     found = _lookup(what, labeled) if isinstance(what, str) else what
     if found is what and callable(what) and not isinstance(what, NumericValue):
-        found = call_user_function(what, "the function to predict", labeled.model)
+        found = _formula(what, labeled)
         if not (
             isinstance(found, NumericValue | Real | IndexedComponent_slice)
             or hasattr(found, "ctype")
@@ -57,6 +63,31 @@ def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> 
             "lambda m: pyo.log(2) / m.k."
         )
     return list(_expand(found, labeled, at))
+
+
+def _formula(function: Any, labeled: LabeledModel) -> Any:
+    has_time = any(True for _ in labeled.model.component_objects(ContinuousSet))
+    try:
+        return call_user_function(function, "the function to predict", labeled.model)
+    except ModelError as error:
+        if not (isinstance(error.__cause__, KeyError) and has_time):
+            raise
+        raise ModelError(
+            f"{error} If that index is a time between the points of the mesh, declare the formula "
+            "as an Expression over time, say X, and ask for it by name, as in 'X[75]'."
+        ) from error.__cause__
+
+
+def _between_points(name: str, labeled: LabeledModel) -> list[Reading]:
+    """For a name such as `C[75,A]`, if the mesh has no point at that time."""
+    if find_component(name, labeled.model) is None:
+        for index in _NUMERIC_INDEX.finditer(name):
+            whole = find_component(f"{name[: index.start()]}*{name[index.end() :]}", labeled.model)
+            if whole is not None and "*" not in name:
+                trajectory = Trajectory(dict(whole.items()), labeled.model)
+                if isinstance(trajectory.axis, ContinuousSet):
+                    return list(_expand(whole, labeled, [float(index[0])]))
+    return []
 
 
 def find_component(name: str, model: Any) -> Any:

@@ -219,7 +219,7 @@ class System:
         for columns, terms in zip(self._term_columns, self._evaluate(z, which, 1), strict=True):
             own = _TRACE * terms[:, :, 1:] / terms[:, :, :1]
             own = np.where((own > least) & np.isin(columns, self.bases), own, 1.0)
-            np.minimum.at(orders, (slice(None), columns), own)
+            np.minimum.at(orders.T, columns, own.transpose(1, 2, 0))
         return orders
 
     def failing_operations(self, z: Floats, which: Indices) -> set[Any]:

@@ -76,6 +76,13 @@ class Variables:
         columns = ("names", "units", "owner", "start", "lower", "upper", "logs")
         return replace(self, **{name: getattr(self, name)[: self.n_parameters] for name in columns})
 
+    def only(self, chosen: Mask) -> Variables:
+        """Some of these, which must all be parameters."""
+        kept = np.flatnonzero(chosen)
+        lists: dict[str, Any] = {n: [getattr(self, n)[j] for j in kept] for n in ("names", "units")}
+        arrays = {n: getattr(self, n)[kept] for n in ("owner", "start", "lower", "upper", "logs")}
+        return replace(self, n_parameters=len(kept), **lists, **arrays)
+
     @cached_property
     def _aliases(self) -> dict[str, list[int]]:
         aliases: dict[str, list[int]] = {}

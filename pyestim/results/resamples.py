@@ -54,6 +54,11 @@ class _Resamples(Result):
         matrix[undetermined, undetermined] = np.inf
         return square_frame(self._snapshot.names, matrix)
 
+    def _spread(self, factor: float) -> Floats:
+        """The roots of the diagonal of `_scatter`, without the whole matrix."""
+        undetermined = np.array(self._snapshot.roles) == UNDETERMINED
+        return np.where(undetermined, np.inf, np.sqrt(factor * self.theta.var().to_numpy(float)))
+
     def _labelled(
         self, lower: Floats, upper: Floats, enough: float, remarks: Sequence[str] = ()
     ) -> pd.DataFrame:
@@ -188,7 +193,7 @@ class Bootstrap(_Resamples):
 
     def _content(self) -> list[Block]:
         title = f"{self.kind.capitalize()} bootstrap, {counted(len(self.theta), 'refit')}"
-        table = interval_table(self.intervals(), 0.95, np.sqrt(np.diag(self.covariance())))
+        table = interval_table(self.intervals(), 0.95, self._spread(1.0))
         return [Heading(title), *table, *failure_blocks(self.failures)]
 
 
@@ -209,16 +214,24 @@ class LeaveOut(_Resamples):
 
     def covariance(self) -> pd.DataFrame:
         """The delete-n jackknife covariance."""
-        total, refits = len(self._snapshot.experiments), max(len(self.theta), 1)
-        matrix = self._scatter((total - self.n) / self.n * (refits - 1) / refits)
+        matrix = self._scatter(self._factor)
         local = ~self._snapshot.parameters.shared  # Its own noise is in every refit alike.
         matrix.loc[local], matrix.loc[:, local] = np.nan, np.nan
         return matrix
 
+    @property
+    def _factor(self) -> float:
+        total, refits = len(self._snapshot.experiments), max(len(self.theta), 1)
+        return (total - self.n) / self.n * (refits - 1) / refits
+
+    @property
+    def _stderr(self) -> Floats:
+        return np.where(self._snapshot.parameters.shared, self._spread(self._factor), np.nan)
+
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Jackknife intervals, with t on one less than the number of experiments."""
         q = Scale(1.0, len(self._snapshot.experiments) - 1, False).quantile(level)
-        margin, theta = q * np.sqrt(np.diag(self.covariance())), self._snapshot.theta
+        margin, theta = q * self._stderr, self._snapshot.theta
         frame = self._labelled(theta - margin, theta + margin, 2)
         frame.loc[~self._snapshot.parameters.shared, "status"] = "local"
         return frame
@@ -229,7 +242,7 @@ class LeaveOut(_Resamples):
         worst = worst.set_index("left_out").rename(index=listing, columns={"sse": "S"})
         return [
             Heading(title),
-            *interval_table(self.intervals(), 0.95, np.sqrt(np.diag(self.covariance()))),
+            *interval_table(self.intervals(), 0.95, self._stderr),
             Heading("The sets that the rest predicts worst"),
             *frame_table(worst.rename_axis("left out"), digits=4),
             *failure_blocks(self.failures),

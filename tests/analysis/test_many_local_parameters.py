@@ -101,6 +101,7 @@ CASES = {
         runs(9, law=lambda m, t: m.c * m.a * pyo.exp(-m.k * t) + m.b, shared=("k", "c")),
         {},
     ),
+    "a shared offset": lambda: (runs(7, law=lambda m, t: decay(m, t) + m.c, shared=("k", "c")), {}),
     "a ridge in each run": lambda: (
         runs(7, law=lambda m, t: decay(m, t) + m.c, local=("a", "b", "c")),
         {},
@@ -181,3 +182,26 @@ def test_the_sample_of_format_version_5_opens():
         found = loaded.covariance(method).to_numpy()
         assert found == approx(fit.covariance(method).to_numpy(), rel=1e-5, abs=1e-12)
     assert pyestim.load(SAMPLE, runs()).predict()["status"].eq("ok").all()
+
+
+@pytest.mark.parametrize("case", ["plain", "power", "priors", "a shared offset"])
+def test_a_design_and_geometric_intervals_are_the_same_in_blocks(case, monkeypatch):
+    def found():
+        experiments, arguments = CASES[case]()
+        fit, first = pyestim.fit(experiments, **arguments), experiments[0]
+        planned = Run([np.nan] * len(T), law=first.law, shared=first.shared)
+        plan = pyestim.design(planned, fit, samples=4, target=["k"], seed=0, starts=2)
+        ends = fit.intervals("geometric", names="k").loc["k", ["lower", "upper"]]
+        return [*plan.stderr.loc["k", ["before", "after"]], *ends]
+
+    expected = found()
+    monkeypatch.setattr(blocks, "FEWEST_IN_BLOCKS", 1)
+    assert found() == approx(expected, rel=1e-4)
+
+
+def test_a_run_with_too_few_data_stays_near_its_start():
+    data = simulated(40)
+    own = {"local": ("a", "b", "k"), "shared": ()}
+    fit = pyestim.fit([Run(data[0, 3:4], T[3:4], **own), *(Run(y, **own) for y in data[1:])])
+    assert fit.intervals()["status"].iloc[:3].eq("not identifiable").all()
+    assert fit.theta.iloc[:3].abs().max() < 2

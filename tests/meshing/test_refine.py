@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from cases import Series, series_data, series_exact
 from kinetics import (
     BATCH,
     DATA,
@@ -314,3 +315,12 @@ def test_a_rule_that_only_compares_its_time_is_not_called_at_every_node():
     found = pyestim.simulate(pyestim.Experiment(m), "x", at=at)["predicted"]
     assert list(found) == approx(expected, abs=1e-4)
     assert len(times) < 20
+
+
+def test_a_name_may_have_a_time_between_the_points_of_the_mesh():
+    fit = pyestim.fit([Series(series_data())])
+    found = fit.predict("C[3.21,B]").iloc[0]
+    assert found["index"] == 3.21
+    assert found["predicted"] == pytest.approx(series_exact(3.21, *fit.theta)[1], abs=1e-4)
+    with pytest.raises(pyestim.ModelError, match="declare the formula as an Expression over time"):
+        fit.predict(lambda m: 1 - m.C[3.21, "A"])

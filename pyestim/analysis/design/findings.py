@@ -60,9 +60,11 @@ def assumptions(run: PlannedRun) -> Iterator[Diagnostic]:
 
 def local_values(run: PlannedRun) -> Iterator[Diagnostic]:
     """A local parameter is taken at the model's value, which may be a mere first guess."""
-    variables, set_ones = run.knowledge.variables, {own.name for own in run.inputs}
+    values, set_ones = run.knowledge.local_values, {own.name for own in run.inputs}
     for own in (u for u in run.labeled.unknowns if u.local and u.name not in set_ones):
-        fitted = run.knowledge.theta[[name.endswith(f":{own.name}") for name in variables.names]]
+        fitted = np.array(
+            [value for name, value in values.items() if name.endswith(f":{own.name}")]
+        )
         if (
             len(fitted)
             and abs(own.start - np.clip(own.start, fitted.min(), fitted.max()))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
+from pyestim.analysis.decomposition import RANK_TOLERANCE
 from pyestim.analysis.estimate import Estimate
-from pyestim.arrays import Floats, ratio
+from pyestim.analysis.information import TAKES_PART
+from pyestim.arrays import Floats, Mask, ratio
 from pyestim.errors import ArgumentError, ModelError, listing
 from pyestim.frontend.reading import Unknown
 from pyestim.records import SHARED, Variables
@@ -31,6 +33,7 @@ class Knowledge:
     directions: Floats
     n_known: int
     between_runs: Floats  # the standard deviation of a random parameter, in its own units
+    local_values: dict[str, float] = field(default_factory=dict)  # of the fitted runs, by name
 
     @property
     def sizes(self) -> Floats:
@@ -92,9 +95,20 @@ def _from_fit(estimate: Estimate) -> Knowledge:
             "that is no sum of squares. Fit labelled outputs with a noise model instead."
         )
     information, theta = estimate.information, estimate.theta
-    known = estimate.covariance_root * np.nan_to_num(noise_scale(estimate), nan=1.0)
+    variables = estimate.variables.only_parameters()
+    local = dict(
+        zip(estimate.names(~variables.shared), theta[~variables.shared].tolist(), strict=True)
+    )
+    if information.root.blocks.is_whole:
+        known, unknown = (
+            estimate.covariance_root,
+            information.unit[:, None] * information.null.dense,
+        )
+    else:  # So many local parameters would be most of the work, and no new run measures them.
+        known, unknown = _of_shared(estimate, variables.shared)
+        theta, variables = theta[variables.shared], variables.only(variables.shared)
+    known = known * np.nan_to_num(noise_scale(estimate), nan=1.0)
     sizes, between = np.where(theta == 0, 1.0, np.abs(theta)), np.zeros(len(theta))
-    unknown = information.unit[:, None] * information.null.dense
     unknown /= np.linalg.norm(unknown / sizes[:, None], axis=0)
     if (joint := estimate.objective.likelihood.joint) and joint.settled and estimate.restricted:
         random, variances = joint.random, joint.split(estimate.restricted.values)[1]
@@ -102,8 +116,18 @@ def _from_fit(estimate: Estimate) -> Knowledge:
         between[random.positions] = np.sqrt(variances) * np.where(
             is_share, sizes[random.positions], 1
         )
-    variables = estimate.variables.only_parameters()
-    return Knowledge(variables, theta, np.hstack([known, unknown]), known.shape[1], between)
+    return Knowledge(variables, theta, np.hstack([known, unknown]), known.shape[1], between, local)
+
+
+def _of_shared(estimate: Estimate, shared: Mask) -> tuple[Floats, Floats]:
+    """The known and the unknown directions of the shared parameters, with the local ones free."""
+    information, unit = estimate.information, estimate.information.unit[shared, None]
+    null = information.null.values[shared, : information.null.blocks.shared]
+    null = linalg.orth(null, TAKES_PART) if np.any(np.abs(null) > TAKES_PART) else null[:, :0]
+    root = estimate.border_root[shared] / unit
+    left, values, _ = np.linalg.svd(root - null @ (null.T @ root), full_matrices=False)
+    kept = values > RANK_TOLERANCE * np.linalg.norm(root)
+    return unit * (left * values)[:, kept], unit * null
 
 
 def _extended(known: Knowledge, new: list[Unknown]) -> Knowledge:
@@ -121,4 +145,6 @@ def _extended(known: Knowledge, new: list[Unknown]) -> Knowledge:
     if count:
         directions[-count:, -count:] = np.diag(np.where(start == 0, 1.0, np.abs(start)))
     theta, between = np.append(known.theta, start), np.pad(known.between_runs, (0, count))
-    return Knowledge(variables, theta, directions, known.n_known, between)
+    return replace(
+        known, variables=variables, theta=theta, directions=directions, between_runs=between
+    )

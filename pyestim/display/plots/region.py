@@ -16,6 +16,8 @@ from pyestim.results.resamples import Bootstrap
 
 _PATH: dict[str, Any] = {"color": style.GREEN, "lw": 1.2, "marker": "o", "ms": 4, "markevery": [-1]}
 
+_MOST_SEARCHED = 300  # parameters, for their strongest pair; the shared ones come first
+
 
 def is_endless(snapshot: Snapshot, pair: list[int]) -> bool:
     return any(snapshot.roles[j] == UNDETERMINED for j in pair)
@@ -89,12 +91,15 @@ def choose_pair(snapshot: Snapshot, given: tuple[Any, Any]) -> list[int]:
         raise NothingToDrawError(
             "A region needs two parameters, and this fit estimates one. See plot.profiles()."
         )
-    correlation = correlation_matrix(snapshot.covariance.matrix)
-    # Without a correlation, a pair at a bound still has a region to show; an endless one has less.
-    determined = np.array(snapshot.roles) != UNDETERMINED
-    correlation[np.isnan(correlation) & np.outer(determined, determined)] = 0.0
     wanted = {j for j in named if j is not None}
-    pair = next(pair for pair in strongest_pairs(correlation, free) if wanted <= set(pair))
+    likeliest = sorted(free, key=lambda j: snapshot.parameters.owner[j] >= 0)[:_MOST_SEARCHED]
+    among = sorted({*wanted, *likeliest})
+    correlation = correlation_matrix(snapshot.covariance.among(among))
+    # Without a correlation, a pair at a bound still has a region to show; an endless one has less.
+    determined = np.array(snapshot.roles)[among] != UNDETERMINED
+    correlation[np.isnan(correlation) & np.outer(determined, determined)] = 0.0
+    pairs = ((among[a], among[b]) for a, b in strongest_pairs(correlation, range(len(among))))
+    pair = next(pair for pair in pairs if wanted <= set(pair))
     others = (j for j in pair if j not in wanted)
     return [next(others) if j is None else j for j in named]
 
