@@ -2,8 +2,8 @@
 
     python benchmarks/scale.py [word ...]
 
-Each size runs in a new process on one core. Time covers building the models, the fit and the
-covariance. Memory is the peak above what the imports take. All data but the semibatch's are
+Each size runs in a new process on one core. Time covers building the models, the fit with its
+check of any mesh, and the standard errors. Memory is the peak above what the imports take. All data but the semibatch's are
 simulated.
 """
 
@@ -12,6 +12,7 @@ from __future__ import annotations
 import json
 import resource
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -28,8 +29,10 @@ from common import (
     semibatch,
     timed,
 )
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyestim
+from pyestim import noise
 
 RANDOM = np.random.default_rng(0)
 
@@ -58,6 +61,21 @@ class Decays(pyestim.Experiment):
         return m
 
 
+class Batch(Decays):
+    """The same as a differential equation, whose initial value and offset are the run's own."""
+
+    def get_labeled_model(self) -> Any:
+        m = pyo.ConcreteModel()
+        m.t = ContinuousSet(bounds=(0, 5))
+        m.b, m.k, m.c = pyo.Var(initialize=0), pyo.Var(initialize=1), pyo.Var(m.t, initialize=1)
+        m.dc = DerivativeVar(m.c)
+        m.law = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == -m.k * (m.c[t] - m.b))
+        pyestim.label_unknowns(m, m.k)
+        pyestim.label_unknowns(m, [m.c[0], m.b], local=True)
+        pyestim.label_outputs(m, m.c, pd.Series(self.y, self.t))
+        return m
+
+
 def fine_mesh(elements: int) -> list[Any]:
     pinene = example("alpha_pinene")
     return [Discretised(pinene["AlphaPinene"](pinene["DATA"]), elements)]
@@ -72,8 +90,22 @@ CASES: dict[str, tuple[list[int], Callable[[int], list[Any]]]] = {
         [3, 5, 50],
         lambda n: [Decays(20, i % (n - 2)) for i in range(200)],
     ),
-    "local parameters": ([4, 40, 400], lambda n: [Decays(20, local=True) for _ in range(n // 2)]),
+    "runs with two local parameters": (
+        [50, 500, 5000],
+        lambda n: [Decays(20, local=True) for _ in range(n)],
+    ),
+    "such runs, undiscretised": ([50, 500, 5000], lambda n: [Batch(10) for _ in range(n)]),
+    "measurements under Combined": ([1000, 10_000, 100_000], lambda n: [Decays(n)]),
+    "measurements under Serial": ([1000, 10_000, 100_000], lambda n: [Decays(n)]),
+    "measurements under Robust": ([1000, 10_000, 100_000], lambda n: [Decays(n)]),
+    "runs with a random parameter": ([50, 500, 5000], lambda n: [Decays(20) for _ in range(n)]),
     "bootstrap refits of the reactor": ([1000, 10_000, 100_000], lambda n: reactor()),
+}
+ARGUMENTS: dict[str, dict[str, Any]] = {
+    "measurements under Combined": {"noise": noise.Combined()},
+    "measurements under Serial": {"noise": noise.Serial()},
+    "measurements under Robust": {"noise": noise.Robust()},
+    "runs with a random parameter": {"random": ["k"]},
 }
 
 
@@ -88,8 +120,8 @@ def measure(case: str, size: int) -> dict[str, float]:
     before = peak_megabytes()
 
     def work() -> None:
-        fit = pyestim.fit(experiments, mesh="given")
-        assert np.isfinite(fit.covariance().to_numpy()).all()
+        fit = pyestim.fit(experiments, **ARGUMENTS.get(case, {}))
+        assert np.isfinite(fit.stderr()).all()
         if "bootstrap" in case:
             assert len(fit.bootstrap(size, "experiment", seed=0).theta) == size
 
@@ -113,6 +145,7 @@ def main(words: list[str]) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", pyestim.PyestimWarning)  # The semibatch's mesh is too coarse.
     if sys.argv[1:2] == ["--case"]:
         print(json.dumps(measure(sys.argv[2], int(sys.argv[3]))))
     else:

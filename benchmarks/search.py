@@ -8,6 +8,7 @@ integrator's, at the parameters that a tool returned.
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 from common import print_table, timed
@@ -46,10 +47,15 @@ def near_the_optimum(problem, peer, mesh):
         else:
             row.append(f"{peer.sse(fit.theta):.2f} in {seconds:.1f} s")
             fits.append(fit)
-    name = (fits[0].stderr() / fits[0].theta).idxmin()
-    seconds, interval = timed(lambda: fits[0].intervals("profile", names=name).loc[name])
-    ends = interval["status"].replace("; doubtful", "").replace("doubtful", "found")
-    return [*row, f"{name}: {ends} in {seconds:.1f} s"]
+    profiles = []
+    for name in (fits[0].stderr() / fits[0].theta).nsmallest(2).index:
+        seconds, interval = timed(partial(fits[0].intervals, "profile", names=name))
+        lower, upper, status = interval.loc[name, ["lower", "upper", "status"]]
+        ends = status.replace("; doubtful", "").replace("doubtful", "found")
+        profiles.append(f"{name}: {lower:.4g} to {upper:.4g}, {ends} in {seconds:.1f} s")
+        if "failed" not in status:  # If it has, the next best determined one is profiled too.
+            break
+    return [*row, "; ".join(profiles)]
 
 
 def from_random_starts(problem, peer, mesh, count):

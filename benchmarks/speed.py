@@ -3,8 +3,8 @@
     python benchmarks/speed.py [word ...]     # only the rows whose key has one of the words
 
 Each side runs in a new process on one core. The clock starts after the imports, so it counts
-building the models and every first-call cost. pyestim's time per refit includes its first fit;
-the peers' does not. The script fails if the two sides' answers disagree.
+building the models and every first-call cost. pyestim's time per refit is given with its first fit
+and without; the peers' has none. The script fails if the two sides' answers disagree.
 """
 
 from __future__ import annotations
@@ -91,9 +91,8 @@ def parmest_fit(model: str) -> dict[str, Any]:
 
 def own_bootstrap(model: str, counts: str, theirs: str) -> dict[str, Any]:
     experiments, n = experiments_of(model), REFITS[model]
-    seconds, (fit, result) = timed(
-        lambda: (f := pyestim.fit(experiments, mesh="given"), f.bootstrap(n, "experiment", 0))
-    )
+    first, fit = timed(lambda: pyestim.fit(experiments, mesh="given"))
+    seconds, result = timed(lambda: fit.bootstrap(n, "experiment", 0))
     assert len(result.theta) == n
     # Off the clock, the peer's own resamples go through the same solver.
     rows = np.array(json.loads(counts), dtype=float)
@@ -111,7 +110,8 @@ def own_bootstrap(model: str, counts: str, theirs: str) -> dict[str, Any]:
         )
         here, there = (Linearization(objective, start).moved_to(theta).value for theta in pair)
         gains.append((there - here) / fit.sigma**2)
-    return {"seconds": seconds / n, "answer": ours.ravel().tolist(), "gains": gains}
+    times = {"seconds": (first + seconds) / n, "refit": seconds / n}
+    return {**times, "answer": ours.ravel().tolist(), "gains": gains}
 
 
 def parmest_bootstrap(model: str) -> dict[str, Any]:
@@ -201,7 +201,8 @@ def measure(case: Any, *arguments: object, alone: bool = False) -> dict[str, Any
         more = [in_new_process(__file__, case.__name__, *arguments) for _ in range(2 * (wall < 60))]
     finally:
         os.environ["PATH"] = path
-    return first | {"seconds": statistics.median(run["seconds"] for run in [first, *more])}
+    times = first.keys() & {"seconds", "refit"}
+    return first | {key: statistics.median(run[key] for run in [first, *more]) for key in times}
 
 
 def rounded(value: float) -> str:
@@ -242,6 +243,9 @@ def main(words: list[str]) -> None:
         ratio = f"{rounded(peer['seconds'] / own['seconds'])}×"
         rows.append([work, name, *times, ratio, duration(floor(model))])
         print(*rows[-1], sep="; ", file=sys.stderr)
+        if "refit" in own:
+            times[1], ratio = duration(own["refit"]), f"{rounded(peer['seconds'] / own['refit'])}×"
+            rows.append(["the same, without pyestim's first fit", name, *times, ratio, ""])
     if not words or "parallel" in words:
         one, two = (
             in_new_process(__file__, "long_bootstrap", "semibatch", n, cores=n) for n in (1, 2)
