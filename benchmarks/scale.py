@@ -3,8 +3,8 @@
     python benchmarks/scale.py [word ...]
 
 Each size runs in a new process on one core. Time covers building the models, the fit with its
-check of any mesh, and the standard errors. Memory is the peak above what the imports take. All data but the semibatch's are
-simulated.
+check of any mesh, and the standard errors. Memory is the peak above what the imports take.
+All data but the semibatch's, the reactor's and α-pinene's are simulated.
 """
 
 from __future__ import annotations
