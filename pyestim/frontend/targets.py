@@ -18,7 +18,7 @@ from pyestim.frontend.naming import component_name
 from pyestim.frontend.reading import LabeledModel, Reading
 from pyestim.frontend.units import is_collection, unit_text
 
-_NUMERIC_INDEX = re.compile(r"(?<=[\[,]) *[-+]?\d+\.?\d*(?:e[-+]?\d+)?(?=[,\]])")
+_NUMERIC_INDEX = re.compile(r"(?<=[\[,]) *[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?=[,\]])")
 
 
 def as_times(at: Any) -> list[Any] | None:
@@ -45,7 +45,7 @@ def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> 
     if isinstance(what, IndexedComponent_slice) or hasattr(what, "parent_component"):
         # It may be from another copy of the model, so it is found again by name.
         what = str(pyo.ComponentUID(what))
-    if isinstance(what, str) and (between := _between_points(what, labeled)):
+    if isinstance(what, str) and at is None and (between := _between_points(what, labeled)):
         return between
     found = _lookup(what, labeled) if isinstance(what, str) else what
     if found is what and callable(what) and not isinstance(what, NumericValue):

@@ -11,6 +11,7 @@ _SOLVED = 1e-10  # an infeasibility from which one more step reaches round-off
 _NOISE = 1e-7  # an infeasibility or relative step below this that no longer shrinks is round-off
 _FULL_STEPS, _DAMPED_STEPS = 12, 80  # Full steps that need more than a dozen are not converging.
 _NEAR_ZERO = 40  # full steps, if an amount may run out under a power below one
+_MOST_IDLE, _GAIN = 8, 0.9  # such steps in a row that are not this share of the shortest so far
 _MOST_DAMPINGS = 16  # each by a third, which ends at 1e-7 of the step
 _MOST_EVALUATIONS = 150  # Steps that all need damping are heading for a singular point.
 _TO_THE_BOUND = 0.9  # the share of the way to a bound that one step may go
@@ -32,6 +33,27 @@ def newton(
     the branch where it started. With them it is patient: it damps its steps and prefers to stay
     inside. With a `tolerance`, it stops once the states' relative error is estimated to be less.
     """
+    found, solved = _iterate(equations, z, which, span, bounds, tolerance)
+    if bounds is None and len(equations.system.bases) and not solved.all():
+        # Perhaps an amount has run out, where no plain step contracts.
+        again, own = np.flatnonzero(~solved), slice(*(span or (0, equations.size)))
+        if roots := Roots(equations, z[again], which[again], own):
+            other, worked = _iterate(
+                equations, z[again], which[again], span, None, tolerance, roots
+            )
+            found[again[worked]], solved[again[worked]] = other[worked], True
+    return found, solved
+
+
+def _iterate(
+    equations: Equations,
+    z: Floats,
+    which: Indices,
+    span: tuple[int, int] | None,
+    bounds: tuple[Floats, Floats] | None,
+    tolerance: float,
+    roots: Roots | None = None,
+) -> tuple[Floats, Mask]:
     own = slice(*(span or (0, equations.size)))
     z, solved = z.copy(), np.zeros(len(z), dtype=bool)
     if own.start == own.stop:
@@ -42,7 +64,7 @@ def newton(
     first = _largest(z[:, own])
     window, evaluations = None if span is None else own, 0
     values, entries = system.linearize(z, which, window)
-    roots = Roots(equations, z, which, own) if len(system.bases) else None
+    shortest, idle = np.full(len(z), np.inf), np.zeros(len(z))
     for _ in range(_DAMPED_STEPS if bounds is not None else _NEAR_ZERO if roots else _FULL_STEPS):
         here, ids = z[active], which[active]
         states = here[:, : equations.size]
@@ -67,6 +89,12 @@ def newton(
         reach[:, own] = np.maximum(reach[:, own], np.abs(states[:, own] + step))
         weight = ratio(1.0, equations.typical(reach)[:, own])
         length = np.linalg.norm(step * weight, axis=1)
+        if (
+            roots
+        ):  # Their steps need not contract one by one, but they must not go round in circles.
+            idle[active] = np.where(length < _GAIN * shortest[active], 0, idle[active] + 1)
+            shortest[active] = np.fmin(shortest[active], length)
+            going &= idle[active] < _MOST_IDLE
         damping, trial = np.ones(len(active)), here.copy()
         for _ in range(1 if bounds is None else _MOST_DAMPINGS):
             trial[:, own] = here[:, own] + damping[:, None] * step

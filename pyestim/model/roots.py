@@ -1,7 +1,7 @@
 """Newton's steps for amounts that run out under a rate law of an order below one.
 
-cⁿ is infinitely steep at zero and flat below it, so plain steps jump to and fro across zero. The
-equations are convex in cⁿ itself, so steps that are taken in that come down to the solution.
+cⁿ is infinitely steep at zero and flat below it, so plain steps jump to and fro across zero. A
+plain rate law is convex in cⁿ itself, so steps that are taken in that come down to the solution.
 """
 
 import numpy as np

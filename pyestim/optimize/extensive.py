@@ -170,8 +170,9 @@ class ExtensiveForm:
         return gradient, np.concatenate(pieces)[self._constrains]
 
     def hessian(self, x: Floats, weight: float, multipliers: Floats) -> Floats:
-        prior = self._priors(x).jacobian
-        precision = (prior.T @ prior)[self._prior_pairs] if len(prior) else np.empty(0)
+        used, pairs = np.unique(np.concatenate(self._prior_pairs), return_inverse=True)
+        prior = self._priors(x).jacobian[:, used]
+        precision = (prior.T @ prior)[tuple(pairs.reshape(2, -1))]
         squares = self._squares
         own = (
             self._counts * self._loss(x).curvature if squares is None else squares.data,

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pytest import approx
-from scipy.optimize import least_squares
+from scipy.optimize import brentq, least_squares
 
 import pyestim
 
@@ -58,3 +58,15 @@ def test_refits_on_the_users_mesh():
     ends = fit.intervals("profile")
     assert (ends["upper"] - ends["lower"]).tolist() == approx(2 * fit.margin_of_error(), rel=0.05)
     assert not fit.bootstrap(20, seed=0).failures
+
+
+@pytest.mark.parametrize("n", [0.5, 0.8])
+def test_a_power_that_saturates_is_solved_too(n):
+    def loading(c):
+        return 15 * c**n / (1 + 3 * c**n)
+
+    m = pyo.ConcreteModel()
+    m.c = pyo.Var(initialize=1, bounds=(0, None))
+    m.balance = pyo.Constraint(expr=m.c + loading(m.c) == 1)
+    found = pyestim.simulate(pyestim.Experiment(m), "c")["predicted"].item()
+    assert found == approx(brentq(lambda c: c + loading(c) - 1, 0, 1))
