@@ -74,7 +74,7 @@ class FlashRun(pyestim.Experiment):
 def simulated_data(runs=30, seed=1):
     """Feeds from lean to rich in benzene, each near the middle of its two-phase range."""
     rng, rows = np.random.default_rng(seed), []
-    m = flash_drum(379.0, 101325.0, 0.15, TRUE_TAU)
+    m = flash_drum(378.5, 101325.0, 0.15, TRUE_TAU)
     solver = pyo.SolverFactory("pyestim.ipopt")
     for feed in np.linspace(0.15, 0.85, runs).tolist():
         temperature = 383 - 30 * feed
