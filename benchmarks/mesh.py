@@ -119,6 +119,8 @@ def problems():
 
 def main():
     warnings.simplefilter("error", pyestim.PyestimWarning)
+    # The measured gas oil data scatter unevenly, which is no matter here.
+    warnings.filterwarnings("ignore", "The standard errors are in doubt")
     for name, problem in problems().items():
         answer, errors = problem.with_scipy(1e-11)
         ways = {
