@@ -36,9 +36,10 @@ def any_along(values: Floats | Mask, axis: int) -> Mask:
 
 def finite_rows(values: Floats) -> Mask:
     """Whether each slice along the first axis is finite throughout."""
-    if np.isfinite(values).all():  # That is usual, and much quicker to see than row by row.
+    is_finite = np.isfinite(values)
+    if is_finite.all():  # That is usual, and much quicker to see than row by row.
         return np.ones(len(values), dtype=bool)
-    return np.asarray(np.isfinite(values).all(axis=tuple(range(1, values.ndim))))
+    return np.asarray(is_finite.all(axis=tuple(range(1, values.ndim))))
 
 
 def diagonals(matrices: Floats) -> Floats:

@@ -32,8 +32,8 @@ _PERFECT = 1e-10  # residuals this much shorter than the data are round-off
 _FIRST_NOISE = 1e-3  # the first guess of s against a prior, as a share of the data
 _ENDLESS = 1e9  # degrees of freedom; SciPy's F distribution takes no infinite ones
 _DELICATE = 3e5  # a condition number of the scaled Jacobian, whose square leaves few digits
-_DIFFERENCE = 1e-5  # a step, as a share of a variable or of the change that would double S
 _LEAST_NOISE = 1e-9  # the same share at the least, lest a perfect fit switch the prior off
+_DIFFERENCE = 1e-5  # a step, as a share of a variable or of the change that would double S
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,8 +200,6 @@ class Estimate:
         """What the estimated noise does to quantities with these gradients along the basis."""
         if self._noise_allowance is None:
             return Allowance(np.ones(len(gradients)), np.full(len(gradients), self.scale.dof * 1.0))
-        if isinstance(self._noise_allowance, Restricted):
-            return self._noise_allowance.of(gradients.dense)
         return self._noise_allowance.of(gradients)
 
     @cached_property

@@ -105,6 +105,8 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
         return finish(OPEN if math.isinf(bound) else AT_BOUND, bound)
     moving = (origin > variables.lower) & (origin < variables.upper)
     basis, scale = _basis(here, moving), math.sqrt(estimate.scale.variance)
+    # The path needs one direction at least, which only blocks could give in place of the border.
+    rank = max(basis.blocks.shared, 1) if here.jacobian.blocks.is_whole else basis.blocks.shared
 
     def velocity(_: float, decisions: Floats) -> Floats:
         nonlocal here
@@ -112,7 +114,7 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
         if moved is None or not np.isfinite(moved.jacobian.values).all():
             return np.full(len(decisions), np.nan)  # The integrator shortens its step.
         here = moved
-        root = _basis(moved, moving, max(basis.blocks.shared, moved.jacobian.blocks.is_whole))
+        root = _basis(moved, moving, rank)
         own = root.rows([j]).dense[0]
         return speed * scale * root.times(own) / np.linalg.norm(own)
 

@@ -200,7 +200,7 @@ def _variances(
             @ np.linalg.pinv(information.basis.dense / information.unit[:, None])
             / information.unit
         )
-        inflation, dof = estimate.restricted.of(np.nan_to_num(along), added, slopes)
+        inflation, dof = estimate.restricted.of(Bordered.whole(np.nan_to_num(along)), added, slopes)
     else:
         inflation, dof = estimate.allowance(Bordered.whole(np.nan_to_num(along)))
     if estimate.model.has_cost:

@@ -16,7 +16,7 @@ from pyestim.analysis.information import Information
 from pyestim.analysis.noise_surface import NoiseSurface, Refitted
 from pyestim.analysis.variances import Allowance
 from pyestim.arrays import Floats, Indices, Mask, ratio
-from pyestim.matrices import Arrowhead
+from pyestim.matrices import Arrowhead, Bordered
 from pyestim.optimize.freezing import Frozen
 from pyestim.optimize.quasi_newton import Expansion, quasi_newton
 from pyestim.records import NoiseEstimates
@@ -194,11 +194,12 @@ class Restricted:
         """The parameters of the noise model and the variances between runs, as restricted."""
         return self.restricted.stencil.point[len(self.surface.of_formulas) :]
 
-    def of(self, gradients: Floats, added: Any = 0.0, added_slopes: Any = 0.0) -> Allowance:
-        """For quantities with these gradients along the basis, a row for each.
+    def of(self, rows: Bordered, added: Any = 0.0, added_slopes: Any = 0.0) -> Allowance:
+        """For quantities whose gradients along the basis are these rows.
 
         They may have a variance `added` from elsewhere, with slopes in the surface's variables.
         """
+        gradients = rows.dense
         stencil, own = self.restricted.stencil, gradients @ self.surface.directions
         variances = ((gradients @ self.restricted.middle) * gradients).sum(axis=1)
         slopes = (

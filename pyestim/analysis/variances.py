@@ -67,13 +67,18 @@ class NoiseAllowance:
         """The covariance is s² · basis · middle · basisᵀ."""
         return self._weighted(self.factors) + Arrowhead.product(self.prior)
 
+    @cached_property
+    def _by_coefficient(self) -> list[Arrowhead]:
+        """The slope of `middle` in each coefficient of the design."""
+        return [self._weighted(self.factors * own) for own in self.design.T]
+
     def _weighted(self, weights: Floats) -> Arrowhead:
         return Arrowhead.product(self.data, self.data.scaled_rows(weights))
 
     def of(self, gradients: Bordered) -> Allowance:
         """For quantities with these gradients along the basis, a row for each."""
         variances = self.middle.between(gradients)
-        parts = [self._weighted(self.factors * own).between(gradients) for own in self.design.T]
+        parts = [own.between(gradients) for own in self._by_coefficient]
         leaning = ratio(np.transpose(parts), variances[:, None])
         inverse = np.linalg.pinv(self.design.T @ (self.design * self._spare[:, None]))
         dof = ratio(1.0, ((leaning @ inverse) * leaning).sum(axis=1), np.inf)

@@ -60,9 +60,9 @@ class Blocks:
     def count(self) -> int:
         return len(self.own) - 1
 
-    def of_blocks(self, vector: Any, padding: Any = 0) -> Any:
+    def of_blocks(self, vector: Any) -> Any:
         """The entries of a vector over the columns, with a row for each block and for BORDER."""
-        last = np.full((*vector.shape[:-1], 1), padding, dtype=vector.dtype)
+        last = np.zeros((*vector.shape[:-1], 1), dtype=vector.dtype)
         return np.concatenate([vector, last], axis=-1)[..., self.own]
 
     def rows_of_blocks(self, matrix: Floats) -> Floats:

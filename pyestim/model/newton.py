@@ -89,9 +89,8 @@ def _iterate(
         reach[:, own] = np.maximum(reach[:, own], np.abs(states[:, own] + step))
         weight = ratio(1.0, equations.typical(reach)[:, own])
         length = np.linalg.norm(step * weight, axis=1)
-        if (
-            roots
-        ):  # Their steps need not contract one by one, but they must not go round in circles.
+        if roots:
+            # Their steps need not contract one by one, but they must not go round in circles.
             idle[active] = np.where(length < _GAIN * shortest[active], 0, idle[active] + 1)
             shortest[active] = np.fmin(shortest[active], length)
             going &= idle[active] < _MOST_IDLE

@@ -2,7 +2,8 @@
 
 States and decision variables move at once, so an iteration costs one evaluation and one sparse LU
 for the whole batch. Where progress is slow, the exact Hessian makes it Newton's method. A member
-counts as solved only when it passes a test at least as strict as IPOPT's.
+counts as solved only when it passes a test at least as strict as IPOPT's, or for a resample when
+its rate of convergence shows that its last step will.
 """
 
 from collections.abc import Sequence

@@ -76,6 +76,10 @@ class Variables:
         columns = ("names", "units", "owner", "start", "lower", "upper", "logs")
         return replace(self, **{name: getattr(self, name)[: self.n_parameters] for name in columns})
 
+    def shared_first(self, chosen: Iterable[int], most: int) -> list[int]:
+        """That many of the chosen ones, keeping the shared ones before the local ones."""
+        return sorted(chosen, key=lambda j: self.owner[j] != SHARED)[:most]
+
     def only(self, chosen: Mask) -> Variables:
         """Some of these, which must all be parameters."""
         kept = np.flatnonzero(chosen)

@@ -44,7 +44,7 @@ def run_table(snapshot: Snapshot) -> pd.DataFrame:
 
 def correlation_frame(snapshot: Snapshot) -> pd.DataFrame:
     """For display. Of very many parameters it has the shared ones, and the first local ones."""
-    chosen = np.sort(np.argsort(~snapshot.parameters.shared, kind="stable")[:MOST_CORRELATED])
+    chosen = sorted(snapshot.parameters.shared_first(range(len(snapshot.theta)), MOST_CORRELATED))
     matrix = correlation_matrix(snapshot.covariance.among(chosen))
     return square_frame([snapshot.names[j] for j in chosen], matrix)
 

@@ -35,7 +35,7 @@ def duplicates(evidence: Evidence) -> list[Diagnostic]:
     if not what:
         return []
     of_copies = evidence.variances_from(np.isin(np.arange(len(data)), copies))
-    shares = ratio(of_copies, evidence.variances_from(1.0))
+    shares = ratio(of_copies, evidence.from_data)
     factor = np.sqrt(1 + 2 * np.minimum(shares, 1 - shares).max(initial=0.0))
     if factor < _MATTERS:
         return []

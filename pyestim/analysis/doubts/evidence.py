@@ -63,15 +63,19 @@ class Evidence:
         return self.estimate.information.basis.scaled_rows(np.isfinite(variances) & (variances > 0))
 
     @cached_property
-    def moved(self) -> Mask:
-        """Those of them that some measurement moves."""
-        return self.variances_from(1.0) != 0
+    def from_data(self) -> Floats:
+        """The part of each parameter's variance that comes from the measurements, over s²."""
+        return self.variances_from(np.ones(len(self.spare)))
 
-    def variances_from(self, variances: Floats | Mask | float) -> Floats:
+    @property
+    def moved(self) -> Mask:
+        """The parameters with a standard error that some measurement moves."""
+        return self.from_data != 0
+
+    def variances_from(self, variances: Floats | Mask) -> Floats:
         """What each parameter gets from whitened measurements that have these variances."""
         influence = self.estimate.influence
-        weighted = influence.scaled_rows(np.broadcast_to(variances, len(influence)))
-        return Arrowhead.product(influence, weighted).between(self.basis)
+        return Arrowhead.product(influence, influence.scaled_rows(variances)).between(self.basis)
 
     def error_factors(self, variances: Floats) -> Floats:
         """Each error over the reported one, if the data gave the parameters these variances.
@@ -80,7 +84,7 @@ class Evidence:
         """
         estimate = self.estimate
         reported = np.nan_to_num(estimate.covariance.variances, posinf=0.0)
-        of_prior = estimate.information.basis.row_squares - self.variances_from(1.0)
+        of_prior = estimate.information.basis.row_squares - self.from_data
         total = self.mean_square * variances + estimate.scale.variance * of_prior.clip(0)
         return np.sqrt(ratio(total, reported, 1.0))
 

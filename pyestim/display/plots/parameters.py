@@ -31,7 +31,7 @@ def at_most(canvas: Canvas, snapshot: Snapshot, chosen: list[int], most: int) ->
     if len(chosen) <= most:
         return chosen
     canvas.notes.append(f"These are {most} of {len(chosen)} parameters; choose with names=.")
-    return sorted(chosen, key=lambda j: snapshot.parameters.owner[j] >= 0)[:most]
+    return snapshot.parameters.shared_first(chosen, most)
 
 
 def choose_panels(canvas: Canvas, snapshot: Snapshot, chosen: list[int]) -> list[int]:

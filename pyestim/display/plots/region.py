@@ -92,8 +92,7 @@ def choose_pair(snapshot: Snapshot, given: tuple[Any, Any]) -> list[int]:
             "A region needs two parameters, and this fit estimates one. See plot.profiles()."
         )
     wanted = {j for j in named if j is not None}
-    likeliest = sorted(free, key=lambda j: snapshot.parameters.owner[j] >= 0)[:_MOST_SEARCHED]
-    among = sorted({*wanted, *likeliest})
+    among = sorted({*wanted, *snapshot.parameters.shared_first(free, _MOST_SEARCHED)})
     correlation = correlation_matrix(snapshot.covariance.among(among))
     # Without a correlation, a pair at a bound still has a region to show; an endless one has less.
     determined = np.array(snapshot.roles)[among] != UNDETERMINED
