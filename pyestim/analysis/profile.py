@@ -138,4 +138,5 @@ def _curve(estimate: Estimate, low: Side, high: Side, release: bool) -> Curve:
     valleys = [side.valley for side in (low, high) if side.valley is not None and release]
     released = refit(estimate, estimate.objective, valleys) if valleys else []
     optima = tuple(solution for solution in released if solution.converged)
-    return Curve(low.parameter, values[order], points[order], ends, statuses, optima)
+    last = (low.last, high.last)
+    return Curve(low.parameter, values[order], points[order], ends, statuses, optima, last=last)

@@ -11,17 +11,26 @@ from pyestim.analysis.refinement import fit_on
 from pyestim.analysis.tracing import Curve
 from pyestim.arrays import Floats
 from pyestim.errors import warn
-from pyestim.meshing.adaptation import MOST_EQUATIONS, Solved, halved_grids, solve_on
+from pyestim.meshing.adaptation import (
+    MOST_EQUATIONS,
+    MeshLimitError,
+    Solved,
+    Wishes,
+    granted,
+    halved_grids,
+    solve_on,
+)
 from pyestim.meshing.campaign import MeshedCampaign
-from pyestim.model.model import Point
+from pyestim.meshing.defects import wishes_of_defects
+from pyestim.optimize.branches import amplified
 from pyestim.optimize.linearization import Linearization
-from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import GLANCE, REFIT
 from pyestim.optimize.search import minimise
+from pyestim.optimize.solution import Solution
 from pyestim.records import FAILED, FOUND, INTERRUPTED, OPEN
 
 _SAME_HEIGHT = 0.05  # of the root of the rise of S, so about that share of a standard error
-_MOST_HALVINGS = 3
+_MOST_REFINEMENTS = 3
 
 
 @np.errstate(all="ignore")
@@ -37,16 +46,12 @@ def confirmed_curves(
         return estimate, curves
     doubts = [[False, False] for _ in curves]
     try:
-        for halvings in range(_MOST_HALVINGS + 1):
-            point = estimate.solution.point
-            finer = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
-            doubts = [
-                [not _holds(estimate, finer, c, side, q[c.parameter]) for side in (0, 1)]
-                for c in curves
-            ]
-            is_last = halvings == _MOST_HALVINGS or campaign.size > MOST_EQUATIONS // 4
+        for refinements in range(_MOST_REFINEMENTS + 1):
+            check = _Check(estimate, campaign)
+            doubts = [[not check.holds(c, side, q[c.parameter]) for side in (0, 1)] for c in curves]
+            is_last = refinements == _MOST_REFINEMENTS or campaign.size > MOST_EQUATIONS // 4
             is_last |= any(INTERRUPTED in curve.statuses for curve in curves)
-            if not np.any(doubts) or finer is None or is_last:
+            if not np.any(doubts) or is_last or (finer := check.finer_mesh()) is None:
                 break
             found = fit_on(estimate.objective, finer.campaign, finer.point, REFIT)
             if not found.estimate.solution.converged:
@@ -61,27 +66,75 @@ def confirmed_curves(
     return estimate, [_without(*pair) for pair in zip(curves, doubts, strict=True)]
 
 
-def _holds(estimate: Estimate, finer: Solved | None, curve: Curve, side: int, q: float) -> bool:
-    if curve.statuses[side] not in (FOUND, OPEN):
-        return True
-    distances = np.abs(curve.places - curve.ends[side])
-    at = distances.argmin() if curve.statuses[side] == FOUND else -side
-    there = finer and solve_on(finer.campaign, curve.points[at])
-    if finer is None or there is None:
-        return False
-    objective = replace(estimate.objective, model=finer.campaign.model)
-    low, high = (_value(objective, own.point) for own in (finer, there))
-    rises = (high - low, curve.values[at] - estimate.solution.value)
-    fine, coarse = (math.sqrt(max(rise, 0.0) / estimate.scale.variance) for rise in rises)
-    return abs(fine - coarse) <= _SAME_HEIGHT if curve.statuses[side] == FOUND else fine < q
+class _Check:
+    """Tests the sides of curves on a halved mesh, and notes what those that do not hold need."""
 
+    def __init__(self, estimate: Estimate, campaign: MeshedCampaign) -> None:
+        self.estimate, self.campaign, point = estimate, campaign, estimate.solution.point
+        self.halved = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
+        self.wishes: list[Wishes] = []  # of each such side; empty if it cannot say where to cut
 
-def _value(objective: Objective, point: Point) -> float:
-    """With the noise estimated anew, if it is joint."""
-    if objective.likelihood.joint is None:
-        return Linearization(objective, point).value
-    held = objective.holding(np.arange(len(point.decisions)), point.decisions[None])
-    return minimise(held, [point], GLANCE)[0].value
+    def holds(self, curve: Curve, side: int, q: float) -> bool:
+        status, last = curve.statuses[side], curve.last[side]
+        if status not in (FOUND, OPEN, FAILED):
+            return True
+        wishes: Wishes = {}
+        if last is not None and amplified(Linearization(self.estimate.objective, last.point)).any():
+            wishes = wishes_of_defects(Solved(self.campaign, last.point))
+            if status == FAILED:  # Its valley may end only because the mesh cannot follow it.
+                holds = not wishes
+            else:
+                holds = self._agrees(status, last.value, self._refitted(curve.parameter, last), q)
+        elif status == FAILED:
+            return True
+        else:
+            at = np.abs(curve.places - curve.ends[side]).argmin() if status == FOUND else -side
+            holds = self._agrees(status, curve.values[at], self._simulated(curve.points[at]), q)
+        if not holds:
+            self.wishes.append(wishes)
+        return holds
+
+    def finer_mesh(self) -> Solved | None:
+        """The optimum's states, on a mesh for the sides that did not hold."""
+        if not all(self.wishes):
+            return self.halved
+        point = self.estimate.solution.point
+        try:
+            return solve_on(granted(Solved(self.campaign, point), self.wishes), point.decisions)
+        except MeshLimitError:
+            return None
+
+    def _agrees(self, status: str, coarse: float, fine: float | None, q: float) -> bool:
+        """Given the objective at the end of a side, on the mesh and on the halved one."""
+        if self.halved is None or fine is None:
+            return False
+        rises = (coarse - self.estimate.solution.value, fine - self._value(self.halved))
+        before, after = (math.sqrt(max(rise, 0.0) / self.estimate.scale.variance) for rise in rises)
+        return abs(after - before) <= _SAME_HEIGHT if status == FOUND else after < q
+
+    def _simulated(self, decisions: Floats) -> float | None:
+        there = self.halved and solve_on(self.halved.campaign, decisions)
+        return None if there is None else self._value(there)
+
+    def _refitted(self, parameter: int, last: Solution) -> float | None:
+        """On another mesh an unstable trajectory needs other parameters, if only by a hair."""
+        decisions = last.point.decisions
+        model = self.campaign.remeshed(halved_grids(self.campaign), last.point).model
+        objective = replace(self.estimate.objective, model=model)
+        held = objective.holding([parameter], decisions[None, [parameter]])
+        (found,) = minimise(held, [model.first_guess(decisions)], REFIT)
+        return found.value if found.converged else None
+
+    def _value(self, solved: Solved) -> float:
+        """With the noise estimated anew, if it is joint."""
+        objective, point = (
+            replace(self.estimate.objective, model=solved.campaign.model),
+            solved.point,
+        )
+        if objective.likelihood.joint is None:
+            return Linearization(objective, point).value
+        held = objective.holding(np.arange(len(point.decisions)), point.decisions[None])
+        return minimise(held, [point], GLANCE)[0].value
 
 
 def _without(curve: Curve, doubts: list[bool]) -> Curve:

@@ -38,6 +38,7 @@ _RUN_AWAY = 100  # times its start; an estimate beyond that, with an error large
 # A step is at most this many times the distance so far: more while τ is under `_BARELY_RISEN` of q.
 _GROWTH, _FLAT_GROWTH, _BARELY_RISEN, _LONGEST_IN_LOGS = 3, 15, 0.01, 2.5
 _FIRST_STEP = 0.45  # of the parameter's size. A half would put a later step exactly on zero.
+_HOPELESS = 0.02  # of the way behind and of the way ahead; a side is given up if such a step fails
 _RETREAT, _NEAR_BOUND = 0.3, 0.99  # the share of a failed step to try next
 
 
@@ -67,6 +68,7 @@ class Side:
     end: float = math.nan
     values: list[float] = field(default_factory=list)
     decisions: list[Floats] = field(default_factory=list)
+    last: Solution | None = None  # the refit at the end, or as near to one as it came
     valley: Point | None = None  # the last point at which S was falling again
 
 
@@ -141,6 +143,7 @@ class _Search:
         if solution is None or not solution.converged:
             self.blocked = solution is not None and solution.is_blocked
             return None
+        side.last = side.last if side.status == FOUND else solution
         side.values.append(solution.value)
         side.decisions.append(solution.point.decisions)
         tau = math.sqrt(max(solution.value - side.origin.value, 0.0) / self.variance)
@@ -162,6 +165,11 @@ class _Search:
 
     def is_at_zero(self, distance: float) -> bool:
         return not self.in_logs and abs(self.value(distance)) < 10 * _PRECISION * self.size
+
+    def is_too_short(self, step: float, inner: _Probe) -> bool:
+        """Whether steps of this length would reach neither the threshold nor the bound."""
+        to_end = (self.side.target - inner.tau) / inner.rate if inner.rate > 0 else math.inf
+        return step < _HOPELESS * min(inner.distance, to_end, self.limit - inner.distance)
 
     def run(self) -> Generator[tuple[float, Point], Solution | None, None]:
         side, q = self.side, self.side.target
@@ -215,7 +223,8 @@ class _Search:
                 remote = inner.distance > self.far / (2 if self.in_logs else 100)
                 if level_steps >= 2 and remote and math.isinf(self.limit):
                     return self.finish(OPEN, self.limit)  # Round-off has caught up with the model.
-                if (failures := failures + 1) > _MOST_FAILURES:
+                is_hopeless = outer is None and self.is_too_short(step, inner)
+                if (failures := failures + 1) > _MOST_FAILURES or is_hopeless:
                     break
                 # The model may break down only at the bound itself, as 1/k does.
                 reach = step * (_NEAR_BOUND if distance == self.limit else _RETREAT)
@@ -271,9 +280,9 @@ class Curve:
     ends: tuple[float, float]
     statuses: tuple[str, str]
     optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
-    quantity: Floats | None = (
-        None  # at each point, if it is that of a prediction in row `parameter`
-    )
+    # At each point, if it is the profile of a prediction in row `parameter`:
+    quantity: Floats | None = None
+    last: tuple[Solution | None, Solution | None] = (None, None)  # of each side, for a parameter
 
     @property
     def places(self) -> Floats:

@@ -157,13 +157,10 @@ class Halving:
         shares = np.nan_to_num(tangent.multipliers(outputs, states) * residuals, posinf=0, neginf=0)
         for row, e in enumerate(group.experiments.tolist()):
             if excess[row] > 1:
-                fine, mesh = self.fine.campaign.meshed[e], self.coarse.meshes[e][self.axis]
-                halves = fine.assembly.elements_of_rows(self.axis)[group.system.row_order[:size]]
-                whole = np.searchsorted(mesh.edges, fine.meshes[self.axis].edges[:-1], "right") - 1
-                on_axis = halves >= 0
-                blame = sum_by(
-                    whole[halves[on_axis]], shares[row, :size][on_axis], len(mesh.widths)
-                )
+                mesh = self.coarse.meshes[e][self.axis]
+                elements = coarse_elements(self.fine.campaign, e, self.axis, mesh)
+                on_axis = elements >= 0
+                blame = sum_by(elements[on_axis], shares[row, :size][on_axis], len(mesh.widths))
                 wishes[e, self.axis] = _parts(np.abs(blame), excess[row])
         return wishes
 
@@ -197,6 +194,14 @@ class Halving:
             (e, own[self.axis]) for e, own in self.coarse.meshes.items() if self.axis < len(own)
         )
         return {(e, self.axis): np.full(len(mesh.widths), 2) for e, mesh in meshes}
+
+
+def coarse_elements(fine: MeshedCampaign, e: int, axis: int, coarse: Mesh) -> Indices:
+    """For each equation of an experiment, the element of a coarser mesh that it is in; or -1."""
+    own, group = fine.meshed[e], fine.model.groups[fine.model.locations[e][0]]
+    parts = own.assembly.elements_of_rows(axis)[group.system.row_order[: group.n_states]]
+    whole = np.searchsorted(coarse.edges, own.meshes[axis].edges[:-1], "right") - 1
+    return np.where(parts >= 0, whole[parts], -1)
 
 
 def _sizes_so_far(states: Floats, square: Square) -> Floats:

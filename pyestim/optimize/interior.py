@@ -1,17 +1,19 @@
 """IPOPT's interior-point method on the extensive form, scaled so that units do not matter."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, ratio, sum_by
+from pyestim.arrays import Floats, sum_by
 from pyestim.model.equations import BOUND_TOLERANCE
 from pyestim.model.model import Point
 from pyestim.optimize.extensive import ExtensiveForm
 from pyestim.optimize.ipopt import IpoptResult, Scales, run_ipopt
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
+from pyestim.optimize.scaling import scales_at, with_units_of_terms
 from pyestim.optimize.solution import Solution, Status
 
 _COMMON = {
@@ -44,13 +46,21 @@ _WARM: dict[str, Any] = {
 }
 _CONFIRMING = {**_WARM, "mu_init": 1e-10, "max_iter": 30}
 _RESCALED = {**_WARM, "mu_init": 1e-7, "tol": 1e-9}
+# From the optimum of a similar objective IPOPT converges soon, or else it wanders off, to where one
+# iteration can take minutes. So it ends where it would turn to its restoration phase.
+_NEARBY = {
+    "warm_start_init_point": "yes",
+    **{f"warm_start_{name}": 1e-3 for name in (*_PUSHES, "mult_bound_push")},
+    "mu_init": 1e-3,
+    "max_iter": 40,
+    "max_resto_iter": 0,
+    "max_hessian_perturbation": 1e3,
+    "mumps_pivtolmax": 1e-3,
+}
+_ONLY_MULTIPLIERS = {"max_iter": 0, "constr_mult_init_max": 1e20}
 _MOST_RESCALINGS, _FEW_ITERATIONS = 2, 5  # A rescaled solve this short had the right scales.
-_COLD_OBJECTIVE = 100.0  # It is scaled to this, which leaves room to fall by orders of magnitude.
 _SAME_VALUE = 1e-6  # relative to the objective
 _DRIFTED = 1e-3  # a relative gap between IPOPT's objective and the true one that voids its answer
-_NEGLIGIBLE_FIT = 1e-6  # residuals this much shorter than the data give no scale for the objective
-_VANISHING = 1e-11  # A family of states this much smaller than the largest has no scale.
-_UNSEEN = 1e-3  # the scale of a variable without effect, as a share of its start
 _AT_BOUND = 1e-4  # the scaled gap within which the barrier may be all that keeps a variable off
 _CHECK_TOLERANCE = 1e-7  # what IPOPT's scaled tolerance can leave of an equation
 
@@ -80,7 +90,7 @@ def confirm(local: Linearization, solution: Solution) -> Solution:
     point, given = solution.point, local.objective.options
     form = ExtensiveForm(local.objective, point)
     x = form.pack(point)
-    scales = _scales(form, x, local, at_optimum=True)
+    scales = scales_at(form, x, local, at_optimum=True)
     states, margin = x[form.states], BOUND_TOLERANCE * scales.variables[form.states]
     form.lower[form.states] = np.minimum(form.lower[form.states], states - margin)
     form.upper[form.states] = np.maximum(form.upper[form.states], states + margin)
@@ -99,7 +109,7 @@ def interior_point(objective: Objective, point: Point, iterations: int) -> Solut
     style, solution, multipliers = {**_COLD, **_LEVEL, "max_iter": iterations}, None, None
     for rescaling in range(_MOST_RESCALINGS + 1):
         x = form.pack(point)
-        scales = _scales(form, x, Linearization(objective, point), at_optimum=False)
+        scales = scales_at(form, x, Linearization(objective, point), at_optimum=False)
         options = {**_COMMON, **(_LARGE if len(x) > _SMALL else {}), **style, **given.ipopt}
         outcome = run_ipopt(form, x, scales, options, given.verbose, multipliers)
         result = _solution(form, outcome, scales, point)
@@ -111,35 +121,37 @@ def interior_point(objective: Objective, point: Point, iterations: int) -> Solut
     return result if result.converged else solution or result
 
 
-def _scales(form: ExtensiveForm, x: Floats, local: Linearization, at_optimum: bool) -> Scales:
-    """Typical sizes, taken from the point itself."""
-    objective, decisions = form.objective, form.decisions
-    floor = (_NEGLIGIBLE_FIT * objective.data_size) ** 2
-    level = max(abs(np.nan_to_num(form.values(x)[0])), floor) or 1.0
-    unit = np.ones(len(x))
-    unit[form.residuals] = np.sqrt(level / max(len(form.used), 1))
-    information = (local.priors.jacobian**2).sum(axis=0)
-    for part in form.parts:
-        states = x[part.state_columns]
-        typical = part.group.equations.typical(states)
-        vanishing = typical <= _VANISHING * typical.max(axis=1, keepdims=True, initial=0.0)
-        unit[part.state_columns] = np.where(vanishing, 1, np.maximum(np.abs(states), typical / 10))
-        squares = (local.output_jacobian(local.tangents[part.g]) ** 2).sum(axis=1)
-        information += sum_by(part.group.decisions[part.which], squares, len(information))
-    # A variable's unit is its size, or the change that would matter to S if it is near zero.
-    effective = ratio(np.sqrt(level), np.sqrt(np.nan_to_num(information, posinf=0.0)))
-    seen, start = effective > 0, np.abs(objective.variables.start)
-    guess = np.where(start > 0, start, np.where(seen, effective, 1.0))
-    least = np.where(seen, np.minimum(effective, guess), _UNSEEN * guess)
-    sized = np.maximum(np.abs(x[decisions]), least)
-    unit[decisions] = np.where(seen & at_optimum, np.minimum(sized, effective), sized)
+def from_nearby_optimum(objective: Objective, point: Point) -> Solution:
+    """Go on from the optimum of a similar objective, however unstable the model is there."""
+    form, given = ExtensiveForm(objective, point), objective.options
+    x = form.pack(point)
+    scales = scales_at(form, x, Linearization(objective, point), at_optimum=False)
+    scales = with_units_of_terms(form, x, scales)
+    options = {**_COMMON, **_COLD, **_LEVEL, **_NEARBY, **given.ipopt}
+    outcome = run_ipopt(form, x, scales, options, False, _estimated_multipliers(form, x, scales))
+    gradient = _lagrangian_gradient(form, outcome.x, outcome.multipliers)[form.decisions]
+    return replace(_solution(form, outcome, scales, point), gradient=gradient)
 
+
+def _lagrangian_gradient(form: ExtensiveForm, x: Floats, by_row: Floats) -> Floats:
+    """Without the bounds. For a held variable at an optimum, it is the slope of its profile."""
+    gradient, entries = form.derivatives(x)
     rows, columns = form.jacobian_pattern
-    terms = np.nan_to_num(np.abs(form.derivatives(x)[1]) * unit[columns], posinf=0.0)
-    row_unit = np.zeros(len(form.row_lower))
-    np.maximum.at(row_unit, rows, terms)
-    row_unit[row_unit == 0] = 1.0
-    return Scales(unit, row_unit, level if at_optimum else level / _COLD_OBJECTIVE)
+    return gradient + sum_by(columns, entries * by_row[rows], len(x))
+
+
+def _estimated_multipliers(form: ExtensiveForm, x: Floats, scales: Scales) -> tuple[Floats, Floats]:
+    """IPOPT's least-squares estimate. The adjoint would grow with an unstable mode."""
+    here, own = x[form.decisions], form.decisions
+    room = np.minimum(here - form.lower[own], form.upper[own] - here)
+    held = room <= _AT_BOUND * scales.variables[own]
+    pinned = copy.copy(form)
+    pinned.lower, pinned.upper = form.lower.copy(), form.upper.copy()
+    pinned.lower[own], pinned.upper[own] = (np.where(held, here, end) for end in (-np.inf, np.inf))
+    by_row = run_ipopt(pinned, x, scales, {**_COMMON, **_ONLY_MULTIPLIERS}).multipliers
+    by_bound = np.zeros(len(x))
+    by_bound[own] = np.where(held, -_lagrangian_gradient(form, x, by_row)[own], 0.0)
+    return by_row, by_bound
 
 
 def _multipliers(form: ExtensiveForm, x: Floats, local: Linearization) -> tuple[Floats, Floats]:
@@ -149,9 +161,7 @@ def _multipliers(form: ExtensiveForm, x: Floats, local: Linearization) -> tuple[
         errors = local.errors_of(tangent := local.tangents[part.g])
         of_outputs = -2 * errors.weigh_transposed(errors.residuals) * part.counts[:, None]
         by_row[part.rows] = tangent.multipliers(of_outputs)
-    gradient, entries = form.derivatives(x)
-    rows, columns = form.jacobian_pattern
-    gradient += sum_by(columns, entries * by_row[rows], len(x))
+    gradient = _lagrangian_gradient(form, x, by_row)
     at_bound = form.objective.variables.at_bounds(x[form.decisions])
     by_bound[form.decisions] = np.where(at_bound, -gradient[form.decisions], 0.0)
     return by_row[:-1], by_bound

@@ -10,7 +10,7 @@ from pyestim.optimize.branches import amplified, has_left_branch
 from pyestim.optimize.descent import NEWTON_ITERATIONS, descend, polished
 from pyestim.optimize.effect import count_determined, runaways
 from pyestim.optimize.gauss_newton import gauss_newton
-from pyestim.optimize.interior import interior_point
+from pyestim.optimize.interior import from_nearby_optimum, interior_point
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.nelder_mead import nelder_mead
 from pyestim.optimize.progress import Progress
@@ -63,11 +63,21 @@ def continuation(solve: Progress) -> Solution:
     for share in np.arange(1, _CONTINUATION_STEPS) / _CONTINUATION_STEPS:
         values = np.where(near * far > 0, near * (far / near) ** share, near + share * (far - near))
         on_the_way = solve.objective.holding(held, values[None])
-        (found,) = gauss_newton(on_the_way, [point], NEWTON_ITERATIONS)
+        if solve.is_unstable_refit:
+            if not (found := from_nearby_optimum(on_the_way.members(0), point)).converged:
+                return found
+        else:
+            (found,) = gauss_newton(on_the_way, [point], NEWTON_ITERATIONS)
         if not found.converged or runaways(variables, found.point.decisions, found.flat).any():
             break
         point = found.point
+    if solve.is_unstable_refit:
+        return from_nearby_optimum(solve.objective, point)
     return _newton_from([solve], [point])[0]
+
+
+def warm_ipopt(solve: Progress) -> Solution:
+    return from_nearby_optimum(solve.objective, solve.start)
 
 
 def search(solves: list[Progress]) -> list[Solution]:

@@ -12,6 +12,7 @@ from pyestim.arrays import Mask
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
 from pyestim.model.taylor import Taylor
+from pyestim.optimize.branches import amplified
 from pyestim.optimize.effect import NOTHING, runaways, weak_variables
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
@@ -76,6 +77,13 @@ class Progress:
         """Whether the objective holds some variables away from the start, and refits others."""
         variables, decisions = self.objective.variables, self.start.decisions
         return bool((variables.clip(decisions) != decisions).any() and variables.movable.any())
+
+    @cached_property
+    def is_unstable_refit(self) -> bool:
+        """Whether it starts on a trajectory that simulating would lose at the least change."""
+        if not (self.effort.near and self.batch.is_reducible):
+            return False
+        return bool(amplified(Linearization(self.objective, self.start)).any())
 
     @property
     def given(self) -> Point:

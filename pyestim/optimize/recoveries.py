@@ -62,7 +62,7 @@ def _stalled_nearby(solve: Progress) -> bool:
 
 
 def _stalled_in_logs(solve: Progress) -> bool:
-    return solve.stepped_in_logs and _stalled_nearby(solve)
+    return solve.stepped_in_logs and _stalled_nearby(solve) and not solve.is_unstable_refit
 
 
 def _slid_off(solve: Progress) -> bool:
@@ -76,7 +76,7 @@ def _lost_the_valley(solve: Progress) -> bool:
 
 def _needs_search(solve: Progress) -> bool:
     """Continuation keeps to one valley, which need not be the lowest, so it gets a rival."""
-    if solve.beyond or solve.is_delicate:
+    if solve.beyond or solve.is_delicate or (solve.is_displaced and solve.is_unstable_refit):
         return False
     if solve.best and solve.tried("IPOPT"):  # Only an unstable model is beyond a search.
         return not solve.effort.near and solve.can_descend and not amplified(solve.end).any()
@@ -146,14 +146,16 @@ def _needs_ipopt(solve: Progress) -> bool:
 def _needs_given_states(solve: Progress) -> bool:
     """Solving for the states can lose the root that they were meant to choose, or run away."""
     objective, reached = solve.objective, solve.reached or solve.beyond
-    if not objective.is_reducible or (solve.effort.near and (solve.best or solve.beyond)):
+    if not objective.is_reducible or solve.effort.near:
         return False
-    if solve.effort.near and solve.is_displaced and solve.simulation[1]:
-        return False
-    if solve.effort.near or not solve.attempts:
+    if not solve.attempts:
         point, solved = solve.simulation
         return is_unstable_as_given(objective, solve.given, point if solved else None)
     return reached is not None and has_left_branch(objective, solve.given, reached.point)
+
+
+def _lost_the_trajectory(solve: Progress) -> bool:
+    return not (solve.best or solve.beyond) and solve.is_unstable_refit
 
 
 def _is_unsimulated(solve: Progress) -> bool:
@@ -174,6 +176,7 @@ _from_users_states = _each(methods.ipopt, start=lambda solve: solve.given)
 RECOVERIES = (
     Recovery("Gauss-Newton from a near start", _looks_near, _each(methods.trial_steps)),
     Recovery(FROM_USERS_STATES, _needs_given_states, _from_users_states),
+    Recovery("IPOPT from the nearby optimum", _lost_the_trajectory, _each(methods.warm_ipopt)),
     Recovery("Gauss-Newton in the user's scales", _stalled_in_logs, methods.plain_steps),
     Recovery("Gauss-Newton off the plateau", _slid_off, methods.off_the_plateau),
     Recovery("Continuation", _lost_the_valley, _each(methods.continuation)),

@@ -70,8 +70,13 @@ def _step_nearby(solves: list[Progress], warm: WarmStart) -> None:
 
 
 def _search_nearby(solves: list[Progress], _: WarmStart) -> None:
+    if solves[0].effort.iterations:  # Simulating would lose an unstable start, and IPOPT will not.
+        solves = [solve for solve in solves if not solve.is_unstable_refit]
+    if not solves:
+        return
     simulate_starts(solves)
-    batch, starts = solves[0].batch, [solve.simulation[0] for solve in solves]
+    batch = solves[0].batch.members([solve.member for solve in solves])
+    starts = [solve.simulation[0] for solve in solves]
     iterations = solves[0].effort.iterations or _DELICATE_ITERATIONS
     for solve, found in zip(
         solves, trust_region(batch, starts, iterations, near=True), strict=True
