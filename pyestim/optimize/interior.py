@@ -22,10 +22,16 @@ _COMMON = {
     "honor_original_bounds": "yes",
     "option_file_name": "",  # or an ipopt.opt that other work left in the folder would be read
 }
-# Far from a solution, MUMPS's usual threshold delays so many pivots that one iteration of a large
-# problem can take minutes. IPOPT still raises the threshold if its steps are inaccurate. Huge
-# multipliers stall it in the same way, so their huge Hessian sends IPOPT to its restoration phase.
-_LARGE = {"mumps_pivtol": 1e-10, "mumps_pivtolmax": 1e-5, "max_hessian_perturbation": 1e5}
+# Far from a solution, MUMPS can delay so many pivots that one iteration of a large problem takes
+# minutes. So it scales each matrix anew, and not as it did the first. Its threshold is low, though
+# IPOPT raises that if steps are inaccurate. A huge Hessian sends IPOPT to its restoration phase.
+_FRESH_SCALING = {"mumps_scaling": 8}
+_LARGE = {
+    **_FRESH_SCALING,
+    "mumps_pivtol": 1e-10,
+    "mumps_pivtolmax": 1e-5,
+    "max_hessian_perturbation": 1e5,
+}
 _SMALL = 500  # variables, up to which no iteration takes long
 # A start is usually a solved model, so the barrier disturbs it less than by default.
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-4, "bound_frac": 1e-4, "tol": 1e-9}
@@ -46,16 +52,17 @@ _WARM: dict[str, Any] = {
 }
 _CONFIRMING = {**_WARM, "mu_init": 1e-10, "max_iter": 30}
 _RESCALED = {**_WARM, "mu_init": 1e-7, "tol": 1e-9}
-# From the optimum of a similar objective IPOPT converges soon, or else it wanders off, to where one
-# iteration can take minutes. So it ends where it would turn to its restoration phase.
+# From the optimum of a similar objective IPOPT converges soon, or else it wanders off. So it ends
+# where it would turn to its restoration phase. Its barrier still lets a variable leave its bound.
 _NEARBY = {
+    **_FRESH_SCALING,
     "warm_start_init_point": "yes",
     **{f"warm_start_{name}": 1e-3 for name in (*_PUSHES, "mult_bound_push")},
     "mu_init": 1e-3,
     "max_iter": 40,
     "max_resto_iter": 0,
     "max_hessian_perturbation": 1e3,
-    "mumps_pivtolmax": 1e-3,
+    "mumps_pivtolmax": 1e-5,
 }
 _ONLY_MULTIPLIERS = {"max_iter": 0, "constr_mult_init_max": 1e20}
 _MOST_RESCALINGS, _FEW_ITERATIONS = 2, 5  # A rescaled solve this short had the right scales.
