@@ -19,6 +19,7 @@ from pyestim.analysis.hypotheses import NOTICEABLY_BETTER
 from pyestim.analysis.refits import refit
 from pyestim.arrays import Floats
 from pyestim.model.model import Point
+from pyestim.optimize.methods import FROM_NEARBY_OPTIMUM
 from pyestim.optimize.solution import Solution, Status
 from pyestim.records import AT_BOUND, FAILED, FOUND, OPEN
 
@@ -38,7 +39,9 @@ _RUN_AWAY = 100  # times its start; an estimate beyond that, with an error large
 # A step is at most this many times the distance so far: more while τ is under `_BARELY_RISEN` of q.
 _GROWTH, _FLAT_GROWTH, _BARELY_RISEN, _LONGEST_IN_LOGS = 3, 15, 0.01, 2.5
 _FIRST_STEP = 0.45  # of the parameter's size. A half would put a later step exactly on zero.
-_HOPELESS = 0.02  # of the way behind and of the way ahead; a side is given up if such a step fails
+# Where the model is unstable, each failure takes seconds. So a side is given up once a step fails
+# that is this share of the way behind it, and of the way ahead.
+_HOPELESS = 0.05
 _RETREAT, _NEAR_BOUND = 0.3, 0.99  # the share of a failed step to try next
 
 
@@ -115,7 +118,7 @@ class _Search:
         variables = estimate.variables
         self.centre = float(side.origin.point.decisions[j])
         self.bound = float((variables.upper if side.sign > 0 else variables.lower)[j])
-        self.in_logs, self.blocked = in_logs, False
+        self.in_logs, self.blocked, self.is_unstable = in_logs, False, False
         if self.in_logs:
             self.limit = abs(math.log(self.bound / self.centre)) if self.bound > 0 else math.inf
             self.stderr, self.size = side.stderr / self.centre, 1.0
@@ -142,6 +145,8 @@ class _Search:
         solution = yield value, start.point
         if solution is None or not solution.converged:
             self.blocked = solution is not None and solution.is_blocked
+            attempts = solution.attempts if solution else ()
+            self.is_unstable = any(own.method == FROM_NEARBY_OPTIMUM for own in attempts)
             return None
         side.last = side.last if side.status == FOUND else solution
         side.values.append(solution.value)
@@ -223,7 +228,7 @@ class _Search:
                 remote = inner.distance > self.far / (2 if self.in_logs else 100)
                 if level_steps >= 2 and remote and math.isinf(self.limit):
                     return self.finish(OPEN, self.limit)  # Round-off has caught up with the model.
-                is_hopeless = outer is None and self.is_too_short(step, inner)
+                is_hopeless = self.is_unstable and outer is None and self.is_too_short(step, inner)
                 if (failures := failures + 1) > _MOST_FAILURES or is_hopeless:
                     break
                 # The model may break down only at the bound itself, as 1/k does.

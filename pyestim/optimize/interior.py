@@ -59,7 +59,6 @@ _NEARBY = {
     "warm_start_init_point": "yes",
     **{f"warm_start_{name}": 1e-3 for name in (*_PUSHES, "mult_bound_push")},
     "mu_init": 1e-3,
-    "max_iter": 40,
     "max_resto_iter": 0,
     "max_hessian_perturbation": 1e3,
     "mumps_pivtolmax": 1e-5,
@@ -128,13 +127,13 @@ def interior_point(objective: Objective, point: Point, iterations: int) -> Solut
     return result if result.converged else solution or result
 
 
-def from_nearby_optimum(objective: Objective, point: Point) -> Solution:
+def from_nearby_optimum(objective: Objective, point: Point, iterations: int) -> Solution:
     """Go on from the optimum of a similar objective, however unstable the model is there."""
     form, given = ExtensiveForm(objective, point), objective.options
     x = form.pack(point)
     scales = scales_at(form, x, Linearization(objective, point), at_optimum=False)
     scales = with_units_of_terms(form, x, scales)
-    options = {**_COMMON, **_COLD, **_LEVEL, **_NEARBY, **given.ipopt}
+    options = {**_COMMON, **_COLD, **_LEVEL, **_NEARBY, "max_iter": iterations, **given.ipopt}
     outcome = run_ipopt(form, x, scales, options, False, _estimated_multipliers(form, x, scales))
     gradient = _lagrangian_gradient(form, outcome.x, outcome.multipliers)[form.decisions]
     return replace(_solution(form, outcome, scales, point), gradient=gradient)

@@ -1,7 +1,7 @@
 """What each recovery does. `recoveries.py` says when."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,14 +13,19 @@ from pyestim.optimize.gauss_newton import gauss_newton
 from pyestim.optimize.interior import from_nearby_optimum, interior_point
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.nelder_mead import nelder_mead
+from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import Progress
 from pyestim.optimize.restarts import candidates
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.trust_region import Race
 
 FROM_USERS_STATES = "IPOPT from the user's states"
+FROM_NEARBY_OPTIMUM = "IPOPT from the nearby optimum"
 _TRIAL_ITERATIONS = 12  # from a start that only looks near, before a proper search takes over
 _CONTINUATION_STEPS = 8
+# IPOPT's iterations for a long step; and for a short one, which needs many only where its valley
+# ends and it must find the next.
+_BEFORE_CONTINUATION, _AT_A_FOLD = 40, 120
 _NO_WORSE = 1e-6  # the relative error that IPOPT's barrier and tolerance leave in the objective
 _CANDIDATES = {False: 3, True: 16}  # screened for each restart, by whether the solve is thorough
 _RESTART_ITERATIONS = 100  # One that is ahead by then gets the full budget.
@@ -55,29 +60,41 @@ def off_the_plateau(solves: list[Progress]) -> list[Solution]:
     return _newton_from(solves, starts)
 
 
-def continuation(solve: Progress) -> Solution:
-    """Follow the valley out to the held values in small steps."""
-    variables, point, origin = solve.objective.variables, solve.start, solve.start.decisions
+def _on_the_way(solve: Progress) -> Iterator[Objective]:
+    """Batches of one, whose held values approach those of the solve in small steps."""
+    variables, origin = solve.objective.variables, solve.start.decisions
     held = np.flatnonzero(variables.clip(origin) != origin)
     near, far = origin[held], variables.clip(origin)[held]
     for share in np.arange(1, _CONTINUATION_STEPS) / _CONTINUATION_STEPS:
         values = np.where(near * far > 0, near * (far / near) ** share, near + share * (far - near))
-        on_the_way = solve.objective.holding(held, values[None])
-        if solve.is_unstable_refit:
-            if not (found := from_nearby_optimum(on_the_way.members(0), point)).converged:
-                return found
-        else:
-            (found,) = gauss_newton(on_the_way, [point], NEWTON_ITERATIONS)
+        yield solve.objective.holding(held, values[None])
+
+
+def continuation(solve: Progress) -> Solution:
+    """Follow the valley out to the held values in small steps."""
+    if solve.is_unstable_refit:
+        return _continuation_by_ipopt(solve)
+    variables, point = solve.objective.variables, solve.start
+    for batch in _on_the_way(solve):
+        (found,) = gauss_newton(batch, [point], NEWTON_ITERATIONS)
         if not found.converged or runaways(variables, found.point.decisions, found.flat).any():
             break
         point = found.point
-    if solve.is_unstable_refit:
-        return from_nearby_optimum(solve.objective, point)
     return _newton_from([solve], [point])[0]
 
 
+def _continuation_by_ipopt(solve: Progress) -> Solution:
+    point = solve.start
+    for batch in _on_the_way(solve):
+        if not (found := from_nearby_optimum(batch.members(0), point, _AT_A_FOLD)).converged:
+            return found
+        point = found.point
+    return from_nearby_optimum(solve.objective, point, _AT_A_FOLD)
+
+
 def warm_ipopt(solve: Progress) -> Solution:
-    return from_nearby_optimum(solve.objective, solve.start)
+    iterations = _BEFORE_CONTINUATION if solve.is_displaced else solve.effort.iterations
+    return from_nearby_optimum(solve.objective, solve.start, iterations)
 
 
 def search(solves: list[Progress]) -> list[Solution]:

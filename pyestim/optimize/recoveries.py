@@ -11,7 +11,7 @@ from pyestim.likelihood.distributions import DensityTerm
 from pyestim.matrices import Arrowhead
 from pyestim.optimize import methods
 from pyestim.optimize.branches import amplified, follows_data, has_left_branch, is_unstable_as_given
-from pyestim.optimize.methods import FROM_USERS_STATES
+from pyestim.optimize.methods import FROM_NEARBY_OPTIMUM, FROM_USERS_STATES
 from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.progress import Progress
 from pyestim.optimize.solution import Solution, Status
@@ -183,7 +183,7 @@ _from_users_states = _each(methods.ipopt, start=lambda solve: solve.given)
 RECOVERIES = (
     Recovery("Gauss-Newton from a near start", _looks_near, _each(methods.trial_steps)),
     Recovery(FROM_USERS_STATES, _needs_given_states, _from_users_states),
-    Recovery("IPOPT from the nearby optimum", _lost_the_trajectory, _each(methods.warm_ipopt)),
+    Recovery(FROM_NEARBY_OPTIMUM, _lost_the_trajectory, _each(methods.warm_ipopt)),
     Recovery("Gauss-Newton in the user's scales", _stalled_in_logs, methods.plain_steps),
     Recovery("Gauss-Newton off the plateau", _slid_off, methods.off_the_plateau),
     Recovery("Continuation", _lost_the_valley, _each(methods.continuation)),
