@@ -22,6 +22,7 @@ from pyestim.meshing.adaptation import (
 )
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.meshing.defects import wishes_of_defects
+from pyestim.model.anchors import TAME
 from pyestim.optimize.branches import amplified
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.progress import GLANCE, REFIT
@@ -79,7 +80,7 @@ class _Check:
         if status not in (FOUND, OPEN, FAILED):
             return True
         wishes: Wishes = {}
-        if last is not None and amplified(Linearization(self.estimate.objective, last.point)).any():
+        if last is not None and self._is_unstable(last):
             wishes = wishes_of_defects(Solved(self.campaign, last.point))
             if status == FAILED:  # Its valley may end only because the mesh cannot follow it.
                 holds = not wishes
@@ -103,6 +104,9 @@ class _Check:
             return solve_on(granted(Solved(self.campaign, point), self.wishes), point.decisions)
         except MeshLimitError:
             return None
+
+    def _is_unstable(self, last: Solution) -> bool:
+        return bool(amplified(Linearization(self.estimate.objective, last.point), TAME).any())
 
     def _agrees(self, status: str, coarse: float, fine: float | None, q: float) -> bool:
         """Given the objective at the end of a side, on the mesh and on the halved one."""

@@ -25,6 +25,7 @@ from pyestim.records import AT_BOUND, FAILED, FOUND, OPEN
 
 _PRECISION = 1e-7  # of an end, relative to its value or its distance
 _MOST_SOLVES, _MOST_FAILURES = 150, 14  # The failures shorten a step to under that precision.
+_COSTLY = 3  # One on an unstable trajectory takes seconds, and counts as this many.
 _ON_THRESHOLD = 1e-3  # the share of q to which τ must meet it at a found end
 _SMALL_JUMP = 0.01  # a share of q; a jump of τ no larger than this still marks an end
 _TINY = 1e-5  # as a share of τ, of a distance or of a size: too small for the refits to resolve
@@ -39,9 +40,6 @@ _RUN_AWAY = 100  # times its start; an estimate beyond that, with an error large
 # A step is at most this many times the distance so far: more while τ is under `_BARELY_RISEN` of q.
 _GROWTH, _FLAT_GROWTH, _BARELY_RISEN, _LONGEST_IN_LOGS = 3, 15, 0.01, 2.5
 _FIRST_STEP = 0.45  # of the parameter's size. A half would put a later step exactly on zero.
-# Where the model is unstable, each failure takes seconds. So a side is given up once a step fails
-# that is this share of the way behind it, and of the way ahead.
-_HOPELESS = 0.05
 _RETREAT, _NEAR_BOUND = 0.3, 0.99  # the share of a failed step to try next
 
 
@@ -171,11 +169,6 @@ class _Search:
     def is_at_zero(self, distance: float) -> bool:
         return not self.in_logs and abs(self.value(distance)) < 10 * _PRECISION * self.size
 
-    def is_too_short(self, step: float, inner: _Probe) -> bool:
-        """Whether steps of this length would reach neither the threshold nor the bound."""
-        to_end = (self.side.target - inner.tau) / inner.rate if inner.rate > 0 else math.inf
-        return step < _HOPELESS * min(inner.distance, to_end, self.limit - inner.distance)
-
     def run(self) -> Generator[tuple[float, Point], Solution | None, None]:
         side, q = self.side, self.side.target
         inner = latest = _Probe(0.0, 0.0, 1 / self.stderr, side.origin.point)
@@ -228,8 +221,8 @@ class _Search:
                 remote = inner.distance > self.far / (2 if self.in_logs else 100)
                 if level_steps >= 2 and remote and math.isinf(self.limit):
                     return self.finish(OPEN, self.limit)  # Round-off has caught up with the model.
-                is_hopeless = self.is_unstable and outer is None and self.is_too_short(step, inner)
-                if (failures := failures + 1) > _MOST_FAILURES or is_hopeless:
+                failures += _COSTLY if self.is_unstable else 1
+                if failures > _MOST_FAILURES:
                     break
                 # The model may break down only at the bound itself, as 1/k does.
                 reach = step * (_NEAR_BOUND if distance == self.limit else _RETREAT)

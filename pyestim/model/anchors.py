@@ -21,7 +21,7 @@ from pyestim.model.partition import square_order
 from pyestim.model.sensitivities import Tangent
 
 # A state's relative change for one of a decision variable. Stable models stay far below the first.
-AMPLIFIED, _TAME = 1e3, 100.0
+AMPLIFIED, TAME = 1e3, 100.0
 _WORTHWHILE = 10.0  # Further anchors must cut that by this factor.
 _MOST_ANCHORS = 12
 _END_PREFERRED = 10.0  # The end of a trajectory is a point of every mesh, so it is worth this much.
@@ -42,7 +42,7 @@ def find_anchors(group: Group, z: Floats, sizes: Floats, eligible: Mask) -> list
         growth = np.nan_to_num(ratio(np.abs(jacobian * sizes).max(axis=1), typical))
         growth *= eligible[group.system.column_order[: group.n_states]]
         peaks.append(growth.max(initial=0.0))
-        if peaks[-1] <= _TAME:
+        if peaks[-1] <= TAME:
             break
         changes = np.diff(square.family[square.sequence], prepend=-1, append=-1) != 0
         growth[square.sequence[~(changes[:-1] | changes[1:])]] /= _END_PREFERRED

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyestim.arrays import Mask
+from pyestim.model.anchors import TAME
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
 from pyestim.model.taylor import Taylor
-from pyestim.optimize.branches import amplified
+from pyestim.optimize.branches import amplified, follows_data
 from pyestim.optimize.effect import NOTHING, runaways, weak_variables
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
@@ -80,10 +81,18 @@ class Progress:
 
     @cached_property
     def is_unstable_refit(self) -> bool:
-        """Whether it starts on a trajectory that simulating would lose at the least change."""
+        """Whether it starts on a trajectory that a small change of some variable would upset."""
         if not (self.effort.near and self.batch.is_reducible):
             return False
-        return bool(amplified(Linearization(self.objective, self.start)).any())
+        return bool(amplified(Linearization(self.objective, self.start), TAME).any())
+
+    @property
+    def is_lost_by_simulating(self) -> bool:
+        """Whether it is such a refit, and solving the states at its start leaves the trajectory."""
+        if not self.is_unstable_refit:
+            return False
+        point, solved = self.simulation
+        return not solved or bool(follows_data(self.objective, self.given, point).any())
 
     @property
     def given(self) -> Point:

@@ -10,7 +10,7 @@ from scipy import special
 from pyestim.likelihood.distributions import DensityTerm
 from pyestim.matrices import Arrowhead
 from pyestim.optimize import methods
-from pyestim.optimize.branches import amplified, follows_data, has_left_branch, is_unstable_as_given
+from pyestim.optimize.branches import amplified, has_left_branch, is_unstable_as_given
 from pyestim.optimize.methods import FROM_NEARBY_OPTIMUM, FROM_USERS_STATES
 from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.progress import Progress
@@ -74,16 +74,9 @@ def _lost_the_valley(solve: Progress) -> bool:
     return (_slid_off(solve) or _stalled_nearby(solve)) and solve.is_displaced
 
 
-def _simulating_loses_it(solve: Progress) -> bool:
-    if solve.best or not solve.is_unstable_refit:
-        return False
-    point, solved = solve.simulation
-    return not solved or bool(follows_data(solve.objective, solve.given, point).any())
-
-
 def _needs_search(solve: Progress) -> bool:
     """Continuation keeps to one valley, which need not be the lowest, so it gets a rival."""
-    if solve.beyond or solve.is_delicate or _simulating_loses_it(solve):
+    if solve.beyond or solve.is_delicate or (solve.best is None and solve.is_lost_by_simulating):
         return False
     if solve.best and solve.tried("IPOPT"):  # Only an unstable model is beyond a search.
         return not solve.effort.near and solve.can_descend and not amplified(solve.end).any()

@@ -70,11 +70,11 @@ def _step_nearby(solves: list[Progress], warm: WarmStart) -> None:
 
 
 def _search_nearby(solves: list[Progress], _: WarmStart) -> None:
-    if solves[0].effort.iterations:  # Simulating would lose an unstable start, and IPOPT will not.
-        solves = [solve for solve in solves if not solve.is_unstable_refit]
+    simulate_starts(solves)
+    if solves[0].effort.iterations:  # Then a recovery takes those that cannot be simulated.
+        solves = [solve for solve in solves if not solve.is_lost_by_simulating]
     if not solves:
         return
-    simulate_starts(solves)
     batch = solves[0].batch.members([solve.member for solve in solves])
     starts = [solve.simulation[0] for solve in solves]
     iterations = solves[0].effort.iterations or _DELICATE_ITERATIONS
