@@ -31,7 +31,8 @@ from pyestim.optimize.solution import Solution
 from pyestim.records import FAILED, FOUND, INTERRUPTED, OPEN
 
 _SAME_HEIGHT = 0.05  # of the root of the rise of S, so about that share of a standard error
-_MOST_REFINEMENTS = 3
+_FLATTEST = 0.04  # Flatter ends are held to this share of that, which refits can still resolve.
+_MOST_REFINEMENTS, _MOST_RETRIES = 3, 2  # for an end in doubt; and for a side that failed
 
 
 @np.errstate(all="ignore")
@@ -48,7 +49,7 @@ def confirmed_curves(
     doubts = [[False, False] for _ in curves]
     try:
         for refinements in range(_MOST_REFINEMENTS + 1):
-            check = _Check(estimate, campaign)
+            check = _Check(estimate, campaign, retries=refinements < _MOST_RETRIES)
             doubts = [[not check.holds(c, side, q[c.parameter]) for side in (0, 1)] for c in curves]
             is_last = refinements == _MOST_REFINEMENTS or campaign.size > MOST_EQUATIONS // 4
             is_last |= any(INTERRUPTED in curve.statuses for curve in curves)
@@ -70,27 +71,29 @@ def confirmed_curves(
 class _Check:
     """Tests the sides of curves on a halved mesh, and notes what those that do not hold need."""
 
-    def __init__(self, estimate: Estimate, campaign: MeshedCampaign) -> None:
+    def __init__(self, estimate: Estimate, campaign: MeshedCampaign, retries: bool) -> None:
+        self.retries = retries  # whether a side that failed may ask for a finer mesh
         self.estimate, self.campaign, point = estimate, campaign, estimate.solution.point
         self.halved = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
         self.wishes: list[Wishes] = []  # of each such side; empty if it cannot say where to cut
 
     def holds(self, curve: Curve, side: int, q: float) -> bool:
         status, last = curve.statuses[side], curve.last[side]
-        if status not in (FOUND, OPEN, FAILED):
+        if status not in (FOUND, OPEN) and not (status == FAILED and self.retries):
             return True
-        wishes: Wishes = {}
-        if last is not None and self._is_unstable(last):
-            wishes = wishes_of_defects(Solved(self.campaign, last.point))
-            if status == FAILED:  # Its valley may end only because the mesh cannot follow it.
-                holds = not wishes
-            else:
-                holds = self._agrees(status, last.value, self._refitted(curve.parameter, last), q)
-        elif status == FAILED:
-            return True
+        unstable = last if last is not None and self._is_unstable(last) else None
+        wishes = wishes_of_defects(Solved(self.campaign, unstable.point)) if unstable else {}
+        if status == FAILED:
+            holds = not wishes  # Otherwise it may have failed only because of the mesh.
         else:
             at = np.abs(curve.places - curve.ends[side]).argmin() if status == FOUND else -side
-            holds = self._agrees(status, curve.values[at], self._simulated(curve.points[at]), q)
+            if unstable:
+                coarse, fine = unstable.value, self._refitted(curve.parameter, unstable)
+            else:
+                coarse, fine = curve.values[at], self._simulated(curve.points[at])
+            before, after = self._heights(coarse, fine)
+            allowed = _SAME_HEIGHT * self._steepness(curve.parameter, last, q)
+            holds = abs(after - before) <= allowed if status == FOUND else after < q
         if not holds:
             self.wishes.append(wishes)
         return holds
@@ -108,13 +111,21 @@ class _Check:
     def _is_unstable(self, last: Solution) -> bool:
         return bool(amplified(Linearization(self.estimate.objective, last.point), TAME).any())
 
-    def _agrees(self, status: str, coarse: float, fine: float | None, q: float) -> bool:
-        """Given the objective at the end of a side, on the mesh and on the halved one."""
+    def _heights(self, coarse: float, fine: float | None) -> tuple[float, float]:
+        """The root of the rise of S, given the objective on the mesh and on the halved one."""
         if self.halved is None or fine is None:
-            return False
+            return math.nan, math.nan
         rises = (coarse - self.estimate.solution.value, fine - self._value(self.halved))
         before, after = (math.sqrt(max(rise, 0.0) / self.estimate.scale.variance) for rise in rises)
-        return abs(after - before) <= _SAME_HEIGHT if status == FOUND else after < q
+        return before, after
+
+    def _steepness(self, j: int, last: Solution | None, q: float) -> float:
+        """The slope at an end, against a parabola's. A flat end moves far for a small error."""
+        if last is None or last.gradient is None:
+            return 1.0
+        distance = last.point.decisions[j] - self.estimate.solution.point.decisions[j]
+        share = last.gradient[j] * distance / (2 * q**2 * self.estimate.scale.variance)
+        return float(np.clip(np.nan_to_num(abs(share), nan=1.0), _FLATTEST, 1.0))
 
     def _simulated(self, decisions: Floats) -> float | None:
         there = self.halved and solve_on(self.halved.campaign, decisions)
