@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyestim.analysis.estimate import Estimate
+from pyestim.analysis.hypotheses import NOTICEABLY_BETTER
 from pyestim.analysis.refinement import fit_on
 from pyestim.analysis.tracing import Curve
 from pyestim.arrays import Floats
@@ -28,11 +29,11 @@ from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.progress import GLANCE, REFIT
 from pyestim.optimize.search import minimise
 from pyestim.optimize.solution import Solution
-from pyestim.records import FAILED, FOUND, INTERRUPTED, OPEN
+from pyestim.records import AT_BOUND, FAILED, FOUND, INTERRUPTED, OPEN
 
 _SAME_HEIGHT = 0.05  # of the root of the rise of S, so about that share of a standard error
 _FLATTEST = 0.04  # Flatter ends are held to this share of that, which refits can still resolve.
-_MOST_REFINEMENTS, _MOST_RETRIES = 3, 2  # for an end in doubt; and for a side that failed
+_MOST_REFINEMENTS, _MOST_RETRIES = 3, 2  # for an end in doubt; and for a side that has none
 
 
 @np.errstate(all="ignore")
@@ -72,28 +73,32 @@ class _Check:
     """Tests the sides of curves on a halved mesh, and notes what those that do not hold need."""
 
     def __init__(self, estimate: Estimate, campaign: MeshedCampaign, retries: bool) -> None:
-        self.retries = retries  # whether a side that failed may ask for a finer mesh
+        self.retries = retries  # whether a side with no end to test may ask for a finer mesh
         self.estimate, self.campaign, point = estimate, campaign, estimate.solution.point
         self.halved = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
         self.wishes: list[Wishes] = []  # of each such side; empty if it cannot say where to cut
 
     def holds(self, curve: Curve, side: int, q: float) -> bool:
         status, last = curve.statuses[side], curve.last[side]
-        if status not in (FOUND, OPEN) and not (status == FAILED and self.retries):
+        is_suspect = status == FAILED or (status == AT_BOUND and self._beats_the_fit(curve))
+        if status not in (FOUND, OPEN) and not (is_suspect and self.retries):
             return True
         unstable = last if last is not None and self._is_unstable(last) else None
         wishes = wishes_of_defects(Solved(self.campaign, unstable.point)) if unstable else {}
-        if status == FAILED:
-            holds = not wishes  # Otherwise it may have failed only because of the mesh.
+        if is_suspect:
+            holds = not wishes  # Otherwise the mesh may be to blame.
         else:
             at = np.abs(curve.places - curve.ends[side]).argmin() if status == FOUND else -side
+            again = unstable and self._refitted(curve.parameter, unstable)
             if unstable:
-                coarse, fine = unstable.value, self._refitted(curve.parameter, unstable)
+                coarse, fine = unstable.value, None if again is None else again.value
             else:
                 coarse, fine = curve.values[at], self._simulated(curve.points[at])
             before, after = self._heights(coarse, fine)
-            allowed = _SAME_HEIGHT * self._steepness(curve.parameter, last, q)
-            holds = abs(after - before) <= allowed if status == FOUND else after < q
+            steepness = min(self._steepness(curve.parameter, own, q) for own in (last, again))
+            holds = (
+                abs(after - before) <= _SAME_HEIGHT * steepness if status == FOUND else after < q
+            )
         if not holds:
             self.wishes.append(wishes)
         return holds
@@ -108,8 +113,13 @@ class _Check:
         except MeshLimitError:
             return None
 
+    def _beats_the_fit(self, curve: Curve) -> bool:
+        gain = self.estimate.solution.value - curve.values.min()
+        return bool(gain > NOTICEABLY_BETTER * self.estimate.scale.variance)
+
     def _is_unstable(self, last: Solution) -> bool:
-        return bool(amplified(Linearization(self.estimate.objective, last.point), TAME).any())
+        local = Linearization(self.estimate.objective, last.point)
+        return self.estimate.model.has_anchors or bool(amplified(local, TAME).any())
 
     def _heights(self, coarse: float, fine: float | None) -> tuple[float, float]:
         """The root of the rise of S, given the objective on the mesh and on the halved one."""
@@ -131,14 +141,14 @@ class _Check:
         there = self.halved and solve_on(self.halved.campaign, decisions)
         return None if there is None else self._value(there)
 
-    def _refitted(self, parameter: int, last: Solution) -> float | None:
+    def _refitted(self, parameter: int, last: Solution) -> Solution | None:
         """On another mesh an unstable trajectory needs other parameters, if only by a hair."""
         decisions = last.point.decisions
         model = self.campaign.remeshed(halved_grids(self.campaign), last.point).model
         objective = replace(self.estimate.objective, model=model)
         held = objective.holding([parameter], decisions[None, [parameter]])
         (found,) = minimise(held, [model.first_guess(decisions)], REFIT)
-        return found.value if found.converged else None
+        return found if found.converged else None
 
     def _value(self, solved: Solved) -> float:
         """With the noise estimated anew, if it is joint."""

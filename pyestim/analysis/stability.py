@@ -33,7 +33,7 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
         sizes = np.abs(point.decisions[own.decisions[0]])
         recording, layout = campaign.recordings[e], own.system.layout
         named = range(layout.n_columns - layout.n_lifted)
-        eligible = np.pad([not recording.is_derivative(c) for c in named], (0, layout.n_lifted))
+        eligible = np.pad([recording.can_be_anchor(c) for c in named], (0, layout.n_lifted))
         for column in find_anchors(own, z, sizes, eligible):
             anchors.setdefault(e, []).append((column, len(variables) + len(names)))
             names.append(f"{recording.name}:{recording.column_name(column)}")

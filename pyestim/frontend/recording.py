@@ -62,9 +62,10 @@ class Recording:
         """The model's element for a column of the layout, or None if it has none."""
         return self.variables[column] if column < len(self.variables) else None
 
-    def is_derivative(self, column: int) -> bool:
+    def can_be_anchor(self, column: int) -> bool:
+        """Whether other meshes have this column too. They may have no variable for a derivative."""
         variable = self.variable(column)
-        return variable is not None and hasattr(variable.parent_component(), "get_state_var")
+        return variable is None or not hasattr(variable.parent_component(), "get_state_var")
 
     def column_name(self, column: int) -> str:
         """The name of a column of the layout."""

@@ -66,8 +66,11 @@ class MeshedRecording(Recording):
         except KeyError:  # The user's model has no such point.
             return None
 
-    def is_derivative(self, column: int) -> bool:
-        return bool(self.assembly.place(column)[0].definition)
+    def can_be_anchor(self, column: int) -> bool:
+        """A finer mesh keeps the edges of the elements, and none of their inner points."""
+        field, times = self.assembly.place(column)
+        on_edges = (t in self.meshes[a].edges for a, t in zip(field.axes, times, strict=True))
+        return not field.definition and all(on_edges)
 
     def column_name(self, column: int) -> str:
         field, times = self.assembly.place(column)

@@ -79,3 +79,14 @@ def test_a_side_that_has_no_end_is_not_given_one():
     with pytest.warns(pyestim.PyestimWarning, match="The data allow at least k up to"):
         ends = fit.intervals("profile", names="k").loc["k"]
     assert (np.isnan(ends["upper"]), height(ends["lower"], data)) == (True, approx(1.96, abs=0.01))
+
+
+def test_a_fit_that_is_unstable_until_the_middle_of_its_run_is_refined():
+    """Its anchor is at the drop. On the mesh of the fit, S seems to have an end at k = 9."""
+    data = simulated(35)
+    fit = pyestim.fit(lingering(data))
+    best = optimize.minimize_scalar(least_sse, bounds=(0.2, 3), args=(data,))
+    assert fit.theta["k"] == approx(best.x, abs=0.05 * fit.stderr()["k"])
+    assert max(height(k, data) for k in (3, 9, 100)) < 1
+    with pytest.warns(pyestim.PyestimWarning, match="lacks an end"):
+        assert fit.intervals("profile", names="k").loc["k", "status"] == "upper failed"
