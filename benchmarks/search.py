@@ -6,6 +6,7 @@ It needs `pip install amici pypesto fides petab` and a C++ compiler. Every S tha
 integrator's, at the parameters that a tool returned.
 """
 
+import re
 import sys
 import warnings
 from functools import partial
@@ -47,15 +48,21 @@ def near_the_optimum(problem, peer, mesh):
         else:
             row.append(f"{peer.sse(fit.theta):.2f} in {seconds:.1f} s")
             fits.append(fit)
-    profiles = []
-    for name in (fits[0].stderr() / fits[0].theta).nsmallest(2).index:
-        seconds, interval = timed(partial(fits[0].intervals, "profile", names=name))
+    return [*row, "; ".join(profiles(fits[0]))]
+
+
+def profiles(fit):
+    """From the smallest relative standard error on, until a parameter has both its ends."""
+    for name in (fit.stderr() / fit.theta).dropna().sort_values().index:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            seconds, interval = timed(partial(fit.intervals, "profile", names=name))
         lower, upper, status = interval.loc[name, ["lower", "upper", "status"]]
         ends = status.replace("; doubtful", "").replace("doubtful", "found")
-        profiles.append(f"{name}: {lower:.4g} to {upper:.4g}, {ends} in {seconds:.1f} s")
-        if "failed" not in status:  # If it has, the next best determined one is profiled too.
-            break
-    return [*row, "; ".join(profiles)]
+        reach = re.findall(r"(?:up|down) to \S+\d", " ".join(str(own.message) for own in caught))
+        yield f"{name}: {lower:.4g} to {upper:.4g}, {', '.join([ends, *reach])}, in {seconds:.1f} s"
+        if ends.startswith("found"):
+            return
 
 
 def from_random_starts(problem, peer, mesh, count):

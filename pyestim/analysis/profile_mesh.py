@@ -73,32 +73,23 @@ class _Check:
     """Tests the sides of curves on a halved mesh, and notes what those that do not hold need."""
 
     def __init__(self, estimate: Estimate, campaign: MeshedCampaign, retries: bool) -> None:
-        self.retries = retries  # whether a side with no end to test may ask for a finer mesh
+        self.retries = retries  # whether a suspect side may ask for a finer mesh
         self.estimate, self.campaign, point = estimate, campaign, estimate.solution.point
         self.halved = solve_on(campaign.remeshed(halved_grids(campaign), point), point.decisions)
         self.wishes: list[Wishes] = []  # of each such side; empty if it cannot say where to cut
 
     def holds(self, curve: Curve, side: int, q: float) -> bool:
+        """A side with no end to test is suspect if it failed, or came to a better fit."""
         status, last = curve.statuses[side], curve.last[side]
         is_suspect = status == FAILED or (status == AT_BOUND and self._beats_the_fit(curve))
         if status not in (FOUND, OPEN) and not (is_suspect and self.retries):
             return True
-        unstable = last if last is not None and self._is_unstable(last) else None
-        wishes = wishes_of_defects(Solved(self.campaign, unstable.point)) if unstable else {}
-        if is_suspect:
-            holds = not wishes  # Otherwise the mesh may be to blame.
+        wishes: Wishes = {}
+        if last is not None and self._is_unstable(last):
+            wishes = wishes_of_defects(Solved(self.campaign, last.point))
+            holds = not wishes if is_suspect else self._holds_refitted(curve, side, last, q)
         else:
-            at = np.abs(curve.places - curve.ends[side]).argmin() if status == FOUND else -side
-            again = unstable and self._refitted(curve.parameter, unstable)
-            if unstable:
-                coarse, fine = unstable.value, None if again is None else again.value
-            else:
-                coarse, fine = curve.values[at], self._simulated(curve.points[at])
-            before, after = self._heights(coarse, fine)
-            steepness = min(self._steepness(curve.parameter, own, q) for own in (last, again))
-            holds = (
-                abs(after - before) <= _SAME_HEIGHT * steepness if status == FOUND else after < q
-            )
+            holds = is_suspect or self._holds_simulated(curve, side, q)
         if not holds:
             self.wishes.append(wishes)
         return holds
@@ -121,13 +112,33 @@ class _Check:
         local = Linearization(self.estimate.objective, last.point)
         return self.estimate.model.has_anchors or bool(amplified(local, TAME).any())
 
-    def _heights(self, coarse: float, fine: float | None) -> tuple[float, float]:
-        """The root of the rise of S, given the objective on the mesh and on the halved one."""
-        if self.halved is None or fine is None:
-            return math.nan, math.nan
+    def _holds_simulated(self, curve: Curve, side: int, q: float) -> bool:
+        status = curve.statuses[side]
+        at = np.abs(curve.places - curve.ends[side]).argmin() if status == FOUND else -side
+        there = self.halved and solve_on(self.halved.campaign, curve.points[at])
+        if there is None:
+            return False
+        steepness = self._steepness(curve.parameter, curve.last[side], q)
+        return self._agrees(status, curve.values[at], self._value(there), steepness, q)
+
+    def _holds_refitted(self, curve: Curve, side: int, last: Solution, q: float) -> bool:
+        """On another mesh an unstable trajectory needs other parameters, if only by a hair."""
+        decisions, j = last.point.decisions, curve.parameter
+        model = self.campaign.remeshed(halved_grids(self.campaign), last.point).model
+        held = replace(self.estimate.objective, model=model).holding([j], decisions[None, [j]])
+        (again,) = minimise(held, [model.first_guess(decisions)], REFIT)
+        if not again.converged:
+            return False
+        steepness = min(self._steepness(j, own, q) for own in (last, again))
+        return self._agrees(curve.statuses[side], last.value, again.value, steepness, q)
+
+    def _agrees(self, status: str, coarse: float, fine: float, steepness: float, q: float) -> bool:
+        """Given the objective at the end of a side, on the mesh and on the halved one."""
+        if self.halved is None:
+            return False
         rises = (coarse - self.estimate.solution.value, fine - self._value(self.halved))
         before, after = (math.sqrt(max(rise, 0.0) / self.estimate.scale.variance) for rise in rises)
-        return before, after
+        return abs(after - before) <= _SAME_HEIGHT * steepness if status == FOUND else after < q
 
     def _steepness(self, j: int, last: Solution | None, q: float) -> float:
         """The slope at an end, against a parabola's. A flat end moves far for a small error."""
@@ -137,25 +148,10 @@ class _Check:
         share = last.gradient[j] * distance / (2 * q**2 * self.estimate.scale.variance)
         return float(np.clip(np.nan_to_num(abs(share), nan=1.0), _FLATTEST, 1.0))
 
-    def _simulated(self, decisions: Floats) -> float | None:
-        there = self.halved and solve_on(self.halved.campaign, decisions)
-        return None if there is None else self._value(there)
-
-    def _refitted(self, parameter: int, last: Solution) -> Solution | None:
-        """On another mesh an unstable trajectory needs other parameters, if only by a hair."""
-        decisions = last.point.decisions
-        model = self.campaign.remeshed(halved_grids(self.campaign), last.point).model
-        objective = replace(self.estimate.objective, model=model)
-        held = objective.holding([parameter], decisions[None, [parameter]])
-        (found,) = minimise(held, [model.first_guess(decisions)], REFIT)
-        return found if found.converged else None
-
     def _value(self, solved: Solved) -> float:
         """With the noise estimated anew, if it is joint."""
-        objective, point = (
-            replace(self.estimate.objective, model=solved.campaign.model),
-            solved.point,
-        )
+        point = solved.point
+        objective = replace(self.estimate.objective, model=solved.campaign.model)
         if objective.likelihood.joint is None:
             return Linearization(objective, point).value
         held = objective.holding(np.arange(len(point.decisions)), point.decisions[None])
