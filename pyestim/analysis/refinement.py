@@ -24,6 +24,7 @@ from pyestim.meshing.adaptation import (
     too_fine,
 )
 from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.meshing.defects import wishes_of_defects
 from pyestim.model.model import Model, Point
 from pyestim.optimize.branches import is_unstable_as_given
 from pyestim.optimize.objective import Objective
@@ -34,6 +35,7 @@ from pyestim.optimize.progress import ONE_START, REFIT, Effort
 _AT_START, AT_OPTIMUM, WITHOUT_NOISE = 1e-2, 5e-4, 1e-6
 _ROUNDS_AT_START = 4  # A start may be anywhere, and deserves no more.
 _ROUNDS_FOR_STATES = 10  # After these, or at this size, only what is measured has to be right.
+_SLOW_ROUNDS = 3  # After these, a mesh that is still too coarse is also cut where it has defects.
 _SIZE_FOR_STATES = MOST_EQUATIONS // 10
 # Shares of a state's size. A front in space overshoots far on a first mesh; on one axis, a state
 # that does so is more likely on a false root.
@@ -140,6 +142,9 @@ def settle(found: Refined, start: Floats | None = None, states: float | None = N
             raise
         better = estimate.theta + sum(d.theta for d in differences if d)
         if any(wishes):
+            if round_ >= _SLOW_ROUNDS and solved.n_axes == 1:
+                # An element that damps an oscillation away hides its own error, and all later ones.
+                wishes.append(wishes_of_defects(solved))
             start_again = start if any(map(is_misleading, differences)) else None
             found = follow(estimate, granted(solved, wishes), start_again, is_draft)
             # If the fit was right already, a mesh that is finer for the states needs no check.

@@ -1,7 +1,8 @@
 """Finds where a mesh is too coarse for a trajectory, without solving any equations.
 
-An unstable trajectory cannot be simulated on a finer mesh, so its error is not to be had. Its
-*defect* is: how far its polynomials miss the equations between the points of the mesh.
+Its *defect* is how far its polynomials miss the equations between the points of the mesh. That
+serves where halving the mesh does not: an unstable trajectory cannot be simulated on the new mesh,
+and an oscillation may be damped away on both.
 """
 
 import numpy as np

@@ -236,6 +236,19 @@ def test_a_multistart_reports_the_optima_of_the_equations():
     assert len(search.table) > 1
 
 
+def test_an_oscillation_is_followed_across_long_gaps_between_samples():
+    """An element of several periods damps it away, and so do both its halves."""
+    times = np.sort(np.random.default_rng(4).uniform(0, 450, 40)).round(2)
+
+    def exact(w):
+        return np.array([np.cos(w * times), -w * np.sin(w * times)])
+
+    data = noisy(exact(1.0), 0.3)
+    run = ode(lambda y, k: [y[1], -(k[0] ** 2) * y[0]], [1, 0], [1.0], times, data, (None, None))
+    fit = pyestim.fit(run)
+    assert fit.sse == approx(((exact(fit.theta.iloc[0]) - data) ** 2).sum(), rel=2e-3)
+
+
 def test_an_input_is_kept_if_it_is_constant_and_refused_if_it_is_ambiguous():
     def run(values):
         m = chain(points=[5])
