@@ -32,7 +32,7 @@ SAME = 0.1  # a difference in S, a chi-squared, within which two ends count as o
 
 
 def near_the_optimum(problem, peer, mesh):
-    """Fit from the published optimum and from three starts around it, and profile that first fit."""
+    """Fit from the published optimum and from three starts around it, and profile the first fit."""
     row, random = [problem.name, f"{peer.sse(problem.published):.2f}"], np.random.default_rng(0)
     shape, (lower, upper) = len(problem.published), np.transpose(list(problem.bounds.values()))
     factors = random.uniform(2, 3, (3, shape)) ** random.choice([-1, 1], (3, shape))
