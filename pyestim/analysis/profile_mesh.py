@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -132,11 +133,16 @@ class _Check:
         steepness = min(self._steepness(j, own, q) for own in (last, again))
         return self._agrees(curve.statuses[side], last.value, again.value, steepness, q)
 
+    @cached_property
+    def _lowest(self) -> float | None:
+        """The objective at the estimates on the halved mesh, if that has a solution."""
+        return None if self.halved is None else self._value(self.halved)
+
     def _agrees(self, status: str, coarse: float, fine: float, steepness: float, q: float) -> bool:
         """Given the objective at the end of a side, on the mesh and on the halved one."""
-        if self.halved is None:
+        if self._lowest is None:
             return False
-        rises = (coarse - self.estimate.solution.value, fine - self._value(self.halved))
+        rises = (coarse - self.estimate.solution.value, fine - self._lowest)
         before, after = (math.sqrt(max(rise, 0.0) / self.estimate.scale.variance) for rise in rises)
         return abs(after - before) <= _SAME_HEIGHT * steepness if status == FOUND else after < q
 
