@@ -19,7 +19,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import pyestim
-from pyestim.analysis.posterior.convergence import autocorrelation_time
+from pyestim.posterior.convergence import autocorrelation_time
 
 RANKED, HALF_LIVES, BINS = 200, 1000, 10
 WALKERS, WARM_UP, STEPS = 24, 100, 400

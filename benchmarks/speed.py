@@ -35,9 +35,9 @@ from common import (
 from pyomo.contrib.parmest import parmest
 
 import pyestim
-from pyestim.analysis.resampling import refit_batch
-from pyestim.analysis.runner import Execution
+from pyestim.intervals.resampling import refit_batch
 from pyestim.optimize.linearization import Linearization
+from pyestim.support.runner import Execution
 
 PEER_REFITS = {"reactor": 50, "semibatch": 8}  # The peers are too slow to do them all.
 REFITS = {"reactor": 1000, "semibatch": 100}

@@ -15,9 +15,14 @@ from pyestim.api.fitting import fit
 from pyestim.api.load import load
 from pyestim.api.multistart import multistart
 from pyestim.api.simulate import simulate
-from pyestim.censored import Above, Below
 from pyestim.compat.plugin.stand_in import register_ipopt
-from pyestim.errors import (
+from pyestim.frontend.experiment import Experiment
+from pyestim.frontend.labels import label_design, label_outputs, label_unknowns
+from pyestim.frontend.schedules import dose, schedule
+from pyestim.likelihood.prior import Prior
+from pyestim.records import Diagnostic
+from pyestim.support.censored import Above, Below
+from pyestim.support.errors import (
     ArgumentError,
     DataError,
     FitError,
@@ -25,11 +30,6 @@ from pyestim.errors import (
     PyestimError,
     PyestimWarning,
 )
-from pyestim.frontend.experiment import Experiment
-from pyestim.frontend.labels import label_design, label_outputs, label_unknowns
-from pyestim.frontend.schedules import dose, schedule
-from pyestim.likelihood.prior import Prior
-from pyestim.records import Diagnostic
 from pyestim.tables import read_table
 from pyestim.version import __version__
 

@@ -11,7 +11,7 @@ from cases import ROOT
 from pyomo.common import Executable
 
 from pyestim.compat.plugin.stand_in import standing_in
-from pyestim.optimize import ipopt
+from pyestim.optimize.nlp import ipopt
 
 
 @pytest.fixture

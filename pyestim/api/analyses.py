@@ -8,36 +8,36 @@ from typing import Any
 
 import pandas as pd
 
-from pyestim.analysis import resampling
-from pyestim.analysis.covariance import METHODS, covariance
-from pyestim.analysis.estimate import Estimate
-from pyestim.analysis.geometric import geometric_intervals, geometric_paths
-from pyestim.analysis.goodness import goodness_of_fit
-from pyestim.analysis.hypotheses import LikelihoodRatio, likelihood_ratio, objective_at
-from pyestim.analysis.identifiability import identifiability
-from pyestim.analysis.mesh_error import report_on_mesh
-from pyestim.analysis.nonlinearity import nonlinear_parameters
-from pyestim.analysis.posterior.sampling import sample
-from pyestim.analysis.profile import profile
-from pyestim.analysis.region import confidence_region
-from pyestim.analysis.runner import Execution, check_count, root_seed
+from pyestim.accuracy.mesh_error import report_on_mesh
 from pyestim.api.posterior import Posterior, as_posterior
 from pyestim.api.predicting import Predictor
 from pyestim.api.storage import write_fit
-from pyestim.arrays import Floats, Mask
+from pyestim.diagnostics.goodness import goodness_of_fit
+from pyestim.diagnostics.identifiability import identifiability
 from pyestim.display.summary import fit_summary
-from pyestim.errors import ArgumentError, FitError, unknown_name, warn
-from pyestim.files import path_name
+from pyestim.estimation.covariance import METHODS, covariance
+from pyestim.estimation.estimate import Estimate
+from pyestim.intervals import resampling
+from pyestim.intervals.geometric import geometric_intervals, geometric_paths
+from pyestim.intervals.hypotheses import LikelihoodRatio, likelihood_ratio, objective_at
+from pyestim.intervals.nonlinearity import nonlinear_parameters
+from pyestim.intervals.profile import profile
+from pyestim.intervals.region import confidence_region
 from pyestim.matrices import Covariance
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
-from pyestim.optimize.threads import numerical_work
+from pyestim.posterior.sampling import sample
 from pyestim.records import Diagnostic, Snapshot, check_level, correlation_matrix
 from pyestim.results.base import Result, square_frame
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap, LeaveOut, make_bootstrap, make_leave_out
 from pyestim.results.tables import asymptotic_intervals, residual_table, run_table, with_doubts
+from pyestim.support.arrays import Floats, Mask
+from pyestim.support.errors import ArgumentError, FitError, unknown_name, warn
+from pyestim.support.files import path_name
+from pyestim.support.runner import Execution, check_count, root_seed
+from pyestim.support.threads import numerical_work
 from pyestim.text.content import Block
 
 Names = str | Iterable[str] | None

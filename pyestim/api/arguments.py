@@ -12,8 +12,6 @@ from scipy import linalg
 
 from pyestim.api.fit import Fit
 from pyestim.api.noise_arguments import random_positions, require_estimable_noise
-from pyestim.arrays import Indices
-from pyestim.errors import ArgumentError, DataError, listing, unknown_name, warn
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.units import in_units_of, is_collection, shown
 from pyestim.likelihood.independent import default_noise
@@ -26,6 +24,8 @@ from pyestim.matrices import Covariance
 from pyestim.meshing.sources import MODES
 from pyestim.optimize.objective import Objective, SolverOptions
 from pyestim.records import ESTIMATED, FIXED, Data, Variables, correlation_matrix
+from pyestim.support.arrays import Indices
+from pyestim.support.errors import ArgumentError, DataError, listing, unknown_name, warn
 
 _TIED = 1e-14  # the share of a variance that is round-off, once the other parameters are given
 

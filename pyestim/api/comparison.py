@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pyestim.api.fit import Fit
-from pyestim.errors import ArgumentError
 from pyestim.records import Snapshot
+from pyestim.support.errors import ArgumentError
 
 _SAME_DATA = 1e-12  # Rival models may read the same numbers with other round-off.
 

@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.analysis.design.aims import aligned_goals, discrimination_goal, estimation_goal
-from pyestim.analysis.design.criteria import Criterion
-from pyestim.analysis.design.planned import PlannedRun, planned_run
-from pyestim.analysis.design.planning import Task, find_design
-from pyestim.analysis.design.targets import (
-    Quantities,
-    named_parameters,
-    of_parameters,
-    predicted_quantities,
-)
-from pyestim.analysis.runner import Execution, check_count, root_seed
 from pyestim.api.arguments import check_mesh_argument
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
 from pyestim.api.plan import Design
 from pyestim.api.plan_tables import as_design
-from pyestim.errors import ArgumentError, ModelError, listing, unknown_name
+from pyestim.designs.aims import aligned_goals, discrimination_goal, estimation_goal
+from pyestim.designs.criteria import Criterion
+from pyestim.designs.planned import PlannedRun, planned_run
+from pyestim.designs.planning import Task, find_design
+from pyestim.designs.targets import (
+    Quantities,
+    named_parameters,
+    of_parameters,
+    predicted_quantities,
+)
 from pyestim.frontend.reading import LabeledModel
 from pyestim.meshing.sources import GIVEN, REFINE
-from pyestim.optimize.threads import numerical_work
+from pyestim.support.errors import ArgumentError, ModelError, listing, unknown_name
+from pyestim.support.runner import Execution, check_count, root_seed
+from pyestim.support.threads import numerical_work
 
 _CRITERIA = ("D", "A", "E")
 _STARTS = 16

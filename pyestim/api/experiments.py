@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from pyestim.compat.plugin.stand_in import standing_in
-from pyestim.errors import ArgumentError, about_experiment, call_user_function
 from pyestim.frontend.reading import LabeledModel, read_labels
+from pyestim.support.errors import ArgumentError, about_experiment, call_user_function
 
 
 def named_experiments(experiments: Any) -> list[tuple[str, Any]]:

@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.estimate import Estimate
-from pyestim.arrays import Mask
-from pyestim.errors import FitError, ModelError, PyestimError, listing
+from pyestim.estimation.estimate import Estimate
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import dependent_parts, fit_error, unevaluable
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
-from pyestim.optimize.interior import ipopt_status
-from pyestim.optimize.ipopt import IN_PLAIN_WORDS
+from pyestim.optimize.nlp.interior import ipopt_status
+from pyestim.optimize.nlp.ipopt import IN_PLAIN_WORDS
 from pyestim.optimize.solution import Solution
+from pyestim.support.arrays import Mask
+from pyestim.support.errors import FitError, ModelError, PyestimError, listing
 
 
 @np.errstate(all="ignore")

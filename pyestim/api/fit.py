@@ -10,9 +10,9 @@ import numpy as np
 
 from pyestim.api.analyses import Analyses
 from pyestim.api.posterior import Posterior
-from pyestim.files import path_name
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
+from pyestim.support.files import path_name
 
 if TYPE_CHECKING:
     from pyestim.api.plots import Plots

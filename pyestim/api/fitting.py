@@ -9,20 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.analysis.estimate import Estimate, before_calibration, find_estimate
-from pyestim.analysis.information import SingularModelError
-from pyestim.analysis.mesh_error import MeshReport, report_on_mesh
-from pyestim.analysis.noise_findings import require_describable
-from pyestim.analysis.plateau import stranded
-from pyestim.analysis.refinement import WITHOUT_NOISE, fit_refining
-from pyestim.analysis.snapshot import take_snapshot
-from pyestim.analysis.stability import stabilised
+from pyestim.accuracy.mesh_error import MeshReport, report_on_mesh
+from pyestim.accuracy.refinement import WITHOUT_NOISE, fit_refining
 from pyestim.api.arguments import Arguments, make_objective
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.failures import caught_on_plateau, failed_fit, singular_model, unevaluable_start
 from pyestim.api.fit import Fit
-from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError, FitError, warn
+from pyestim.diagnostics.noise_findings import require_describable
+from pyestim.diagnostics.plateau import stranded
+from pyestim.diagnostics.snapshot import take_snapshot
+from pyestim.estimation.estimate import Estimate, before_calibration, find_estimate
+from pyestim.estimation.information import SingularModelError
+from pyestim.estimation.stability import stabilised
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import read_labels
 from pyestim.likelihood.noise_model import NoiseModel
@@ -33,11 +31,13 @@ from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import GIVEN, cannot_mesh
 from pyestim.model.linearized import linear_model
 from pyestim.model.model import Point
-from pyestim.optimize.joint_search import rough_objective
+from pyestim.optimize.joint.search import rough_objective
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import FIRST_FIT, ONE_START, Effort
-from pyestim.optimize.threads import numerical_work
 from pyestim.records import DOUBTS, PARTLY_LABELLED
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError, FitError, warn
+from pyestim.support.threads import numerical_work
 
 _MOST_NAMED = 5
 

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.analysis.mesh_error import MeshReport
+from pyestim.accuracy.mesh_error import MeshReport
 from pyestim.api.arguments import Arguments
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import Setup, set_up_compiled
 from pyestim.api.storage import read_fit
-from pyestim.errors import ArgumentError, DataError, FitError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.noise_model import recorded_noise, uses_labels
 from pyestim.likelihood.prior import Prior, recorded_prior
@@ -22,6 +21,7 @@ from pyestim.meshing.campaign import compile_campaign
 from pyestim.model.model import Point
 from pyestim.optimize.progress import ONE_START, REFIT
 from pyestim.records import NoiseValues, Snapshot, element_name
+from pyestim.support.errors import ArgumentError, DataError, FitError, listing
 
 _SAME_DATA = 1e-12  # Converting units or parsing a file may change the last digits.
 # Solving again may differ by these shares: far below the noise, and above the solvers' tolerance.

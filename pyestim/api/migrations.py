@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.analysis.decomposition import decompose
+from pyestim.estimation.decomposition import decompose
 from pyestim.likelihood.noise_model import Residuals, plain_estimates, recorded_noise
 from pyestim.records import ESTIMATED, UNDETERMINED, MeshRecord
 

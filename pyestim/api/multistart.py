@@ -8,8 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from pyestim.analysis.estimate import calibrated
-from pyestim.analysis.multistart import (
+from pyestim.api.arguments import Arguments
+from pyestim.api.fit import Fit
+from pyestim.api.fitting import Setup, set_up
+from pyestim.diagnostics.multistart import (
     Start,
     distinct_optima,
     draw_starts,
@@ -17,12 +19,7 @@ from pyestim.analysis.multistart import (
     try_starts,
     without_mesh_error,
 )
-from pyestim.analysis.runner import Execution, check_count, root_seed
-from pyestim.api.arguments import Arguments
-from pyestim.api.fit import Fit
-from pyestim.api.fitting import Setup, set_up
-from pyestim.arrays import Floats
-from pyestim.errors import FitError, unknown_name
+from pyestim.estimation.estimate import calibrated
 from pyestim.results.base import (
     Result,
     count_failures,
@@ -30,6 +27,9 @@ from pyestim.results.base import (
     failure_causes,
     with_columns,
 )
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import FitError, unknown_name
+from pyestim.support.runner import Execution, check_count, root_seed
 from pyestim.text.content import Block, Heading, Paragraph, counted
 from pyestim.text.tables import frame_table
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Indices
-from pyestim.errors import ArgumentError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.likelihood import Likelihood
+from pyestim.support.arrays import Indices
+from pyestim.support.errors import ArgumentError, listing
 
 
 def random_positions(campaign: Campaign, wanted: Any, linearize: bool) -> Indices:

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.design.planning import Found
-from pyestim.analysis.design.scanning import scanned
 from pyestim.api.arguments import finite_number
 from pyestim.api.plan_plots import DesignPlots
-from pyestim.errors import ArgumentError, unknown_name
+from pyestim.designs.planning import Found
+from pyestim.designs.scanning import scanned
 from pyestim.frontend.naming import plain_name
 from pyestim.frontend.units import is_collection
-from pyestim.optimize.threads import numerical_work
 from pyestim.results.base import with_columns
 from pyestim.results.plan import Plan
+from pyestim.support.errors import ArgumentError, unknown_name
+from pyestim.support.threads import numerical_work
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.design.courses import input_courses, output_courses, planned_measurements
-from pyestim.analysis.design.planning import Found
-from pyestim.errors import ArgumentError, unknown_name
-from pyestim.optimize.threads import numerical_work
+from pyestim.designs.courses import input_courses, output_courses, planned_measurements
+from pyestim.designs.planning import Found
 from pyestim.records import check_level
 from pyestim.results.plan import Plan
+from pyestim.support.errors import ArgumentError, unknown_name
+from pyestim.support.threads import numerical_work
 
 _LINE, _SIDE = 61, 21  # points of a scan that was not given
 

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from pyestim.analysis.design import findings
-from pyestim.analysis.design.planning import Found
-from pyestim.analysis.design.precision import Precision, separation
-from pyestim.analysis.design.scanning import on_its_meshes
-from pyestim.analysis.design.targets import Quantities
 from pyestim.api.fit import Fit
 from pyestim.api.plan import Design
-from pyestim.errors import listing, warn
-from pyestim.optimize.threads import numerical_work
+from pyestim.designs import findings
+from pyestim.designs.planning import Found
+from pyestim.designs.precision import Precision, separation
+from pyestim.designs.scanning import on_its_meshes
+from pyestim.designs.targets import Quantities
 from pyestim.records import DOUBTS, MESH_ERROR, Diagnostic
 from pyestim.results.base import square_frame
+from pyestim.support.errors import listing, warn
+from pyestim.support.threads import numerical_work
 
 _SAME = 2e-3  # a difference of the criterion, which is a logarithm, within which starts agree
 # From this statistic on, the likelier of two models is the wrong one in under 5% of runs.

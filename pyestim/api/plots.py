@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.curves import over_horizon, with_errors
 from pyestim.api.analyses import Analyses, Names
 from pyestim.api.posterior import Posterior
 from pyestim.display.plots.bootstrap import choose_for_bootstrap, draw_bootstrap
@@ -20,13 +19,14 @@ from pyestim.display.plots.profiles import choose_for_profiles, draw_profiles
 from pyestim.display.plots.region import choose_pair, draw_region, is_endless
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
 from pyestim.display.plots.trajectories import Curves, draw_trajectories, rows_with_curves
-from pyestim.errors import ArgumentError, PyestimError, listing
 from pyestim.frontend.horizon import axis_of
+from pyestim.prediction.curves import over_horizon, with_errors
 from pyestim.records import Snapshot, check_level
 from pyestim.results.base import Result
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
 from pyestim.results.tables import FittedCurve
+from pyestim.support.errors import ArgumentError, PyestimError, listing
 
 _REFITS = 200  # enough for a picture, and quick
 _OUTLINE, _ENDLESS_OUTLINE = 60, 240  # points; the slices of an endless region are far apart

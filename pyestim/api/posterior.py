@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.posterior.chains import CHAINS
-from pyestim.analysis.posterior.predictive import measured_draws, predicted_draws
-from pyestim.analysis.posterior.sampling import (
+from pyestim.api.posterior_plots import PosteriorPlots
+from pyestim.api.predicting import MANY_UNSOLVED, Predictor
+from pyestim.posterior.chains import CHAINS
+from pyestim.posterior.predictive import measured_draws, predicted_draws
+from pyestim.posterior.sampling import (
     FAILED_POINTS,
     IMPROPER,
     NOT_CONVERGED,
     OTHER_OPTIMUM,
     Draws,
 )
-from pyestim.analysis.prediction import prediction_frame
-from pyestim.api.posterior_plots import PosteriorPlots
-from pyestim.api.predicting import MANY_UNSOLVED, Predictor
-from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError, warn
-from pyestim.optimize.threads import numerical_work
+from pyestim.prediction.delta_method import prediction_frame
 from pyestim.records import (
     FIXED,
     INTERRUPTED,
@@ -35,6 +32,9 @@ from pyestim.records import (
 )
 from pyestim.results.base import Result, interval_frame
 from pyestim.results.tables import with_doubts
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError, warn
+from pyestim.support.threads import numerical_work
 from pyestim.text.content import Block, Heading, Paragraph, Table, counted
 from pyestim.text.numbers import number, to_precision
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from pyestim.analysis.posterior.chains import CHAINS
-from pyestim.analysis.posterior.sampling import Draws
 from pyestim.api.predicting import Predictor
 from pyestim.frontend.horizon import axis_of, find_horizon
+from pyestim.posterior.chains import CHAINS
+from pyestim.posterior.sampling import Draws
 from pyestim.records import check_level, find_experiment
 
 Names = str | Iterable[str] | None

@@ -8,22 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.estimate import Estimate
-from pyestim.analysis.memory import Memory
-from pyestim.analysis.prediction import Prediction, Quantiles, predict
-from pyestim.analysis.prediction_linearity import nonlinear_rows
-from pyestim.analysis.prediction_profile import profile_ends
-from pyestim.analysis.refits import batch_size
-from pyestim.analysis.runner import Execution, chunks
-from pyestim.analysis.subjects import Subject, fitted_subject, new_subject
 from pyestim.api.experiments import labeled_models, named_experiments
-from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError, listing, warn
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import batch_size
 from pyestim.frontend.targets import as_times
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.meshing.fingerprint import fingerprint
 from pyestim.meshing.sources import continuous_sets
-from pyestim.optimize.threads import numerical_work
+from pyestim.prediction.delta_method import Prediction, Quantiles, predict
+from pyestim.prediction.linearity import nonlinear_rows
+from pyestim.prediction.profile import profile_ends
+from pyestim.prediction.subjects import Subject, fitted_subject, new_subject
 from pyestim.records import (
     FAILED,
     FOUND,
@@ -37,6 +32,11 @@ from pyestim.records import (
 from pyestim.results.profile import side_status
 from pyestim.results.resamples import Bootstrap
 from pyestim.results.tables import with_doubts
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError, listing, warn
+from pyestim.support.memory import Memory
+from pyestim.support.runner import Execution, chunks
+from pyestim.support.threads import numerical_work
 
 BREAKS_LIMIT = "breaks a constraint"
 MANY_UNSOLVED = 0.01  # a share of the draws

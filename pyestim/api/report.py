@@ -4,7 +4,6 @@ from typing import Any
 
 import pandas as pd
 
-from pyestim.analysis.curves import with_errors
 from pyestim.api.analyses import Analyses
 from pyestim.api.plots import check_results, described, fitted_curves
 from pyestim.display.plots.measurements import chosen_measurements
@@ -14,8 +13,9 @@ from pyestim.display.report.page import answers_html, page
 from pyestim.display.report.settings import settings_blocks
 from pyestim.display.report.verdict import verdict
 from pyestim.display.summary import fit_title
-from pyestim.files import write_atomically
+from pyestim.prediction.curves import with_errors
 from pyestim.results.base import content_of
+from pyestim.support.files import write_atomically
 
 _MOST_RANKED = 3000  # parameters; the work goes with the cube of their number
 

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from pyomo.dae import DerivativeVar
 
-from pyestim.analysis.prediction import prediction_frame
-from pyestim.analysis.subjects import evaluate, solved_subject
 from pyestim.api.arguments import check_mesh_argument, finite_number
 from pyestim.api.experiments import labeled_models, named_experiments
-from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError, about_experiment, unknown_name
 from pyestim.frontend.labels import unknown_elements
 from pyestim.frontend.naming import component_name
 from pyestim.frontend.reading import LabeledModel, with_unknowns
 from pyestim.frontend.targets import as_times, find_component, find_targets
-from pyestim.optimize.threads import numerical_work
+from pyestim.prediction.delta_method import prediction_frame
+from pyestim.prediction.subjects import evaluate, solved_subject
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError, about_experiment, unknown_name
+from pyestim.support.threads import numerical_work
 
 
 @numerical_work()

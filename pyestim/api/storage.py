@@ -17,9 +17,6 @@ import numpy as np
 
 from pyestim.api.migrations import MIGRATIONS
 from pyestim.api.stored_matrices import read_bordered, read_covariance, stored_matrix
-from pyestim.arrays import Mask
-from pyestim.errors import DataError
-from pyestim.files import path_name, write_atomically
 from pyestim.likelihood.noise_model import describe_joint_noise, describe_noise, recorded_noise
 from pyestim.matrices import Bordered, Covariance
 from pyestim.records import (
@@ -29,6 +26,9 @@ from pyestim.records import (
     Snapshot,
     Variables,
 )
+from pyestim.support.arrays import Mask
+from pyestim.support.errors import DataError
+from pyestim.support.files import path_name, write_atomically
 
 FORMAT, VERSION = "pyestim.fit", 5
 _CHUNK = 1 << 22

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
 from pyestim.matrices import BORDER, Arrowhead, Blocks, Bordered, Covariance
+from pyestim.support.arrays import Floats
 
 
 def stored_matrix(matrix: Bordered | Covariance) -> Any:

@@ -4,9 +4,9 @@ import math
 
 import pandas as pd
 
-from pyestim.errors import listing
 from pyestim.records import Snapshot
 from pyestim.results.tables import MOST_CORRELATED, correlation_frame
+from pyestim.support.errors import listing
 from pyestim.text.content import Block, Heading, Paragraph, Table, counted
 from pyestim.text.numbers import number
 from pyestim.text.tables import correlation_table, interval_table

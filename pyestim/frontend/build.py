@@ -12,8 +12,6 @@ from typing import Any, TypeVar
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from pyestim.arrays import Floats
-from pyestim.errors import ModelError, about_experiment
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.grouping import compile_group, default_start
 from pyestim.frontend.merging import Team, merge_teams
@@ -22,6 +20,8 @@ from pyestim.frontend.recording import CustomObjective, Recording, Structure, re
 from pyestim.model.group import Group
 from pyestim.model.model import Model
 from pyestim.records import SHARED, Data, Variables
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ModelError, about_experiment
 
 Read = TypeVar("Read")
 

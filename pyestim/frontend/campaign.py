@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pyestim.arrays import Floats
 from pyestim.frontend.naming import plain_name
 from pyestim.frontend.recording import Recording
 from pyestim.model.anchors import anchored
 from pyestim.model.model import Model, Point
-from pyestim.pickling import by_value
 from pyestim.records import Data, Variables
+from pyestim.support.arrays import Floats
+from pyestim.support.pickling import by_value
 
 AnyCampaign = TypeVar("AnyCampaign", bound="Campaign")
 

@@ -7,7 +7,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import replace_expressions
 
-from pyestim.errors import ModelError
 from pyestim.frontend.labels import TIMES
 from pyestim.frontend.mesh import COMPLETE, JUMPS, STEPS, Trajectory
 from pyestim.frontend.naming import Families, find_element
@@ -20,6 +19,7 @@ from pyestim.frontend.schedules import (
     Schedule,
     derivatives_of,
 )
+from pyestim.support.errors import ModelError
 
 _ON_EDGE = 1e-6  # of an element's width: a break this near an edge is on it
 

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
 from pyomo.dae import DerivativeVar, Integral
 
-from pyestim.errors import ModelError
+from pyestim.support.errors import ModelError
 
 _SUPPORTED = (pyo.Block, pyo.Suffix, pyo.Constraint, pyo.Objective)
 _REMEDIES = {"Arc": "Expand it with TransformationFactory('network.expand_arcs').apply_to(model)."}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyestim.errors import ModelError
+from pyestim.support.errors import ModelError
 
 
 class Experiment:

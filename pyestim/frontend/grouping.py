@@ -10,8 +10,6 @@ import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 from scipy import sparse
 
-from pyestim.arrays import Floats, Indices, Mask, distinct
-from pyestim.errors import ModelError, listing
 from pyestim.frontend.labels import LOCALS, UNKNOWNS
 from pyestim.frontend.mesh import differential_states
 from pyestim.frontend.recording import Recording, Structure
@@ -20,6 +18,8 @@ from pyestim.model.group import Group
 from pyestim.model.partition import OverdeterminedError, Partition, incidence, partition
 from pyestim.model.shapes import Layout, lay_out
 from pyestim.model.system import System
+from pyestim.support.arrays import Floats, Indices, Mask, distinct
+from pyestim.support.errors import ModelError, listing
 
 _SHAKE = 0.01  # moves a guess off special values, such as equal flows, where the rank would drop
 _TOKEN = 1e-4  # a share of a state's size that no measurement tells from zero

@@ -9,12 +9,12 @@ import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
 
-from pyestim.errors import DataError, ModelError, warn
 from pyestim.frontend.closures import freeze_rules
 from pyestim.frontend.contents import is_discretised
 from pyestim.frontend.mesh import Trajectory
 from pyestim.frontend.naming import Families
 from pyestim.frontend.units import as_list, is_collection, to_measurement, to_sigma, unit_text
+from pyestim.support.errors import DataError, ModelError, warn
 
 UNKNOWNS = "unknown_parameters"
 LOCALS = "local_parameters"

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
 from pyestim.frontend.recording import Structure
 from pyestim.model import operators as ops
+from pyestim.support.arrays import Floats
 
 _CONSTANT = -1
 _AFFORDABLE = 4000  # added weights, beyond one for each node of the model

@@ -14,9 +14,9 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pyestim.errors import DataError, listing
 from pyestim.frontend.naming import Families
 from pyestim.records import element_name
+from pyestim.support.errors import DataError, listing
 
 # Times this close, relative to their size or to the local spacing, differ only by round-off.
 _ROUND_OFF = 1e-9

@@ -9,8 +9,6 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.numvalue import NumericValue
 
-from pyestim.censored import Censored
-from pyestim.errors import DataError, ModelError
 from pyestim.frontend.contents import Contents, read_contents
 from pyestim.frontend.labels import (
     DETAILS,
@@ -33,6 +31,8 @@ from pyestim.frontend.units import (
     unit_text,
 )
 from pyestim.records import element_name
+from pyestim.support.censored import Censored
+from pyestim.support.errors import DataError, ModelError
 
 
 class Unknown(NamedTuple):

@@ -9,8 +9,6 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 
-from pyestim.arrays import Floats
-from pyestim.errors import ModelError, call_user_function, listing
 from pyestim.frontend.completing import clone_of
 from pyestim.frontend.labels import OUTPUTS
 from pyestim.frontend.reading import LabeledModel, Reading
@@ -18,6 +16,8 @@ from pyestim.frontend.rows import Rows, pin_assignments, read_variables, record_
 from pyestim.frontend.squares import as_readings
 from pyestim.frontend.tape import Tape
 from pyestim.records import element_name
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ModelError, call_user_function, listing
 
 CustomObjective = Callable[[Any], Any]
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyomo.core.expr as ex
 
-from pyestim.arrays import Floats
-from pyestim.errors import ModelError, listing
 from pyestim.frontend.tape import Ref, Tape
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ModelError, listing
 
 # A constraint on fixed values alone may be off by this, as values typed to six digits are.
 _ABSOLUTE_SLACK, _RELATIVE_SLACK = 1e-8, 1e-6

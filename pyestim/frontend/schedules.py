@@ -12,12 +12,12 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pyestim.arrays import Floats, Indices
-from pyestim.errors import ArgumentError, DataError, ModelError, unknown_name
 from pyestim.frontend.labels import free_index_elements, is_component, suffix_on
 from pyestim.frontend.mesh import COMPLETE, OUTDATED, Trajectory, to_time
 from pyestim.frontend.naming import Families
 from pyestim.frontend.units import converted, to_number, unit_text
+from pyestim.support.arrays import Floats, Indices
+from pyestim.support.errors import ArgumentError, DataError, ModelError, unknown_name
 
 SCHEDULES, DOSES = "scheduled_inputs", "dosed_states"
 ADDED_CONSTRAINTS = "added_constraints"

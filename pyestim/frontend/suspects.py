@@ -8,14 +8,14 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pyestim.arrays import ratio
-from pyestim.errors import FitError, listing
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.recording import Recording
 from pyestim.model.group import Group
 from pyestim.model.model import Point
 from pyestim.model.operators import DIVIDE, POWER, POWER_OF_POSITIVE
 from pyestim.model.partition import incidence
+from pyestim.support.arrays import ratio
+from pyestim.support.errors import FitError, listing
 
 _VIOLATED = 1e-8  # a share of a constraint's terms that a converged solve would not leave
 _ON_BOUND = 1e-7  # a share of a state's size; about as near as IPOPT's barrier lets it come

@@ -14,9 +14,9 @@ import pyomo.core.expr as ex
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import NonNumericValue
 
-from pyestim.errors import ModelError
 from pyestim.model import operators as ops
 from pyestim.model.external import describe_external
+from pyestim.support.errors import ModelError
 
 Ref = int | float  # the position of a node, or the value of a constant expression
 

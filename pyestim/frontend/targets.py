@@ -12,11 +12,11 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import ContinuousSet
 
-from pyestim.errors import ArgumentError, ModelError, call_user_function, unknown_name
 from pyestim.frontend.mesh import Trajectory
 from pyestim.frontend.naming import component_name
 from pyestim.frontend.reading import LabeledModel, Reading
 from pyestim.frontend.units import is_collection, unit_text
+from pyestim.support.errors import ArgumentError, ModelError, call_user_function, unknown_name
 
 _NUMERIC_INDEX = re.compile(r"(?<=[\[,]) *[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?=[,\]])")
 

@@ -13,8 +13,8 @@ from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
-from pyestim.censored import Censored, censored
-from pyestim.errors import ArgumentError, DataError
+from pyestim.support.censored import Censored, censored
+from pyestim.support.errors import ArgumentError, DataError
 
 # Pint's conversion errors are TypeErrors; importing pint to name them would slow every start.
 _UNIT_ERRORS = (UnitsError, TypeError)

@@ -5,12 +5,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyestim.errors import ModelError
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import LabeledModel
 from pyestim.frontend.targets import find_component
 from pyestim.frontend.units import unit_text
 from pyestim.records import Variables
+from pyestim.support.errors import ModelError
 
 
 def unlabelled_constants(labeled: LabeledModel, names: Iterable[str]) -> dict[str, Any]:

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pyestim.arrays import Floats, Indices
-from pyestim.errors import ArgumentError, listing, warn
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.matrices import correlation_factor, square_matrix
 from pyestim.likelihood.mixing import GivenMixer
@@ -18,6 +16,8 @@ from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Correlation, Weights
 from pyestim.records import Data, find_experiment
+from pyestim.support.arrays import Floats, Indices
+from pyestim.support.errors import ArgumentError, listing, warn
 
 
 @dataclass(frozen=True, eq=False)

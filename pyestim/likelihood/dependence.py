@@ -5,8 +5,8 @@ Some combination of such outputs is constant, but for the rounding of the data.
 
 import numpy as np
 
-from pyestim.arrays import Floats
-from pyestim.errors import DataError, listing
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import DataError, listing
 
 _MOST_DIGITS, _ROUND_OFF = 10, 1e-12
 _AS_ROUNDING = 2.0  # times the variance that rounding alone would give a combination

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError
 from pyestim.likelihood.terms import PriorTerm, PriorValues
 from pyestim.records import describe_distribution
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError
 
 _TAIL = 1e-12  # the probability that is cut off where a density grows without limit
 _GAP = 1e-9  # and the least share of that place, so that differences can still be taken there

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyestim.arrays import Floats, Indices
 from pyestim.likelihood.random_effects import Runs
 from pyestim.likelihood.terms import Loss, LossValues
 from pyestim.likelihood.weights import Weights
+from pyestim.support.arrays import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
-from pyestim.errors import DataError, listing
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.records import Data
+from pyestim.support.arrays import Floats, Indices
+from pyestim.support.errors import DataError, listing
 
 
 @dataclass(frozen=True)

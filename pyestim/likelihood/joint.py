@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, distinct, sum_by
-from pyestim.errors import ArgumentError
 from pyestim.likelihood.mixing import Mixer
 from pyestim.likelihood.noise_parameters import NoiseParameter
 from pyestim.likelihood.random_effects import RandomEffects
 from pyestim.likelihood.scales import Factor, ScaleTerm
 from pyestim.records import Data, NoiseValues
+from pyestim.support.arrays import Floats, Indices, Mask, distinct, sum_by
+from pyestim.support.errors import ArgumentError
 
 _FIRST_NOISE = 0.03  # the σ that a search sets out with, as a share of the data
 _VAGUE = 3.0  # times that, for a limit that stands in for a value

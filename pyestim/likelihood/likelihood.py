@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask
-from pyestim.errors import DataError
 from pyestim.likelihood.independent import Relative
 from pyestim.likelihood.joint import Joint, JointNoise
 from pyestim.likelihood.noise_model import NoiseModel, Sigma
@@ -18,6 +16,8 @@ from pyestim.likelihood.random_effects import NO_RANDOM_EFFECTS, RandomEffects
 from pyestim.likelihood.terms import ErrorTerm, PriorTerm, PriorValues
 from pyestim.likelihood.weights import Weights
 from pyestim.records import Data, Diagnostic
+from pyestim.support.arrays import Floats, Mask
+from pyestim.support.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)

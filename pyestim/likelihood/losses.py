@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pyestim.arrays import Floats
+from pyestim.support.arrays import Floats
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _LEAST_WEIGHT = 1e-12  # of a value far beyond its limit, which says nothing

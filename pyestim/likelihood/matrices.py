@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError
 
 _SYMMETRIC = 1e-8  # the difference of correlations that printing and reading a matrix can make
 _SMALLEST_PIVOT = 5e-8  # Its square is round-off, so a smaller one means a correlation of ±1.

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyestim.arrays import Floats, Indices
 from pyestim.likelihood.noise_parameters import NoiseParameter
+from pyestim.support.arrays import Floats, Indices
 
 
 class Mixer:

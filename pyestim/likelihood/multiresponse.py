@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, diagonals, distinct, ratio
-from pyestim.errors import DataError, listing
 from pyestim.likelihood.dependence import refuse_dependent_outputs
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.mixing import Mixer
@@ -13,6 +11,8 @@ from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.noise_parameters import PLAIN, NoiseParameter
 from pyestim.likelihood.scales import outputs_of
 from pyestim.records import Data
+from pyestim.support.arrays import Floats, Indices, diagonals, distinct, ratio
+from pyestim.support.errors import DataError, listing
 
 _LONGEST_STEP, _MOST_CORRELATED = 0.5, 1 - 1e-9
 _LEAST_EIGENVALUE, _AT_FIRST = 1e-12, 0.05  # of a correlation matrix; and of its first guess

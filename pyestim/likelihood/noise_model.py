@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
-from pyestim.arrays import Floats, Indices
-from pyestim.errors import ArgumentError
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.records import Data, Diagnostic, NoiseEstimates
+from pyestim.support.arrays import Floats, Indices
+from pyestim.support.errors import ArgumentError
 
 Sigma = float | dict[str, float]  # what `Fit.sigma` shows
 _MOST_SHOWN = 8

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
+from pyestim.support.arrays import Floats, Indices
 
 # How a parameter is searched for. Fisher's scoring is nearly exact in a variance.
 PLAIN, SQUARED, LOGARITHM = "plain", "squared", "logarithm"

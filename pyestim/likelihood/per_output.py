@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, distinct, ratio, sum_by
-from pyestim.errors import listing
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel, Residuals
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.records import Data, Diagnostic, NoiseEstimates
+from pyestim.support.arrays import Floats, Indices, distinct, ratio, sum_by
+from pyestim.support.errors import listing
 
 _SMALLEST_SIGMA = 1e-8  # of an output's size, so that an exact match gets no infinite weight
 _FEWEST_RESIDUALS = 2  # degrees of freedom from which an output's σ means something

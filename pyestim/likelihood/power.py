@@ -8,14 +8,14 @@ from numbers import Real
 import numpy as np
 from scipy import optimize
 
-from pyestim.arrays import Floats, Indices, distinct, ratio
-from pyestim.errors import ArgumentError
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel, Residuals
 from pyestim.likelihood.scales import POWER_FLOOR, STEEPEST_POWER, Factor, PowerLaw
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.records import Data, Diagnostic, NoiseEstimates
+from pyestim.support.arrays import Floats, Indices, distinct, ratio
+from pyestim.support.errors import ArgumentError
 
 _ROUND_OFF = 1e-12
 _ENOUGH_RESIDUALS = 100  # With fewer, an estimated exponent costs coverage that can be measured.

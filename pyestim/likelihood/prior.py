@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pyestim.errors import ArgumentError, listing
 from pyestim.likelihood.distributions import (
     Density,
     DensityTerm,
@@ -19,6 +18,7 @@ from pyestim.likelihood.distributions import (
 from pyestim.likelihood.matrices import correlation_factor, square_matrix
 from pyestim.likelihood.terms import PriorTerm
 from pyestim.records import Variables, describe_distribution
+from pyestim.support.errors import ArgumentError, listing
 
 
 class Prior:

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
 from pyestim.likelihood.noise_parameters import SQUARED, NoiseParameter
 from pyestim.records import Data, Deviations, NoiseValues
+from pyestim.support.arrays import Floats, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, distinct, ratio, sum_by
-from pyestim.errors import listing
 from pyestim.likelihood.noise_parameters import PLAIN, SQUARED, NoiseParameter, one_hot
 from pyestim.records import Data
+from pyestim.support.arrays import Floats, Indices, distinct, ratio, sum_by
+from pyestim.support.errors import listing
 
 _ALL = slice(None)
 _LEAST_SIGMA = 1e-7  # of the data's size, so that an exact match has a finite likelihood

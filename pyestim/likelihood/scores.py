@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
 from pyestim.likelihood.joint import JointNoise, Response
 from pyestim.likelihood.losses import row_losses
+from pyestim.support.arrays import Floats
 
 # Below this share of its measurement, the logarithm of a prediction goes on as a straight line,
 # so that a search can come back from a negative one.

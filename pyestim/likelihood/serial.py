@@ -5,12 +5,12 @@ from numbers import Real
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, ratio, sum_by
-from pyestim.errors import DataError
 from pyestim.likelihood.mixing import Mixer
 from pyestim.likelihood.noise_parameters import LOGARITHM, NoiseParameter, one_hot
 from pyestim.likelihood.scales import outputs_of
 from pyestim.records import Data
+from pyestim.support.arrays import Floats, Indices, ratio, sum_by
+from pyestim.support.errors import DataError
 
 # τ lies between a share of the shortest step, where the errors are independent, and a multiple of
 # the longest series, where they are a constant offset.

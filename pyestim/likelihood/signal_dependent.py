@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from pyestim.arrays import Indices
-from pyestim.errors import DataError
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.scales import SumOfVariances
+from pyestim.support.arrays import Indices
+from pyestim.support.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, ratio
 from pyestim.likelihood.weights import Weights
+from pyestim.support.arrays import Floats, Indices, ratio
 
 
 class LossValues(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyestim.arrays import Floats, Indices
+from pyestim.support.arrays import Floats, Indices
 
 
 class Correlation(NamedTuple):

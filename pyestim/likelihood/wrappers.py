@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Indices
-from pyestim.errors import ArgumentError, unknown_name
 from pyestim.likelihood.correlated import Correlated
 from pyestim.likelihood.independent import default_noise
 from pyestim.likelihood.joint import JointNoise
@@ -18,6 +16,8 @@ from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.scales import outputs_of
 from pyestim.likelihood.serial import SerialMixer
 from pyestim.records import Data
+from pyestim.support.arrays import Indices
+from pyestim.support.errors import ArgumentError, unknown_name
 
 
 def as_noise_model(given: Any, where: str) -> NoiseModel | None:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, diagonals, ratio, sum_by
 from pyestim.matrices.blocks import Blocks
 from pyestim.matrices.bordered import Bordered
+from pyestim.support.arrays import Floats, Indices, Mask, diagonals, ratio, sum_by
 
 _ROUND_OFF = 1e-14  # an eigenvalue of a block, relative to its largest
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, sum_by
+from pyestim.support.arrays import Floats, Indices, Mask, sum_by
 
 BORDER = -1  # the block of a column that has none, and of a row that has entries in no block
 FEWEST_IN_BLOCKS = 100  # With fewer local variables, plain matrices are as quick.

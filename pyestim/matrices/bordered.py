@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.matrices.blocks import BORDER, Blocks
+from pyestim.support.arrays import Floats, Indices, Mask, any_along
 
 
 @dataclass(frozen=True, eq=False)

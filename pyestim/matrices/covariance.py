@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask
 from pyestim.matrices.arrowhead import Arrowhead
 from pyestim.matrices.bordered import Bordered
+from pyestim.support.arrays import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)

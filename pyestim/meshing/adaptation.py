@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats, Indices, ratio, sum_by
-from pyestim.errors import FitError
 from pyestim.meshing.campaign import Grid, MeshedCampaign
 from pyestim.meshing.radau import Mesh
 from pyestim.model.equations import BOUND_TOLERANCE, Square
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Tangent
+from pyestim.support.arrays import Floats, Indices, ratio, sum_by
+from pyestim.support.errors import FitError
 
 MOST_EQUATIONS = 200_000  # in one experiment; a mesh is checked on one of twice its size
 MOST_ROUNDS = 25

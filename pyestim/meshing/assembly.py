@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, sum_by
-from pyestim.errors import ModelError, listing
 from pyestim.meshing.discretisation import Discretisation, Linear, Stamp
 from pyestim.meshing.fields import Coordinates, Field
 from pyestim.meshing.formulas import Leaf, folded
 from pyestim.meshing.radau import Mesh
 from pyestim.model.shapes import Layout, Shape, Terms
+from pyestim.support.arrays import Floats, Indices, Mask, sum_by
+from pyestim.support.errors import ModelError, listing
 
 _SLACK = 1e-6  # A constraint on fixed values alone may be off by this, as typed numbers are.
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
 from pyestim.frontend.contents import is_discretised
 from pyestim.meshing.radau import NEAR_TIME, ORDER, Mesh
+from pyestim.support.arrays import Floats
 
 _FIRST_ELEMENTS = 12  # A first mesh has about this many by length, and as many by measurements.
 _FIRST_ELEMENTS_OF_SEVERAL = 6  # the same if there are several axes, whose sizes multiply

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
-from pyestim.errors import listing
 from pyestim.frontend.build import compile_groups, join_groups, read_in_turn
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.naming import find_element, plain_name
@@ -26,6 +24,8 @@ from pyestim.meshing.radau import Mesh
 from pyestim.meshing.sources import GIVEN, Source, cannot_mesh, read_source
 from pyestim.model.group import Group
 from pyestim.model.model import Model, Point
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import listing
 
 Grid = tuple[ContinuousModel, Sequence[Mesh]]  # an experiment's equations, and a mesh for each axis
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
 from pyestim.meshing.continuous import ContinuousModel
 from pyestim.meshing.definitions import Derivative, Programme, Quadrature
 from pyestim.meshing.equations import Equation, Piece
@@ -17,6 +16,7 @@ from pyestim.meshing.fields import Coordinates, Field
 from pyestim.meshing.formulas import Formula, Leaf, Row
 from pyestim.meshing.inputs import known_values
 from pyestim.meshing.radau import Mesh
+from pyestim.support.arrays import Floats, Indices, Mask
 
 
 class RowBlock(NamedTuple):

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, distinct
 from pyestim.frontend.closures import rule_of
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.definitions import derivative_order
@@ -23,6 +22,7 @@ from pyestim.meshing.probes import AnyTime, WatchedTime
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules import Rules
 from pyestim.meshing.signals import resampled, step_time
+from pyestim.support.arrays import Floats, Indices, distinct
 
 _FIRST, _INNER, _LAST = range(3)  # the parts of an axis
 _AGREEMENT = 1e-5  # of a rule's numbers with a row's, a hair's breadth away in time

@@ -11,10 +11,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
-from pyestim.arrays import Mask
 from pyestim.frontend.naming import Levels, format_name
 from pyestim.frontend.reading import LabeledModel
 from pyestim.meshing.axes import Axis, NoMeshError
+from pyestim.support.arrays import Mask
 
 Coordinates = tuple[Any, ...]  # a time on each of some axes
 

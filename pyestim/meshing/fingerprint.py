@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyestim.errors import PyestimError
 from pyestim.frontend.reading import LabeledModel, with_unknowns
 from pyestim.frontend.tape import Tape
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.meshed import MeshedRecording
 from pyestim.meshing.sources import GIVEN, continuous_sets, has_mesh, read_source
+from pyestim.support.errors import PyestimError
 
 
 def fingerprint(name: str, labeled: LabeledModel) -> Hashable | None:

@@ -12,12 +12,12 @@ import pyomo.core.expr as ex
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr, relational_expr
 
-from pyestim.arrays import Floats
 from pyestim.frontend.tape import Ref, Tape
 from pyestim.meshing.axes import NoMeshError
 from pyestim.model import operators as ops
 from pyestim.model.external import External
 from pyestim.model.shapes import Layout, Node, lay_out
+from pyestim.support.arrays import Floats
 
 
 class Leaf(NamedTuple):

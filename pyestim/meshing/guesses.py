@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyestim.arrays import Floats
 from pyestim.meshing.continuous import ContinuousModel
 from pyestim.meshing.definitions import Derivative
 from pyestim.meshing.fields import Field
 from pyestim.meshing.formulas import Leaf
 from pyestim.meshing.radau import Mesh
+from pyestim.support.arrays import Floats
 
 
 def users_values(

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyestim.arrays import Floats, Mask
-from pyestim.errors import listing
 from pyestim.frontend.closures import rule_of
 from pyestim.meshing.axes import Axis, NoMeshError
 from pyestim.meshing.fields import Address, Field, Fields
@@ -16,6 +14,8 @@ from pyestim.meshing.probes import WatchedTime
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules import Rules
 from pyestim.meshing.signals import resampled, varies
+from pyestim.support.arrays import Floats, Mask
+from pyestim.support.errors import listing
 
 _AGREEMENT = 1e-6  # of a function with the values that it once gave, a hair's breadth away in time
 _HAIR = 1e-9  # of the spacing of the points; a look-up by time fails that near to its keys

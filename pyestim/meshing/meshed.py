@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
-from pyestim.errors import about_experiment, listing
 from pyestim.frontend.grouping import (
     default_start,
     make_group,
@@ -29,6 +27,8 @@ from pyestim.meshing.twin import Twin
 from pyestim.model.equations import Square
 from pyestim.model.group import Group
 from pyestim.model.partition import OverdeterminedError, Partition, incidence
+from pyestim.support.arrays import Floats, Indices
+from pyestim.support.errors import about_experiment, listing
 
 
 @dataclass(frozen=True, eq=False)

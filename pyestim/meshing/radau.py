@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pyestim.arrays import Floats, Indices, Mask, sum_by
+from pyestim.support.arrays import Floats, Indices, Mask, sum_by
 
 ORDER = 3  # collocation points in an element; the error at its edges falls as h⁵
 _SAME_TIME = 1e-12  # of the distance from the start: a time this near an edge is on it

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 from scipy import interpolate
 
-from pyestim.arrays import Floats, Mask
 from pyestim.meshing.axes import Axis
+from pyestim.support.arrays import Floats, Mask
 
 _SAME = 1e-12  # a relative difference of two values that is round-off
 _SMOOTH = 0.5  # A curve's slopes change in all by less than this share of their size.

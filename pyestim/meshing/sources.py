@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pyestim.errors import ModelError, PyestimError
 from pyestim.frontend.completing import completed
 from pyestim.frontend.contents import is_discretised, sets_of
 from pyestim.frontend.labels import TIMES
@@ -16,6 +15,7 @@ from pyestim.frontend.recording import CustomObjective, Recording, Structure, re
 from pyestim.frontend.schedules import DOSES, SCHEDULES
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.continuous import ContinuousModel
+from pyestim.support.errors import ModelError, PyestimError
 
 REFINE, CHECK, GIVEN = MODES = ("refine", "check", "given")
 

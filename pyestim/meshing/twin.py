@@ -16,7 +16,6 @@ from pyomo.core.expr.visitor import (
 )
 from pyomo.dae import DerivativeVar, Integral
 
-from pyestim.censored import censored
 from pyestim.frontend.closures import rule_of
 from pyestim.frontend.completing import added_constraints, forget_unknown_levels, param_as_variable
 from pyestim.frontend.labels import (
@@ -41,6 +40,7 @@ from pyestim.meshing.fields import Address, Coordinates, Field
 from pyestim.meshing.formulas import Leaf, as_pyomo
 from pyestim.meshing.guesses import bounds, users_values
 from pyestim.meshing.radau import Mesh
+from pyestim.support.censored import censored
 
 # Components for what the equations need, and the user did not have to declare.
 _INTEGRANDS, _LOWER_DERIVATIVES = "integrands", "lower_derivatives"

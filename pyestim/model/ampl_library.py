@@ -9,8 +9,8 @@ from typing import Any
 from pyomo.common.fileutils import find_library
 from pyomo.core.base.external import _ARGLIST
 
-from pyestim.errors import ModelError, listing
 from pyestim.model.ampl_exports import RANDOM_VALUED, Exports
+from pyestim.support.errors import ModelError, listing
 
 _TEXT_ARGUMENTS = 1  # a bit of a function's type, as are the following
 _UNUSABLE = {

@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyestim.arrays import Floats, Mask, ratio
 from pyestim.model.batched_lu import Factors
 from pyestim.model.equations import Square
 from pyestim.model.group import Group
 from pyestim.model.model import Model, Point
 from pyestim.model.partition import square_order
 from pyestim.model.sensitivities import Tangent
+from pyestim.support.arrays import Floats, Mask, ratio
 
 # A state's relative change for one of a decision variable. Stable models stay far below the first.
 AMPLIFIED, TAME = 1e3, 100.0

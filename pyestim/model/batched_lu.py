@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyestim.arrays import Floats, Indices, finite_rows, ratio
 from pyestim.model.system import Scatter
+from pyestim.support.arrays import Floats, Indices, finite_rows, ratio
 
 _PIVOT_THRESHOLD = 0.1  # the usual one: it keeps the planned order unless that is unstable
 

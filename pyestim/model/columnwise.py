@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyestim.arrays import Floats
+from pyestim.support.arrays import Floats
 
 _CHUNK = 4096  # terms at a time, so that the columns in use stay in the cache
 

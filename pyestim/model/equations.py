@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, ratio
 from pyestim.model.batched_lu import Pattern, SquarePattern
 from pyestim.model.system import System
+from pyestim.support.arrays import Floats, Indices, Mask, ratio
 
 # A state may be this far outside its bounds, relative to its family, through round-off alone.
 BOUND_TOLERANCE = 1e-8

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats
-from pyestim.differences import difference
-from pyestim.errors import ModelError
 from pyestim.model.ampl_library import library_function
-from pyestim.pickling import by_value
+from pyestim.support.arrays import Floats
+from pyestim.support.differences import difference
+from pyestim.support.errors import ModelError
+from pyestim.support.pickling import by_value
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances truncation against round-off
 _VISIBLE = 1e-7  # a relative change that leaves nine digits above the round-off

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
 from pyestim.model.group import Group
 from pyestim.model.newton import newton
 from pyestim.model.sensitivities import Tangent, tangent_step
 from pyestim.model.simulate import keep_on_branch, solve_states
+from pyestim.support.arrays import Floats, Indices, Mask
 
 _ACCURACY = 1e-10  # of the states
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.model.equations import BOUND_TOLERANCE, Equations, Square
 from pyestim.model.system import System
 from pyestim.records import Deviations
+from pyestim.support.arrays import Floats, Indices, Mask, any_along
 
 
 @dataclass(frozen=True, eq=False)

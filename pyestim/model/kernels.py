@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
 from pyestim.model import operators as ops
 from pyestim.model.columnwise import Columnwise
 from pyestim.model.external import External
 from pyestim.model.shapes import Shape
+from pyestim.support.arrays import Floats, Indices
 
 _BLOCK = 512  # terms per call; setting up a longer map costs more than the calls that it saves
 _MANY = 400  # terms, from which NumPy is faster

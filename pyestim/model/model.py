@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
 from pyestim.model.group import Group
 from pyestim.model.sensitivities import Tangent
 from pyestim.model.simulate import off_the_edges, solve_states
 from pyestim.records import Deviations, NoiseValues
+from pyestim.support.arrays import Floats, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)

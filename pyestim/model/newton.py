@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, finite_rows, ratio
 from pyestim.model.batched_lu import Factors
 from pyestim.model.equations import Equations
 from pyestim.model.roots import Roots
+from pyestim.support.arrays import Floats, Indices, Mask, finite_rows, ratio
 
 _SOLVED = 1e-10  # an infeasibility from which one more step reaches round-off
 _NOISE = 1e-7  # an infeasibility or relative step below this that no longer shrinks is round-off

@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from pyestim.arrays import Floats, Indices, ratio
 from pyestim.model.shapes import Layout
+from pyestim.support.arrays import Floats, Indices, ratio
 
 _LARGEST_DENSE_QR = 2000  # columns; beyond this it takes seconds
 _LARGEST_UNORDERED_BLOCK = 64  # a block this small has too little fill to reorder for

@@ -6,8 +6,8 @@ plain rate law is convex in cⁿ itself, so steps that are taken in that come do
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, any_along
 from pyestim.model.equations import Equations
+from pyestim.support.arrays import Floats, Indices, Mask, any_along
 
 _LEAST_ORDER = 0.02  # A lower one is more likely that of a sum, in which the power has no say.
 _LONG = 0.1  # a relative step, over which the slope of the power changes much

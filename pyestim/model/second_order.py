@@ -6,9 +6,9 @@ gradient for a cost that does not depend on the number of inputs.
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, finite_rows
 from pyestim.model.batched_lu import Factors
 from pyestim.model.group import Group
+from pyestim.support.arrays import Floats, Indices, finite_rows
 
 
 class SecondOrder:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, finite_rows, ratio
 from pyestim.model.batched_lu import Factors
 from pyestim.model.group import Group
+from pyestim.support.arrays import Floats, Indices, Mask, finite_rows, ratio
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
 from pyestim.model import operators as ops
+from pyestim.support.arrays import Floats, Indices
 
 Node = tuple[Any, ...]
 Shape = tuple[Node, ...]  # a term as a small tape of its own, whose last node is the result

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
 from pyestim.model.equations import Equations
 from pyestim.model.newton import newton
+from pyestim.support.arrays import Floats, Indices, Mask
 
 # A root this far outside the bounds is probably not the physical one, so another is sought.
 _WRONG_ROOT = 1e-2

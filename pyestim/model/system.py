@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyestim.arrays import Floats, Indices
 from pyestim.model.kernels import Kernel, kernel_for
 from pyestim.model.operators import POWER_OF_POSITIVE, VARIABLE
 from pyestim.model.shapes import Layout
+from pyestim.support.arrays import Floats, Indices
 
 _SETTLED = 1e-13  # a relative change of a lifted variable that is round-off
 _TRACE = 1e-30  # an amount at which only the lowest power of it counts

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, diagonals, ratio
 from pyestim.model.group import Group
 from pyestim.model.sensitivities import Tangent, tangent_step
+from pyestim.support.arrays import Floats, Indices, Mask, diagonals, ratio
 
 _SAVING = 4  # how many times smaller than the Jacobian of the equations that of the outputs must be
 _MOST_VARIABLES, _MOST_NUMBERS = 12, 5_000_000  # It grows with the square of the variables.

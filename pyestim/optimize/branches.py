@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask, ratio, sum_by
 from pyestim.model.anchors import AMPLIFIED
 from pyestim.model.model import Point
 from pyestim.model.newton import newton
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
+from pyestim.support.arrays import Floats, Mask, ratio, sum_by
 
 _FAR_BETTER = 4.0  # a factor in an experiment's S, which is a factor of two in its residuals
 _STANDS_OUT = 25.0  # times the usual square of a residual

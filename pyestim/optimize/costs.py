@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, diagonals, ratio
 from pyestim.matrices import Arrowhead
 from pyestim.model.model import Point
 from pyestim.optimize.effect import is_singular
@@ -12,6 +11,7 @@ from pyestim.optimize.objective import Objective
 from pyestim.optimize.quasi_newton import Expansion, quasi_newton
 from pyestim.optimize.responses import Responses
 from pyestim.optimize.solution import Solution, Status
+from pyestim.support.arrays import Floats, Indices, diagonals, ratio
 
 _ITERATIONS = 30
 _TOLERANCE = 1e-8  # of the last step, against one that would change the objective by its own size

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask, ratio
 from pyestim.matrices import Arrowhead, Bordered
 from pyestim.records import Variables
+from pyestim.support.arrays import Floats, Mask, ratio
 
 # Shares of the residuals' length. With less effect than the first, even a thousandfold change
 # would go unnoticed: the variable is on a plateau. The second is the solvers' own tolerance.

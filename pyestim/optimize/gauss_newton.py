@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
 from pyestim.matrices import Arrowhead
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
@@ -22,6 +21,7 @@ from pyestim.optimize.objective import Objective
 from pyestim.optimize.quadratic import Iterates, Quadratic
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.steps import newton_step, take_step, trusted_share
+from pyestim.support.arrays import Floats, Indices, Mask
 
 _TOLERANCE = 1e-8  # of the residuals' length; IPOPT's default, made relative
 _FEASIBLE = 1e-9  # the share of its terms to which every equation must hold at the end

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
 from pyestim.likelihood.terms import Errors
 from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective
+from pyestim.support.arrays import Floats, Indices
 
 
 class Instances:

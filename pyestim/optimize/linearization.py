@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices
 from pyestim.likelihood.terms import Errors, PriorValues
 from pyestim.matrices import Bordered
 from pyestim.model.group import Group
@@ -17,6 +16,7 @@ from pyestim.model.newton import newton
 from pyestim.model.sensitivities import Tangent, tangent_step
 from pyestim.model.simulate import keep_on_branch
 from pyestim.optimize.objective import Objective
+from pyestim.support.arrays import Floats, Indices
 
 
 class Linearization:

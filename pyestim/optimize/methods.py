@@ -10,9 +10,9 @@ from pyestim.optimize.branches import amplified, has_left_branch
 from pyestim.optimize.descent import NEWTON_ITERATIONS, descend, polished
 from pyestim.optimize.effect import count_determined, runaways
 from pyestim.optimize.gauss_newton import gauss_newton
-from pyestim.optimize.interior import from_nearby_optimum, interior_point
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.nelder_mead import nelder_mead
+from pyestim.optimize.nlp.interior import from_nearby_optimum, interior_point
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import Progress
 from pyestim.optimize.restarts import candidates

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import optimize
 
-from pyestim.arrays import Floats
 from pyestim.model.model import Model
 from pyestim.model.operators import IF
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.solution import Solution, Status
+from pyestim.support.arrays import Floats
 
 _KINKED = ("abs", "max", "min", IF)
 _MOST_VARIABLES = 10  # A simplex stagnates in more dimensions.

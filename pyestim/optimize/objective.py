@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.terms import PriorTerm
 from pyestim.matrices import Blocks
 from pyestim.model.model import Model
 from pyestim.records import Data, Variables
+from pyestim.support.arrays import Floats, Mask
 
 MOST_FREE_VARIABLES = 200  # The reduced problem is dense, so beyond this IPOPT is faster.
 

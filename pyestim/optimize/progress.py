@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Mask
 from pyestim.model.anchors import TAME
 from pyestim.model.model import Point
 from pyestim.model.sensitivities import Sensitivities
@@ -18,6 +17,7 @@ from pyestim.optimize.effect import NOTHING, runaways, weak_variables
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.solution import Attempt, Solution, Status
+from pyestim.support.arrays import Mask
 
 _CLEARLY_LOWER = 1e-6  # a relative fall of the objective that no solver's tolerance explains
 _NO_RESIDUALS = 1e-9  # residuals this much shorter than the data are as good as any shorter ones

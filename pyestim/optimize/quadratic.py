@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, sum_by
 from pyestim.likelihood.terms import PriorValues
 from pyestim.matrices import Arrowhead, Blocks, Bordered
 from pyestim.model.model import Point
@@ -13,6 +12,7 @@ from pyestim.model.sensitivities import Sensitivities, Tangent, tangent_step
 from pyestim.model.taylor import Expanded, Taylor
 from pyestim.optimize.instances import Instances
 from pyestim.optimize.objective import Objective
+from pyestim.support.arrays import Floats, Indices, Mask, sum_by
 
 
 class Quadratic:

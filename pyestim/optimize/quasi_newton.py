@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, diagonals, finite_rows, ratio, times
 from pyestim.matrices import Arrowhead
 from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.steps import bounded_step, step_bounds, take_step
 from pyestim.records import Variables
+from pyestim.support.arrays import Floats, Indices, Mask, diagonals, finite_rows, ratio, times
 
 _LEARNS_WITHIN = 3.0  # a Newton decrement, in standard errors, within which the curvature holds
 _STALLED = 1e3  # times the tolerance: a decrement that stops shrinking below this is round-off

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, finite_rows, sum_by
 from pyestim.likelihood.terms import Errors
 from pyestim.matrices import BORDER, Arrowhead, Bordered
 from pyestim.model.model import Point
@@ -14,6 +13,7 @@ from pyestim.model.sensitivities import Tangent, tangent_step
 from pyestim.model.simulate import keep_on_branch
 from pyestim.optimize.instances import Instances, points_of
 from pyestim.optimize.objective import Objective
+from pyestim.support.arrays import Floats, Indices, Mask, finite_rows, sum_by
 
 _ACCURACY = 1e-8  # of the states at a trial point. Linearising there corrects them once more.
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, ratio
 from pyestim.model.group import Group
 from pyestim.model.model import Point
 from pyestim.model.newton import newton
@@ -13,6 +12,7 @@ from pyestim.model.sensitivities import Tangent, tangent_step
 from pyestim.model.simulate import keep_on_branch, solve_states
 from pyestim.optimize.instances import Instances, points_of
 from pyestim.optimize.objective import Objective
+from pyestim.support.arrays import Floats, Indices, Mask, ratio
 
 # Relative changes of the states: one that the tangent predicts well enough without Newton's method,
 # the accuracy asked of that, and a last correction that leaves the derivatives accurate.

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask
 from pyestim.model.model import Point
 from pyestim.optimize.effect import count_determined, on_plateau
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.reduced import Reduced
 from pyestim.records import Variables
+from pyestim.support.arrays import Floats, Mask
 
 _DECADES = 9  # A start can be this many orders of magnitude off through its units alone.
 _DRAWN_DECADES, _OTHER_SIGN = 4, 0.25  # for random scales: their range, and the chance of a flip

@@ -10,9 +10,9 @@ from pyestim.model.model import Point
 from pyestim.optimize.costs import minimise_costs
 from pyestim.optimize.descent import NEWTON_ITERATIONS
 from pyestim.optimize.gauss_newton import gauss_newton
-from pyestim.optimize.interior import confirm
-from pyestim.optimize.joint_search import minimise_jointly
+from pyestim.optimize.joint.search import minimise_jointly
 from pyestim.optimize.nelder_mead import has_kinks
+from pyestim.optimize.nlp.interior import confirm
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import Effort, Progress, WarmStart, simulate_starts
 from pyestim.optimize.recoveries import RECOVERIES, Recovery

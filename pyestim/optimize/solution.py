@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Mask
 from pyestim.model.model import Point
 from pyestim.records import OK
+from pyestim.support.arrays import Floats, Mask
 
 _ANY_ADVICE = "Try another start=, bounds on the parameters, log_scale=, or pyestim.multistart."
 

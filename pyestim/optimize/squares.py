@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, times, transposed_times
 from pyestim.matrices import Arrowhead, Bordered
+from pyestim.support.arrays import Floats, times, transposed_times
 
 
 class Triangular(NamedTuple):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, ratio
 from pyestim.matrices import Arrowhead
 from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.quadratic import Quadratic
 from pyestim.records import Variables
+from pyestim.support.arrays import Floats, Indices, Mask, ratio
 
 _RIDGE = 1e-12  # on the scaled Hessian, lest round-off move a variable that the data leave open
 _CONVEX = 1e-11  # the smallest scaled eigenvalue at which the exact Hessian is used

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, ratio
 from pyestim.model.model import Point
 from pyestim.optimize.effect import NOTHING, has_no_effect, is_singular
 from pyestim.optimize.objective import Objective
@@ -21,6 +20,7 @@ from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.squares import squares_of
 from pyestim.optimize.steps import step_bounds, take_step
 from pyestim.optimize.trust_step import TrustStep, local_model, trust_step
+from pyestim.support.arrays import Floats, Indices, Mask, ratio
 
 # The radius is relative to each variable's size. It follows the share of the predicted gain that a
 # step achieves, by the usual factors.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask, ratio, times, transposed_times
 from pyestim.matrices import Arrowhead
 from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.squares import Normal, Triangular
+from pyestim.support.arrays import Floats, Indices, Mask, ratio, times, transposed_times
 
 _ROUND_OFF = 1e-14  # a singular value, or an eigenvalue of a Hessian, relative to the largest
 _RIDGE = 1e-13  # the share of its diagonal that keeps round-off from making a JᵀJ singular

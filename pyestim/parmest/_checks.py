@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from pyestim.errors import ArgumentError, ModelError, unknown_name
+from pyestim.support.errors import ArgumentError, ModelError, unknown_name
 
 Choice = TypeVar("Choice", bound=Enum)
 

@@ -12,7 +12,6 @@ import pyomo.environ as pyo
 
 from pyestim import noise
 from pyestim.api.experiments import labeled_models, named_experiments
-from pyestim.errors import ArgumentError, DataError, ModelError, about_experiment, listing
 from pyestim.frontend.labels import ERRORS, OUTPUTS, UNKNOWNS
 from pyestim.frontend.reading import LabeledModel, Reading, read_labels
 from pyestim.frontend.recording import Recording
@@ -22,6 +21,7 @@ from pyestim.meshing.sources import CHECK
 from pyestim.parmest._checks import MissingPartError
 from pyestim.parmest._objectives import ObjectiveType, as_function, own_objective, require_suffix
 from pyestim.records import element_name
+from pyestim.support.errors import ArgumentError, DataError, ModelError, about_experiment, listing
 
 
 @dataclass(frozen=True, eq=False)

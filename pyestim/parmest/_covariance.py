@@ -7,11 +7,8 @@ from enum import Enum
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.covariance import by_other_means
-from pyestim.analysis.decomposition import decompose_by_blocks
-from pyestim.arrays import Floats, Mask, finite_rows
-from pyestim.differences import difference
-from pyestim.errors import DataError, listing
+from pyestim.estimation.covariance import by_other_means
+from pyestim.estimation.decomposition import decompose_by_blocks
 from pyestim.frontend.labels import ERRORS
 from pyestim.matrices import Bordered
 from pyestim.parmest._checks import BadArgumentError
@@ -19,6 +16,9 @@ from pyestim.parmest._objectives import ObjectiveType
 from pyestim.parmest._regularization import matrix_root
 from pyestim.parmest._study import Study
 from pyestim.results.base import square_frame
+from pyestim.support.arrays import Floats, Mask, finite_rows
+from pyestim.support.differences import difference
+from pyestim.support.errors import DataError, listing
 
 # The findings of the core that put a covariance in doubt.
 _UNDETERMINED = ("no_effect", "not_identifiable", "free_variables")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.diagnostics import partly_labelled
 from pyestim.api.fit import Fit
+from pyestim.diagnostics.findings import partly_labelled
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._checks import RefusedError, flag, require, reseed, whole_number
 from pyestim.parmest._compiled import Compiled, compile_experiments

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from pyestim.errors import DataError
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._covariance import CovarianceMethod, covariance_at
 from pyestim.parmest._estimator import Estimator
 from pyestim.parmest._regularization import read_regularization
+from pyestim.support.errors import DataError
 
 
 class UnevenOutputsError(DataError, AssertionError):

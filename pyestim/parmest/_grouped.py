@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats
-from pyestim.errors import listing
 from pyestim.parmest._checks import BadArgumentError, flag, frame, require, sequence
 from pyestim.parmest._figures import FileName, figure_for
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import listing
 
 _COLOURS = ("C0", "C1")
 

@@ -10,11 +10,11 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
-from pyestim.errors import ModelError, listing, unknown_name
 from pyestim.frontend.labels import UNKNOWNS, label_unknowns
 from pyestim.frontend.targets import find_component
 from pyestim.parmest._checks import MissingPartError, RefusedError, frame, require
 from pyestim.parmest._objectives import add_costs, existing_costs
+from pyestim.support.errors import ModelError, listing, unknown_name
 
 
 def group_data(

@@ -7,12 +7,12 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from pyestim.compat.outside.extensive_form import PyomoForm
-from pyestim.errors import listing, warn
 from pyestim.frontend.recording import objective_expression
-from pyestim.optimize.interior import ipopt_status
+from pyestim.optimize.nlp.interior import ipopt_status
 from pyestim.parmest._objectives import add_costs, as_function, existing_costs
 from pyestim.parmest._regularization import penalty_expression
 from pyestim.parmest._study import Study
+from pyestim.support.errors import listing, warn
 
 
 def component_values(study: Study, names: Sequence[Any]) -> pd.DataFrame:

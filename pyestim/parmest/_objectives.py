@@ -7,10 +7,10 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyestim.errors import DataError
 from pyestim.frontend.labels import ERRORS, OUTPUTS, UNKNOWNS
 from pyestim.frontend.units import is_collection, to_number
 from pyestim.parmest._checks import MissingPartError, member, require
+from pyestim.support.errors import DataError
 
 FIRST_COST, SECOND_COST, TOTAL_COST = "FirstStageCost", "SecondStageCost", "Total_Cost_Objective"
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats, ratio
-from pyestim.errors import DataError, listing, warn
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._checks import BadArgumentError, require
 from pyestim.parmest._figures import FileName, figure_for
 from pyestim.parmest._regions import DISTRIBUTIONS, Density, as_table, fit_rect_dist
+from pyestim.support.arrays import Floats, ratio
+from pyestim.support.errors import DataError, listing, warn
 
 _REGION_COLOURS = ("red", "mediumblue", "darkgray")
 _CELLS = 100

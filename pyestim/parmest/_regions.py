@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyestim.arrays import Floats, ratio
-from pyestim.errors import DataError, listing, warn
 from pyestim.parmest._checks import BadArgumentError, frame, level, require, reseed
+from pyestim.support.arrays import Floats, ratio
+from pyestim.support.errors import DataError, listing, warn
 
 DISTRIBUTIONS = ("Rect", "MVN", "KDE")
 

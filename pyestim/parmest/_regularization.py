@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pyestim.arrays import Floats, ratio
-from pyestim.errors import ArgumentError, listing, warn
 from pyestim.frontend.reading import read_labels
 from pyestim.parmest._checks import BadArgumentError, member, require
 from pyestim.parmest._objectives import SSE, SSE_weighted
+from pyestim.support.arrays import Floats, ratio
+from pyestim.support.errors import ArgumentError, listing, warn
 
 
 class RegularizationType(Enum):

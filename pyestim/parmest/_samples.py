@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.resampling import refit_batch
-from pyestim.analysis.runner import Execution
-from pyestim.arrays import Floats
-from pyestim.errors import listing, warn
+from pyestim.intervals.resampling import refit_batch
 from pyestim.parmest._checks import RefusedError
 from pyestim.parmest._study import Study
 from pyestim.records import INTERRUPTED, OK
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import listing, warn
+from pyestim.support.runner import Execution
 
 _MOST_DRAWS = 10_000
 _MOST_SETS = 1_000_000

@@ -16,14 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.estimate import Estimate
-from pyestim.analysis.refits import batch_size
-from pyestim.analysis.runner import Execution, run_in_batches
 from pyestim.api.arguments import Arguments, finite_number
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import set_up_compiled
-from pyestim.arrays import Floats
-from pyestim.errors import FitError, listing, warn
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import batch_size
 from pyestim.likelihood.prior import Prior
 from pyestim.likelihood.terms import PriorTerm
 from pyestim.optimize.objective import Objective
@@ -34,6 +31,9 @@ from pyestim.parmest._checks import BadArgumentError
 from pyestim.parmest._compiled import Compiled
 from pyestim.parmest._objectives import ObjectiveType, as_function
 from pyestim.parmest._regularization import Regularization, matrix_root
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import FitError, listing, warn
+from pyestim.support.runner import Execution, run_in_batches
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import pandas as pd
 import pyomo.environ as pyo
 from scipy import stats
 
-from pyestim.errors import listing, warn
 from pyestim.model.model import Point
 from pyestim.parmest._checks import BadArgumentError, frame
 from pyestim.parmest._objectives import FIRST_COST
 from pyestim.parmest._study import Study
+from pyestim.support.errors import listing, warn
 
 
 def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFrame:

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pyestim.analysis.decomposition import decompose
-from pyestim.errors import listing, warn
+from pyestim.estimation.decomposition import decompose
 from pyestim.parmest._checks import frame, require
 from pyestim.parmest._estimator import Estimator
 from pyestim.parmest._samples import refit_table
 from pyestim.parmest._study import Study
+from pyestim.support.errors import listing, warn
 
 __all__ = ["ParmestScen", "ScenarioCreator", "ScenarioSet"]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
-from pyestim.errors import unknown_name
+from pyestim.support.arrays import Floats, Indices, Mask
+from pyestim.support.errors import unknown_name
 
 
 @dataclass(frozen=True, eq=False)

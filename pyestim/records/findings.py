@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pyestim.encoding import printable
+from pyestim.support.encoding import printable
 
 ESTIMATED, FIXED, AT_BOUND, UNDETERMINED = "estimated", "fixed", "at bound", "not identifiable"
 OK, INTERRUPTED = "ok", "interrupted"

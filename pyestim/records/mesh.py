@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyestim.arrays import Floats
+from pyestim.support.arrays import Floats
 
 MESH_ERROR, MESH_UNCHECKED = "mesh_error", "mesh_unchecked"  # kinds of diagnostic
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
+from pyestim.support.arrays import Floats, Indices, Mask
 
 
 class RunValues(NamedTuple):

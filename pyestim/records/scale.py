@@ -9,8 +9,8 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from pyestim.arrays import Floats
-from pyestim.errors import ArgumentError, unknown_name
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError, unknown_name
 
 _OVERFLOWING = 600.0  # an exponent
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, ratio
-from pyestim.errors import ArgumentError
 from pyestim.matrices import Bordered, Covariance
 from pyestim.records.findings import DOUBTS, Diagnostic
 from pyestim.records.mesh import MESH_ERROR, MeshRecord
 from pyestim.records.scale import Scale
 from pyestim.records.variables import Variables
+from pyestim.support.arrays import Floats, Indices, ratio
+from pyestim.support.errors import ArgumentError
 
 NoiseEstimates = dict[str, tuple[float, float]]  # by name, an estimate and its standard error
 

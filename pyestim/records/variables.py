@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
-from pyestim.errors import ArgumentError, listing, unknown_name
+from pyestim.support.arrays import Floats, Indices, Mask
+from pyestim.support.errors import ArgumentError, listing, unknown_name
 
 SHARED = -1  # the owner of a parameter that is not local to one experiment
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from pyestim.arrays import Floats
 from pyestim.records import OK, Variables
+from pyestim.support.arrays import Floats
 from pyestim.text.content import Block, Paragraph, as_html, as_text
 
 

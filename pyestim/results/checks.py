@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyestim.errors import listing
 from pyestim.results.base import Result
+from pyestim.support.errors import listing
 from pyestim.text.content import Block, Heading, Paragraph, Table
 from pyestim.text.numbers import number
 from pyestim.text.tables import frame_table

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pyestim.arrays import Floats
+from pyestim.support.arrays import Floats
 
 
 class Course(NamedTuple):

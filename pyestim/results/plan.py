@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyestim.errors import listing
 from pyestim.records import Diagnostic
 from pyestim.results.base import Result
+from pyestim.support.errors import listing
 from pyestim.text.content import Block, Heading, Paragraph, Table, counted
 from pyestim.text.numbers import number
 

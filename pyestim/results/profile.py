@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats
-from pyestim.errors import listing, unknown_name, warn
 from pyestim.records import FAILED, FIXED, FOUND, Variables
 from pyestim.results.base import Result, interval_frame
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import listing, unknown_name, warn
 from pyestim.text.content import Block, Heading, Paragraph
 from pyestim.text.tables import interval_table
 

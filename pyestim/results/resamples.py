@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats, Indices, Mask
-from pyestim.errors import listing, unknown_name, warn
 from pyestim.records import ESTIMATED, INTERRUPTED, OK, UNDETERMINED, Scale, Snapshot, check_level
 from pyestim.results.base import (
     Result,
@@ -20,6 +18,8 @@ from pyestim.results.base import (
     square_frame,
 )
 from pyestim.results.tables import with_doubts
+from pyestim.support.arrays import Floats, Indices, Mask
+from pyestim.support.errors import listing, unknown_name, warn
 from pyestim.text.content import Block, Heading, counted
 from pyestim.text.tables import frame_table, interval_table
 

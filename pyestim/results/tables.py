@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats, Mask
 from pyestim.records import ESTIMATED, FIXED, FOUND, OK, Snapshot, correlation_matrix
 from pyestim.results.base import interval_frame, square_frame
+from pyestim.support.arrays import Floats, Mask
 
 MOST_CORRELATED = 1000  # parameters whose pairs a summary or a report looks through
 _MESH_STATUS, _DOUBTFUL = "mesh error", "doubtful"

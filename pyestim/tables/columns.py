@@ -6,8 +6,8 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from pyestim.censored import censored
-from pyestim.errors import DataError, warn
+from pyestim.support.censored import censored
+from pyestim.support.errors import DataError, warn
 from pyestim.tables.cells import (
     PLAIN_NUMBER,
     Kind,

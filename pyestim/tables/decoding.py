@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from pyestim.errors import ArgumentError, DataError, warn
+from pyestim.support.errors import ArgumentError, DataError, warn
 from pyestim.tables.grid import shortened
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.

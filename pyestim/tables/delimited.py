@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pyestim.errors import DataError, warn
+from pyestim.support.errors import DataError, warn
 from pyestim.tables.cells import VALUE_KINDS, Kind, kind_of
 from pyestim.tables.grid import MAX_CELLS, Grid, Row, sample_length, too_large
 

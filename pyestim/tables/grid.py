@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import accumulate, islice
 from typing import NamedTuple
 
-from pyestim.errors import DataError
+from pyestim.support.errors import DataError
 
 MAX_BYTES = 50_000_000
 MAX_CELLS = 5_000_000

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pyestim.errors import DataError, warn
+from pyestim.support.errors import DataError, warn
 from pyestim.tables.cells import Kind, is_missing
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.grid import Grid, Row

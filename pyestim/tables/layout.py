@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyestim.errors import ArgumentError, DataError, warn
+from pyestim.support.errors import ArgumentError, DataError, warn
 from pyestim.tables.cells import Kind, kind_of
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.footer import without_footer

@@ -1,6 +1,6 @@
 """Names the lines that hold a number and were left out of the table."""
 
-from pyestim.errors import warn
+from pyestim.support.errors import warn
 from pyestim.tables.cells import Kind, mentions_number, states_value
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.grid import Grid, Row

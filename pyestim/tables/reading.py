@@ -8,7 +8,7 @@ from typing import Literal
 
 import pandas as pd
 
-from pyestim.errors import ArgumentError, DataError, unknown_name
+from pyestim.support.errors import ArgumentError, DataError, unknown_name
 from pyestim.tables.columns import build_frame
 from pyestim.tables.decoding import decode
 from pyestim.tables.delimited import ALIGNED, WHITESPACE, split_text

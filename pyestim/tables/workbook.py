@@ -7,7 +7,7 @@ import zipfile
 from contextlib import closing
 from typing import Any
 
-from pyestim.errors import ArgumentError, DataError, PyestimError, listing, unknown_name
+from pyestim.support.errors import ArgumentError, DataError, PyestimError, listing, unknown_name
 from pyestim.tables.cells import VALUE_KINDS, kind_of
 from pyestim.tables.grid import (
     MAX_BYTES,

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from pyestim.encoding import printable
+from pyestim.support.encoding import printable
 
 _WIDTH = 88
 _MOST_ROWS = 60

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats
 from pyestim.records import FIXED
+from pyestim.support.arrays import Floats
 from pyestim.text.content import Block, Table
 from pyestim.text.numbers import number, to_precision
 

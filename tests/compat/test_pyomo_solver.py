@@ -15,7 +15,7 @@ from standing_in import no_executable, registered, run_script  # noqa: F401
 import pyestim
 from pyestim.compat.plugin import whole_model
 from pyestim.compat.plugin.pyomo_solver import InProcessIpopt
-from pyestim.optimize import ipopt
+from pyestim.optimize.nlp import ipopt
 
 HS71 = [1.0, 4.74299963, 3.82114998, 1.37940829]  # Hock and Schittkowski 1981, problem 71
 

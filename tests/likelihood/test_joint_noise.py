@@ -79,7 +79,7 @@ def test_a_binding_constraint(name):
     case = CASES[name]
     with pytest.warns() as caught:
         fit = pyestim.fit(case.experiments(cap), noise=case.noise)
-        pyestim.errors.warn("The data may contradict the constraint.")
+        pyestim.support.errors.warn("The data may contradict the constraint.")
     assert all("doubt" in str(each.message) for each in caught[:-1])
     values, log_likelihood = case.maximum(lambda k: (k[0], 0.83 - k[0]), TRUTH[:1])
     assert (fit.theta["k1"], fit.log_likelihood) == approx((values[0], log_likelihood), abs=2e-4)

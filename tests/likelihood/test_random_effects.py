@@ -14,7 +14,7 @@ from scipy import optimize, special, stats
 
 import pyestim
 from pyestim import ArgumentError, noise
-from pyestim.optimize.deviance import Deviance
+from pyestim.optimize.joint.deviance import Deviance
 
 RANDOM = np.random.default_rng(1)
 RATES = 0.8 * np.exp(RANDOM.normal(0, 0.25, 8))

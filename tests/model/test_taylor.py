@@ -6,7 +6,7 @@ from cases import Series, series_data
 from pytest import approx
 
 import pyestim
-from pyestim.analysis.refits import refit
+from pyestim.estimation.refits import refit
 from pyestim.model.sensitivities import Tangent, tangent_step
 from pyestim.model.taylor import Expanded
 from pyestim.optimize import quadratic

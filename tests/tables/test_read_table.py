@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pyestim.errors import ArgumentError, DataError, PyestimWarning
+from pyestim.support.errors import ArgumentError, DataError, PyestimWarning
 from pyestim.tables import delimited, read_table, workbook
 
 NUMBERS = "time,conc,temp\n0,0.5,-3.25\n10,,1250.5\n20,0.125,7.5\n"

@@ -7,14 +7,14 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import RangedExpression, is_potentially_variable, replace_expressions
 
-from pyestim.arrays import Floats, Indices
-from pyestim.errors import ArgumentError
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.labels import DETAILS, ERRORS, LOCALS, OUTPUTS, UNKNOWNS
 from pyestim.likelihood.terms import Loss
 from pyestim.model.model import Point
-from pyestim.optimize.extensive import ExtensiveForm
+from pyestim.optimize.nlp.extensive import ExtensiveForm
 from pyestim.optimize.objective import Objective
+from pyestim.support.arrays import Floats, Indices
+from pyestim.support.errors import ArgumentError
 
 
 class PyomoForm:

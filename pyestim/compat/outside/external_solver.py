@@ -8,11 +8,11 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 
 from pyestim.compat.outside.extensive_form import PyomoForm
-from pyestim.errors import ArgumentError, FitError, PyestimError
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import fit_error, unevaluable
 from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective, SolverOptions
+from pyestim.support.errors import ArgumentError, FitError, PyestimError
 
 # Termination conditions, as Pyomo's three generations of interfaces name them.
 _OPTIMAL = ("optimal", "locallyOptimal", "globallyOptimal", "convergenceCriteriaSatisfied")

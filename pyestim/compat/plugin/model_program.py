@@ -8,16 +8,16 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.suffix import SuffixFinder
 
-from pyestim.arrays import Floats, Indices, sum_by
 from pyestim.compat.plugin.presolve import presolve
-from pyestim.errors import ModelError, listing
 from pyestim.frontend.contents import refuse_if_unsupported
 from pyestim.frontend.rows import Rows, read_variables, record_constraints
 from pyestim.frontend.tape import Tape
 from pyestim.model.partition import incidence
 from pyestim.model.shapes import Layout, lay_out
 from pyestim.model.system import System
-from pyestim.optimize.ipopt import Scales
+from pyestim.optimize.nlp.ipopt import Scales
+from pyestim.support.arrays import Floats, Indices, sum_by
+from pyestim.support.errors import ModelError, listing
 
 _ONLY = np.zeros(1, dtype=np.intp)
 _MOST_CACHED_NODES = 50_000

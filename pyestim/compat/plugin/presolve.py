@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyestim.arrays import Floats, Indices, Mask
 from pyestim.model.shapes import Layout
+from pyestim.support.arrays import Floats, Indices, Mask
 
 _CANCELLED = 1e-13  # of its parts: a coefficient that is round-off
 _SLACK = 1e-8  # by which a value may miss its bounds, relative to its size or to one

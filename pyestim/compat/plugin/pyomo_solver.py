@@ -23,8 +23,8 @@ from pyestim.compat.plugin import solver_results as answers
 from pyestim.compat.plugin import watertap
 from pyestim.compat.plugin.model_program import ModelProgram
 from pyestim.compat.plugin.whole_model import is_small, run_whole
-from pyestim.errors import ArgumentError, FitError, ModelError, unknown_name
-from pyestim.optimize.ipopt import HSL_SOLVERS, IpoptResult, plain_options, run_ipopt
+from pyestim.optimize.nlp.ipopt import HSL_SOLVERS, IpoptResult, plain_options, run_ipopt
+from pyestim.support.errors import ArgumentError, FitError, ModelError, unknown_name
 
 NAME, WATERTAP = "pyestim.ipopt", "ipopt-watertap"
 _log = logging.getLogger("pyomo.solvers")

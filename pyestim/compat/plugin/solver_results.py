@@ -13,10 +13,10 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults
 
-from pyestim.arrays import Floats
 from pyestim.compat.plugin.model_program import ModelProgram
-from pyestim.errors import listing
-from pyestim.optimize.ipopt import IN_PLAIN_WORDS, IpoptResult
+from pyestim.optimize.nlp.ipopt import IN_PLAIN_WORDS, IpoptResult
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import listing
 
 _STATUS, _CONDITION = pyo.SolverStatus, pyo.TerminationCondition
 _SOLVED = (_STATUS.ok, _CONDITION.optimal, SolutionStatus.optimal)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyestim.compat.plugin.model_program import ModelProgram
-from pyestim.optimize.ipopt import Scales
+from pyestim.optimize.nlp.ipopt import Scales
 
 DEFAULTS = {
     **dict.fromkeys(["tol", "constr_viol_tol", "acceptable_constr_viol_tol"], 1e-8),

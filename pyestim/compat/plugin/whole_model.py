@@ -14,12 +14,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyestim.arrays import Floats
 from pyestim.compat.plugin.model_program import ModelProgram
-from pyestim.interrupts import watching_signals
 from pyestim.model import operators as ops
 from pyestim.model.external import External
-from pyestim.optimize.ipopt import IpoptResult, Scales, call_solver, ipopt_options, make_solver
+from pyestim.optimize.nlp.ipopt import IpoptResult, Scales, call_solver, ipopt_options, make_solver
+from pyestim.support.arrays import Floats
+from pyestim.support.interrupts import watching_signals
 
 _MOST_NODES = 4000  # Beyond this, building the graph takes longer than a solve without it.
 

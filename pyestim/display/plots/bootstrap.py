@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, in_rows
 from pyestim.display.plots.parameters import (
@@ -16,10 +15,11 @@ from pyestim.display.plots.parameters import (
     free_parameters,
     strongest_pairs,
 )
-from pyestim.errors import listing
 from pyestim.records import UNDETERMINED, Snapshot
 from pyestim.results.base import failure_causes
 from pyestim.results.resamples import Bootstrap
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import listing
 from pyestim.text.content import counted
 
 _MOST_PAIRED = 5

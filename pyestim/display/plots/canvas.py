@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyestim.display.plots.style import CENTRED, PLAIN, legend
-from pyestim.errors import ArgumentError
+from pyestim.support.errors import ArgumentError
 
 
 class NothingToDrawError(ArgumentError):

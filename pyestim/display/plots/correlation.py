@@ -9,8 +9,8 @@ import numpy as np
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.plots.parameters import at_most, free_parameters
-from pyestim.errors import listing
 from pyestim.records import Snapshot, correlation_matrix
+from pyestim.support.errors import listing
 
 _MOST_NAMED, _MOST_WRITTEN = 60, 12
 

@@ -12,8 +12,8 @@ from matplotlib.patches import Patch
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
 from pyestim.display.plots.parameters import ellipse
-from pyestim.errors import listing
 from pyestim.results.plan import Plan
+from pyestim.support.errors import listing
 
 _MOST_PAIRS = 10
 

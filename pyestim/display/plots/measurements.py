@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import NothingToDrawError
-from pyestim.errors import unknown_name
 from pyestim.records import Snapshot
 from pyestim.results.tables import residual_table
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import unknown_name
 
 _COMPARABLE = 50  # Beyond this ratio, the smaller output is lost at the foot of the axis.
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
 from pyestim.records import FIXED, Snapshot
+from pyestim.support.arrays import Floats
 
 MOST_PANELS = 32
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.plots.parameters import (
@@ -17,9 +16,10 @@ from pyestim.display.plots.parameters import (
     panel_each,
     starts_row,
 )
-from pyestim.errors import unknown_name
 from pyestim.records import ESTIMATED, FOUND, Snapshot
 from pyestim.results.profile import Profile
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import unknown_name
 
 
 def choose_for_profiles(

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from pyestim.display.plots import parameters, style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.plots.parameters import axis_name, free_parameters, strongest_pairs
-from pyestim.errors import ArgumentError
 from pyestim.records import AT_BOUND, FOUND, OPEN, UNDETERMINED, Snapshot, correlation_matrix
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
+from pyestim.support.errors import ArgumentError
 
 _PATH: dict[str, Any] = {"color": style.GREEN, "lw": 1.2, "marker": "o", "ms": 4, "markevery": [-1]}
 

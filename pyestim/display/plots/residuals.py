@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
 from pyestim.display.plots.measurements import (
@@ -21,7 +20,8 @@ from pyestim.display.plots.measurements import (
     states_of,
     units_of,
 )
-from pyestim.errors import unknown_name
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import unknown_name
 from pyestim.text.content import counted
 
 _AGAINST = ("prediction", "time", "experiment")

@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from pyestim.arrays import Floats
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, columns_for, in_rows
 from pyestim.display.plots.measurements import (
@@ -22,9 +21,10 @@ from pyestim.display.plots.measurements import (
     states_of,
     units_of,
 )
-from pyestim.errors import ArgumentError, listing, unknown_name
 from pyestim.records import Snapshot
 from pyestim.results.tables import FittedCurve, at_measurements
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError, listing, unknown_name
 from pyestim.text.content import counted
 
 _BANDS = ("confidence", "prediction")

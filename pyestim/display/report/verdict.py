@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pyestim.display.summary import doubtful_intervals
-from pyestim.errors import listing
 from pyestim.records import (
     AT_BOUND,
     DOUBTS,
@@ -21,6 +20,7 @@ from pyestim.records import (
 from pyestim.results.checks import SIGNIFICANCE, GoodnessOfFit
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
+from pyestim.support.errors import listing
 from pyestim.text.content import counted
 
 YES, DOUBT, NO, UNTESTED = "Yes", "In doubt", "No", "Not tested"

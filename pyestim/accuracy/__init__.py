@@ -1,0 +1,1 @@
+"""Keeps the error of a mesh out of a fit, and out of every analysis of it."""

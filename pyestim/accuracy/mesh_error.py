@@ -1,0 +1,234 @@
+"""Measures the error that the user's mesh puts into a fit."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyestim.accuracy.mesh_difference import Difference, Yardstick
+from pyestim.accuracy.refinement import WITHOUT_NOISE, fit_refining, follow, is_misleading, settle
+from pyestim.estimation.covariance import covariance
+from pyestim.estimation.estimate import Estimate, find_estimate
+from pyestim.estimation.information import SingularModelError
+from pyestim.frontend.mesh import merged_points
+from pyestim.meshing.adaptation import MeshLimitError, Solved, resolve, solve_on, solve_or_halve
+from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.campaign import Grid, MeshedCampaign
+from pyestim.meshing.sources import GIVEN, in_words
+from pyestim.model.linearized import linear_model
+from pyestim.model.model import Point
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import ONE_START
+from pyestim.records import MESH_ERROR, MESH_UNCHECKED, Diagnostic, MeshRecord
+from pyestim.support.arrays import Floats, ratio
+from pyestim.support.errors import ModelError, listing
+
+_LARGE_SHIFT = 0.3  # standard errors; it takes the coverage of a 95% interval to 94%
+_WITHOUT_ERRORS = 1e-3 / _LARGE_SHIFT  # the share of an estimate that stands in for a lacking error
+_REMEDY = "Fit with mesh='refine', or leave the model undiscretised."
+
+
+@dataclass(frozen=True)
+class MeshReport:
+    record: MeshRecord
+    findings: tuple[Diagnostic, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Finer:
+    """What a mesh that is fine enough gives."""
+
+    theta: Floats
+    predictions: float  # how far they are from the fit's at its own estimates, in σ; inf if none
+    estimate: Estimate | None = None
+
+
+def report_on_mesh(
+    estimate: Estimate, campaign: MeshedCampaign, remaining: Floats | float = 0.0
+) -> MeshReport:
+    """Check the user's meshes if that is wanted. `remaining` is the error of pyestim's own."""
+    if campaign.needs_check:
+        report = check_mesh(estimate, campaign)
+    elif any(source.uses_users_mesh for source in campaign.sources):
+        report = MeshReport(MeshRecord(is_unchecked=True))
+    else:
+        refined = estimate.theta + remaining
+        shift = _shift(estimate, refined) if np.any(remaining) else np.zeros(len(refined))
+        report = MeshReport(MeshRecord(refined, shift))
+    record = replace(report.record, meshes=campaign.described_meshes())
+    return MeshReport(record, (*report.findings, *_switching(campaign), *_collapsed(campaign)))
+
+
+@np.errstate(all="ignore")
+def check_mesh(estimate: Estimate, campaign: MeshedCampaign) -> MeshReport:
+    """Solve the same equations on meshes of pyestim's, and compare."""
+    unknown = np.full(len(estimate.theta), np.nan)
+    grids, reasons = campaign.checking_grids()
+    finer = _Finer(unknown, 0.0)
+    try:
+        if grids:
+            finer = _solve_finer(estimate, _remeshed(campaign, grids, estimate.solved_point))
+    except (NoMeshError, ModelError, MeshLimitError, SingularModelError) as error:
+        reasons |= {campaign.recordings[e].name: _in_words(error) for e in grids}
+    shift = _shift(estimate, finer.theta)
+    findings = (*_error(estimate, finer, shift), *_unchecked(reasons))
+    return MeshReport(MeshRecord(finer.theta, shift), findings)
+
+
+def _remeshed(campaign: MeshedCampaign, grids: dict[int, Grid], point: Point) -> MeshedCampaign:
+    try:
+        return campaign.remeshed(grids, point)
+    except Exception as error:  # The fit on the user's mesh stands, whatever the rules raise.
+        raise NoMeshError(in_words(error)) from error
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, SingularModelError):
+        return "its equations are singular on a finer mesh"
+    if isinstance(error, MeshLimitError):
+        return "no mesh within the limit on size was fine enough to compare with"
+    return in_words(error)
+
+
+def _solve_finer(estimate: Estimate, campaign: MeshedCampaign) -> _Finer:
+    objective, decisions = estimate.objective, estimate.solved_point.decisions
+    solved = solve_or_halve(campaign, decisions)
+    if estimate.model.linearized_at is not None:
+        return _linearised_finer(estimate, solved)
+    difference = None
+    if solved is not None and not estimate.model.has_cost:
+        # Two different meshes do not agree by chance, which spares most fits any refining.
+        difference = Difference(Yardstick(estimate), solved)
+        if difference.is_small:
+            return _Finer(estimate.theta + difference.theta, 0.0)
+    held = replace(estimate, objective=_holding_unused(objective, campaign))
+    start, found = objective.variables.start, None
+    if solved is not None:
+        campaign = solved.campaign.starting_at(solved.point)
+        found = settle(
+            follow(held, campaign, start if is_misleading(difference, 1.0) else None), start
+        )
+    if found is None or not found.estimate.solution.converged:
+        # The estimates lead nowhere, but the start may. If not, what is known must do.
+        with contextlib.suppress(MeshLimitError):
+            found = fit_refining(held.objective, campaign, start, ONE_START)
+    if found is None or not found.estimate.solution.converged:
+        if solved is None:
+            return _Finer(estimate.theta * np.nan, np.inf)
+        if difference is None or not is_misleading(difference, 1.0):
+            raise NoMeshError("no optimum was found on a finer mesh")
+        return _Finer(estimate.theta * np.nan, float(np.abs(difference.in_sigma).max()))
+    same = solve_on(found.campaign.starting_at(found.estimate.solution.point), decisions)
+    moved = np.inf if same is None else _in_sigma(estimate, found.estimate, same.outputs)
+    return _Finer(found.estimate.theta, moved, found.estimate)
+
+
+def _holding_unused(objective: Objective, campaign: MeshedCampaign) -> Objective:
+    """Hold the free variables that only the user's mesh has, as a collapsed one does."""
+    variables, used = objective.variables, np.zeros(len(objective.variables), dtype=bool)
+    for group in campaign.model.groups:
+        used[group.decisions] = True
+    lower, upper = (
+        np.where(used, own, variables.start) for own in (variables.lower, variables.upper)
+    )
+    return objective.with_variables(lower=lower, upper=upper)
+
+
+def _linearised_finer(estimate: Estimate, solved: Solved | None) -> _Finer:
+    solved = solved and resolve(solved, WITHOUT_NOISE)[0]
+    if solved is None or (linear := linear_model(solved.campaign.model, solved.point)) is None:
+        return _Finer(estimate.theta * np.nan, np.inf)
+    start = linear.first_guess(estimate.solution.point.decisions)
+    found = find_estimate(replace(estimate.objective, model=linear), start, ONE_START)
+    return _Finer(found.theta if found.solution.converged else found.theta * np.nan, 0.0, found)
+
+
+def _in_sigma(estimate: Estimate, finer: Estimate, outputs: Floats) -> float:
+    """A poor mesh inflates the estimate of σ, so the finer fit's counts too."""
+    if estimate.model.has_cost:
+        return 0.0
+    sigma = np.minimum(Yardstick(estimate).sigma, Yardstick(finer).sigma)
+    return float(np.abs(ratio(outputs - estimate.local.predicted, sigma)).max(initial=0.0))
+
+
+def _errors(estimate: Estimate) -> Floats:
+    if not estimate.model.has_cost:
+        return Yardstick(estimate).stderr
+    errors = covariance(estimate, "gauss_newton")[0].stderr
+    errors = np.where(errors > 0, errors, _WITHOUT_ERRORS * np.abs(estimate.theta))
+    return np.where(errors > 0, errors, np.inf)
+
+
+def _shift(estimate: Estimate, refined: Floats) -> Floats:
+    return (refined - estimate.theta) / _errors(estimate)
+
+
+def _error(estimate: Estimate, finer: _Finer, shift: Floats) -> Iterator[Diagnostic]:
+    names, size = estimate.variables.parameters, np.abs(shift)
+    if finer.estimate is not None:
+        size = np.fmax(size, np.abs(finer.theta - estimate.theta) / _errors(finer.estimate))
+    moved = [j for j in np.argsort(-size) if size[j] > _LARGE_SHIFT]
+    parts = []
+    if moved:
+        better = listing(f"{names[j]} = {finer.theta[j]:.6g}" for j in sorted(moved))
+        distance = abs(shift[moved[0]]) if abs(shift[moved[0]]) > _LARGE_SHIFT else size[moved[0]]
+        parts.append(
+            f"Solved accurately, they give {better}: up to {distance:.3g} standard errors away."
+        )
+    if finer.predictions == np.inf:
+        parts.append("On a finer mesh, they have no solution at these estimates.")
+    elif finer.predictions > 1:
+        parts.append(f"At these estimates, a prediction is off by {finer.predictions:.3g} σ.")
+    if parts:
+        yield Diagnostic(
+            MESH_ERROR,
+            " ".join(["The mesh is too coarse for the differential equations.", *parts]),
+            _REMEDY,
+            tuple(names[j] for j in sorted(moved)) or tuple(names),
+        )
+
+
+def _unchecked(reasons: dict[str, str]) -> Iterator[Diagnostic]:
+    if reasons:
+        (name, reason), others = next(iter(reasons.items())), len(reasons) - 1
+        yield Diagnostic(
+            MESH_UNCHECKED,
+            f"The error of the mesh could not be measured in experiment '{name}'"
+            f"{f' and {others} more' if others else ''}, because {reason}.",
+            "Fit again on twice as many elements, and see that the estimates stay.",
+            severity="note",
+        )
+
+
+def _switching(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
+    """On any mesh, the sensitivities leave out that the time of a jump moves."""
+    for source in campaign.sources if campaign.mode != GIVEN else ():
+        if (
+            source.sets
+            and not isinstance(source.whole, str)
+            and (names := source.whole.switching_states())
+        ):
+            yield Diagnostic(
+                MESH_UNCHECKED,
+                f"In experiment '{source.recording.name}', an Expr_if turns on {listing(names)}. "
+                "If a rate jumps there, the estimates and errors are off in a way that no finer "
+                "mesh shows.",
+                "Smooth the switch, as with tanh.",
+                severity="note",
+            )
+            return
+
+
+def _collapsed(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
+    for source in campaign.sources:
+        for members in source.sets if source.as_given else ():
+            if lost := merged_points(members):
+                yield Diagnostic(
+                    "collapsed_mesh",
+                    f"In experiment '{source.recording.name}', {lost} points of {members.name} "
+                    "have fallen on others, because Pyomo rounds them to six decimals. The rows "
+                    "there are not those of the scheme.",
+                    f"{_REMEDY} A smaller unit of time also helps.",
+                )
+                return

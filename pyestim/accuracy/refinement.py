@@ -1,0 +1,225 @@
+"""Fits and refines in turn, until the mesh no longer matters to the fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyestim.accuracy.mesh_difference import FINE_PREDICTION, FINE_SHIFT, Difference, Yardstick
+from pyestim.estimation.estimate import Estimate, find_estimate
+from pyestim.estimation.information import SingularModelError
+from pyestim.estimation.stability import stabilised
+from pyestim.meshing.adaptation import (
+    MOST_EQUATIONS,
+    MOST_ROUNDS,
+    SIGN_ROUNDS,
+    Halving,
+    Solved,
+    Wishes,
+    are_modest,
+    granted,
+    halved_grids,
+    resolve,
+    solve_or_halve,
+    too_fine,
+)
+from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.meshing.defects import wishes_of_defects
+from pyestim.model.model import Model, Point
+from pyestim.optimize.branches import is_unstable_as_given
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import ONE_START, REFIT, Effort
+from pyestim.support.arrays import Floats, ratio, sum_by
+
+# Shares of each state's range: to steer a search; for plots and predictions between measurements;
+# and where there are no residuals to judge by.
+_AT_START, AT_OPTIMUM, WITHOUT_NOISE = 1e-2, 5e-4, 1e-6
+_ROUNDS_AT_START = 4  # A start may be anywhere, and deserves no more.
+_ROUNDS_FOR_STATES = 10  # After these, or at this size, only what is measured has to be right.
+_SLOW_ROUNDS = 3  # After these, a mesh that is still too coarse is also cut where it has defects.
+_SIZE_FOR_STATES = MOST_EQUATIONS // 10
+# Shares of a state's size. A front in space overshoots far on a first mesh; on one axis, a state
+# that does so is more likely on a false root.
+_DRAFT_OVERSHOOT, _FRONT_OVERSHOOT = 0.02, 0.2
+_RETRIES = 2  # of a failed fit, each on a mesh of half the width
+_MISLEADING = 10.0  # A mesh that is this many σ off may have led the search to the wrong optimum.
+_HARMLESS = 1e-3  # Predictions this near, in σ, leave only round-off to move a sloppy estimate.
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """A fit with the campaign that it is on. It may have failed: see `estimate.solution`."""
+
+    estimate: Estimate
+    campaign: MeshedCampaign
+    remaining: Floats | float = 0.0  # what halving the mesh would still add to the estimates
+
+
+def fit_on(
+    objective: Objective,
+    campaign: MeshedCampaign,
+    start: Point,
+    effort: Effort,
+    is_draft: bool = False,
+) -> Refined:
+    """On a draft of a mesh, states may pass the bounds that only its error would make them pass."""
+    model = _lenient(campaign, start) if is_draft else campaign.model
+    found = find_estimate(replace(objective, model=model), start, effort)
+    return Refined(found, campaign.following(found.model))
+
+
+def _lenient(campaign: MeshedCampaign, point: Point) -> Model:
+    groups = []
+    for group, states in zip(campaign.model.groups, point.states, strict=True):
+        low, high = group.equations.natural_limits(group.lower, group.upper)
+        if np.any(low | high):
+            own = campaign.meshed.get(group.experiments[0])
+            share = _FRONT_OVERSHOOT if own and len(own.meshes) > 1 else _DRAFT_OVERSHOOT
+            slack = share * np.nan_to_num(group.equations.typical(states))
+            group = group.with_states(
+                lower=group.lower - slack * low, upper=group.upper + slack * high
+            )
+        groups.append(group)
+    unchanged = all(new is old for new, old in zip(groups, campaign.model.groups, strict=True))
+    return campaign.model if unchanged else replace(campaign.model, groups=tuple(groups))
+
+
+def for_search(campaign: MeshedCampaign, decisions: Floats) -> tuple[MeshedCampaign, Point]:
+    """A mesh on which the model behaves as it should near a start, and a guess on it."""
+    if (solved := solve_or_halve(campaign, decisions)) is None:
+        return campaign, campaign.model.first_guess(decisions)
+    solved = resolve(solved, _AT_START, _ROUNDS_AT_START, roughly=True)[0]
+    return solved.campaign, solved.point
+
+
+@np.errstate(all="ignore")
+def fit_refining(
+    objective: Objective, campaign: MeshedCampaign, start: Floats, effort: Effort
+) -> Refined:
+    """Fit from a start, on meshes that follow the parameters."""
+    guess = campaign.model.first_guess(start)
+    if not _runs_away(replace(objective, model=campaign.model), guess):
+        campaign, guess = for_search(campaign, start)
+    found = fit_on(objective, campaign, guess, effort, is_draft=True)
+    for _ in range(_RETRIES):
+        if found.estimate.solution.converged or campaign.size > _SIZE_FOR_STATES:
+            break
+        campaign = campaign.remeshed(halved_grids(campaign), guess)
+        guess = campaign.model.first_guess(start)
+        again = fit_on(objective, campaign, guess, ONE_START, is_draft=True)
+        if again.estimate.solution.converged:
+            found = again
+    found = Refined(*stabilised(found.estimate, found.campaign))
+    return settle(found, None if found.campaign.anchors else start, AT_OPTIMUM)
+
+
+def _runs_away(objective: Objective, guess: Point) -> bool:
+    """Whether simulating would lose states that the user gave for an unstable trajectory."""
+    if not is_unstable_as_given(objective, guess, None):
+        return False
+    point, solved = objective.model.simulate(guess)
+    return not solved or is_unstable_as_given(objective, guess, point)
+
+
+@np.errstate(all="ignore")
+def settle(found: Refined, start: Floats | None = None, states: float | None = None) -> Refined:
+    """Refine around an optimum, and follow it.
+
+    If the mesh turns out to have been far off, the search is repeated from `start`. With `states`,
+    those too are brought within that share of their range.
+    """
+    is_draft = True
+    for round_ in range(MOST_ROUNDS):
+        estimate = found.estimate
+        if not estimate.solution.converged:
+            return found
+        solved = Solved(found.campaign, estimate.solution.point)
+        affordable = round_ < _ROUNDS_FOR_STATES and found.campaign.size < _SIZE_FOR_STATES
+        tolerance = WITHOUT_NOISE if estimate.model.has_cost else states if affordable else None
+        try:
+            wishes, differences = _assess(estimate, solved, tolerance, round_ < SIGN_ROUNDS)
+        except SingularModelError as error:
+            error.campaign = found.campaign
+            raise
+        better = estimate.theta + sum(d.theta for d in differences if d)
+        if any(wishes):
+            if round_ >= _SLOW_ROUNDS and solved.n_axes == 1:
+                # An element that damps an oscillation away hides its own error, and all later ones.
+                wishes.append(wishes_of_defects(solved))
+            start_again = start if any(map(is_misleading, differences)) else None
+            found = follow(estimate, granted(solved, wishes), start_again, is_draft)
+            # If the fit was right already, a mesh that is finer for the states needs no check.
+            was_right = differences and all(d is not None and d.is_small for d in differences)
+            if not (was_right and are_modest(wishes) and found.estimate.solution.converged):
+                continue
+            estimate, solved = found.estimate, Solved(found.campaign, found.estimate.solution.point)
+        if estimate.model is not found.campaign.model:
+            estimate = replace(
+                estimate, objective=replace(estimate.objective, model=found.campaign.model)
+            )
+            if estimate.local.constrained_value == np.inf:
+                # A bound that accurate states still pass is a real one.
+                if states is not None:
+                    is_draft = False
+                    found = fit_on(estimate.objective, found.campaign, solved.point, ONE_START)
+                states = states or AT_OPTIMUM
+                continue
+        return Refined(estimate, found.campaign, better - estimate.theta)
+    raise too_fine(solved)
+
+
+def _assess(
+    estimate: Estimate, solved: Solved, tolerance: float | None, signs: bool
+) -> tuple[list[Wishes], list[Difference | None]]:
+    """What each axis needs, and what halving it changes; None if that leaves no solution."""
+    wishes, yardstick = [], Yardstick(estimate)
+    differences: list[Difference | None] = []
+    for axis in range(solved.n_axes):
+        halving = Halving(solved, axis)
+        wishes.append(halving.wishes_of_signs() if signs else {})
+        if halving.fine is None:
+            wishes.append(halving.wishes_of_all())
+            differences.append(None)
+            continue
+        if tolerance is not None:
+            wishes.append(halving.wishes_of_states(tolerance))
+        if not estimate.model.has_cost:
+            differences.append(difference := Difference(yardstick, halving.fine))
+            excess = _excess(estimate, difference) * np.sqrt(solved.n_axes)
+            wishes.append(
+                halving.wishes_of_outputs(ratio(difference.in_sigma, yardstick.sigma), excess)
+            )
+    return wishes, differences
+
+
+def _excess(estimate: Estimate, difference: Difference) -> Floats:
+    """For each experiment, how many times too large its error is."""
+    experiment, count = estimate.data.experiment, len(estimate.data.experiments)
+    worst = np.zeros(count)
+    np.maximum.at(worst, experiment, np.abs(difference.in_sigma))
+    lengths = np.sqrt(sum_by(experiment, difference.in_sigma**2, count))
+    blame = ratio(lengths, lengths.max()) * (worst.max() > _HARMLESS)
+    return np.maximum(worst / FINE_PREDICTION, blame * difference.shift / FINE_SHIFT)
+
+
+def is_misleading(difference: Difference | None, sigmas: float = _MISLEADING) -> bool:
+    return difference is None or bool((np.abs(difference.in_sigma) > sigmas).any())
+
+
+def follow(
+    estimate: Estimate, finer: MeshedCampaign, start: Floats | None, is_draft: bool = True
+) -> Refined:
+    """The optimum on a finer mesh: the nearby one, unless `start` now leads to a better."""
+    objective, decisions = estimate.objective, estimate.solution.point.decisions
+    solved = solve_or_halve(finer, decisions)
+    finer = finer if solved is None else solved.campaign
+    guess = finer.model.first_guess(decisions) if solved is None else solved.point
+    found = [fit_on(objective, finer, guess, REFIT if solved else ONE_START, is_draft)]
+    if start is None and not found[0].estimate.solution.converged:
+        start = objective.variables.start
+    if start is not None and found[0].estimate.solution.converged:
+        # A second opinion is not worth a long search from where the model has no solution.
+        start = start if finer.model.simulate(Point(start, guess.states))[1] else None
+    if start is not None:
+        found.append(fit_on(objective, finer, Point(start, guess.states), ONE_START, is_draft))
+    converged = [own for own in found if own.estimate.solution.converged]
+    return min(converged, key=lambda own: own.estimate.score, default=found[0])

@@ -1,0 +1,157 @@
+"""Puts planned runs together into the goal of estimating parameters, or of telling models apart."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pyestim.designs.criteria import Criterion
+from pyestim.designs.goal import Goal, Trial
+from pyestim.designs.planned import PlannedRun
+from pyestim.designs.response import Response
+from pyestim.designs.space import Box, Times
+from pyestim.support.arrays import Floats, Indices, ratio
+from pyestim.support.errors import ModelError, listing
+
+
+def estimation_goal(
+    run: PlannedRun, criterion: Criterion | None, samples: int | None, draws: Floats | None = None
+) -> Goal:
+    """The criterion's gradients are in the parameters. Its default is D over all of them."""
+    known, shared = run.knowledge, len(run.positions)
+    decisions = np.array([[unknown.start for unknown in run.labeled.unknowns]])
+    if draws is not None:
+        decisions = decisions.repeat(1 + len(draws), axis=0)
+        decisions[1:, :shared] = draws[:, run.positions]
+    along, own, own_prior = _columns(run)
+    by_slopes, data = np.hstack([along, own]), run.campaign.data
+    response = Response(
+        run.campaign.model.groups[0],
+        run.noise,
+        np.flatnonzero(data.has_formula),
+        decisions,
+        run.input_columns,
+        np.arange(len(data)),
+        by_slopes,
+        np.zeros(by_slopes.shape[1]),
+    )
+    criterion = criterion or Criterion("D", np.diag(1 / known.sizes))
+    return Goal(
+        (response,),
+        np.eye(known.n_known, along.shape[1]),
+        own_prior,
+        run.noise.correlation,
+        replace(criterion, gradients=criterion.gradients @ known.directions),
+        Box(
+            np.array([own.lower for own in run.inputs]), np.array([own.upper for own in run.inputs])
+        ),
+        None if samples is None else Times.of(data, samples),
+    )
+
+
+def _columns(run: PlannedRun) -> tuple[Floats, Floats, Floats]:
+    """How its parameters move with the shared columns and with its own; and the prior of those."""
+    shared, count = len(run.positions), run.n_parameters
+    along = np.pad(run.knowledge.directions[run.positions], [(0, count - shared), (0, 0)])
+    local = [abs(unknown.start) or 1.0 for unknown in run.labeled.unknowns[shared:count]]
+    sizes = np.append(run.knowledge.between_runs[run.positions], local)
+    return along, np.diag(sizes)[:, sizes > 0], (np.arange(count) < shared)[sizes > 0].astype(float)
+
+
+def aligned_goals(runs: Sequence[PlannedRun], samples: int | None) -> list[Goal]:
+    """The estimation goals of rivals, with their inputs and outputs in the order of the first."""
+    goals, first = [estimation_goal(run, None, samples) for run in runs], runs[0]
+    inputs = [
+        _order(
+            first,
+            run,
+            [own.name for own in first.inputs],
+            [own.name for own in run.inputs],
+            "inputs",
+        )
+        for run in runs
+    ]
+    lower = np.max(
+        [goal.box.lower[order] for goal, order in zip(goals, inputs, strict=True)], axis=0
+    )
+    upper = np.min(
+        [goal.box.upper[order] for goal, order in zip(goals, inputs, strict=True)], axis=0
+    )
+    if clashing := [
+        own.name for own, apart in zip(first.inputs, lower > upper, strict=True) if apart
+    ]:
+        raise ModelError(
+            f"The rivals' bounds of {listing(clashing)} have no value in common. Make them overlap."
+        )
+    aligned = []
+    for run, goal, order in zip(runs, goals, inputs, strict=True):
+        rows = _order(first, run, _measurements(first), _measurements(run), "measurements")
+        response = replace(goal.responses[0], input_columns=run.input_columns[order], order=rows)
+        matrix = None if goal.correlation is None else goal.correlation[np.ix_(rows, rows)]
+        box, times = Box(lower, upper), goals[0].times
+        aligned.append(
+            replace(goal, responses=(response,), correlation=matrix, box=box, times=times)
+        )
+    return aligned
+
+
+def _measurements(run: PlannedRun) -> list[str]:
+    data = run.campaign.data
+    places = [float(p) if isinstance(p, int) else p for p in data.place]
+    named = (replace(data, place=places).name(i) for i in range(len(data)))
+    return [
+        name + f" (replicate {k + 1})" * bool(k)
+        for name, k in zip(named, data.replicate, strict=True)
+    ]
+
+
+def _order(
+    first: PlannedRun, run: PlannedRun, wanted: list[str], own: list[str], what: str
+) -> Indices:
+    if odd := sorted(set(wanted) ^ set(own)):
+        raise ModelError(
+            f"The rivals '{first.name}' and '{run.name}' must label the same {what}, but only one "
+            f"has {listing(odd, 4)}. Give them the same names; for an output, with name=."
+        )
+    position = {name: k for k, name in enumerate(own)}
+    return np.array([position[name] for name in wanted], dtype=np.intp)
+
+
+def discrimination_goal(goals: Sequence[Goal], pair: tuple[int, int], start: Floats) -> Goal:
+    """For two of some aligned goals. Its first column is the difference d of their predictions.
+
+    What is known of that column, once both models' parameters have moved to explain it, is
+    dᵀ(Σ₁ + Σ₂)⁻¹d.
+    """
+    a, b = (goals[k] for k in pair)
+    prior = linalg.block_diag(np.empty((0, 1)), a.prior, b.prior)
+    own_prior = np.append(a.own_prior, b.own_prior)
+    widths = [1, a.n_shared, b.n_shared, len(a.own_prior), len(b.own_prior)]
+    places, responses = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1]), []
+    for k, (response,) in enumerate(goal.responses for goal in goals):
+        by_slopes, by_value = (
+            np.zeros((len(response.by_slopes), sum(widths))),
+            np.zeros(sum(widths)),
+        )
+        if k in pair:
+            side = pair.index(k)
+            by_slopes[:, np.append(places[1 + side], places[3 + side])] = response.by_slopes
+            by_value[0] = 1 - 2 * side
+        responses.append(
+            replace(response, by_slopes=by_slopes, by_value=by_value, is_compared=k in pair)
+        )
+    criterion = Criterion("T", np.eye(1, prior.shape[1]))
+    return Goal(tuple(responses), prior, own_prior, _mixed(a, b, start), criterion, a.box, a.times)
+
+
+def _mixed(a: Goal, b: Goal, start: Floats) -> Floats | None:
+    """The correlation of the sum of two errors, in the proportions that they have at the start."""
+    if a.correlation is None and b.correlation is None:
+        return None
+    sigmas = [np.nan_to_num(Trial(goal, start[None]).sigma[0]) for goal in (a, b)]
+    shares = [ratio(sigma, np.hypot(*sigmas), 0.5**0.5) for sigma in sigmas]
+    matrices = (np.eye(len(sigmas[0])) if g.correlation is None else g.correlation for g in (a, b))
+    return np.sum(
+        [np.outer(w, w) * matrix for w, matrix in zip(shares, matrices, strict=True)], axis=0
+    )

@@ -1,0 +1,150 @@
+"""What is known of the parameters before the planned runs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from pyestim.estimation.decomposition import RANK_TOLERANCE
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.information import TAKES_PART
+from pyestim.frontend.reading import Unknown
+from pyestim.records import SHARED, Variables
+from pyestim.support.arrays import Floats, Mask, ratio
+from pyestim.support.errors import ArgumentError, ModelError, listing
+
+_DRAWN_PAIRS = 16
+_NEAREST = 0.01  # A draw keeps this share of the estimate's distance from a bound.
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """The parameters are `theta + directions @ x`.
+
+    The first `n_known` entries of x have unit variance, and nothing is known of the others. A
+    parameter that the fit holds, at a given value or at a bound, is in no direction.
+    """
+
+    variables: Variables
+    theta: Floats
+    directions: Floats
+    n_known: int
+    between_runs: Floats  # the standard deviation of a random parameter, in its own units
+    local_values: dict[str, float] = field(default_factory=dict)  # of the fitted runs, by name
+
+    @property
+    def sizes(self) -> Floats:
+        """What relative errors are relative to."""
+        return np.where(self.theta == 0, 1.0, np.abs(self.theta))
+
+    @property
+    def shared(self) -> dict[str, int]:
+        names = self.variables.parameters
+        return {name: j for j, name in enumerate(names) if self.variables.shared[j]}
+
+    def draws(self, seed: int) -> Floats:
+        """Rows that stand for the fit's uncertainty: Sobol points, and their opposites."""
+        from scipy.stats import qmc
+
+        uniform = qmc.Sobol(self.n_known, seed=np.random.default_rng(seed)).random(_DRAWN_PAIRS)
+        normal = special.ndtri(uniform.clip(1e-3, 1 - 1e-3))
+        normal /= np.sqrt(np.mean(normal**2, axis=0))
+        steps = np.vstack([normal, -normal]) @ self.directions[:, : self.n_known].T
+        theta, variables = self.theta, self.variables
+        in_logs = theta * np.exp(ratio(steps, theta) * variables.logs)
+        lower, upper = (
+            theta + (1 - _NEAREST) * (b - theta) for b in (variables.lower, variables.upper)
+        )
+        return np.clip(np.where(variables.logs, in_logs, theta + steps), lower, upper)
+
+
+def noise_scale(estimate: Estimate) -> float:
+    """s; or NaN if the fit could not estimate it."""
+    return math.sqrt(estimate.scale.variance) or math.nan
+
+
+def knowledge_of(estimate: Estimate | None, unknowns: list[Unknown]) -> Knowledge:
+    """From a fit, if there is one. Any further shared unknowns of the planned run are added."""
+    nothing = np.empty(0)
+    if estimate is None:
+        none = Variables([], [], 0, np.empty(0, int), [], nothing, nothing, nothing, nothing > 0)
+        known = Knowledge(none, nothing, np.empty((0, 0)), 0, nothing)
+    else:
+        known = _from_fit(estimate)
+    shared = known.shared
+    new = [own for own in unknowns if not own.local and own.name not in shared]
+    if shared and new and len(new) == sum(not own.local for own in unknowns):
+        raise ModelError(
+            f"none of its unknowns ({listing(own.name for own in new)}) is a parameter of the fit "
+            f"({listing(shared)}). Give them the same names as in the fitted models."
+        )
+    if blank := [own.name for own in unknowns if math.isnan(own.start) and own.name not in shared]:
+        raise ModelError(
+            f"{listing(blank)} has no value to design at. Initialise it, or give a fit."
+        )
+    return _extended(known, new)
+
+
+def _from_fit(estimate: Estimate) -> Knowledge:
+    if estimate.model.has_cost:
+        raise ArgumentError(
+            "A design needs the noise of the measurements, and this fit has a custom objective "
+            "that is no sum of squares. Fit labelled outputs with a noise model instead."
+        )
+    information, theta = estimate.information, estimate.theta
+    variables = estimate.variables.only_parameters()
+    local = dict(
+        zip(estimate.names(~variables.shared), theta[~variables.shared].tolist(), strict=True)
+    )
+    if information.root.blocks.is_whole:
+        known, unknown = (
+            estimate.covariance_root,
+            information.unit[:, None] * information.null.dense,
+        )
+    else:  # So many local parameters would be most of the work, and no new run measures them.
+        known, unknown = _of_shared(estimate, variables.shared)
+        theta, variables = theta[variables.shared], variables.only(variables.shared)
+    known = known * np.nan_to_num(noise_scale(estimate), nan=1.0)
+    sizes, between = np.where(theta == 0, 1.0, np.abs(theta)), np.zeros(len(theta))
+    unknown /= np.linalg.norm(unknown / sizes[:, None], axis=0)
+    if (joint := estimate.objective.likelihood.joint) and joint.settled and estimate.restricted:
+        random, variances = joint.random, joint.split(estimate.restricted.values)[1]
+        is_share = random.logs | joint.settled.relative
+        between[random.positions] = np.sqrt(variances) * np.where(
+            is_share, sizes[random.positions], 1
+        )
+    return Knowledge(variables, theta, np.hstack([known, unknown]), known.shape[1], between, local)
+
+
+def _of_shared(estimate: Estimate, shared: Mask) -> tuple[Floats, Floats]:
+    """The known and the unknown directions of the shared parameters, with the local ones free."""
+    information, unit = estimate.information, estimate.information.unit[shared, None]
+    null = information.null.values[shared, : information.null.blocks.shared]
+    null = linalg.orth(null, TAKES_PART) if np.any(np.abs(null) > TAKES_PART) else null[:, :0]
+    root = estimate.border_root[shared] / unit
+    left, values, _ = np.linalg.svd(root - null @ (null.T @ root), full_matrices=False)
+    kept = values > RANK_TOLERANCE * np.linalg.norm(root)
+    return unit * (left * values)[:, kept], unit * null
+
+
+def _extended(known: Knowledge, new: list[Unknown]) -> Knowledge:
+    old, count = known.variables, len(new)
+    start, lower, upper = np.reshape([(u.start, u.lower, u.upper) for u in new], (-1, 3)).T
+    variables = replace(
+        old.with_free([own.name for own in new], [], start),
+        units=old.units + [own.unit for own in new],
+        n_parameters=len(old) + count,
+        owner=np.append(old.owner, np.full(count, SHARED)),
+        lower=np.append(old.lower, lower),
+        upper=np.append(old.upper, upper),
+    )
+    directions = np.pad(known.directions, (0, count))
+    if count:
+        directions[-count:, -count:] = np.diag(np.where(start == 0, 1.0, np.abs(start)))
+    theta, between = np.append(known.theta, start), np.pad(known.between_runs, (0, count))
+    return replace(
+        known, variables=variables, theta=theta, directions=directions, between_runs=between
+    )

@@ -1,0 +1,132 @@
+"""The noise that the measurements of a planned run will have, under the fitted noise model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pyestim.designs.knowledge import noise_scale
+from pyestim.designs.planned_correlation import planned_correlation
+from pyestim.estimation.estimate import Estimate
+from pyestim.likelihood.independent import Constant
+from pyestim.likelihood.noise_model import uses_labels
+from pyestim.records import Data
+from pyestim.support.arrays import Floats, Indices, Mask, distinct, ratio
+from pyestim.support.errors import DataError, listing
+
+_STEP = 1e-6  # of a central difference, as a share of the value
+_FAR = 8.0  # σ beyond a detection limit, where a measurement says nothing
+
+
+class Limit(NamedTuple):
+    """A detection limit or a range that the fitted data had."""
+
+    rows: Indices
+    side: float
+    value: float
+    in_logs: bool
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedNoise:
+    """σ is `labels`, times any formula of the model, times any law of the prediction."""
+
+    labels: Floats
+    has_formula: Mask
+    laws: tuple[tuple[Indices, Callable[[Floats], Floats]], ...] = ()
+    limits: tuple[Limit, ...] = ()
+    correlation: Floats | None = None
+    is_guessed: bool = False  # Nothing gave the size of the noise, so it is taken as one.
+
+    def sigma(self, predicted: Floats, formulas: Floats) -> Floats:
+        """That of a Gaussian error which would be as informative. Each row is a run."""
+        sigma = self.labels * np.where(self.has_formula, np.abs(formulas), 1.0)
+        for rows, law in self.laws:
+            sigma[:, rows] *= law(predicted[:, rows].ravel()).reshape(len(sigma), -1)
+        for rows, side, value, in_logs in self.limits:
+            own = predicted[:, rows]
+            gap = own * np.log(value / np.abs(own)) if in_logs else value - own
+            sigma[:, rows] /= np.sqrt(_share_of_information(-side * gap / sigma[:, rows]))
+        return sigma
+
+    def slopes(self, predicted: Floats, formulas: Floats) -> tuple[Floats, Floats]:
+        """Of log σ, in the predictions and in the formulas."""
+        if not (self.laws or self.limits or self.has_formula.any()):
+            return 0 * predicted, 0 * predicted
+        up, down = 1 + _STEP, 1 - _STEP
+        by_prediction = self.sigma(up * predicted, formulas) / self.sigma(
+            down * predicted, formulas
+        )
+        by_formula = self.sigma(predicted, up * formulas) / self.sigma(predicted, down * formulas)
+        return (
+            ratio(np.log(by_prediction), 2 * _STEP * predicted),
+            ratio(np.log(by_formula), 2 * _STEP * formulas),
+        )
+
+
+def _share_of_information(beyond: Floats) -> Floats:
+    """Fisher's, on the mean of a normal value that is censored if it is `beyond` σ away or more."""
+    z = np.nan_to_num(beyond, nan=_FAR).clip(-_FAR, _FAR)
+    density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    return np.asarray(special.ndtr(-z) + z * density + density**2 / special.ndtr(z))
+
+
+def planned_noise(estimate: Estimate | None, data: Data) -> PlannedNoise:
+    """`data` are the planned measurements, with whatever σ they are labelled with."""
+    labels, is_labelled = (
+        np.nan_to_num(data.sigma, nan=1.0),
+        np.isfinite(data.sigma) | data.has_formula,
+    )
+    if estimate is None:
+        if is_labelled.any() and not is_labelled.all():
+            raise _no_sigma(data, np.flatnonzero(~is_labelled), "others have one")
+        return PlannedNoise(labels, data.has_formula, is_guessed=not is_labelled.any())
+
+    likelihood, fitted, scale = estimate.objective.likelihood, estimate.data, noise_scale(estimate)
+    joint, s, has_formula = likelihood.joint, np.nan_to_num(scale, nan=1.0), data.has_formula.copy()
+    correlation, given = planned_correlation(estimate, data)
+    laws, limits, (outputs, which) = [], [], distinct(data.output)
+    for k, output in enumerate(outputs):
+        rows, theirs = np.flatnonzero(which == k), np.flatnonzero(np.array(fitted.output) == output)
+        if not len(theirs):
+            if is_labelled[rows].all():
+                labels[rows] *= s if uses_labels(likelihood.noise) else 1.0
+                continue
+            if not isinstance(likelihood.noise, Constant):
+                raise _no_sigma(data, rows, f"the fit measured only {listing(set(fitted.output))}")
+            theirs = np.zeros(1, dtype=np.intp)
+        row = int(theirs[0])
+        if np.isfinite(given[rows]).all():
+            labels[rows], has_formula[rows] = given[rows], False
+        elif not (joint.noise.is_labelled[row] if joint else uses_labels(likelihood.noise)):
+            labels[rows], has_formula[rows] = 1.0, False
+        elif len(missing := rows[~is_labelled[rows]]):
+            if len(set(fitted.sigma[theirs])) > 1 or np.isnan(fitted.sigma[row]):
+                raise _no_sigma(data, missing, "those of the fit vary")
+            labels[missing] = fitted.sigma[row]
+        labels[rows] *= s
+        if joint and estimate.restricted:
+            noise = joint.noise
+            laws.append((rows, partial(noise.factor_at, estimate.restricted.values, row)))
+            dof = math.inf if noise.dof is None else noise.dof[row]
+            labels[rows] *= math.sqrt((1 + 3 / dof) / (1 + 1 / dof))
+            for side in (-1.0, 1.0) if fitted.output[row] == output else ():
+                if len(values := fitted.value[theirs][fitted.side[theirs] == side]):
+                    limits.append(Limit(rows, side, float(np.median(values)), noise.in_logs[row]))
+        elif likelihood.new_sigma(fitted.output[row], np.ones(1)) is not None:
+            laws.append((rows, partial(likelihood.new_sigma, fitted.output[row])))  # type: ignore[arg-type]
+    return PlannedNoise(
+        labels, has_formula, tuple(laws), tuple(limits), correlation, math.isnan(scale)
+    )
+
+
+def _no_sigma(data: Data, rows: Indices, why: str) -> DataError:
+    return DataError(
+        f"{listing(map(data.name, rows), 4)} has no σ, and {why}. Give it sigma= in label_outputs."
+    )

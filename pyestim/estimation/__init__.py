@@ -1,0 +1,1 @@
+"""An objective at its minimum: its information, its covariances and its refits."""

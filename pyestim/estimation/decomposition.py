@@ -1,0 +1,125 @@
+"""Splits the directions of the parameters into those that a Jacobian determines, and the rest."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import linalg
+
+from pyestim.matrices import BORDER, Blocks, Bordered
+from pyestim.support.arrays import Floats, Indices, Mask, ratio
+
+# A singular value of the column-scaled Jacobian below this share of the largest counts as zero.
+RANK_TOLERANCE = 1e-10
+DEPENDENT = 1e-9  # the same for constraints, whose gradients IPOPT has left rougher
+
+
+def square_root(jacobian: Bordered, runs: Iterable[Indices]) -> Bordered:
+    """R with RᵀR = JᵀJ, and a row for each column. `runs` has the rows of J, by group and run."""
+    blocks, shared = jacobian.blocks, jacobian.blocks.shared
+    if blocks.is_whole:
+        return Bordered.whole(_triangle(jacobian.values))
+    size, root = blocks.width - shared, np.zeros((blocks.size + 1, blocks.width))
+    rest = [jacobian.values[jacobian.of_row == BORDER, :shared]]
+    for rows in (own for own in runs if own.size):
+        own = blocks.own[jacobian.of_row[rows[:, 0]]]
+        # With a run's own columns first, the rows below them have entries in the border alone.
+        packed = np.pad(jacobian.values[rows], [(0, 0), (0, max(size - rows.shape[1], 0)), (0, 0)])
+        triangle = np.roll(np.linalg.qr(np.roll(packed, size, axis=2), mode="r"), -size, axis=2)
+        root[own] = triangle[:, :size]
+        triangle[:, :size][own < blocks.size] = 0.0
+        rest.append(np.concatenate(triangle[:, :, :shared]))
+    root[blocks.border, :shared] = _triangle(np.vstack(rest))
+    return Bordered(root[:-1], blocks.of_column, blocks)
+
+
+def _triangle(rows: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(np.vstack([rows, np.zeros((rows.shape[1],) * 2)]), mode="r"))
+
+
+def decompose(
+    root: Floats,
+    moving: Mask,
+    restriction: Floats | None = None,
+    rank: int | None = None,
+    tolerance: float = RANK_TOLERANCE,
+    unit: Floats | None = None,
+) -> tuple[Floats, Floats, Floats]:
+    """The `basis`, `null` and `unit` of the moving parameters, by the column-scaled SVD."""
+    unit = ratio(1.0, np.linalg.norm(root, axis=0), 1.0) if unit is None else unit
+    allowed = np.eye(len(moving))[:, moving]
+    if restriction is not None and len(restriction) and moving.any():
+        allowed = allowed @ _null_space((restriction * unit)[:, moving])
+    seen = (root * unit) @ allowed
+    _, values, directions = np.linalg.svd(seen, full_matrices=len(root) < len(moving))
+    if rank is None:
+        rank = int((values > tolerance * values.max(initial=1.0)).sum())
+    directions = allowed @ directions.T
+    return unit[:, None] * directions[:, :rank] / values[:rank], directions[:, rank:], unit
+
+
+def _null_space(rows: Floats) -> Floats:
+    scaled = rows * ratio(1.0, np.linalg.norm(rows, axis=1))[:, None]
+    return linalg.null_space(np.linalg.qr(scaled, mode="r"), rcond=DEPENDENT)
+
+
+def decompose_by_blocks(
+    root: Bordered,
+    moving: Mask,
+    restriction: Floats | None = None,
+    rank: int | None = None,
+    tolerance: float = RANK_TOLERANCE,
+) -> tuple[Bordered, Bordered, Floats]:
+    """The same for a `square_root`: each block first, and then what they leave of the border.
+
+    The `restriction`, `rank` and `tolerance` are for the border, whose directions come last.
+    """
+    blocks, border = root.blocks, root.blocks.border
+    if blocks.is_whole:
+        basis, null, unit = decompose(root.values, moving, restriction, rank, tolerance)
+        return Bordered.whole(basis), Bordered.whole(null), unit
+    unit = ratio(1.0, root.column_lengths, 1.0)
+    sides, squares = np.split(blocks.rows_of_blocks(root.values), [blocks.shared], axis=2)
+    size = squares.shape[1]
+    # What is held, or is padding, gets a singular value above all that a scaled block can have.
+    held = 2 * size * np.eye(size) * ~blocks.of_blocks(moving)[:, None, :]
+    squares = squares * blocks.of_blocks(unit * moving)[:, None, :]
+    left, values, right = np.linalg.svd(np.hstack([squares, held]), full_matrices=False)
+    unseen, vectors = values <= RANK_TOLERANCE, right.swapaxes(1, 2)
+    seen = ~unseen & (values < 1.5 * size)
+    left, inverse = left[:, :size] * seen[:, None, :], vectors * ratio(seen, values)[:, None, :]
+    absorbed = left.swapaxes(1, 2) @ sides
+    rest = [root.values[border, : blocks.shared], np.concatenate(sides - left @ absorbed)]
+    basis, null, _ = decompose(
+        _triangle(np.vstack(rest)),
+        moving[border],
+        None if restriction is None else restriction[:, border],
+        rank,
+        tolerance,
+        unit[border],
+    )
+
+    def followed(directions: Floats) -> Floats:
+        """Steps of the border, with those of the blocks that make up for them; in `unit`."""
+        steps = np.zeros((blocks.size + 1, directions.shape[1]))
+        steps[border], steps[blocks.own] = (
+            directions,
+            -inverse @ absorbed * unit[border] @ directions,
+        )
+        return steps[:-1]
+
+    return (
+        _joined(blocks, followed(basis / unit[border, None]), inverse, seen).scaled_rows(unit),
+        _joined(blocks, np.linalg.qr(followed(null))[0], vectors, unseen),
+        unit,
+    )
+
+
+def _joined(blocks: Blocks, shared: Floats, own: Floats, chosen: Mask) -> Bordered:
+    """The chosen ones of each block's `own` directions, followed by the `shared` ones."""
+    columns = Blocks(
+        np.append(np.nonzero(chosen)[0], [BORDER] * shared.shape[1]).astype(int), blocks.count
+    )
+    first = np.argsort(~chosen, axis=1, kind="stable")[:, None, : columns.own.shape[1]]
+    packed = np.zeros((blocks.size + 1, columns.own.shape[1]))
+    packed[blocks.own] = np.take_along_axis(own * chosen[:, None, :], first, axis=2)
+    return Bordered(np.hstack([shared, packed[:-1]]), blocks.of_column, columns)

@@ -1,0 +1,1 @@
+"""How well the parameters are known: profiles, regions, tests and resamples."""

@@ -1,0 +1,142 @@
+"""Profile likelihoods of single parameters."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyestim.accuracy.profile_mesh import confirmed_curves
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import batch_size, refit
+from pyestim.intervals.hypotheses import report_better_optimum
+from pyestim.intervals.tracing import Curve, Side, trace
+from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.records import FAILED, FIXED, INTERRUPTED
+from pyestim.results.base import with_columns
+from pyestim.results.profile import Profile, sided_intervals
+from pyestim.support.arrays import Floats, ratio
+from pyestim.support.errors import listing
+from pyestim.support.runner import Execution, PartlyDone, run_in_batches
+
+_STRIDE, _SMOOTH_STRIDE = 0.55, 0.1  # shares of q: two steps to an end, or ten for a curve
+_QUICK = 6000  # the `work` of the curves in one job
+_FIRST_STEP = 0.01  # of a parameter's size, where a custom objective gives no better scale
+
+
+def profile(
+    fitted: Estimate,
+    campaign: MeshedCampaign,
+    chosen: Sequence[int],
+    level: float,
+    distribution: str | None,
+    smooth: bool,
+    execution: Execution,
+) -> Profile:
+    """Trace each chosen parameter that is not fixed out to τ = q; with many points if `smooth`."""
+    fitted.require_scale("A profile")
+    q, common = (
+        fitted.quantiles(level, distribution),
+        fitted.scale.under(distribution).quantile(level),
+    )
+    names = fitted.variables.parameters
+    free = [j for j in chosen if fitted.variables.movable[j]]
+    no_points = (np.empty(0), np.empty((0, len(fitted.variables))))
+    missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
+
+    def trace_all(on: Estimate) -> list[Curve]:
+        shared, size = (on, q, smooth), curves_at_once(on)
+        found = run_in_batches(trace_curves, shared, free, size, execution, "Profiling")
+        return [curve or Curve(j, *missing) for j, curve in zip(free, found, strict=True)]
+
+    estimate, curves = confirmed_curves(fitted, campaign, trace_all, q)
+    frames = {}
+    for curve in curves:
+        frame = pd.DataFrame(curve.points[:, : len(names)], columns=names)
+        rise = (curve.values - estimate.solution.value) / estimate.scale.variance
+        rise *= (common / q[curve.parameter]) ** 2  # so that one threshold serves all
+        frames[names[curve.parameter]] = with_columns(frame, objective=curve.values, rise=rise)
+    sides = {curve.parameter: (curve.ends, curve.statuses) for curve in curves}
+    intervals = sided_intervals(
+        fitted.variables, fitted.theta, chosen, sides, "profile", _reach(estimate, curves, q)
+    )
+    if (better := better_optimum_on(estimate, curves)) is not None:
+        intervals.loc[intervals["status"] != FIXED, "status"] += "; better optimum"
+    statuses = pd.DataFrame([c.statuses for c in curves], list(frames), ["lower", "upper"])
+    return Profile(level, common**2, statuses, better, frames, intervals)
+
+
+def _reach(estimate: Estimate, curves: Sequence[Curve], q: Floats) -> str:
+    """In words, how far each side that failed is known to stay under its threshold."""
+    parts = []
+    for curve in curves:
+        j, rise = (
+            curve.parameter,
+            (curve.values - estimate.solution.value) / estimate.scale.variance,
+        )
+        inside = curve.points[rise <= q[j] ** 2, j]
+        for status, way, pick in zip(curve.statuses, ("down", "up"), (np.min, np.max), strict=True):
+            if status == FAILED and len(inside) > 1:
+                parts.append(f"{estimate.variables.names[j]} {way} to {pick(inside):.4g}")
+    return f"The data allow at least {listing(parts)}. " if parts else ""
+
+
+def better_optimum_on(estimate: Estimate, curves: Sequence[Curve]) -> pd.Series | None:
+    """Warn if anything that was solved on the way beats the fit."""
+    optima = [estimate.solution, *(solution for curve in curves for solution in curve.optima)]
+    values = np.hstack([*(curve.values for curve in curves), *(s.value for s in optima)])
+    points = np.vstack([*(curve.points for curve in curves), *(s.point.decisions for s in optima)])
+    return report_better_optimum(estimate, values, points)
+
+
+def curves_at_once(estimate: Estimate) -> int:
+    """How many curves to trace in one job. Each has two sides, and takes many rounds of refits."""
+    # They all end late, so Ctrl-C would lose them all. Only quick ones are traced in numbers.
+    most = max(_QUICK // estimate.objective.work, 1)
+    return int(np.clip(batch_size(estimate) // 4, 1, most))
+
+
+def first_scale(estimate: Estimate, j: int) -> float:
+    """The standard error, or for a parameter at a bound the one with all others held."""
+    if estimate.model.has_cost:
+        return _FIRST_STEP * (abs(estimate.theta[j]) or 1.0)
+    variance = estimate.covariance.variances[j]
+    if not variance > 0:
+        information = estimate.information.root.column_lengths[[j]] ** 2
+        variance = ratio(estimate.scale.variance, information, math.inf)[0]
+    return math.sqrt(variance)
+
+
+def trace_curves(shared: tuple[Estimate, Floats, bool], parameters: list[int]) -> list[Curve]:
+    estimate, q, smooth = shared
+    origin, stride = estimate.solution, _SMOOTH_STRIDE if smooth else _STRIDE
+    ways = itertools.product(parameters, (-1, 1))
+    sides = [
+        Side(j, sign, origin, q[j], first_scale(estimate, j), stride, (), smooth)
+        for j, sign in ways
+    ]
+    pairs = list(zip(sides[::2], sides[1::2], strict=True))
+    try:
+        trace(estimate, sides)
+        return [_curve(estimate, low, high, release=True) for low, high in pairs]
+    except KeyboardInterrupt:
+        done = (
+            (low, high) if low.is_finished and high.is_finished else None for low, high in pairs
+        )
+        raise PartlyDone([own and _curve(estimate, *own, release=False) for own in done]) from None
+
+
+def _curve(estimate: Estimate, low: Side, high: Side, release: bool) -> Curve:
+    """With `release`, any other valleys that it came into are followed to their bottom."""
+    origin = estimate.solution
+    points = np.array([*low.decisions, origin.point.decisions, *high.decisions])
+    values = np.array([*low.values, origin.value, *high.values])
+    order = np.lexsort((values, points[:, low.parameter]))
+    order = order[np.unique(points[order, low.parameter], return_index=True)[1]]
+    ends, statuses = (low.end, high.end), (low.status, high.status)
+    valleys = [side.valley for side in (low, high) if side.valley is not None and release]
+    released = refit(estimate, estimate.objective, valleys) if valleys else []
+    optima = tuple(solution for solution in released if solution.converged)
+    last = (low.last, high.last)
+    return Curve(low.parameter, values[order], points[order], ends, statuses, optima, last=last)

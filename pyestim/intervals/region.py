@@ -1,0 +1,89 @@
+"""The joint confidence region of two parameters.
+
+The region is cut into slices across the first, and the ends of each slice are the ends of a
+profile of the second. Unlike a grid or rays, that resolves thin and bent regions.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import refit
+from pyestim.intervals.profile import better_optimum_on, curves_at_once, first_scale, trace_curves
+from pyestim.intervals.tracing import Curve, Side, trace
+from pyestim.records import FAILED, FOUND, INTERRUPTED, OPEN
+from pyestim.results.base import with_columns
+from pyestim.support.arrays import Floats
+from pyestim.support.errors import ArgumentError, listing, warn
+from pyestim.support.runner import Execution, check_count, run_in_batches
+
+_DRAWN = 10  # An endless side is cut at this many times its asymptotic length.
+_AT_TIP = 1e-5  # a share of the threshold; a slice with less room is a single point
+
+Edge = tuple[float, float, str]  # the two parameters, and how the point was found
+
+
+def confidence_region(
+    estimate: Estimate, a: object, b: object, threshold: float, points: int, execution: Execution
+) -> pd.DataFrame:
+    """Points once around the contour, with the other parameters refitted."""
+    where, variables = "confidence_region", estimate.variables
+    pair = [variables.find_one(name, where) for name in (a, b)]
+    if pair[0] == pair[1]:
+        raise ArgumentError(f"{where} needs two different parameters. For one, use profile().")
+    estimate.require_scale("A confidence region")
+    count, q = math.ceil(check_count(points, "points", 8) / 2), math.sqrt(threshold)
+    curves = trace_curves((estimate, np.full(len(estimate.theta), q), False), pair)
+    (low, high), heights = (_extent(estimate, curve, q) for curve in curves)
+    shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2  # They crowd where the contour turns.
+    in_logs = variables.logs[pair[0]] and low > 0
+    values = low * (high / low) ** shares if in_logs else low + shares * (high - low)
+    values[[0, -1]] = low, high
+    shared, size = (estimate, pair, threshold), curves_at_once(estimate)
+    found = run_in_batches(_slices, shared, values, size, execution, "The region")
+    slices = [own or [(v, math.nan, INTERRUPTED)] * 2 for v, own in zip(values, found, strict=True)]
+    for tip, status in zip((slices[0], slices[-1]), curves[0].statuses, strict=True):
+        tip[:] = [(x, y, status if own == FOUND else own) for x, y, own in tip]
+    ring = [own[0] for own in slices] + [own[1] for own in reversed(slices)] + [slices[0][0]]
+    better_optimum_on(estimate, curves)
+
+    names, statuses = [variables.names[j] for j in pair], [status for _, _, status in ring]
+    if failed := statuses.count(FAILED):
+        warn(
+            f"{failed} points of the region of {listing(names)} could not be found, because the "
+            "model could not be solved there. Their status is 'failed'."
+        )
+    cut = [(x, float(np.clip(y, *heights)) if status == OPEN else y) for x, y, status in ring]
+    return with_columns(pd.DataFrame(cut, columns=names), status=statuses)
+
+
+def _extent(estimate: Estimate, curve: Curve, q: float) -> tuple[float, float]:
+    """The ends of a profile, or where to stop drawing a side that has none."""
+    j = curve.parameter
+    centre, scale = estimate.theta[j], first_scale(estimate, j)
+    reach = _DRAWN * (q * scale if math.isfinite(scale) else abs(centre) or 1.0)
+    seen = np.clip(curve.points[[0, -1], j], centre - reach, centre + reach)
+    low, high = np.where(np.isin(curve.statuses, (OPEN, FAILED)), seen, curve.ends)
+    return float(low), float(high)
+
+
+def _slices(shared: tuple[Estimate, list[int], float], values: Floats) -> list[list[Edge]]:
+    estimate, (first, second), threshold = shared
+    matrix = estimate.covariance.among([first, second])
+    within = math.sqrt(abs(matrix[1, 1] - matrix[0, 1] ** 2 / matrix[0, 0]))
+    scale = within if 0 < within < math.inf else first_scale(estimate, second)
+    sides: list[Side] = []
+    for centre in refit(estimate, estimate.objective.holding([first], values[:, None])):
+        room = threshold - (centre.value - estimate.solution.value) / estimate.scale.variance
+        for sign in (-1, 1):
+            side = Side(second, sign, centre, math.sqrt(max(room, 0.0)), scale, 1.0, (first,))
+            if centre.converged and abs(room) <= _AT_TIP * threshold:
+                side.status, side.end, side.target = FOUND, centre.point.decisions[second], 0.0
+            sides.append(side)
+    trace(estimate, [side for side in sides if side.origin.converged and side.target > 0])
+    return [
+        [(float(value), float(side.end), side.status) for side in sides[2 * b : 2 * b + 2]]
+        for b, value in enumerate(values)
+    ]

@@ -1,0 +1,211 @@
+"""The bootstrap and leave-out refits."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import batch_size, refit
+from pyestim.estimation.variances import Allowance
+from pyestim.intervals.redrawing import redrawn
+from pyestim.optimize.effect import runaways
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import RESAMPLE
+from pyestim.optimize.solution import Solution
+from pyestim.records import INTERRUPTED, OK, UNDETERMINED
+from pyestim.results.resamples import Refit
+from pyestim.support.arrays import any_along, ratio
+from pyestim.support.errors import ArgumentError, unknown_name
+from pyestim.support.runner import Execution, run_in_batches
+
+KINDS = ("residual", "experiment", "parametric")
+_MOST_SETS = 10_000  # Leaving out more sets than this is seldom meant.
+
+
+def bootstrap(
+    estimate: Estimate, count: int, kind: str, seed: int, execution: Execution
+) -> list[Refit]:
+    """Refit `count` resampled data sets."""
+    if kind not in KINDS:
+        raise unknown_name("kind", kind, KINDS, "bootstrap")
+    if kind == "experiment":
+        _require_experiments(estimate, 2, "The experiment bootstrap", " or use kind='residual'")
+    elif estimate.model.has_cost:
+        raise ArgumentError(
+            f"The {kind} bootstrap cannot change the data inside an objective that is not a sum of "
+            "squares. Use kind='experiment'."
+        )
+    elif not estimate.is_perfect or estimate.scale.dof <= 0:
+        estimate.require_scale(f"The {kind} bootstrap")
+    if kind == "residual" and estimate.scale.dof <= 0:
+        raise ArgumentError(
+            "There are no residuals to resample, as the fit has no degrees of freedom. Use "
+            "kind='parametric'."
+        )
+    shared = (estimate, kind, seed)
+    return _run(estimate, _bootstrap_job, shared, range(count), execution, "The bootstrap")
+
+
+def widening(estimate: Estimate, kind: str) -> Allowance:
+    """What each parameter's refits lack in variance, and the degrees of freedom behind them."""
+    count, data = len(estimate.theta), estimate.data
+    if kind != "experiment" and estimate.restricted is not None:
+        return Allowance(
+            np.ones(count), estimate.parameter_allowance.dof
+        )  # It is drawn as restricted.
+    if kind != "experiment":
+        is_exact = kind == "parametric" and estimate.scale.known
+        return (
+            Allowance(np.ones(count), np.full(count, np.inf))
+            if is_exact
+            else estimate.parameter_allowance
+        )
+    runs = np.full(count, len(data.experiments) * 1.0)
+    if not estimate.model.has_cost:
+        # Runs count for a parameter by their shares in its variance.
+        shared, effective = estimate.variables.shared[:count], np.full(count, 2.0)
+        moves = estimate.influence.values @ estimate.information.basis.values[shared].T
+        shares = np.zeros((len(data.experiments), shared.sum()))
+        np.add.at(shares, data.experiment, moves**2)
+        effective[shared] = ratio(shares.sum(axis=0) ** 2, (shares**2).sum(axis=0))
+        runs = np.where(effective > 0, np.maximum(effective, 2.0), runs)
+    return Allowance(runs / (runs - 1), runs - 1)
+
+
+def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Refit]:
+    estimate, kind, seed = shared
+    objective, size, local = estimate.objective, len(samples), estimate.local
+    draws, prior_draws = (np.random.default_rng([seed, samples.start, k]) for k in range(2))
+    starts, truth = None, None if kind == "experiment" else estimate.solution.point.decisions
+    if kind == "experiment":
+        count = len(estimate.data.experiments)
+        counts = draws.multinomial(count, np.full(count, 1 / count), size)
+        objective = objective.with_data(counts=counts.astype(float))
+    elif estimate.frozen is not None:
+        objective, starts = redrawn(estimate, kind == "residual", size, draws)
+    else:
+        term, white = objective.likelihood.errors, local.errors.white
+        if kind == "residual":
+            pool = (white - white.mean()) * math.sqrt(len(white) / estimate.scale.dof)
+            noise = pool[draws.integers(len(pool), size=(size, len(pool)))]
+        else:
+            noise = math.sqrt(estimate.scale.variance) * term.loss.draw(draws, (size, len(white)))
+        objective = objective.with_data(value=term.simulated(local.predicted, noise))
+    # A prior is data too. With its mean held, the refits would scatter too little.
+    gaussian = (
+        prior.near(estimate.solution.point.decisions) for prior in objective.likelihood.priors
+    )
+    priors = (prior.drawn(prior_draws, size, truth) for prior in gaussian)
+    batch = objective.with_priors(priors).batch(size)
+    return _summarised(
+        estimate, batch, refit(estimate, batch, starts, RESAMPLE), kind == "experiment"
+    )
+
+
+def leave_out_sets(
+    estimate: Estimate, n: int, samples: int | None, seed: int
+) -> list[tuple[int, ...]]:
+    """Every set of `n` experiments, or a sample of distinct ones."""
+    _require_experiments(estimate, n + 1, f"Leaving out {n}", " or leave out fewer")
+    count = len(estimate.data.experiments)
+    possible = math.comb(count, n)
+    if samples is None and possible > max(_MOST_SETS, count):
+        how_many = f"{possible:,}" if possible < 1e15 else f"about 1e{math.log10(possible):.0f}"
+        raise ArgumentError(
+            f"There are {how_many} ways to leave out {n} of {count} experiments, too many to "
+            f"refit. Take a random sample of them instead: leave_out({n}, samples=200, seed=0)."
+        )
+    if samples is None or samples >= possible:
+        return list(itertools.combinations(range(count), n))
+    draws = np.random.default_rng(seed)
+    sets: dict[tuple[int, ...], None] = {}
+    while len(sets) < samples:
+        sets[tuple(sorted(draws.choice(count, n, replace=False).tolist()))] = None
+    return list(sets)
+
+
+def leave_out(estimate: Estimate, sets: list[tuple[int, ...]], execution: Execution) -> list[Refit]:
+    """Refit without each set, and see how well the result predicts that set."""
+    return _run(estimate, _leave_out_job, estimate, sets, execution, "Leaving out")
+
+
+def _leave_out_job(estimate: Estimate, sets: list[tuple[int, ...]]) -> list[Refit]:
+    objective, counts = estimate.objective, np.ones((len(sets), len(estimate.data.experiments)))
+    counts[np.arange(len(sets))[:, None], sets] = 0.0
+    batch = objective.with_data(counts=counts).batch(len(sets))
+    solutions = refit(estimate, batch, effort=RESAMPLE)
+    refits = _summarised(estimate, batch, solutions, True)
+    if good := [b for b, each in enumerate(refits) if each.status == OK]:
+        # What is local to the experiments left out can only come from their own data.
+        shared = np.flatnonzero(estimate.variables.shared)
+        values = np.array([solutions[b].point.decisions[shared] for b in good])
+        if estimate.frozen is not None:  # They are scored with the weights of the whole fit.
+            objective = replace(
+                objective,
+                likelihood=objective.likelihood.least_squares(objective.likelihood.errors),
+            )
+        rest = objective.with_priors(()).with_data(counts=1 - counts[good]).holding(shared, values)
+        for b, found in zip(good, refit(estimate, rest), strict=True):
+            refits[b] = refits[b]._replace(held_out=found.value if found.converged else math.nan)
+    return refits
+
+
+def refit_batch(estimate: Estimate, batch: Objective, execution: Execution) -> list[Refit]:
+    """Refit each member of a batch, however many there are."""
+    members = range(len(batch.data.counts))
+    return _run(estimate, _members_job, (estimate, batch), members, execution, "Refitting")
+
+
+def _members_job(shared: tuple[Estimate, Objective], members: range) -> list[Refit]:
+    estimate, batch = shared[0], shared[1].members(list(members))
+    return _summarised(estimate, batch, refit(estimate, batch, effort=RESAMPLE), False)
+
+
+def _run(
+    estimate: Estimate, work: Any, shared: Any, items: Any, execution: Execution, label: str
+) -> list[Refit]:
+    found: list[Refit | None] = run_in_batches(
+        work, shared, items, batch_size(estimate), execution, label
+    )
+    missing = Refit(INTERRUPTED, estimate.theta + np.nan, np.zeros(len(estimate.theta), dtype=bool))
+    return [each or missing for each in found]
+
+
+def _summarised(
+    estimate: Estimate, batch: Objective, solutions: list[Solution], design_changes: bool
+) -> list[Refit]:
+    information, count = estimate.information, len(estimate.theta)
+    loose = any(freedom.loose.size for freedom in information.freedom.values())
+    # Other experiments may fail to determine what the fit's own did.
+    test_rank = design_changes and not (
+        information.undetermined.any() or loose or estimate.is_delicate
+    )
+    status = [UNDETERMINED if test_rank and s.singular else s.status.cause for s in solutions]
+    decisions = np.array([solution.point.decisions for solution in solutions])
+    flat = np.empty(decisions.shape, dtype=bool)
+    for b, solution in enumerate(solutions):
+        flat[b] = solution.flat
+    unlimited, theta = runaways(estimate.variables, decisions, flat), decisions[:, :count]
+    theta[[outcome != OK for outcome in status]] = np.nan
+    if (batch.data.counts == 0).any():
+        informed = np.tile(estimate.local.priors.jacobian.any(axis=0), (len(theta), 1))
+        for tangent in estimate.local.tangents.values():
+            group, local = tangent.group, tangent.sensitivities
+            member, which = np.nonzero(batch.data.counts[:, group.experiments])
+            felt = any_along(local.output_jacobian, 1) | any_along(local.check_jacobian, 1)
+            instance, column = np.nonzero(felt[which] | group.has_cost)
+            informed[member[instance], group.decisions[which[instance], column]] = True
+        theta[~(informed[:, :count] | information.fixed | information.undetermined)] = np.nan
+    return list(map(Refit, status, theta, unlimited[:, :count]))
+
+
+def _require_experiments(estimate: Estimate, least: int, what: str, remedy: str) -> None:
+    count = len(estimate.data.experiments)
+    if count < least:
+        raise ArgumentError(
+            f"{what} needs at least {least} experiments, and this fit has {count}. Add "
+            f"experiments{remedy}."
+        )

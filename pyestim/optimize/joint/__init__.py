@@ -1,0 +1,1 @@
+"""Minimises a likelihood whose noise is estimated along with the parameters."""

@@ -1,0 +1,128 @@
+"""-2 log-posterior of a batch under joint noise, with any random parameters integrated out.
+
+Its variables `x` are the decision variables, and then the parameters of the noise.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyestim.likelihood.joint import Joint, Response
+from pyestim.likelihood.random_effects import Runs
+from pyestim.likelihood.scores import Scores, raw_errors
+from pyestim.model.model import Point
+from pyestim.optimize.joint.laplace import ROUGHNESS, Laplace, scales_with_mean
+from pyestim.optimize.joint.predictions import Predicted, Predictions
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.quasi_newton import Expansion
+from pyestim.records import NoiseValues, Variables
+from pyestim.support.arrays import Floats, Indices
+
+_ROUND_OFF = 1e-12  # of the predictions and of the terms, relative to their size
+
+
+class Deviance:
+    """A `Problem` for `quasi_newton`. `scores` are those of the last evaluation."""
+
+    scores: Scores
+
+    def __init__(self, batch: Objective, starts: Sequence[Point]) -> None:
+        assert batch.likelihood.joint is not None
+        self.joint: Joint = batch.likelihood.joint
+        self._batch = batch = replace(batch, model=batch.model.deviating(None))
+        self._predictions = Predictions(batch, self.joint, starts)
+        self.responses, self.width = self._predictions.responses, self._predictions.width
+        self._decisions = np.stack([start.decisions for start in starts])
+        own, random = self.joint.parameters, self.joint.random
+        self.longest_steps, self.must_be_positive = self.joint.step_limits(self.width)
+        self.roughness = ROUGHNESS if len(random) else 0.0
+
+        known = [start.noise or self.joint.settled for start in starts]
+        deviations = np.zeros((len(batch.data.experiments), len(random)))
+        unknown = NoiseValues(np.zeros(len(own)), deviations, np.zeros(len(random), dtype=bool))
+        noise, deviations, relative = map(
+            np.stack, zip(*(each or unknown for each in known), strict=True)
+        )
+        self._predictions.relative = relative
+        logs = batch.variables.logs[: self.width]
+        self._laplace = Laplace(random, Runs.of(batch.data), deviations, logs)
+        if len(new := np.flatnonzero([each is None for each in known])):
+            noise[new, : len(self.joint.noise.parameters)] = self._first_guesses(new)
+        self.start = np.hstack([self._decisions[:, : self.width], noise])
+
+    def _first_guesses(self, members: Indices) -> list[Floats]:
+        noise, data, deviations = self.joint.noise, self._batch.data, self._laplace.deviations
+        decisions, random = self._decisions[members], self.joint.random
+        predicted = self._predictions.at(members, decisions, deviations[members])
+        response, movable = predicted.response, self._batch.variables.movable[members]
+        if len(random):
+            arguments = (random, Runs.of(data), noise.first_sigma(), decisions, movable)
+            self._predictions.relative[members] = scales_with_mean(predicted, *arguments)
+        errors = raw_errors(noise, data.value[members], response.predicted)[0] / noise.labels
+        errors = errors if response.formula is None else errors / response.formula
+        # A prediction on the right side of a limit has no error to speak of.
+        errors[errors * data.side[members] < 0] = 0.0
+        return list(
+            map(noise.first_guess, np.nan_to_num(errors), np.nan_to_num(response.predicted))
+        )
+
+    def variables(self, held: bool = False) -> Variables:
+        """Those of `x`, with bounds for each member. The decision variables may be `held`."""
+        own, size = self._batch.variables, len(self._decisions)
+        limits = (self._decisions,) * 2 if held else (own.lower, own.upper)
+        lower, upper = (
+            np.hstack([first[:, : self.width], np.tile(rest, (size, 1))])
+            for first, rest in zip(limits, self.joint.bounds, strict=True)
+        )
+        logs = np.pad(own.logs[: self.width], (0, len(self.joint.parameters)))
+        return replace(own, lower=lower, upper=upper, logs=logs)
+
+    def points(self, x: Floats) -> list[Point]:
+        decisions = np.hstack([x[:, : self.width], self._decisions[:, self.width :]])
+        noise = map(
+            NoiseValues, x[:, self.width :], self._laplace.deviations, self._predictions.relative
+        )
+        pairs = zip(self.responses.points(decisions), noise, strict=True)
+        return [replace(point, noise=own) for point, own in pairs]
+
+    def simulate(self, deviations: Floats) -> tuple[Response, list[Point]]:
+        """What each member's start predicts if its runs deviate so, and at which point."""
+        everyone = np.arange(len(deviations))
+        for own in (self._laplace.deviations, deviations):  # The first gives tangents to follow.
+            self.responses.is_patient = True
+            response = self._predictions.at(everyone, self._decisions, own).response
+        self.responses.keep(everyone)
+        self._laplace.deviations = deviations
+        return response, self.points(self.start)
+
+    def keep(self, members: Indices) -> None:
+        self.responses.keep(members)
+        self._laplace.keep(members)
+
+    def at(self, members: Indices, x: Floats, accuracy: Floats) -> Expansion:
+        data, (noise, variances) = self._batch.data, self.joint.split(x[:, self.width :])
+        decisions = np.hstack([x[:, : self.width], self._decisions[members, self.width :]])
+        measured, side, counts = data.value[members], data.side[members], data.counts[members]
+
+        def evaluate(deviations: Floats) -> tuple[Predicted, Scores]:
+            predicted = self._predictions.at(members, decisions, deviations)
+            return predicted, Scores(self.joint.noise, noise, measured, side, predicted.response)
+
+        if len(self.joint.random):
+            arguments = (evaluate, decisions, variances, counts, accuracy)
+            scores, found = self._laplace.integrate(members, *arguments)
+        else:
+            scores = evaluate(self._laplace.deviations[members])[1]
+            found = Expansion(*scores.totals(counts[:, data.experiment]))
+        for prior in self._batch.likelihood.priors:
+            term, own = prior.members(members).expand(decisions), slice(self.width)
+            found.value[:] += term.values.sum(axis=1)
+            found.gradient[:, own] += term.gradient[:, own]
+            found.curvature[:, own, own] += term._replace(
+                jacobian=term.jacobian[..., own]
+            ).hessians(1)
+        self.scores = scores
+        sizes = np.abs(scores.losses.derivative * scores.precision * scores.response.predicted)
+        round_off = _ROUND_OFF * (sizes + np.abs(scores.values)).sum(axis=1)
+        return found._replace(uncertainty=round_off + found.unsettled**2)

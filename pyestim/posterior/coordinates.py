@@ -1,0 +1,128 @@
+"""The coordinates that the sampler moves in, where the posterior is near a standard normal.
+
+A variable goes to its logarithm if it is log-scaled, and is stretched away from any bound that is
+near. The fit's covariance is then taken out. Each run's deviations are measured from what its own
+data and the spread between runs suggest, which removes the funnel that small spreads make.
+"""
+
+import numpy as np
+from scipy import linalg, special
+
+from pyestim.likelihood.noise_parameters import SQUARED
+from pyestim.likelihood.random_effects import Conditional, apply
+from pyestim.model.sensitivities import tangent_step
+from pyestim.posterior.centre import Centre
+from pyestim.posterior.likelihood_at import Values
+from pyestim.records import Variables
+from pyestim.support.arrays import Floats, Mask, diagonals, ratio
+
+_NEAR = 5.0  # standard errors, within which a bound is stretched away. Others just reject.
+_INSIDE = 0.5  # standard errors by which the centre is kept off its bounds
+_WIDEST = 1.0  # the first scatter of a logarithm or a logit
+_FARTHEST = 1e30  # Chains that drift by this factor are stopped, lest they overflow.
+
+
+class Coordinates:
+    """Without a prior a variable is uniform, in logarithms if it is log-scaled or is a σ."""
+
+    def __init__(self, centre: Centre, variables: Variables, has_prior: Mask) -> None:
+        self._centre, self._variables, own = centre, variables, centre.joint.parameters
+        self._moving, self._rooted = (
+            variables.movable,
+            np.array([p.form == SQUARED for p in own], dtype=bool),
+        )
+        noise = self._as_sampled(centre.noise)
+        errors = np.linalg.norm(centre.noise_root, axis=1)
+        slopes = ratio(self._as_sampled(centre.noise + errors) - noise, errors)
+        root = linalg.block_diag(
+            centre.decision_root[self._moving], slopes[:, None] * centre.noise_root
+        )
+        x = np.append(centre.decisions[self._moving], noise)
+        bounds = np.hstack(
+            [
+                [variables.lower[self._moving], variables.upper[self._moving]],
+                self._as_sampled(centre.joint.bounds),
+            ]
+        )
+        is_sigma = np.array([p.must_be_positive for p in own], dtype=bool)
+        self._logs = np.append(variables.logs[self._moving], is_sigma) & (x > 0)
+        self._sizes = np.maximum(np.abs(x), np.linalg.norm(root, axis=1))
+        self._is_dense_in_units = self._logs & np.pad(has_prior[self._moving], (0, len(own)))
+
+        root /= np.where(self._logs, x, 1.0)[:, None]
+        y, (self._lower, self._upper) = self._in_logs(x), self._in_logs(bounds)
+        errors = np.linalg.norm(root, axis=1)
+        self._from_lower, self._from_upper = (
+            y - self._lower < _NEAR * errors,
+            self._upper - y < _NEAR * errors,
+        )
+        margin = np.minimum(_INSIDE * errors, (self._upper - self._lower) / 4)
+        y = np.clip(y, self._lower + margin, self._upper - margin)
+        below = np.where(self._from_lower, y - self._lower, 1.0)
+        above = np.where(self._from_upper, self._upper - y, 1.0)
+        self._is_stretched = self._from_lower | self._from_upper
+        self._origin = np.where(self._is_stretched, np.log(below / above), y)
+        slopes = np.where(
+            self._is_stretched, self._from_lower / below + self._from_upper / above, 1.0
+        )
+        capped = np.minimum(slopes, ratio(_WIDEST, errors, np.inf))
+        root *= np.where(self._is_stretched | self._logs, capped, slopes)[:, None]
+        self._root = np.asarray(np.linalg.qr(root.T, mode="r"))
+        self.size = len(x) + centre.runs.pull.size
+
+    def _as_sampled(self, noise: Floats) -> Floats:
+        """A variance as its root."""
+        return np.where(self._rooted, np.sqrt(np.abs(noise)), noise)
+
+    def _in_logs(self, x: Floats) -> Floats:
+        return np.where(self._logs, np.log(np.maximum(x, 0.0)), x)
+
+    def values(self, points: Floats) -> tuple[Values, Floats]:
+        """And the log-density of the flat priors and of the deviations, in these coordinates."""
+        head, tail = np.hsplit(points, [len(self._origin)])
+        u, (lower, upper) = self._origin + head @ self._root, (self._lower, self._upper)
+        is_both = self._from_lower & self._from_upper
+        one_sided = np.where(self._from_lower, lower + np.exp(u), upper - np.exp(-u))
+        y = np.where(
+            is_both,
+            lower + (upper - lower) * special.expit(u),
+            np.where(self._is_stretched, one_sided, u),
+        )
+        stretch = np.where(
+            is_both, special.log_expit(u) + special.log_expit(-u), np.where(self._from_lower, u, -u)
+        )
+        density = np.where(self._is_stretched, stretch, 0.0).sum(axis=1) + y[
+            :, self._is_dense_in_units
+        ].sum(axis=1)
+        x = np.where(self._logs, np.exp(y), y)
+        inside = (
+            (y >= lower)
+            & (y <= upper)
+            & (np.abs(x) <= _FARTHEST * self._sizes)
+            & (np.abs(head) < _FARTHEST)
+            & ~(self._logs & (x < self._sizes / _FARTHEST))
+        )
+        decisions = np.tile(self._centre.decisions, (len(points), 1))
+        decisions[:, self._moving], noise = np.hsplit(x, [self._moving.sum()])
+        noise = np.where(self._rooted, noise**2, noise)
+        deviations, of_runs = self._deviations(decisions, noise, tail)
+        return Values(decisions, noise, deviations), np.where(
+            inside.all(axis=1), density + of_runs, -np.inf
+        )
+
+    def _deviations(
+        self, decisions: Floats, noise: Floats, standard: Floats
+    ) -> tuple[Floats, Floats]:
+        runs, variances = self._centre.runs, self._centre.joint.split(noise)[1]
+        standard = standard.reshape(len(noise), *runs.pull.shape)
+        if not standard.size:
+            return standard, np.zeros(len(noise))
+        step = tangent_step(self._centre.decisions, decisions, self._variables.logs)
+        pull = runs.pull - apply(runs.coupling, step[:, None, : runs.coupling.shape[2]])
+        covariance = Conditional(variances, runs.information[None]).covariance
+        spread = np.sqrt(diagonals(covariance))
+        deviations = apply(covariance, pull) + spread * standard
+        terms = (
+            np.log(spread) - (np.log(variances[:, None]) + deviations**2 / variances[:, None]) / 2
+        )
+        return deviations, terms.sum(axis=(1, 2))

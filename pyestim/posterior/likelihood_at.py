@@ -1,0 +1,90 @@
+"""The likelihood of every measurement at given values, with no fitting and no history."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyestim.likelihood.joint import Joint, Response
+from pyestim.likelihood.scores import Scores
+from pyestim.model.following import Reference
+from pyestim.model.model import Model, Point
+from pyestim.records import Data, Variables, run_values
+from pyestim.support.arrays import Floats, Mask, finite_rows
+
+
+class Values(NamedTuple):
+    """A row for each point."""
+
+    decisions: Floats
+    noise: Floats  # the parameters of the joint likelihood, as it has them
+    deviations: Floats  # by experiment and random parameter
+
+    def rows(self, chosen: object) -> "Values":
+        return Values(*(own[chosen] for own in self))  # type: ignore[call-overload]
+
+
+class Evaluated(NamedTuple):
+    pointwise: Floats  # the log-density of each measurement, given those before it
+    is_solved: Mask
+    is_allowed: Mask  # by the model's inequalities and the bounds of its states
+
+
+class LikelihoodAt:
+    def __init__(
+        self,
+        model: Model,
+        point: Point,
+        variables: Variables,
+        data: Data,
+        joint: Joint,
+        relative: Mask,
+    ) -> None:
+        """`point` solves `model`, whose runs may deviate. `relative` is that of the deviations."""
+        self.data, self.joint, self.relative, self._references = data, joint, relative, []
+        for g, (fitted, group) in enumerate(
+            zip(model.groups, model.deviating(None).groups, strict=True)
+        ):
+            z = fitted.system.as_in_run(model.columns(point, g), group.everyone)
+            self._references.append(Reference(group, z, variables.logs[group.decisions]))
+
+    @property
+    def size(self) -> int:
+        """The equations of one point."""
+        return sum(own.z.shape[0] * own.group.system.n_rows for own in self._references)
+
+    def in_runs(self, values: Values) -> Floats:
+        """The random parameters, by point, experiment and parameter."""
+        random = self.joint.random
+        means = values.decisions[:, None, random.positions]
+        return run_values(means, values.deviations, random.logs, self.relative).value
+
+    def __call__(self, values: Values) -> Evaluated:
+        data, noise, count = self.data, self.joint.noise, len(values.decisions)
+        predicted, formula = np.ones((2, count, len(data)))
+        is_solved, is_allowed = np.ones((2, count), dtype=bool)
+        in_runs = self.in_runs(values)
+        for reference in self._references:
+            group = reference.group
+            own = values.decisions[:, group.decisions]
+            row, column, k = np.nonzero(group.decisions[:, :, None] == self.joint.random.positions)
+            own[:, row, column] = in_runs[:, group.experiments[row], k]
+            which = np.tile(group.everyone, count)
+            z, solved = reference.solved_at(own.reshape(len(which), -1), which)
+            rows = group.system.values(z, which)
+            is_solved &= (
+                (solved & finite_rows(rows[:, group.output_rows])).reshape(count, -1).all(axis=1)
+            )
+            is_allowed &= ~group.breaks_limits(z, which, rows[:, group.check_rows]).reshape(
+                count, -1
+            ).any(axis=1)
+            predicted[:, group.outputs.ravel()] = rows[:, group.output_rows].reshape(count, -1)
+            with_formula = group.outputs[data.has_formula[group.outputs]]
+            formula[:, with_formula] = rows[:, group.output_rows.stop :].reshape(count, -1)
+        none = np.empty((count, len(data), 0))
+        used = (np.where(noise.has_formula, formula, 1.0), none) if noise.has_formula.any() else ()
+        response = Response(predicted, none, *used)
+        scores = Scores(
+            noise, self.joint.split(values.noise)[0], data.value, data.side, response, False
+        )
+        is_allowed &= (predicted[:, noise.in_logs] > 0).all(axis=1)
+        return Evaluated(-scores.values / 2, is_solved, is_allowed)

@@ -1,0 +1,56 @@
+"""Predictions, and new measurements of them, for each draw of a posterior."""
+
+import numpy as np
+
+from pyestim.likelihood.losses import draw_white
+from pyestim.posterior.likelihood_at import LikelihoodAt, Values
+from pyestim.prediction.delta_method import Prediction
+from pyestim.support.arrays import Floats
+
+
+def predicted_draws(
+    likelihood: LikelihoodAt,
+    values: Values,
+    prediction: Prediction,
+    experiment: int | None,
+    random: np.random.Generator,
+) -> Floats:
+    """A fitted run has its own deviations in each draw, and a new one gets new ones."""
+    quantity, effects = prediction.quantity, likelihood.joint.random
+    decisions = values.decisions.copy()
+    if len(effects):
+        spread = np.sqrt(likelihood.joint.split(values.noise)[1])[:, None]
+        own = (
+            spread * random.standard_normal(spread.shape)
+            if experiment is None
+            else values.deviations[:, [experiment]]
+        )
+        decisions[:, effects.positions] = likelihood.in_runs(values._replace(deviations=own))[:, 0]
+    if quantity.is_linear:
+        return quantity.at(decisions)[0]
+    return quantity.compiled.at(decisions[:, quantity.positions], with_slopes=False)[0]
+
+
+def measured_draws(
+    likelihood: LikelihoodAt,
+    values: Values,
+    prediction: Prediction,
+    predicted: Floats,
+    random: np.random.Generator,
+) -> Floats:
+    """NaN for a target that is no measured output."""
+    noise, new = likelihood.joint.noise, prediction.new
+    if prediction.is_given:
+        return predicted + new.sigma * random.standard_normal(predicted.shape)
+    like, own = new.like.clip(0), likelihood.joint.split(values.noise)[0]
+    sigma = (
+        np.where(new.like < 0, np.nan, np.where(noise.is_labelled[like], new.labels, 1.0))
+        + 0 * predicted
+    )
+    for term, columns in noise.scales:
+        if (mine := np.isin(new.like, term.rows)).any():
+            order = np.argsort(term.rows)
+            places = order[np.searchsorted(term.rows[order], like[mine])]
+            sigma[:, mine] *= np.exp(term(own[:, columns], predicted[:, mine], places).value)
+    errors = sigma * draw_white(random, None if noise.dof is None else noise.dof[like], sigma.shape)
+    return np.where(noise.in_logs[like], predicted * np.exp(errors), predicted + errors)

@@ -1,0 +1,1 @@
+"""Quantities that a fitted model predicts, and their bands."""

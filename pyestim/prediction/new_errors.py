@@ -1,0 +1,85 @@
+"""The noise that further measurements of predicted quantities would have."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyestim.estimation.estimate import Estimate
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.reading import LabeledModel, Reading
+from pyestim.support.arrays import Floats, Indices, Mask
+
+
+class NewErrors(NamedTuple):
+    """For each target. σ is NaN for one that is no measured output, or whose label is unknown."""
+
+    sigma: Floats
+    dof: Floats  # the most that its band can have
+    in_logs: Mask
+    labels: Floats  # what σ is labelled as, or would be
+    like: Indices  # a fitted measurement of the same output, or -1
+
+
+def _family(reading: Reading) -> str:
+    return reading.family.replace("[*]", "")
+
+
+def new_errors(
+    estimate: Estimate,
+    campaign: Campaign,
+    labeled: LabeledModel,
+    experiment: int | None,
+    targets: list[Reading],
+    values: Floats,
+    evaluate: Callable[[list[Reading]], Floats],
+) -> NewErrors:
+    """`labeled` is the model that is predicted in, and `experiment` its place in the fit."""
+    data, likelihood, scale = estimate.data, estimate.objective.likelihood, estimate.scale
+    measured = (reading for recording in campaign.recordings for reading in recording.measured)
+    outputs = {_family(reading): reading.output for reading in measured}
+    families, joint = np.array([_family(target) for target in targets]), likelihood.joint
+    fitted = likelihood.errors.weights.sigma if joint is None else joint.noise.labels
+    if (
+        estimate.frozen is not None
+        and (formula := estimate.frozen.scores.response.formula) is not None
+    ):
+        fitted = fitted * formula[0]
+    if experiment is None:
+        own = [(_family(r), r.place, r.sigma) for r in labeled.readings if r.sigma > 0]
+        if joint and (formulas := [r for r in labeled.readings if r.formula is not None]):
+            asked = [r._replace(expression=r.formula, value=0.0, formula=None) for r in formulas]
+            own += [(_family(r), r.place, x) for r, x in zip(asked, evaluate(asked), strict=True)]
+    else:
+        readings = campaign.recordings[experiment].measured
+        pairs = zip(readings, fitted[data.experiment == experiment], strict=True)
+        own = [(_family(r), r.place, sigma) for r, sigma in pairs]
+
+    sigma, in_logs = np.full(len(targets), np.nan), np.zeros(len(targets), dtype=bool)
+    dof = np.full(len(targets), math.inf if scale.known else float(scale.dof))
+    every_label, like = np.full(len(targets), np.nan), np.full(len(targets), -1)
+    for family in set(families) & set(outputs):
+        chosen, output = np.flatnonzero(families == family), outputs[family]
+        # Labels give σ only where they are, unless they all agree.
+        here = {place: value for f, place, value in own if f == family}
+        levels = set(here.values()) or set(fitted[np.array(data.output) == output])
+        usual = levels.pop() if len(levels) == 1 else np.nan
+        labels = np.array([here.get(targets[i].place, usual) for i in chosen])
+        every_label[chosen], like[chosen] = labels, data.output.index(output)
+        if joint is None or estimate.restricted is None:
+            modelled = likelihood.new_sigma(output, values[chosen])
+            sigma[chosen] = labels if modelled is None else modelled
+            continue
+        noise, row = joint.noise, data.output.index(output)
+        factor = noise.factor_at(estimate.restricted.values, row, values[chosen])
+        sigma[chosen] = factor * (labels if noise.is_labelled[row] else 1.0)
+        in_logs[chosen] = noise.in_logs[row]
+        dof[chosen] = np.minimum(dof[chosen], math.inf if noise.dof is None else noise.dof[row])
+    return NewErrors(
+        np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(scale.variance),
+        dof,
+        in_logs,
+        every_label,
+        like,
+    )

@@ -1,0 +1,217 @@
+"""Searches the profile likelihood of a predicted quantity for its ends, one pull at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyestim.accuracy.profile_mesh import confirmed_curves
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import batch_size
+from pyestim.intervals.profile import better_optimum_on
+from pyestim.intervals.tracing import Curve
+from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.optimize.progress import REFIT
+from pyestim.prediction.delta_method import Prediction, Quantity
+from pyestim.prediction.pull import (
+    ON_THRESHOLD,
+    SOFTNESS,
+    Probe,
+    Request,
+    Rows,
+    Side,
+    pulled,
+    rows_of,
+)
+from pyestim.records import AT_BOUND, FAILED, FOUND, INTERRUPTED, OPEN
+from pyestim.support.arrays import Floats, Mask
+from pyestim.support.runner import Execution, run_in_batches
+
+# The least softness. A pull's curvature grows as 1/softness², so a firmer one would leave the
+# refits ill-conditioned, and the slack that gives the slope would be lost in their tolerance.
+_FIRMEST = 0.003
+_MOST_SOLVES, _MOST_FAILURES, _GROWTH = 80, 8, 3.0
+_STUCK, _LEVEL = 1e-6, 2e-3  # shares of the distance, and of the gap
+_FAR, _FARTHEST = 1e3, 1e9  # times the quantity's size: for a level side, and for any
+_MOST_ROWS = 30  # in one job
+_MOST_PARAMETERS = 30  # at whose ends another branch is looked for
+_HALVINGS, _POLE = 20, 1e3  # Over so many halvings of the way to a pole, a quantity grows by more.
+
+
+def _search(estimate: Estimate, side: Side) -> Generator[Request, Probe | None, None]:
+    q, size = side.target, max(side.stderr, abs(side.centre))
+    inner = latest = Probe(
+        0.0, 0.0, 1 / side.stderr, estimate.solution.value, side.start or estimate.solution.point
+    )
+    outer, reach, failures, stuck, level = math.inf, math.inf, 0, 0, 0
+    softness = SOFTNESS
+
+    def finish(status: str, distance: float) -> None:
+        side.status, side.end = status, side.centre + side.sign * distance
+
+    for _ in range(_MOST_SOLVES):
+        length = 1 / latest.rate if latest.rate > 0 else math.inf
+        wanted = latest.distance + (q - latest.tau) * length
+        if abs(latest.tau - q) < ON_THRESHOLD * q:
+            return finish(
+                FOUND, wanted if abs(wanted - latest.distance) < size else latest.distance
+            )
+        if not inner.distance < wanted < outer:
+            wanted = (inner.distance + outer) / 2
+        wanted = min(
+            wanted, inner.distance + min(max(_GROWTH * inner.distance, q * side.stderr), reach)
+        )
+        step = wanted - inner.distance
+        sigma = softness * min(length, max(step, side.stderr), 10 * (outer - inner.distance), reach)
+        # The data will pull back, so the made-up measurement lies that much further out.
+        beyond = sigma**2 * min(latest.tau + (wanted - latest.distance) / length, q) / length
+        found = yield Request(wanted + max(beyond, 0.0), sigma, inner.point)
+        if found is None:
+            if level >= 2 and inner.distance > 0.03 * _FAR * size:
+                return finish(OPEN, math.inf)  # Round-off has caught up with the model.
+            if (failures := failures + 1) > _MOST_FAILURES:
+                return finish(AT_BOUND, inner.distance) if stuck else None
+            reach = step / 3
+            continue
+        side.probes.append(found)
+        latest, reach = found, 2 * reach
+        if math.isfinite(outer) and not inner.distance < found.distance < outer:
+            # Where the profile bends over, a soft pull slides past the place that it aims at.
+            softness = max(softness / _GROWTH, _FIRMEST)
+        if found.tau > q:
+            outer = min(outer, found.distance)
+        else:
+            gain = found.distance - inner.distance
+            stuck = stuck + 1 if gain < _STUCK * max(found.distance, side.stderr) else 0
+            is_level = gain > inner.distance and abs(found.tau - inner.tau) < _LEVEL * (
+                q - found.tau
+            )
+            level, inner = level + 1 if is_level else 0, found if gain > 0 else inner
+        if stuck == 2 and math.isinf(outer):
+            return finish(AT_BOUND, inner.distance)
+        if outer - inner.distance < _STUCK * inner.distance:
+            return finish(FOUND, outer)
+        if math.isinf(outer) and inner.distance > size * (_FAR if level >= 2 else _FARTHEST):
+            return finish(OPEN, math.inf)
+    return None
+
+
+def _trace_job(shared: tuple[Estimate, Rows], rows: Sequence[int]) -> list[Curve]:
+    estimate, every = shared
+    sides = every.sides(rows)
+    _follow(estimate, every.quantity, sides)
+    others = _other_branches(estimate, every.quantity, sides)
+    _follow(estimate, every.quantity, list(others.values()))
+    for i, other in others.items():
+        if other.status == FAILED:  # That branch may reach further, so the end is not known.
+            sides[i] = replace(other, probes=sides[i].probes + other.probes)
+        elif other.sign * (other.end - sides[i].end) > 0:
+            sides[i] = other
+    return [_curve(estimate, *pair) for pair in zip(sides[::2], sides[1::2], strict=True)]
+
+
+def _other_branches(estimate: Estimate, quantity: Quantity, sides: list[Side]) -> dict[int, Side]:
+    """A quantity that turns within the confidence region can reach further the other way round.
+
+    That shows at the linear ends of the parameters, as a large change against the gradient.
+    """
+    point, errors = estimate.solution.point, np.nan_to_num(estimate.covariance.stderr, posinf=0.0)
+    named = quantity.positions[quantity.positions < len(errors)]
+    if not len(named := named[errors[named] > 0][:_MOST_PARAMETERS]):
+        return {}
+    steps = np.zeros((len(named), len(point.decisions)))
+    covariance = np.nan_to_num(estimate.covariance.rows(named), posinf=0.0)
+    steps[:, : len(errors)] = sides[0].target * covariance / errors[named, None]
+    ends = estimate.variables.clip(point.decisions + np.vstack([steps, -steps]))
+    ends = np.where(estimate.variables.logs & (ends <= 0), point.decisions, ends)
+    values, linear = quantity.at(ends)[0], replace(quantity, is_linear=True).at(ends)[0]
+    others = {}
+    for i, side in enumerate(sides):
+        gains, expected = (side.sign * (own[:, side.row] - side.centre) for own in (values, linear))
+        gains = np.where(np.isfinite(gains) & (expected <= 0), gains, 0.0)
+        far = np.flatnonzero(gains > (least := abs(side.end - side.centre) / 2))
+        if len(far) and math.isfinite(sides[i ^ 1].end):
+            # The opposite side ends before any pole, so what lies beyond one is another valley.
+            gains[far[_beyond_pole(quantity, side, point.decisions, ends[far], gains[far])]] = 0.0
+        if gains.max() > least:
+            start = replace(point, decisions=ends[gains.argmax()])
+            stderr = gains.max() / side.target
+            others[i] = Side(side.row, side.sign, side.centre, stderr, side.target, start=start)
+    return others
+
+
+def _beyond_pole(
+    quantity: Quantity, side: Side, origin: Floats, ends: Floats, gains: Floats
+) -> Mask:
+    """Whether the quantity changes sides through infinity on the way to each end, as 1/k does."""
+    before, after, nearest = np.broadcast_to(origin, ends.shape), ends, gains
+    for _ in range(_HALVINGS):
+        middle = (before + after) / 2
+        own = side.sign * (quantity.at(middle)[0][:, side.row] - side.centre)
+        is_past = (own > 0)[:, None]
+        before, after = np.where(is_past, before, middle), np.where(is_past, middle, after)
+        nearest = np.where(own > 0, own, nearest)
+    return nearest > _POLE * gains
+
+
+def _follow(estimate: Estimate, quantity: Quantity, sides: list[Side]) -> None:
+    """Search all sides to their ends, with the refits of each round in one batch."""
+    searches = {i: _search(estimate, side) for i, side in enumerate(sides)}
+    answers: dict[int, Probe | None] = dict.fromkeys(searches)
+    while answers:
+        wanted = {}
+        for i, answer in answers.items():
+            try:
+                wanted[i] = searches[i].send(answer)
+            except StopIteration:
+                continue
+        asked = [(sides[i], request) for i, request in wanted.items()]
+        found = pulled(estimate, quantity, asked, REFIT) if asked else []
+        answers = dict(zip(wanted, found, strict=True))
+
+
+def _curve(estimate: Estimate, low: Side, high: Side) -> Curve:
+    met = [(low.centre, estimate.solution.value, estimate.solution.point.decisions)]
+    for side in (low, high):
+        met += [
+            (side.centre + side.sign * p.distance, p.value, p.point.decisions) for p in side.probes
+        ]
+    places, values, points = map(np.array, zip(*sorted(met, key=lambda own: own[0]), strict=True))
+    return Curve(
+        low.row, values, points, (low.end, high.end), (low.status, high.status), (), places
+    )
+
+
+def profile_ends(
+    fitted: Estimate,
+    campaign: MeshedCampaign,
+    prediction: Prediction,
+    level: float,
+    distribution: str | None,
+    execution: Execution,
+) -> dict[int, Curve]:
+    """By row, the profile of each target that has an error to speak of."""
+    fitted.require_scale("A profile")
+    every = rows_of(fitted, prediction, level, distribution)
+    sized = replace(prediction, variances=prediction.variances._replace(total=every.stderr**2))
+    rows = np.flatnonzero(~sized.is_negligible & np.isfinite(every.stderr)).tolist()
+    missing = (
+        np.empty(0),
+        np.empty((0, len(fitted.variables))),
+        (math.nan,) * 2,
+        (INTERRUPTED,) * 2,
+    )
+
+    def trace_all(on: Estimate) -> list[Curve]:
+        size = int(np.clip(batch_size(on) // 4, 1, _MOST_ROWS))
+        found = run_in_batches(_trace_job, (on, every), rows, size, execution, "Profiling")
+        return [curve or Curve(i, *missing) for i, curve in zip(rows, found, strict=True)]
+
+    if not rows:
+        return {}
+    estimate, curves = confirmed_curves(fitted, campaign, trace_all, every.targets)
+    better_optimum_on(estimate, curves)
+    return {curve.parameter: curve for curve in curves}

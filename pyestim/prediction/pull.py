@@ -1,0 +1,148 @@
+"""Finds one point on the profile likelihood of a predicted quantity.
+
+A made-up measurement pulls the quantity towards a value, and the fit is repeated. Wherever that
+ends, no other point with the same quantity fits the data better, so it lies on the profile (Kreutz,
+Raue and Timmer 2012). The pull that is left there gives the slope, for a Newton step to the end.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import refit
+from pyestim.likelihood.terms import PriorValues
+from pyestim.model.model import Point
+from pyestim.optimize.progress import Effort
+from pyestim.prediction.delta_method import Prediction, Quantity
+from pyestim.records import FAILED
+from pyestim.support.arrays import Floats, Indices, ratio
+
+SOFTNESS = 0.3  # the σ of the pull, as a share of the distance in which τ rises by one
+ON_THRESHOLD = 3e-4  # a τ, or a share of q, that is too small to matter
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """The made-up measurement of one row of a quantity. A batch has one for each member."""
+
+    quantity: Quantity
+    rows: Indices
+    towards: Floats
+    weights: Floats
+    variance: float = 1.0
+    is_penalty: bool = True
+
+    @property
+    def positions(self) -> Indices:
+        return np.union1d(self.quantity.positions, np.arange(self.quantity.drift.shape[1]))
+
+    def expand(self, decisions: Floats) -> PriorValues:
+        quantity, every = self.quantity, np.atleast_2d(decisions)
+        values, slopes = quantity.at(every, with_slopes=True)
+        own = (np.arange(len(every)), np.broadcast_to(self.rows, len(every)))
+        jacobian = np.zeros(every.shape)
+        jacobian[:, quantity.positions] = slopes[own]
+        jacobian[:, : quantity.drift.shape[1]] += quantity.drift[own[1]]
+        jacobian = np.nan_to_num(jacobian * np.reshape(self.weights, (-1, 1)), posinf=0, neginf=0)
+        residuals = (self.weights * (self.towards - values[own])).reshape(*decisions.shape[:-1], 1)
+        return PriorValues(residuals**2, residuals, jacobian.reshape(*residuals.shape, -1))
+
+    def members(self, rows: Any) -> Pull:
+        return replace(
+            self, rows=self.rows[rows], towards=self.towards[rows], weights=self.weights[rows]
+        )
+
+
+class Probe(NamedTuple):
+    distance: float  # of the quantity from its estimate, outwards
+    tau: float  # the root of the rise of S/s²
+    rate: float  # dτ/d(distance)
+    value: float
+    point: Point
+
+
+class Request(NamedTuple):
+    distance: float
+    sigma: float
+    start: Point
+
+
+@dataclass
+class Side:
+    row: int
+    sign: int
+    centre: float
+    stderr: float  # about the distance in which τ rises by one
+    target: float
+    status: str = FAILED
+    end: float = math.nan
+    probes: list[Probe] = field(default_factory=list)
+    start: Point | None = None  # on another branch than the one that leaves the estimate
+
+
+class Rows(NamedTuple):
+    """What the sides of each row start from."""
+
+    quantity: Quantity
+    centres: Floats
+    stderr: Floats
+    targets: Floats
+
+    def sides(self, rows: Sequence[int]) -> list[Side]:
+        return [
+            Side(i, sign, self.centres[i], self.stderr[i], self.targets[i])
+            for i in rows
+            for sign in (-1, 1)
+        ]
+
+
+def rows_of(
+    estimate: Estimate, prediction: Prediction, level: float, distribution: str | None
+) -> Rows:
+    total, _, between, along = prediction.variances
+    quantity, information, s2 = prediction.quantity, estimate.information, estimate.scale.variance
+    along = np.nan_to_num(along)
+    scales = [estimate.scale_along(own[None]).under(distribution) for own in along]
+    inflation = np.array([scale.variance / s2 for scale in scales])
+    # A parameter at a bound has no error, but may still leave it.
+    reach = np.zeros(len(quantity.origin))
+    reach[: len(estimate.theta)] = ratio(information.at_bound, information.root.column_lengths**2)
+    off_bounds = s2 * quantity.compiled.gradient**2 @ reach[quantity.positions]
+    stderr = np.sqrt(np.maximum(total - between, 0.0) / inflation + off_bounds)
+    targets = np.sqrt(inflation * [scale.threshold(level, 1) for scale in scales])
+    return Rows(quantity, prediction.values, stderr, targets)
+
+
+def pulled(
+    estimate: Estimate, quantity: Quantity, asked: Sequence[tuple[Side, Request]], effort: Effort
+) -> list[Probe | None]:
+    s = math.sqrt(estimate.scale.variance)
+    pull = Pull(
+        quantity,
+        np.array([side.row for side, _ in asked]),
+        np.array([side.centre + side.sign * own.distance for side, own in asked]),
+        np.array([s / own.sigma for _, own in asked]),
+    )
+    objective = replace(estimate.objective, likelihood=estimate.objective.likelihood + pull)
+    solutions = refit(
+        estimate, objective.batch(len(asked)), [own.start for _, own in asked], effort
+    )
+    left = pull.expand(np.array([own.point.decisions for own in solutions])).residuals[:, 0]
+    probes: list[Probe | None] = []
+    for (side, request), solution, residual in zip(asked, solutions, left.tolist(), strict=True):
+        value, slack = solution.value - residual**2, side.sign * residual / s * request.sigma
+        tau = (
+            math.sqrt(max(value - estimate.solution.value, 0.0)) / s
+            if math.isfinite(value)
+            else math.nan
+        )
+        rate = slack / request.sigma**2 / max(tau, ON_THRESHOLD)
+        probe = Probe(request.distance - slack, tau, rate, value, solution.point)
+        probes.append(probe if solution.converged and math.isfinite(tau) else None)
+    return probes

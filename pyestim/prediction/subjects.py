@@ -1,0 +1,290 @@
+"""The models that predictions are made in, tied to the decision variables of a fit."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pyestim.accuracy.simulation import on_usable_mesh, unsolvable
+from pyestim.estimation.estimate import Estimate
+from pyestim.frontend.build import build_campaign
+from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.labels import unknown_elements
+from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels, with_unknowns
+from pyestim.frontend.tape import Tape
+from pyestim.frontend.unlabelled import built_in, require_same_units, unlabelled_constants
+from pyestim.meshing.sources import REFINE, continuous_sets, has_mesh
+from pyestim.model.following import Reference
+from pyestim.model.group import Group
+from pyestim.model.sensitivities import Tangent
+from pyestim.records import SHARED
+from pyestim.support.arrays import Floats, Indices, Mask, any_along
+from pyestim.support.errors import ModelError, about_experiment, listing, warn
+from pyestim.support.memory import Memory
+
+# Solving a loaded model may move a state by this share of its family, or of the largest state.
+_MOVED, _MOVED_AT_ZERO = 1e-4, 1e-9
+_BROKEN = 1e-4  # of its terms. A design that goes right up to a limit passes it by less.
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model to predict in, and which of its components are which decision variables."""
+
+    name: str
+    labeled: LabeledModel
+    components: list[Any]
+    positions: Indices
+    experiment: int | None  # its position in the fit, if it was fitted
+    anchors: tuple[str, ...] = ()  # their positions follow those of the components
+    is_as_fitted: bool = True  # Its model has the states that the components' values give.
+    compiled: Memory = field(default_factory=Memory)
+
+
+def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> Subject:
+    """One of the experiments of the fit."""
+    recording, (g, row) = campaign.recordings[experiment], campaign.model.locations[experiment]
+    model, twins = campaign.copy_of_model(experiment, estimate.solved_point)
+    originals = [u.component for u in recording.labeled.unknowns]
+    originals += campaign.free_variables(experiment)
+    labeled = read_labels(model)
+    if campaign.data.weighted_by_objective:
+        readings = [
+            reading._replace(expression=twins.get(id(reading.expression), reading.expression))
+            for reading in recording.readings
+        ]
+        labeled = replace(labeled, readings=[reading for reading in readings if reading.family])
+    components = [twins.get(id(original), original) for original in originals]
+    positions = campaign.model.groups[g].decisions[row]
+    anchors = tuple(campaign.anchors.get(experiment, ()))
+    subject = Subject(recording.name, labeled, components, positions, experiment, anchors)
+    return _with_unseen_parameters(estimate, subject)
+
+
+def _with_unseen_parameters(estimate: Estimate, subject: Subject) -> Subject:
+    """With the parameters that it does not label, unless it was fitted with their values."""
+    shared = _shared_positions(estimate)
+    constants = unlabelled_constants(subject.labeled, shared)
+    if not constants or subject.anchors or estimate.model.has_cost:
+        return subject
+    count, about = len(subject.components), estimate.solved_point.decisions[subject.positions]
+    own = in_run(estimate, subject, about)[0]
+    readings = [reading for reading in subject.labeled.readings if not math.isnan(reading.value)]
+    if readings:
+        every = replace(subject, components=subject.components + list(constants.values()))
+        values = np.append(own, [constant.value for constant in constants.values()])
+        is_seen = any_along(evaluate(every, readings, values)[1][:, count:] != 0, 0)
+        constants = {
+            n: c for (n, c), seen in zip(constants.items(), is_seen, strict=True) if not seen
+        }
+    with about_experiment(subject.name):
+        require_same_units(constants, estimate.variables)
+    positions = np.append(subject.positions, [shared[name] for name in constants]).astype(np.intp)
+    components = subject.components + list(constants.values())
+    return replace(subject, components=components, positions=positions, is_as_fitted=not constants)
+
+
+def _shared_positions(estimate: Estimate) -> dict[str, int]:
+    variables = estimate.variables
+    return {own: j for j, own in enumerate(variables.parameters) if variables.owner[j] == SHARED}
+
+
+def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str | None) -> Subject:
+    """Another experiment. Its local parameters count as known."""
+    shared = _shared_positions(estimate)
+    if strangers := [u.name for u in labeled.unknowns if not u.local and u.name not in shared]:
+        raise ModelError(
+            f"Experiment '{name}': the fit has no estimate of {listing(strangers)}. Fix it in "
+            f"this model instead of labelling it; the fit's parameters are {listing(shared)}."
+        )
+    if labeled.unknowns:
+        found = {u.name: u.component for u in labeled.unknowns if not u.local}
+        found |= unlabelled_constants(labeled, shared)
+        if fixed := built_in(labeled, shared):
+            warn(
+                f"Experiment '{name}': {listing(fixed)} is an immutable Param here, so the "
+                "prediction has its value and not the estimate. Declare it with mutable=True."
+            )
+    else:
+        found = {n: c for n in shared if (c := labeled.model.find_component(n)) is not None}
+        list(unknown_elements(list(found.values())))  # refuses an immutable Param
+    if shared and not found:
+        raise ModelError(
+            f"Experiment '{name}': the model has none of the fit's parameters, "
+            f"{listing(shared)}. Give them the same names as in the fitted models."
+        )
+    with about_experiment(name):
+        require_same_units(found, estimate.variables)
+    positions = np.array([shared[n] for n in found], dtype=np.intp)
+    if mesh != REFINE and not all(map(has_mesh, continuous_sets(labeled))):
+        mesh = None  # The fit's choice was about meshes of the user's.
+    return solved_subject(
+        name,
+        labeled,
+        list(found.values()),
+        positions,
+        estimate.solved_point.decisions[positions],
+        mesh,
+    )
+
+
+def solved_subject(
+    name: str,
+    labeled: LabeledModel,
+    components: list[Any],
+    positions: Indices,
+    values: Floats,
+    mesh: str | None,
+) -> Subject:
+    """A model that was not fitted, on a usable mesh for those values of the components."""
+    asked = _with_values(labeled, components, values, keeps_locals=True)
+    usable = on_usable_mesh(name, asked, mesh)
+    found = [unknown.component for unknown in usable.unknowns[: len(components)]]
+    return Subject(name, usable, found, positions, None)
+
+
+def _with_values(
+    labeled: LabeledModel, components: list[Any], values: Floats, keeps_locals: bool
+) -> LabeledModel:
+    pairs = enumerate(zip(components, values, strict=True))
+    unknowns = [
+        Unknown(c, str(k), False, value, -math.inf, math.inf, "") for k, (c, value) in pairs
+    ]
+    return with_unknowns(
+        labeled, unknowns + [u for u in labeled.unknowns if u.local and keeps_locals]
+    )
+
+
+def in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats, Floats, Floats]:
+    """The subject's own values, and their derivatives in the means and in its deviations."""
+    if (deviations := estimate.model.deviations) is None:
+        return means, np.ones(len(means)), np.empty((len(means), 0))
+    factors, offsets = np.ones(len(means)), np.zeros(len(means))
+    if subject.experiment is not None:
+        (factors,), (offsets,) = deviations.affine(
+            np.array([subject.experiment]), subject.positions[None]
+        )
+    own, matches = means * factors + offsets, subject.positions[:, None] == deviations.positions
+    return (
+        own,
+        factors,
+        matches
+        * np.where(
+            deviations.logs, own[:, None], np.where(deviations.relative, means[:, None], 1.0)
+        ),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """Some targets of a subject as the outputs of a model, solved at one point."""
+
+    reference: Reference
+    columns: Indices  # its decision variables that the subject has positions for
+    is_unspecified: Mask  # targets that depend on a variable which nothing determines
+    broken: str  # the limit of the model that fails there, if any
+
+    @property
+    def values(self) -> Floats:
+        return np.where(self.is_unspecified, np.nan, self.reference.local.outputs[0])
+
+    @property
+    def gradient(self) -> Floats:
+        return self.reference.local.output_jacobian[0][:, self.columns]
+
+    def at(self, own: Floats, with_slopes: bool) -> tuple[Floats, Floats]:
+        """The targets at each row of values, NaN if unsolved; and their gradients, if asked for."""
+        group, which = self.reference.group, np.zeros(len(own), dtype=np.intp)
+        decisions = self.reference.z[which, group.n_states :]
+        decisions[:, self.columns] = own
+        z, solved = self.reference.solved_at(decisions, which)
+        if with_slopes:
+            local = Tangent(group, z, which).sensitivities
+            values, slopes = local.outputs, local.output_jacobian[:, :, self.columns]
+        else:
+            values, slopes = group.system.values(z, which)[:, group.output_rows], np.empty(0)
+        return np.where(solved[:, None] & ~self.is_unspecified, values, np.nan), slopes
+
+
+def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[Floats, Floats]:
+    """The values and gradients of the targets."""
+    found = compile_targets(subject, targets, about)
+    return found.values, found.gradient
+
+
+def compile_targets(subject: Subject, targets: list[Reading], about: Floats) -> Compiled:
+    """The subject keeps the last few, by what their expressions are."""
+    tape = Tape(subject.components)
+    with about_experiment(subject.name):
+        operands = tuple(tape.operand(tape.record(target.expression)) for target in targets)
+    key = (
+        tuple(tape.nodes),
+        operands,
+        tuple(tape.constants),
+        tuple(v.name for v in tape.variables),
+        about.tobytes(),
+    )
+    return subject.compiled.recall(key, lambda: _compile(subject, targets, about))
+
+
+def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compiled:
+    name, labeled = subject.name, subject.labeled
+    count = len(subject.components)
+    asked = _with_values(labeled, subject.components, about[:count], subject.experiment is None)
+    campaign = build_campaign([(name, replace(asked, readings=targets))])
+    model, variables = campaign.model, campaign.variables
+    guess = model.first_guess(np.append(variables.start, about[count:]))
+    if subject.anchors:
+        anchors = {anchor: len(variables) + k for k, anchor in enumerate(subject.anchors)}
+        model, guess = campaign.anchored({0: anchors}, guess) or (model, guess)
+    (group,), (point, solved) = model.groups, model.simulate(guess)
+    if not solved:
+        raise unsolvable(name)
+    if (
+        subject.experiment is not None
+        and subject.is_as_fitted
+        and not _same_states(group, point.states[0])
+    ):
+        raise ModelError(
+            f"Experiment '{name}': its model has been changed since the fit, so it no longer has "
+            "the fitted solution. Build a new model in each get_labeled_model(), or fit again."
+        )
+    reference = Reference(
+        group, model.columns(point, 0), np.zeros((1, group.n_decisions), dtype=bool)
+    )
+    unspecified = any_along(reference.local.output_jacobian[0][:, group.users_free], 1)
+    if unspecified.all():
+        raise ModelError(
+            f"Experiment '{name}': {campaign.data.name(0)} depends on variables that nothing "
+            f"determines: {listing(variables.names[variables.n_parameters :])}. Fix them."
+        )
+    columns = np.r_[:count, group.users_free.stop : group.n_decisions]
+    broken = (
+        _worst_limit(campaign, reference) if subject.experiment is None and not group.n_free else ""
+    )
+    return Compiled(reference, columns, unspecified, broken)
+
+
+def _worst_limit(campaign: Campaign, reference: Reference) -> str:
+    group, states, checks = reference.group, reference.local.states, reference.local.checks
+    is_outside = ~group.equations.within_bounds(states, group.lower, group.upper)
+    is_outside &= group.equations.overshoot(states, group.lower, group.upper) > _BROKEN
+    fails = group.fails_checks(reference.z, group.everyone, checks, _BROKEN)[0]
+    excess = np.append(
+        np.where(is_outside, np.maximum(group.lower - states, states - group.upper), 0.0),
+        np.maximum(group.check_lower - checks, checks - group.check_upper) * fails,
+    )
+    if not (fails or is_outside.any()):
+        return ""
+    return f"{campaign.limit_name(0, int(np.nanargmax(excess)))}, by {np.nanmax(excess):.3g}"
+
+
+def _same_states(group: Group, states: Floats) -> bool:
+    """Whether solving the loaded model left its own variables where they were."""
+    moved = np.abs(states - group.guess) > _MOVED * group.equations.typical(group.guess)
+    lifted = group.system.lifted_columns
+    moved[:, lifted[lifted < group.n_states]] = False
+    return not (
+        moved & (np.abs(states - group.guess) > _MOVED_AT_ZERO * np.abs(states).max(initial=0))
+    ).any()
