@@ -130,7 +130,7 @@ def _holding_unused(objective: Objective, campaign: MeshedCampaign) -> Objective
     for group in campaign.model.groups:
         used[group.decisions] = True
     lower, upper = (
-        np.where(used, own, variables.start) for own in (variables.lower, variables.upper)
+        np.where(used, bound, variables.start) for bound in (variables.lower, variables.upper)
     )
     return objective.with_variables(lower=lower, upper=upper)
 

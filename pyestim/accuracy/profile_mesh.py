@@ -130,7 +130,7 @@ class _Check:
         (again,) = minimise(held, [model.first_guess(decisions)], REFIT)
         if not again.converged:
             return False
-        steepness = min(self._steepness(j, own, q) for own in (last, again))
+        steepness = min(self._steepness(j, end, q) for end in (last, again))
         return self._agrees(curve.statuses[side], last.value, again.value, steepness, q)
 
     @cached_property
@@ -168,6 +168,6 @@ def _without(curve: Curve, doubts: list[bool]) -> Curve:
     """The curve with its doubtful ends given up."""
     low, high = (math.nan if doubt else end for end, doubt in zip(curve.ends, doubts, strict=True))
     left, right = (
-        FAILED if doubt else own for own, doubt in zip(curve.statuses, doubts, strict=True)
+        FAILED if doubt else status for status, doubt in zip(curve.statuses, doubts, strict=True)
     )
     return replace(curve, ends=(low, high), statuses=(left, right))

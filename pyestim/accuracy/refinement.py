@@ -72,8 +72,10 @@ def _lenient(campaign: MeshedCampaign, point: Point) -> Model:
     for group, states in zip(campaign.model.groups, point.states, strict=True):
         low, high = group.equations.natural_limits(group.lower, group.upper)
         if np.any(low | high):
-            own = campaign.meshed.get(group.experiments[0])
-            share = _FRONT_OVERSHOOT if own and len(own.meshes) > 1 else _DRAFT_OVERSHOOT
+            recording = campaign.meshed.get(group.experiments[0])
+            share = (
+                _FRONT_OVERSHOOT if recording and len(recording.meshes) > 1 else _DRAFT_OVERSHOOT
+            )
             slack = share * np.nan_to_num(group.equations.typical(states))
             group = group.with_states(
                 lower=group.lower - slack * low, upper=group.upper + slack * high
@@ -221,5 +223,5 @@ def follow(
         start = start if finer.model.simulate(Point(start, guess.states))[1] else None
     if start is not None:
         found.append(fit_on(objective, finer, Point(start, guess.states), ONE_START, is_draft))
-    converged = [own for own in found if own.estimate.solution.converged]
-    return min(converged, key=lambda own: own.estimate.score, default=found[0])
+    converged = [result for result in found if result.estimate.solution.converged]
+    return min(converged, key=lambda result: result.estimate.score, default=found[0])

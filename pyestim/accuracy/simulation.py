@@ -74,12 +74,14 @@ def _warn_of_mesh(name: str, solved: Solved) -> None:
 
 
 def _largest_error(users: Solved, finer: Solved) -> tuple[float, str]:
-    own = finer.campaign.meshed[0]
-    exact = own.assembly.scattered(finer.campaign.columns(0, finer.point))
-    theirs = users.campaign.at_users_points(0, users.point, own.continuous)
+    recording = finer.campaign.meshed[0]
+    exact = recording.assembly.scattered(finer.campaign.columns(0, finer.point))
+    theirs = users.campaign.at_users_points(0, users.point, recording.continuous)
     exact = {field: values for field, values in exact.items() if field.state_of and field in theirs}
     errors = [(0.0, "")]
-    at_points = transferred(exact, own.meshes, [axis.user_mesh for axis in own.continuous.axes])
+    at_points = transferred(
+        exact, recording.meshes, [axis.user_mesh for axis in recording.continuous.axes]
+    )
     for field, values in at_points.items():
         gaps = np.abs(values - theirs[field].ravel())
         if np.isfinite(gaps).any():

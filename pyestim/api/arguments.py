@@ -166,8 +166,8 @@ def _bounds(pair: Any, name: str, component: Callable[[], Any]) -> tuple[float, 
     lower = upper = math.nan
     if is_pair := is_collection(pair) and len(pair := tuple(pair)) == 2:
         lower, upper = (
-            none if own is None else in_units_of(own, component, f"bounds: {name}")
-            for own, none in zip(pair, (-math.inf, math.inf), strict=True)
+            none if bound is None else in_units_of(bound, component, f"bounds: {name}")
+            for bound, none in zip(pair, (-math.inf, math.inf), strict=True)
         )
     if not (lower <= upper and lower < math.inf and upper > -math.inf):
         given = f"({', '.join(map(shown, pair))})" if is_pair else shown(pair)

@@ -117,8 +117,8 @@ def discriminate(
         n: This and the other arguments are as for `design`.
     """
     is_pairs = isinstance(rivals, Mapping) and all(
-        isinstance(own, tuple | list) and len(own) == 2 and own[0] is not None
-        for own in rivals.values()
+        isinstance(rival, tuple | list) and len(rival) == 2 and rival[0] is not None
+        for rival in rivals.values()
     )
     if not is_pairs or len(rivals) < 2:
         raise ArgumentError(
@@ -129,7 +129,8 @@ def discriminate(
     _check_counts(n, samples, starts)
     with numerical_work():
         runs = [
-            _planned(str(name), own, fit, mesh, samples)[1] for name, (fit, own) in rivals.items()
+            _planned(str(name), planned, fit, mesh, samples)[1]
+            for name, (fit, planned) in rivals.items()
         ]
         goals = aligned_goals(runs, samples)
         runs = [
@@ -137,7 +138,7 @@ def discriminate(
             for run, g in zip(runs, goals, strict=True)
         ]
         start, pairs = (
-            np.array([own.start for own in runs[0].inputs]),
+            np.array([entry.start for entry in runs[0].inputs]),
             itertools.combinations(range(len(runs)), 2),
         )
         aims = tuple(discrimination_goal(goals, pair, start) for pair in pairs)

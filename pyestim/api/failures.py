@@ -40,7 +40,7 @@ def failed_fit(campaign: Campaign, solution: Solution, start: Point) -> PyestimE
     words = IN_PLAIN_WORDS.get(status, "it stopped with an internal error")
     advice = f"{solution.status.advice} verbose=True shows IPOPT's log."
     if isinstance(campaign, MeshedCampaign) and any(
-        own.uses_users_mesh for own in campaign.sources
+        source.uses_users_mesh for source in campaign.sources
     ):
         advice += " A coarse mesh can be the cause, which mesh='refine' would remove."
     cause = f"IPOPT's status is {status}: {words}."

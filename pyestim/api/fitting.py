@@ -223,7 +223,9 @@ class Setup:
 
 def _doubted(result: Fit) -> Fit:
     """Give one warning for all the ways in which the data contradict what the errors assume."""
-    if partly := [str(own) for own in result.diagnostics if own.kind == PARTLY_LABELLED]:
+    if partly := [
+        str(finding) for finding in result.diagnostics if finding.kind == PARTLY_LABELLED
+    ]:
         warn(" ".join(partly[:_MOST_NAMED]))  # It comes first, since it may be the cause.
     doubts = [str(finding) for finding in result.diagnostics if finding.kind in DOUBTS]
     if doubts and not result._snapshot.has_mesh_error:  # That has been warned of, and comes first.

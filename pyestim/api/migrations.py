@@ -22,8 +22,8 @@ def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
     count, sigma = len(parameters["name"]), np.array(rows["relative_sigma"], dtype=float)
     moving = np.isin(parameters["role"], (ESTIMATED, UNDETERMINED))
     root, jacobian = (
-        np.array(own, dtype=float).reshape(len(own), count)[:, moving]
-        for own in (parameters["information_root"], rows["jacobian"])
+        np.array(stored, dtype=float).reshape(len(stored), count)[:, moving]
+        for stored in (parameters["information_root"], rows["jacobian"])
     )
     leverage = np.full(len(sigma), np.nan)  # Correlated residuals were whitened in another way.
     if document["settings"]["noise"]["kind"] != "Correlated":

@@ -56,10 +56,10 @@ def require_estimable_noise(campaign: Campaign, likelihood: Likelihood) -> None:
     # One factor on all σ is safe, since the other outputs hold it up.
     parts: list[tuple[Any, slice]] = [*noise.scales, *noise.mixers]
     terms = [term for term, _ in parts if term.parameters]
-    own = (
+    pairs = (
         t.rows for t in terms if not (getattr(t, "is_pooled", False) and len(t.rows) == len(data))
     )
-    estimated, counts = {data.output[i] for rows in own for i in rows}, Counter(data.output)
+    estimated, counts = {data.output[i] for rows in pairs for i in rows}, Counter(data.output)
     if names := [
         name for name in reconciled if name in estimated and 2 * reconciled[name] >= counts[name]
     ]:

@@ -76,13 +76,13 @@ class Design(Plan):
             raise ArgumentError(f"scan: there is no run {run!r}. Give a row of inputs, from 0.")
         inputs, axes = self._found.task.runs[0].inputs, {}
         for name, given in values.items():
-            own = inputs[k := self._position(name)]
+            setting = inputs[k := self._position(name)]
             axes[k] = [
-                finite_number(value, "scan", own.name, partial(getattr, own, "component"))
+                finite_number(value, "scan", setting.name, partial(getattr, setting, "component"))
                 for value in (given if is_collection(given) else [given])
             ]
             if not axes[k]:
-                raise ArgumentError(f"scan: {own.name} has no values. Give at least one.")
+                raise ArgumentError(f"scan: {setting.name} has no values. Give at least one.")
         grid = np.array(list(itertools.product(*axes.values())))
         settings = np.tile(self._found.inputs[run], (len(grid), 1))
         settings[:, list(axes)] = grid
@@ -93,6 +93,6 @@ class Design(Plan):
     def _position(self, name: object) -> int:
         names = list(self.inputs.columns)
         spelling = plain_name(str(name).replace(", ", ",").replace("'", ""))
-        if spelling not in (plain := [plain_name(own) for own in names]):
+        if spelling not in (plain := [plain_name(known) for known in names]):
             raise unknown_name("input", str(name), names, "scan")
         return plain.index(spelling)

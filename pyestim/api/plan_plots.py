@@ -80,8 +80,8 @@ class DesignPlots:
                 )
             count = _LINE if len(ranges) == 1 else _SIDE
             values = {
-                name: np.linspace(own["lower"], own["upper"], count)
-                for name, own in ranges.iterrows()
+                name: np.linspace(limits["lower"], limits["upper"], count)
+                for name, limits in ranges.iterrows()
             }
         table = values if isinstance(values, pd.DataFrame) else self._scan(values, run=run)
         varied = [name for name in table.columns[:-2] if table[name].nunique() > 1]

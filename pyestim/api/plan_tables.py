@@ -46,10 +46,16 @@ def as_design(
     ]
     index = pd.Index(names, name="parameter")
     errors = {"before": before, "after": after}
-    settings = pd.DataFrame(inputs, columns=[own.name for own in first.inputs]).rename_axis("run")
-    settings.attrs["units"] = {own.name: own.unit for own in first.inputs if own.unit}
+    settings = pd.DataFrame(inputs, columns=[entry.name for entry in first.inputs]).rename_axis(
+        "run"
+    )
+    settings.attrs["units"] = {entry.name: entry.unit for entry in first.inputs if entry.unit}
     box, pairs_table = found.goal.box, _separation(found)
-    ranges = {"lower": box.lower, "upper": box.upper, "unit": [own.unit for own in first.inputs]}
+    ranges = {
+        "lower": box.lower,
+        "upper": box.upper,
+        "unit": [entry.unit for entry in first.inputs],
+    }
     parameters = {
         "value": np.concatenate([run.knowledge.theta for run in task.runs]),
         "unit": [unit for run in task.runs for unit in run.knowledge.variables.units],
@@ -57,15 +63,20 @@ def as_design(
     kind = "T" if len(task.runs) > 1 else found.goal.criterion.kind
     measure = _MEASURES[kind].replace("relative ", "") if quantities else _MEASURES[kind]
     diagnostics = tuple(_diagnostics(found, fits, after[0], pairs_table))
-    if coarse := [str(own) for own in diagnostics if own.kind == MESH_ERROR]:
+    if coarse := [str(finding) for finding in diagnostics if finding.kind == MESH_ERROR]:
         warn(" ".join(coarse))
     return Design(
         inputs=settings,
         samples=_samples(found),
-        information=square_frame(names, linalg.block_diag(*(own.information for own in after))),
-        covariance=square_frame(names, linalg.block_diag(*(own.covariance for own in after))),
+        information=square_frame(
+            names, linalg.block_diag(*(outcome.information for outcome in after))
+        ),
+        covariance=square_frame(
+            names, linalg.block_diag(*(outcome.covariance for outcome in after))
+        ),
         stderr=pd.DataFrame(
-            {k: np.concatenate([p.stderr for p in own]) for k, own in errors.items()}, index
+            {k: np.concatenate([p.stderr for p in outcomes]) for k, outcomes in errors.items()},
+            index,
         ),
         criterion=float(on_its_meshes(found, 0, inputs[:1])[0][0]),
         starts=_starts(found),
@@ -76,7 +87,7 @@ def as_design(
         _measure=measure,
         _ranges=pd.DataFrame(ranges, settings.columns),
         _parameters=pd.DataFrame(parameters, index),
-        _before=square_frame(names, linalg.block_diag(*(own.covariance for own in before))),
+        _before=square_frame(names, linalg.block_diag(*(outcome.covariance for outcome in before))),
         _found=found,
     )
 
@@ -86,9 +97,11 @@ def _samples(found: Found) -> pd.DataFrame:
     by_run = (
         [range(len(data))] * len(found.inputs)
         if rows is None
-        else [own[own < len(data)] for own in rows]
+        else [indices[indices < len(data)] for indices in rows]
     )
-    every = [(run, data.output[i], data.place[i]) for run, own in enumerate(by_run) for i in own]
+    every = [
+        (run, data.output[i], data.place[i]) for run, indices in enumerate(by_run) for i in indices
+    ]
     return pd.DataFrame(every, columns=["run", "output", "index"])
 
 
@@ -104,7 +117,7 @@ def _starts(found: Found) -> pd.DataFrame:
 def _targets(quantities: Quantities | None, before: Precision, after: Precision) -> pd.DataFrame:
     if quantities is None:
         return pd.DataFrame(columns=["predicted", "before", "after", "unit"])
-    errors = [np.sqrt(own.variances(quantities.gradients)) for own in (before, after)]
+    errors = [np.sqrt(covariance.variances(quantities.gradients)) for covariance in (before, after)]
     columns = {
         "predicted": quantities.values,
         "before": errors[0],
@@ -146,6 +159,6 @@ def _diagnostics(
             + "; or design for that pair alone." * (len(pairs) > 1)
             + "." * (len(pairs) == 1),
         )
-    yield from dict.fromkeys(own for run in found.task.runs for own in findings.assumptions(run))
+    yield from dict.fromkeys(text for run in found.task.runs for text in findings.assumptions(run))
     yield from findings.unexplored(found)
     yield from findings.binding_limits(found)

@@ -261,11 +261,11 @@ def fitted_curves(fit: Analyses, rows: pd.DataFrame) -> Curves:
         return Curves({}, f"The lines only join the fitted values, {reason}.")
     found: dict[tuple[int, str], FittedCurve] = {}
     failures = {}
-    for e, own in rows.groupby("position"):
+    for e, of_run in rows.groupby("position"):
         try:
-            found |= {(e, name): c for name, c in over_horizon(*fit._live, e, own).items()}
+            found |= {(e, name): c for name, c in over_horizon(*fit._live, e, of_run).items()}
         except PyestimError as error:
-            failures[own["experiment"].iloc[0]] = error
+            failures[of_run["experiment"].iloc[0]] = error
     if not failures:
         return Curves(found)
     reason = str(next(iter(failures.values())))
@@ -290,12 +290,12 @@ def check_results(
                 f"{where}: {method} is a {type(result).__name__}. Give a result of fit.{call}(), "
                 "or leave it out. Parameters are chosen by keyword, as in names=['k']."
             )
-        own = result.intervals()["estimate"].copy()
+        fitted = result.intervals()["estimate"].copy()
         if isinstance(result, Posterior):  # Its intervals have the medians.
-            own[:] = result._predictor.snapshot.theta
-        expected = [estimates.get(name, np.nan) for name in own.index]
-        partial = kind is not Profile and list(own.index) != snapshot.names
-        if partial or not np.allclose(own, expected, rtol=_SAME_FIT, atol=0):
+            fitted[:] = result._predictor.snapshot.theta
+        expected = [estimates.get(name, np.nan) for name in fitted.index]
+        partial = kind is not Profile and list(fitted.index) != snapshot.names
+        if partial or not np.allclose(fitted, expected, rtol=_SAME_FIT, atol=0):
             raise ArgumentError(
                 f"{where}: that {method} is of another fit, with other estimates. Give one from "
                 f"this fit's {call}()."

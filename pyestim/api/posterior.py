@@ -142,7 +142,7 @@ class Posterior(Result):
             draws, data.experiments
         )
         groups = {
-            "posterior": {name: own.reshape(CHAINS, -1) for name, own in named.items()},
+            "posterior": {name: draws.reshape(CHAINS, -1) for name, draws in named.items()},
             "log_likelihood": {"y": pointwise.reshape(CHAINS, -1, len(data))},
             "sample_stats": {"lp": draws.log_density.reshape(CHAINS, -1)},
             "observed_data": {"y": data.value},
@@ -160,13 +160,15 @@ class Posterior(Result):
 
     def _content(self) -> list[Block]:
         ends, rows = _quantiles(self._draws.table, 0.95), []
-        for (name, own), (lower, median, upper) in zip(
+        for (name, draws), (lower, median, upper) in zip(
             self.summary.iterrows(), ends.T, strict=True
         ):
             cells = to_precision(
-                [median, own["sd"], lower, upper], min(own["sd"], (upper - lower) / 2)
+                [median, draws["sd"], lower, upper], min(draws["sd"], (upper - lower) / 2)
             )
-            rows.append([str(name), *cells, f"{own['r_hat']:.3f}", number(np.round(own["ess"]), 6)])
+            rows.append(
+                [str(name), *cells, f"{draws['r_hat']:.3f}", number(np.round(draws["ess"]), 6)]
+            )
         header = ["parameter", "median", "sd", "95% lower", "95% upper", "R-hat", "ESS"]
         return [
             Heading(f"Posterior, {counted(len(self.theta), 'draw')}"),

@@ -29,9 +29,12 @@ class PosteriorPlots:
         from pyestim.display.plots.canvas import drawn
         from pyestim.display.plots.posterior import draw_pairs
 
-        snapshot, own = self._predictor.snapshot, self._posterior
+        snapshot, posterior = self._predictor.snapshot, self._posterior
         return drawn(
-            ax, lambda canvas: draw_pairs(canvas, snapshot, own.theta, own.intervals(), names)
+            ax,
+            lambda canvas: draw_pairs(
+                canvas, snapshot, posterior.theta, posterior.intervals(), names
+            ),
         )
 
     def trace(self, *, names: Names = None, ax: Any = None) -> Any:
@@ -47,14 +50,14 @@ class PosteriorPlots:
             list(table) if names is None else [names] if isinstance(names, str) else list(names)
         )
         chosen = [
-            own
+            element
             for name in wanted
-            for own in (
+            for element in (
                 [name]
                 if name in table
                 else [parameters.names[j] for j in parameters.find(name, "trace")]
             )
-            if own in table
+            if element in table
         ]
         return drawn(
             ax, lambda canvas: draw_trace(canvas, table[chosen], self._posterior.summary, CHAINS)
@@ -75,13 +78,15 @@ class PosteriorPlots:
         runs = list(dict.fromkeys(rows["experiment"]))
         shown = runs[: _MOST_CURVES if is_series else _MOST_POINTS]
         for name in shown:
-            own = recordings[find_experiment(name, snapshot.experiments, "predictive")]
-            families = {r.family: r.output for r in own.measured if r.output in set(rows["output"])}
+            recording = recordings[find_experiment(name, snapshot.experiments, "predictive")]
+            families = {
+                r.family: r.output for r in recording.measured if r.output in set(rows["output"])
+            }
             band = self._posterior.predict(None, name, level)
             band["output"] = band["output"].replace(families)
             for family, output in families.items():
                 horizon, measured = (
-                    find_horizon(own.labeled, family),
+                    find_horizon(recording.labeled, family),
                     rows.query("experiment == @name and output == @output"),
                 )
                 part = band[band["output"] == output]
@@ -90,7 +95,7 @@ class PosteriorPlots:
                     and part["index"].isin(measured["index"]).any()
                 ):
                     part = part[part["index"].isin(measured["index"])]
-                bands.append(part.assign(axis=axis_of(own.labeled, family)))
+                bands.append(part.assign(axis=axis_of(recording.labeled, family)))
         left_out, rows = len(runs) - len(shown), rows[rows["experiment"].isin(shown)]
         return drawn(
             ax, lambda canvas: draw_predictive(canvas, rows, pd.concat(bands), level, left_out)

@@ -125,9 +125,9 @@ class Predictor:
         for row, curve in curves.items():
             ends[:, row], status[row] = curve.ends, side_status(curve.statuses)
         if failed := [
-            prediction.targets[row] for row, own in curves.items() if FAILED in own.statuses
+            prediction.targets[row] for row, curve in curves.items() if FAILED in curve.statuses
         ]:
-            names = listing((element_name(own.output, own.place) for own in failed), 4)
+            names = listing((element_name(target.output, target.place) for target in failed), 4)
             warn(
                 f"The profile interval of {names} lacks an end, because the refits failed or lost "
                 "their way that far out. Bound the parameters to where "
@@ -173,10 +173,12 @@ class Predictor:
 
 def _attributes(experiment: Any) -> Any:
     """Its own data as bytes; or, if that cannot be had, something that equals nothing else."""
-    own = {k: v for k, v in getattr(experiment, "__dict__", {}).items() if not hasattr(v, "ctype")}
+    attributes = {
+        k: v for k, v in getattr(experiment, "__dict__", {}).items() if not hasattr(v, "ctype")
+    }
     try:
         return pickle.dumps(
-            {key: id(value) if callable(value) else value for key, value in own.items()}
+            {key: id(value) if callable(value) else value for key, value in attributes.items()}
         )
     except (pickle.PicklingError, TypeError, AttributeError):
         return object()

@@ -56,7 +56,11 @@ def simulate(
         labeled = with_unknowns(labeled, [])
         subject = solved_subject(name, labeled, components, np.arange(len(values)), values, mesh)
         if what is None and not labeled.readings:
-            rates = (own for own in labeled.contents.dynamic if isinstance(own, DerivativeVar))
+            rates = (
+                component
+                for component in labeled.contents.dynamic
+                if isinstance(component, DerivativeVar)
+            )
             states = (component_name(rate.get_state_var(), labeled.model) for rate in rates)
             what = list(dict.fromkeys(states)) or None
         targets = find_targets(what, subject.labeled, as_times(at))
@@ -73,17 +77,17 @@ def _parameters(name: str, labeled: LabeledModel, theta: Any) -> tuple[list[Any]
     values = {id(u.component): (u.component, u.start) for u in labeled.unknowns}
     local = {u.name for u in labeled.unknowns if u.local}
     for key, value in () if theta is None else theta.items():
-        owner, _, own = str(key).rpartition(":")
-        if own not in local:
-            own = str(key)
+        owner, _, bare = str(key).rpartition(":")
+        if bare not in local:
+            bare = str(key)
         elif owner not in ("", name):
             continue  # A fit's estimates have those of its other experiments too.
-        if (found := find_component(own, labeled.model)) is None:
+        if (found := find_component(bare, labeled.model)) is None:
             raise unknown_name("parameter", key, [u.name for u in labeled.unknowns], "theta")
         for element in unknown_elements(found):
             values[id(element)] = (
                 element,
-                finite_number(value, "theta", own, partial(_itself, element)),
+                finite_number(value, "theta", bare, partial(_itself, element)),
             )
     for component, value in values.values():
         if math.isnan(value):

@@ -202,17 +202,19 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
     estimates = {
         name: (float(x), float(error)) for name, (x, error) in document["noise_parameters"]
     }
-    own = {key.split(".")[1]: values.pop(key) for key in list(values) if "." in key}
-    logs = np.isin(own["names"], settings["log_scale"])
+    inner = {key.split(".")[1]: values.pop(key) for key in list(values) if "." in key}
+    logs = np.isin(inner["names"], settings["log_scale"])
     snapshot = Snapshot(
         parameters=Variables(
-            n_parameters=count, experiments=list(document["experiments"]), logs=logs, **own
+            n_parameters=count, experiments=list(document["experiments"]), logs=logs, **inner
         ),
         scale=Scale(float(scale["variance"]), int(scale["dof"]), bool(scale["known"])),
         sigma=sigma,
         weight=None if weight is None else np.array(weight, dtype=float),
         noise_estimates=estimates,
-        in_runs={name: np.array(own, dtype=float) for name, own in document["run_parameters"]},
+        in_runs={
+            name: np.array(by_run, dtype=float) for name, by_run in document["run_parameters"]
+        },
         noise=describe_joint_noise(noise, estimates)
         if values["is_joint"]
         else describe_noise(noise, sigma, bool(settings["objective"])),

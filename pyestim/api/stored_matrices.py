@@ -30,7 +30,7 @@ def read_bordered(stored: Any, columns: int, runs: int) -> Bordered:
     if isinstance(stored, list):
         return Bordered.whole(_rows(stored, len(stored), columns))
     of_row, of_column = (np.array(stored[key], int) for key in ("row_blocks", "column_blocks"))
-    if any(((own < BORDER) | (own >= runs)).any() for own in (of_row, of_column)):
+    if any(((blocks < BORDER) | (blocks >= runs)).any() for blocks in (of_row, of_column)):
         raise ValueError("a block belongs to no experiment")
     blocks = Blocks(of_column, runs)
     return Bordered(_rows(stored["rows"], len(of_row), blocks.width), of_row, blocks)

@@ -24,8 +24,8 @@ def estimation_goal(
     if draws is not None:
         decisions = decisions.repeat(1 + len(draws), axis=0)
         decisions[1:, :shared] = draws[:, run.positions]
-    along, own, own_prior = _columns(run)
-    by_slopes, data = np.hstack([along, own]), run.campaign.data
+    along, local, local_prior = _columns(run)
+    by_slopes, data = np.hstack([along, local]), run.campaign.data
     response = Response(
         run.campaign.model.groups[0],
         run.noise,
@@ -40,11 +40,12 @@ def estimation_goal(
     return Goal(
         (response,),
         np.eye(known.n_known, along.shape[1]),
-        own_prior,
+        local_prior,
         run.noise.correlation,
         replace(criterion, gradients=criterion.gradients @ known.directions),
         Box(
-            np.array([own.lower for own in run.inputs]), np.array([own.upper for own in run.inputs])
+            np.array([entry.lower for entry in run.inputs]),
+            np.array([entry.upper for entry in run.inputs]),
         ),
         None if samples is None else Times.of(data, samples),
     )
@@ -66,8 +67,8 @@ def aligned_goals(runs: Sequence[PlannedRun], samples: int | None) -> list[Goal]
         _order(
             first,
             run,
-            [own.name for own in first.inputs],
-            [own.name for own in run.inputs],
+            [entry.name for entry in first.inputs],
+            [entry.name for entry in run.inputs],
             "inputs",
         )
         for run in runs
@@ -79,7 +80,7 @@ def aligned_goals(runs: Sequence[PlannedRun], samples: int | None) -> list[Goal]
         [goal.box.upper[order] for goal, order in zip(goals, inputs, strict=True)], axis=0
     )
     if clashing := [
-        own.name for own, apart in zip(first.inputs, lower > upper, strict=True) if apart
+        entry.name for entry, apart in zip(first.inputs, lower > upper, strict=True) if apart
     ]:
         raise ModelError(
             f"The rivals' bounds of {listing(clashing)} have no value in common. Make them overlap."
@@ -107,14 +108,14 @@ def _measurements(run: PlannedRun) -> list[str]:
 
 
 def _order(
-    first: PlannedRun, run: PlannedRun, wanted: list[str], own: list[str], what: str
+    first: PlannedRun, run: PlannedRun, wanted: list[str], given: list[str], what: str
 ) -> Indices:
-    if odd := sorted(set(wanted) ^ set(own)):
+    if odd := sorted(set(wanted) ^ set(given)):
         raise ModelError(
             f"The rivals '{first.name}' and '{run.name}' must label the same {what}, but only one "
             f"has {listing(odd, 4)}. Give them the same names; for an output, with name=."
         )
-    position = {name: k for k, name in enumerate(own)}
+    position = {name: k for k, name in enumerate(given)}
     return np.array([position[name] for name in wanted], dtype=np.intp)
 
 
@@ -126,8 +127,8 @@ def discrimination_goal(goals: Sequence[Goal], pair: tuple[int, int], start: Flo
     """
     a, b = (goals[k] for k in pair)
     prior = linalg.block_diag(np.empty((0, 1)), a.prior, b.prior)
-    own_prior = np.append(a.own_prior, b.own_prior)
-    widths = [1, a.n_shared, b.n_shared, len(a.own_prior), len(b.own_prior)]
+    local_prior = np.append(a.local_prior, b.local_prior)
+    widths = [1, a.n_shared, b.n_shared, len(a.local_prior), len(b.local_prior)]
     places, responses = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1]), []
     for k, (response,) in enumerate(goal.responses for goal in goals):
         by_slopes, by_value = (
@@ -142,7 +143,9 @@ def discrimination_goal(goals: Sequence[Goal], pair: tuple[int, int], start: Flo
             replace(response, by_slopes=by_slopes, by_value=by_value, is_compared=k in pair)
         )
     criterion = Criterion("T", np.eye(1, prior.shape[1]))
-    return Goal(tuple(responses), prior, own_prior, _mixed(a, b, start), criterion, a.box, a.times)
+    return Goal(
+        tuple(responses), prior, local_prior, _mixed(a, b, start), criterion, a.box, a.times
+    )
 
 
 def _mixed(a: Goal, b: Goal, start: Floats) -> Floats | None:

@@ -23,8 +23,8 @@ from pyestim.support.arrays import Floats
 def input_courses(found: Found) -> tuple[list[Course], list[str]]:
     """Whatever the inputs set over time; and the names of the inputs that are in none of that."""
     run, courses, shown = found.task.runs[0], [], set()
-    labeled, components = run.labeled, [own.component for own in run.labeled.unknowns]
-    inputs = {id(own.component) for own in run.inputs}
+    labeled, components = run.labeled, [unknown.component for unknown in run.labeled.unknowns]
+    inputs = {id(entry.component) for entry in run.inputs}
     for sample, events in (*labeled.contents.labels(SCHEDULES), *labeled.contents.labels(DOSES)):
         levels = [value for value in events.values if type(value) is not float]
         if not (used := inputs & {id(leaf) for value in levels for leaf in leaves_of(value)}):
@@ -41,19 +41,19 @@ def input_courses(found: Found) -> tuple[list[Course], list[str]]:
             courses.append(
                 Course(name, unit_text(sample), events.members.name, run.name, number, x, y, kind)
             )
-    along = [(own, *labeled.families.locate(own.component)) for own in run.inputs]
-    families = [family for own, family, _ in along if _is_timed(labeled, own.component)]
+    along = [(entry, *labeled.families.locate(entry.component)) for entry in run.inputs]
+    families = [family for entry, family, _ in along if _is_timed(labeled, entry.component)]
     for family in (family for family in dict.fromkeys(families) if families.count(family) > 1):
-        shown |= {id(own.component) for own, other, _ in along if other == family}
+        shown |= {id(entry.component) for entry, other, _ in along if other == family}
         for number, settings in enumerate(found.inputs):
             courses += _courses(run, number, settings, {family: family})
-    return courses, [own.name for own in run.inputs if id(own.component) not in shown]
+    return courses, [entry.name for entry in run.inputs if id(entry.component) not in shown]
 
 
 def _is_timed(labeled: LabeledModel, element: object) -> bool:
     sets = continuous_sets(labeled)
     return any(
-        own is members for _, own in labeled.families.coordinates(element) for members in sets
+        axis is members for _, axis in labeled.families.coordinates(element) for members in sets
     )
 
 
@@ -77,12 +77,15 @@ def _courses(
     for name, family in families.items():
         if find_component(family, labeled.model) is not None:
             points = [
-                own for own in find_targets(family, labeled, None) if isinstance(own.place, Real)
+                target
+                for target in find_targets(family, labeled, None)
+                if isinstance(target.place, Real)
             ]
             if len(points) > 1:
-                x = np.array([own.place for own in points], dtype=float)
+                x = np.array([target.place for target in points], dtype=float)
                 y = np.array(
-                    [pyo.value(own.expression, exception=False) for own in points], dtype=float
+                    [pyo.value(target.expression, exception=False) for target in points],
+                    dtype=float,
                 )
                 yield Course(name, points[0].unit, sets[0].name, run.name, number, x, y, "linear")
 

@@ -23,7 +23,7 @@ def at_best(found: Found) -> Precision:
     if search.pool.feasible.any():
         return Precision(known, search.usual)
     # Random runs miss an equation among the inputs, and the ends of the search meet it.
-    shares = np.vstack([own.shares for own in (found.best, *found.ends) if own and not own.excess])
+    shares = np.vstack([end.shares for end in (found.best, *found.ends) if end and not end.excess])
     return Precision.after(known, found.task.estimating[0], search.goal.box.inputs(shares), None)
 
 
@@ -60,22 +60,22 @@ def assumptions(run: PlannedRun) -> Iterator[Diagnostic]:
 
 def local_values(run: PlannedRun) -> Iterator[Diagnostic]:
     """A local parameter is taken at the model's value, which may be a mere first guess."""
-    values, set_ones = run.knowledge.local_values, {own.name for own in run.inputs}
-    for own in (u for u in run.labeled.unknowns if u.local and u.name not in set_ones):
+    values, set_ones = run.knowledge.local_values, {entry.name for entry in run.inputs}
+    for unknown in (u for u in run.labeled.unknowns if u.local and u.name not in set_ones):
         fitted = np.array(
-            [value for name, value in values.items() if name.endswith(f":{own.name}")]
+            [value for name, value in values.items() if name.endswith(f":{unknown.name}")]
         )
         if (
             len(fitted)
-            and abs(own.start - np.clip(own.start, fitted.min(), fitted.max()))
+            and abs(unknown.start - np.clip(unknown.start, fitted.min(), fitted.max()))
             > _UNLIKE * np.abs(fitted).max()
         ):
             yield Diagnostic(
                 "local_value",
-                f"The planned run has {own.name} = {own.start:g}, and the fitted ones have "
+                f"The planned run has {unknown.name} = {unknown.start:g}, and the fitted ones have "
                 f"{fitted.min():.4g} to {fitted.max():.4g}.",
                 "The design takes the model's value, so start it at the one that you expect.",
-                (own.name,),
+                (unknown.name,),
             )
 
 
@@ -94,7 +94,10 @@ def binding_limits(found: Found) -> Iterator[Diagnostic]:
     goal = found.goal
     trial = Trial(goal, found.inputs, with_draws=False)
     is_floor = np.concatenate(
-        [(own.limits.tolerance > _AT_LIMIT) & (own.limits.sign > 0) for own in goal.responses]
+        [
+            (response.limits.tolerance > _AT_LIMIT) & (response.limits.sign > 0)
+            for response in goal.responses
+        ]
     )
     is_at = (trial.excess > -_AT_LIMIT) & ~goal.is_equality & ~is_floor
     if is_at.any() and found.inputs.size:

@@ -35,7 +35,7 @@ class Goal:
 
     responses: tuple[Response, ...]
     prior: Floats  # a root of what is known of the shared columns
-    own_prior: Floats  # one for a random deviation, and zero for a local parameter
+    local_prior: Floats  # one for a random deviation, and zero for a local parameter
     correlation: Floats | None
     criterion: Criterion
     box: Box
@@ -55,27 +55,31 @@ class Goal:
 
     @cached_property
     def is_equality(self) -> Mask:
-        return np.concatenate([own.limits.is_equality for own in self.responses])
+        return np.concatenate([response.limits.is_equality for response in self.responses])
 
     @cached_property
     def tolerances(self) -> Floats:
-        return np.concatenate([own.limits.tolerance for own in self.responses])
+        return np.concatenate([response.limits.tolerance for response in self.responses])
 
     def on(self, groups: Sequence[Group]) -> Goal:
         """With the models on other meshes."""
         pairs = zip(self.responses, groups, strict=True)
-        return replace(self, responses=tuple(replace(own, group=group) for own, group in pairs))
+        return replace(
+            self, responses=tuple(replace(response, group=group) for response, group in pairs)
+        )
 
     def along(self, basis: Floats, criterion: Criterion) -> Goal:
         """With the shared columns combined as those of `basis` say."""
 
         def turned(columns: Floats) -> Floats:
-            shared, own = np.split(columns, [self.n_shared], axis=-1)
-            return np.concatenate([shared @ basis, own], axis=-1)
+            shared, local = np.split(columns, [self.n_shared], axis=-1)
+            return np.concatenate([shared @ basis, local], axis=-1)
 
         responses = tuple(
-            replace(own, by_slopes=turned(own.by_slopes), by_value=turned(own.by_value))
-            for own in self.responses
+            replace(
+                response, by_slopes=turned(response.by_slopes), by_value=turned(response.by_value)
+            )
+            for response in self.responses
         )
         return replace(self, responses=responses, prior=self.prior @ basis, criterion=criterion)
 
@@ -109,16 +113,18 @@ class Goal:
     def whitened(self, scaled: Floats, rows: Indices | None) -> Whitened:
         """`scaled` is by draw, run, measurement and column. One run may serve for many `rows`."""
         white, whitening = self.picked(scaled, rows)
-        shared, own = np.split(white, [self.n_shared], axis=-1)
-        if not own.size:
+        shared, local = np.split(white, [self.n_shared], axis=-1)
+        if not local.size:
             return Whitened(shared, np.eye(self.n_shared), whitening)
-        normal = own.swapaxes(-1, -2) @ own
-        diagonals(normal)[:] = diagonals(normal) * (1 + 1e-13) + self.own_prior + 1e-200
-        refitted = -np.linalg.solve(normal, own.swapaxes(-1, -2) @ shared)
+        normal = local.swapaxes(-1, -2) @ local
+        diagonals(normal)[:] = diagonals(normal) * (1 + 1e-13) + self.local_prior + 1e-200
+        refitted = -np.linalg.solve(normal, local.swapaxes(-1, -2) @ shared)
         unmoved = np.broadcast_to(
             np.eye(self.n_shared), (*refitted.shape[:2], *(self.n_shared,) * 2)
         )
-        root = np.concatenate([shared + own @ refitted, self.own_prior[:, None] * refitted], axis=2)
+        root = np.concatenate(
+            [shared + local @ refitted, self.local_prior[:, None] * refitted], axis=2
+        )
         return Whitened(root, np.concatenate([unmoved, refitted], axis=2), whitening)
 
     def informations(self, scaled: Floats, rows: Indices | None) -> Floats:
@@ -145,9 +151,11 @@ class Trial:
     ) -> None:
         """The states start from those of a `near` trial."""
         self.goal, self.inputs, draws = goal, inputs, goal.n_draws if with_draws else 1
-        guesses = [own.states for own in near.parts] if near else [None] * len(goal.responses)
+        guesses = [part.states for part in near.parts] if near else [None] * len(goal.responses)
         pairs = zip(goal.responses, guesses, strict=True)
-        self.parts: list[Responded] = [Responded(own, inputs, draws, guess) for own, guess in pairs]
+        self.parts: list[Responded] = [
+            Responded(response, inputs, draws, guess) for response, guess in pairs
+        ]
         self._compared = [part for part in self.parts if part.response.is_compared]
         self.sigma = np.sqrt(sum(part.sigma**2 for part in self._compared))
         solved = np.all([part.solved for part in self.parts], axis=0)
@@ -224,4 +232,4 @@ class Trial:
         """By run, chosen limit and input."""
         ends = np.cumsum([len(part.response.limits.bound) for part in self.parts])[:-1]
         pairs = zip(self.parts, np.split(chosen, ends), strict=True)
-        return np.nan_to_num(np.hstack([part.margin_slopes(own) for part, own in pairs]))
+        return np.nan_to_num(np.hstack([part.margin_slopes(weight) for part, weight in pairs]))

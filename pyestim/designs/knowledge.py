@@ -75,13 +75,17 @@ def knowledge_of(estimate: Estimate | None, unknowns: list[Unknown]) -> Knowledg
     else:
         known = _from_fit(estimate)
     shared = known.shared
-    new = [own for own in unknowns if not own.local and own.name not in shared]
-    if shared and new and len(new) == sum(not own.local for own in unknowns):
+    new = [unknown for unknown in unknowns if not unknown.local and unknown.name not in shared]
+    if shared and new and len(new) == sum(not unknown.local for unknown in unknowns):
         raise ModelError(
-            f"none of its unknowns ({listing(own.name for own in new)}) is a parameter of the fit "
+            f"none of its unknowns ({listing(u.name for u in new)}) is a parameter of the fit "
             f"({listing(shared)}). Give them the same names as in the fitted models."
         )
-    if blank := [own.name for own in unknowns if math.isnan(own.start) and own.name not in shared]:
+    if blank := [
+        unknown.name
+        for unknown in unknowns
+        if math.isnan(unknown.start) and unknown.name not in shared
+    ]:
         raise ModelError(
             f"{listing(blank)} has no value to design at. Initialise it, or give a fit."
         )
@@ -134,8 +138,8 @@ def _extended(known: Knowledge, new: list[Unknown]) -> Knowledge:
     old, count = known.variables, len(new)
     start, lower, upper = np.reshape([(u.start, u.lower, u.upper) for u in new], (-1, 3)).T
     variables = replace(
-        old.with_free([own.name for own in new], [], start),
-        units=old.units + [own.unit for own in new],
+        old.with_free([unknown.name for unknown in new], [], start),
+        units=old.units + [unknown.unit for unknown in new],
         n_parameters=len(old) + count,
         owner=np.append(old.owner, np.full(count, SHARED)),
         lower=np.append(old.lower, lower),

@@ -49,7 +49,7 @@ def improved(goal: Goal, start: Candidate, watched: Mask) -> Candidate:
         shares, watched = _best_inputs(goal, shares, chosen, watched)
         if chosen is None:
             break
-    return min(Candidate.at(goal, shares, chosen), start, key=lambda own: own.rank)
+    return min(Candidate.at(goal, shares, chosen), start, key=lambda candidate: candidate.rank)
 
 
 def _exchange_times(goal: Goal, shares: Floats, chosen: Indices) -> Indices:
@@ -62,10 +62,10 @@ def _exchange_times(goal: Goal, shares: Floats, chosen: Indices) -> Indices:
         for run, place in np.ndindex(*chosen.shape):
             options = np.tile(chosen[run], (len(every) - chosen.shape[1] + 1, 1))
             options[1:, place] = np.setdiff1d(every, chosen[run])
-            own = goal.informations(scaled[:, run, None], goal.measured(options))
-            values = goal.values(own + np.delete(added, run, axis=1).sum(axis=1, keepdims=True))
+            gains = goal.informations(scaled[:, run, None], goal.measured(options))
+            values = goal.values(gains + np.delete(added, run, axis=1).sum(axis=1, keepdims=True))
             if values[best := values.argmin()] < values[0] - GAIN:
-                chosen[run], added[:, run] = options[best], own[:, best]
+                chosen[run], added[:, run] = options[best], gains[:, best]
         if np.array_equal(before, chosen):
             break
     return np.sort(chosen, axis=1)
@@ -126,7 +126,7 @@ class _Problem:
             moves[watched] = any_along(any_along(self.trial.margin_slopes(watched), 0), 1)
             equal = self._goal.is_equality
             kinds = {"ineq": watched & ~equal, "eq": moves & equal}
-            limits = [self._constraint(kind, own) for kind, own in kinds.items() if own.any()]
+            limits = [self._constraint(kind, mask) for kind, mask in kinds.items() if mask.any()]
             settings = {"method": "SLSQP", "constraints": limits}
             options = {"maxiter": _ITERATIONS, "ftol": 1e-9}
         bounds = [(0.0, 1.0)] * shares.size

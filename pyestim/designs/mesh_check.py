@@ -30,7 +30,7 @@ class MeshChange(NamedTuple):
     excess: float  # over a limit, as a share of the quantity
 
     def exceeds(self, limits: MeshChange) -> bool:
-        return any(own > limit for own, limit in zip(self, limits, strict=True))
+        return any(change > limit for change, limit in zip(self, limits, strict=True))
 
 
 FINE, COARSE = MeshChange(0.05, 0.1, 0.01, 2e-5), MeshChange(0.3, 1.0, 0.2, 2e-3)
@@ -40,8 +40,8 @@ def mesh_change(
     goal: Goal, run: PlannedRun, finer: PlannedRun, inputs: Floats, chosen: Indices | None
 ) -> MeshChange:
     """`goal` is that of estimating the run's parameters."""
-    goals = [goal.on(own.campaign.model.groups) for own in (run, finer)]
-    here, there = (Trial(own, inputs, with_draws=False) for own in goals)
+    goals = [goal.on(planned.campaign.model.groups) for planned in (run, finer)]
+    here, there = (Trial(aim, inputs, with_draws=False) for aim in goals)
     if not there.solved.all():
         return MeshChange(*np.full(4, np.inf))
     rows, predicted = goal.measured(chosen), here.parts[0].predicted
@@ -49,7 +49,7 @@ def mesh_change(
     moved *= np.abs(moved) > _NOISELESS * np.abs(predicted).max()
     in_sigma = ratio(moved, here.sigma)[None, :, :, None] * (not run.noise.is_guessed)
     white, roots = goal.picked(in_sigma, rows)[0][0, :, :, 0], here.root(rows)
-    before, after = (Precision.after(run.knowledge, own, inputs, chosen) for own in goals)
+    before, after = (Precision.after(run.knowledge, aim, inputs, chosen) for aim in goals)
     gradient = np.einsum("rm,rmc->c", white, roots[:, : white.shape[1]])
     shift = run.knowledge.directions @ before.basis @ (before.basis.T @ gradient)
     usable = np.isfinite(before.stderr) & (before.stderr > 0)
@@ -96,7 +96,7 @@ def too_coarse(run: PlannedRun, change: MeshChange, remedy: str) -> Diagnostic:
         f"a promised error changes by {change.stderr:.0%}",
         f"a limit is broken by {change.excess:.1%}",
     )
-    found = [text for text, own, most in zip(phrases, change, COARSE, strict=True) if own > most]
+    found = [text for text, size, most in zip(phrases, change, COARSE, strict=True) if size > most]
     what = "the model has no solution" if np.isinf(change.excess) else ", and ".join(found)
     message = f"The mesh of '{run.name}' is too coarse for this design: on a finer one, {what}."
     return Diagnostic(MESH_ERROR, message, remedy)

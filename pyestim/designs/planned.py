@@ -96,34 +96,34 @@ def planned_run(
         knowledge = knowledge_of(estimate, labeled.unknowns)
         shared, positions = shared_parameters(labeled, knowledge)
         inputs = _inputs(labeled, shared)
-        local = [own for own in labeled.unknowns if own.local]
+        local = [unknown for unknown in labeled.unknowns if unknown.local]
         # A charge may be both set and estimated. It then has one column.
-        columns = {id(own.component): own for own in (*shared, *local, *inputs)}
+        columns = {id(unknown.component): unknown for unknown in (*shared, *local, *inputs)}
         labeled = with_unknowns(labeled, list(columns.values()))
         if is_inherited and mesh != REFINE and not all(map(has_mesh, continuous_sets(labeled))):
             mesh = None
         campaign = compile_campaign([(name, labeled)], None, mesh)
         if free := campaign.variables.names[campaign.variables.n_parameters :]:
             raise ModelError(
-                f"nothing determines {listing(own.removeprefix(name + ':') for own in free)}. Fix "
+                f"nothing determines {listing(n.removeprefix(name + ':') for n in free)}. Fix "
                 "it, or give it to pyestim.label_design to have it chosen."
             )
         noise = planned_noise(estimate, campaign.data)
     if solved := solve_or_halve(campaign := _with_slivers(campaign), campaign.variables.start):
         campaign = solved.campaign.starting_at(solved.point)
     column_of = {key: k for k, key in enumerate(columns)}
-    where = np.array([column_of[id(own.component)] for own in inputs], dtype=np.intp)
+    where = np.array([column_of[id(entry.component)] for entry in inputs], dtype=np.intp)
     count = len(shared) + len(local)
     return PlannedRun(name, labeled, campaign, knowledge, noise, positions, count, inputs, where)
 
 
 def _with_slivers(campaign: MeshedCampaign) -> MeshedCampaign:
     """With a very short element after each dose, so that the limits see the peak that it makes."""
-    own = campaign.meshed.get(0)
-    if own is None or not (doses := own.labeled.contents.labels(DOSES)):
+    recording = campaign.meshed.get(0)
+    if recording is None or not (doses := recording.labeled.contents.labels(DOSES)):
         return campaign
     meshes = []
-    for axis, mesh in zip(own.continuous.axes, own.meshes, strict=True):
+    for axis, mesh in zip(recording.continuous.axes, recording.meshes, strict=True):
         times = [t for _, events in doses if events.members is axis.members for t in events.times]
         after = np.flatnonzero(np.isin(mesh.edges[:-1], times))
         meshes.append(
@@ -131,38 +131,42 @@ def _with_slivers(campaign: MeshedCampaign) -> MeshedCampaign:
                 mesh, edges=np.union1d(mesh.edges, mesh.edges[after] + _SLIVER * mesh.widths[after])
             )
         )
-    return campaign.remeshed({0: (own.continuous, meshes)}, None)
+    return campaign.remeshed({0: (recording.continuous, meshes)}, None)
 
 
 def shared_parameters(labeled: LabeledModel, knowledge: Knowledge) -> tuple[list[Unknown], Indices]:
     """Those that a model has, labelled or not, at their known values; and their positions."""
     known = knowledge.shared
-    found = [own for own in labeled.unknowns if not own.local and own.name in known]
+    found = [unknown for unknown in labeled.unknowns if not unknown.local and unknown.name in known]
     found += [as_unknown(c, labeled.model) for c in unlabelled_constants(labeled, known).values()]
     if not found:
         raise ModelError(
             "the model has no shared parameter to learn about. Label some with "
             "pyestim.label_unknowns, by the names that they have in the fit."
         )
-    require_same_units({own.name: own.component for own in found}, knowledge.variables)
-    positions = np.array([known[own.name] for own in found], dtype=np.intp)
+    require_same_units({unknown.name: unknown.component for unknown in found}, knowledge.variables)
+    positions = np.array([known[unknown.name] for unknown in found], dtype=np.intp)
     pairs = zip(found, knowledge.theta[positions].tolist(), strict=True)
     return [
-        own._replace(start=value, lower=-np.inf, upper=np.inf) for own, value in pairs
+        unknown._replace(start=value, lower=-np.inf, upper=np.inf) for unknown, value in pairs
     ], positions
 
 
 def _inputs(labeled: LabeledModel, shared: list[Unknown]) -> list[Unknown]:
     inputs = design_inputs(labeled.model, labeled.contents)
-    if both := [own.name for own in inputs if any(own.component is p.component for p in shared)]:
+    if both := [
+        entry.name for entry in inputs if any(entry.component is p.component for p in shared)
+    ]:
         raise ModelError(
             f"{listing(both)} is labelled both as an input and as an unknown. Choose one."
         )
-    if loose := [own.name for own in inputs if not -np.inf < own.lower <= own.upper < np.inf]:
+    if loose := [
+        entry.name for entry in inputs if not -np.inf < entry.lower <= entry.upper < np.inf
+    ]:
         raise ModelError(
             f"the input {listing(loose)} needs a lower and an upper bound to be chosen between. "
             "Declare it as a Var with bounds=(lower, upper)."
         )
-    starts = (np.nan_to_num(own.start, nan=(own.lower + own.upper) / 2) for own in inputs)
+    starts = (np.nan_to_num(entry.start, nan=(entry.lower + entry.upper) / 2) for entry in inputs)
     pairs = zip(inputs, starts, strict=True)
-    return [own._replace(start=float(np.clip(x, own.lower, own.upper))) for own, x in pairs]
+    return [entry._replace(start=float(np.clip(x, entry.lower, entry.upper))) for entry, x in pairs]

@@ -17,19 +17,24 @@ def planned_correlation(estimate: Estimate, data: Data) -> tuple[Floats | None, 
     likelihood, fitted = estimate.objective.likelihood, estimate.data
     if (joint := likelihood.joint) is None:
         if (weights := likelihood.errors.weights).is_correlated:
-            own, places, theirs = _like_a_fitted_run(fitted, np.arange(len(fitted)), data)
+            planned, places, theirs = _like_a_fitted_run(fitted, np.arange(len(fitted)), data)
             root = weights.colour(theirs[None], np.eye(len(theirs))[None])[0][places]
-            sigma[own] = np.linalg.norm(root, axis=1)
-            matrix[np.ix_(own, own)] = root @ root.T / np.outer(sigma[own], sigma[own])
+            sigma[planned] = np.linalg.norm(root, axis=1)
+            matrix[np.ix_(planned, planned)] = (
+                root @ root.T / np.outer(sigma[planned], sigma[planned])
+            )
         return (matrix if weights.is_correlated else None), sigma
     if not joint.noise.mixers or estimate.restricted is None:
         return None, sigma
 
     for mixer in (mixer for mixer, _ in joint.noise.mixers if isinstance(mixer, GivenMixer)):
-        own, places, theirs = _like_a_fitted_run(fitted, mixer.rows, data)
+        planned, places, theirs = _like_a_fitted_run(fitted, mixer.rows, data)
         white = 1.0 * (np.arange(len(fitted))[:, None] == theirs)
         root = mixer.at(np.empty((1, 0))).undo(white)[theirs[places]]
-        sigma[own], matrix[np.ix_(own, own)] = joint.noise.labels[theirs[places]], root @ root.T
+        sigma[planned], matrix[np.ix_(planned, planned)] = (
+            joint.noise.labels[theirs[places]],
+            root @ root.T,
+        )
     values = dict(zip((p.name for p in joint.parameters), estimate.restricted.values, strict=True))
     (outputs, output), sample = (
         distinct(data.output),
@@ -64,19 +69,19 @@ def _like_a_fitted_run(fitted: Data, rows: Indices, data: Data) -> tuple[Indices
     The results are the planned rows, their places in that run, and the rows of that run.
     """
     outputs = {fitted.output[i] for i in rows}
-    own = np.flatnonzero([output in outputs for output in data.output])
+    alike = np.flatnonzero([output in outputs for output in data.output])
     runs = [rows[fitted.experiment[rows] == e] for e in np.unique(fitted.experiment[rows])[::-1]]
-    wanted = [(data.output[i], data.place[i], data.replicate[i]) for i in own]
+    wanted = [(data.output[i], data.place[i], data.replicate[i]) for i in alike]
     for theirs in runs:
         places = {
             (fitted.output[i], fitted.place[i], fitted.replicate[i]): k
             for k, i in enumerate(theirs)
         }
         if all(key in places for key in wanted):
-            return own, np.array([places[key] for key in wanted], dtype=np.intp), theirs
+            return alike, np.array([places[key] for key in wanted], dtype=np.intp), theirs
     for theirs in runs:
-        if [fitted.output[i] for i in theirs] == [data.output[i] for i in own]:
-            return own, np.arange(len(own)), theirs
+        if [fitted.output[i] for i in theirs] == [data.output[i] for i in alike]:
+            return alike, np.arange(len(alike)), theirs
     raise DataError(
         "the fit's noise is Correlated, and none of its matrices is for the measurements of this "
         "run. Label the planned run as a fitted one is labelled, or fit with Serial() or "

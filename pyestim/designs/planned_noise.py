@@ -50,8 +50,8 @@ class PlannedNoise:
         for rows, law in self.laws:
             sigma[:, rows] *= law(predicted[:, rows].ravel()).reshape(len(sigma), -1)
         for rows, side, value, in_logs in self.limits:
-            own = predicted[:, rows]
-            gap = own * np.log(value / np.abs(own)) if in_logs else value - own
+            signal = predicted[:, rows]
+            gap = signal * np.log(value / np.abs(signal)) if in_logs else value - signal
             sigma[:, rows] /= np.sqrt(_share_of_information(-side * gap / sigma[:, rows]))
         return sigma
 

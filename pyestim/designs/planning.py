@@ -56,11 +56,11 @@ class Task:
     @property
     def start(self) -> Floats:
         box = self.aims[0].box
-        return np.clip([own.start for own in self.runs[0].inputs], box.lower, box.upper)
+        return np.clip([entry.start for entry in self.runs[0].inputs], box.lower, box.upper)
 
     def on(self, runs: Sequence[PlannedRun]) -> Task:
         groups = replace(self, runs=tuple(runs)).groups
-        estimating = tuple(g.on([own]) for g, own in zip(self.estimating, groups, strict=True))
+        estimating = tuple(g.on([group]) for g, group in zip(self.estimating, groups, strict=True))
         return Task(tuple(runs), estimating, tuple(g.on(groups) for g in self.aims), self.n_runs)
 
     def refined(self, settings: Floats, tolerance: float, rounds: int = MOST_ROUNDS) -> Task:
@@ -73,7 +73,8 @@ class Task:
 
     def limit_name(self, limit: int) -> str:
         owners = [
-            (run, own.limits) for run, own in zip(self.runs, self.aims[0].responses, strict=True)
+            (run, response.limits)
+            for run, response in zip(self.runs, self.aims[0].responses, strict=True)
         ]
         run, quantity = [(run, q) for run, limits in owners for q in limits.quantity][limit]
         return run.campaign.limit_name(0, int(quantity))
@@ -112,17 +113,19 @@ def find_design(task: Task, starts: int, seed: int, execution: Execution) -> Fou
     if abs(found.best.value - rough.best.value) > _MISLED and None not in rough.ends:
         # The mesh has flattered that design, so the others get a fair hearing, and then new ones.
         ends = sorted(
-            (own for own in rough.ends if own and not own.excess), key=lambda own: own.rank
+            (end for end in rough.ends if end and not end.excess), key=lambda end: end.rank
         )
-        others = [_on_fine_meshes(replace(rough, best=own)) for own in ends[1:_RUNNERS_UP]]
-        found = min([found, *others], key=lambda own: own.best.rank)
+        others = [_on_fine_meshes(replace(rough, best=end)) for end in ends[1:_RUNNERS_UP]]
+        found = min([found, *others], key=lambda other: other.best.rank)
         again = _on_fine_meshes(_searched(found.task, max(starts // 4, 1), seed + 1, execution))
         found = replace(again, ends=found.ends) if again.best.rank < found.best.rank else found
     found = _within_lenient_limits(found)
     _require_feasible(found)
     runs = zip(found.task.estimating, found.task.runs, strict=True)
     checks = [
-        own for pair in runs for own in check_users_mesh(*pair, found.inputs, found.best.chosen)
+        finding
+        for pair in runs
+        for finding in check_users_mesh(*pair, found.inputs, found.best.chosen)
     ]
     # The order of the runs means nothing, so it is made the same for every seed.
     best = found.best
@@ -144,11 +147,11 @@ def _searched(task: Task, starts: int, seed: int, execution: Execution) -> Found
         if (search := prepared(aim, task.start, task.n_runs, starts, seed)) is None:
             raise _unsolvable(task)
         ends = search.from_all(starts, execution)
-        best = min((own for own in ends if own), key=lambda own: own.rank)
+        best = min((end for end in ends if end), key=lambda end: end.rank)
         results.append(Found(task, search, best, ends))
         if None in ends:
             break
-    return min(results, key=lambda own: (not own.search.is_as_asked, own.best.rank))
+    return min(results, key=lambda result: (not result.search.is_as_asked, result.best.rank))
 
 
 def _on_search_meshes(task: Task) -> Task:
@@ -189,11 +192,11 @@ def _on_fine_meshes(found: Found) -> Found:
             goal = found.search.goal.on(task.groups)
             best = Candidate.at(goal, found.best.shares, found.best.chosen)
             best = improved(goal, best, _binding(goal, found.inputs))
-            best = min(best, found.search.users_start(goal), key=lambda own: own.rank)
+            best = min(best, found.search.users_start(goal), key=lambda candidate: candidate.rank)
             found = replace(found, task=task, best=best)
         halved = task.on([run.halved() for run in task.runs])
         triples = zip(task.estimating, task.runs, halved.runs, strict=True)
-        changes = [mesh_change(*own, found.inputs, found.best.chosen) for own in triples]
+        changes = [mesh_change(*triple, found.inputs, found.best.chosen) for triple in triples]
         if not any(change.exceeds(FINE) for change in changes):
             break
         # Refining follows the states. A peak between the points needs more points everywhere.
@@ -201,7 +204,9 @@ def _on_fine_meshes(found: Found) -> Found:
         task = halved if moved.size == task.size else moved
     remedy = "Look for a solution that jumps or blows up, and narrow the bounds of the inputs."
     pairs = zip(found.task.runs, changes, strict=True)
-    findings = tuple(too_coarse(run, own, remedy) for run, own in pairs if own.exceeds(COARSE))
+    findings = tuple(
+        too_coarse(run, change, remedy) for run, change in pairs if change.exceeds(COARSE)
+    )
     return replace(found, mesh_findings=findings)
 
 
@@ -219,7 +224,9 @@ def _require_feasible(found: Found) -> None:
         raise _unsolvable(found.task)
     run, limit = np.unravel_index(np.argmax(trial.excess * trial.broken), trial.excess.shape)
     pairs = zip(found.task.runs[0].inputs, found.inputs[run], strict=True)
-    settings = listing(f"{own.name} = {value:.6g}" for own, value in pairs) or "the model's values"
+    settings = (
+        listing(f"{entry.name} = {value:.6g}" for entry, value in pairs) or "the model's values"
+    )
     raise ModelError(
         f"No design is feasible. The nearest one, at {settings}, breaks "
         f"{found.task.limit_name(int(limit))} by {abs(trial.margins[0][run, limit]):.3g}. Relax "

@@ -34,7 +34,7 @@ class Pool:
 
 def trials(goal: Goal, inputs: Floats, with_draws: bool = False) -> list[Trial]:
     """Of any number of single runs, in batches."""
-    rows = sum(own.group.system.n_rows for own in goal.responses) * (
+    rows = sum(response.group.system.n_rows for response in goal.responses) * (
         goal.n_draws if with_draws else 1
     )
     parts = chunks(len(inputs), max(_BATCH_ROWS // rows, 1))
@@ -42,22 +42,22 @@ def trials(goal: Goal, inputs: Floats, with_draws: bool = False) -> list[Trial]:
 
 
 def _pool(goal: Goal, start: Floats, count: int, random: np.random.Generator) -> Pool:
-    rows = sum(own.group.system.n_rows for own in goal.responses)
+    rows = sum(response.group.system.n_rows for response in goal.responses)
     size = _POOL if count > 1 else _LEAST_POOL
     while size > _LEAST_POOL and size * rows > _POOL_ROWS:
         size //= 2
     shares = np.vstack([start, goal.box.spread(size, random)])
     tried = trials(goal, goal.box.inputs(shares))
-    solved = np.concatenate([own.solved for own in tried])
+    solved = np.concatenate([trial.solved for trial in tried])
     return Pool(
         shares[solved],
-        np.concatenate([own.scaled for own in tried], axis=1)[:, solved],
-        np.concatenate([own.root(None) for own in tried])[solved],
-        np.concatenate([own.feasible for own in tried])[solved],
+        np.concatenate([trial.scaled for trial in tried], axis=1)[:, solved],
+        np.concatenate([trial.root(None) for trial in tried])[solved],
+        np.concatenate([trial.feasible for trial in tried])[solved],
         # A floor of zero is passed mostly by the error of the mesh, at extreme inputs.
-        any_along(np.concatenate([own.broken for own in tried]), 0)
+        any_along(np.concatenate([trial.broken for trial in tried]), 0)
         & (goal.tolerances <= LIMIT_TOLERANCE),
-        float(np.mean(~np.concatenate([own.is_sound for own in tried]))),
+        float(np.mean(~np.concatenate([trial.is_sound for trial in tried]))),
     )
 
 
@@ -94,8 +94,8 @@ def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> Sea
     fallback = Criterion("D", np.eye(basis.shape[1]))
     asked = goal.criterion.within(basis, null, unit)
     turned = goal.along(basis, asked or fallback)
-    shared, own = np.split(pool.scaled, [goal.n_shared], axis=-1)
-    scaled = np.concatenate([shared @ basis, own], axis=-1)
+    shared, local = np.split(pool.scaled, [goal.n_shared], axis=-1)
+    scaled = np.concatenate([shared @ basis, local], axis=-1)
     pool = replace(pool, scaled=scaled, roots=pool.roots @ basis)
     if (
         asked
@@ -110,7 +110,9 @@ def _usual_root(pool: Pool) -> Floats:
     """Of the mean information of a run, in which no run counts for much more than the others."""
     roots = pool.roots[pool.feasible] if pool.feasible.sum() >= _SAMPLED else pool.roots
     lengths = np.linalg.norm(roots, axis=1)
-    typical = np.array([np.median(own[own > 0]) if own.any() else 1.0 for own in lengths.T])
+    typical = np.array(
+        [np.median(column[column > 0]) if column.any() else 1.0 for column in lengths.T]
+    )
     excess = np.maximum((lengths / typical).max(axis=1) / _MOST_WEIGHT, 1.0)
     return (roots / excess[:, None, None]).reshape(-1, roots.shape[2]) / np.sqrt(len(roots))
 
@@ -133,18 +135,18 @@ def _from_one_start(search: Search, number: int) -> Candidate:
     goal, pool = search.goal, search.pool
     random = np.random.default_rng([search.seed, number])
     usable = np.flatnonzero(pool.feasible if pool.feasible.any() else ~pool.feasible)
-    own = random.choice(usable, max(len(usable) // 8, search.runs), len(usable) < search.runs)
+    drawn = random.choice(usable, max(len(usable) // 8, search.runs), len(usable) < search.runs)
     if number:
         chosen = goal.times.at_random(search.runs, random) if goal.times else None
-        best = Candidate.at(goal, pool.shares[own[: search.runs]], chosen)
+        best = Candidate.at(goal, pool.shares[drawn[: search.runs]], chosen)
         # Every other start stays random, since good ones tend to lie in the same valley.
         for _ in range(search.runs * (number % 2)):
-            best = _with_swapped_run(search, best, own) or best
+            best = _with_swapped_run(search, best, drawn) or best
     else:
         best = search.users_start(goal)
     best = improved(goal, best, pool.broken)
     for _ in range(_MOST_SWAPS):
-        if (swapped := _with_swapped_run(search, best, own)) is None:
+        if (swapped := _with_swapped_run(search, best, drawn)) is None:
             break
         best = improved(goal, swapped, pool.broken)
     return best
@@ -161,8 +163,8 @@ def _with_swapped_run(search: Search, design: Candidate, others: Indices) -> Can
         times = (
             None if chosen is None else np.vstack([chosen, np.tile(chosen[run], (len(others), 1))])
         )
-        own = goal.informations(scaled, goal.measured(times))
-        values = goal.values(own + np.delete(added, run, axis=1).sum(axis=1, keepdims=True))
+        gains = goal.informations(scaled, goal.measured(times))
+        values = goal.values(gains + np.delete(added, run, axis=1).sum(axis=1, keepdims=True))
         values[run] = np.inf
         options.append((values.min(), run, values.argmin(), times))
     _, run, best, times = min(options, key=lambda option: option[0])

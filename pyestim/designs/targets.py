@@ -34,7 +34,7 @@ def named_parameters(known: Knowledge, target: Any) -> list[int] | None:
         list(target) if isinstance(target, list | tuple | set | pd.Index | np.ndarray) else [target]
     )
     if not each or not all(
-        isinstance(own, str) or hasattr(own, "parent_component") for own in each
+        isinstance(item, str) or hasattr(item, "parent_component") for item in each
     ):
         return None
     try:
@@ -62,12 +62,12 @@ def predicted_quantities(
     with about_experiment(name):
         shared, positions = shared_parameters(labeled, known)
         inputs = design_inputs(labeled.model, labeled.contents)
-        local = {id(own.component) for own in labeled.unknowns}
-        held = shared + [own for own in inputs if id(own.component) not in local]
+        local = {id(unknown.component) for unknown in labeled.unknowns}
+        held = shared + [entry for entry in inputs if id(entry.component) not in local]
         values = np.array(
-            [np.nan_to_num(own.start, nan=(own.lower + own.upper) / 2) for own in held]
+            [np.nan_to_num(entry.start, nan=(entry.lower + entry.upper) / 2) for entry in held]
         )
-        components = [own.component for own in held]
+        components = [entry.component for entry in held]
         subject = solved_subject(name, labeled, components, np.arange(len(held)), values, mesh)
         try:
             targets = find_targets(what, subject.labeled, None)

@@ -27,11 +27,11 @@ def flat_directions(estimate: Estimate) -> Iterator[Diagnostic]:
     spread = information.basis.scaled_rows(np.where(information.undetermined, 0.0, factors))
     if not (spread.values.size and np.isfinite(spread.values).all()):
         return
-    shared, own = np.split(spread.values, [spread.blocks.shared], axis=1)
+    shared, local = np.split(spread.values, [spread.blocks.shared], axis=1)
     directions, lengths, _ = np.linalg.svd(shared, full_matrices=False)
     shares = np.abs(directions[:, lengths > 1].T)
     involved = shares > _LARGE_SHARE * shares.max(axis=1, keepdims=True)
-    alone = np.linalg.norm(own, axis=1) > 1  # flat within its own run
+    alone = np.linalg.norm(local, axis=1) > 1  # flat within its own run
     if len(involved) or alone.any():
         words = dict.fromkeys(" with ".join(estimate.names(row)) for row in involved)
         words |= dict.fromkeys(estimate.names(alone))

@@ -143,10 +143,10 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             (estimate.variables.names[i],),
         )
     limits = []
-    for e, own in information.binding.items():
+    for e, of_run in information.binding.items():
         g = estimate.model.locations[e][0]  # A linearised model has the checks, but not the states.
         skipped = campaign.model.groups[g].n_states - groups[g].n_states
-        users = own[own < groups[g].check_rows.stop - groups[g].n_anchors]
+        users = of_run[of_run < groups[g].check_rows.stop - groups[g].n_anchors]
         limits += [campaign.limit_name(e, int(k) + skipped) for k in users]
     if limits := list(dict.fromkeys(limits)):
         names = estimate.names(information.restricted)
@@ -266,7 +266,7 @@ def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
                 "Check the model and the σ. To take σ as relative, use "
                 "noise=pyestim.noise.Relative().",
             )
-    surprise = sum(own.surprise(estimate.solution.point.decisions) for own in likelihood.priors)
+    surprise = sum(prior.surprise(estimate.solution.point.decisions) for prior in likelihood.priors)
     if n_prior and special.chdtrc(n_prior, surprise) < _CONFLICT:
         names = estimate.names(any_along(prior, 0)[: len(estimate.theta)])
         yield Diagnostic(

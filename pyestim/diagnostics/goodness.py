@@ -45,8 +45,10 @@ def lack_of_fit(snapshot: Snapshot) -> Outcome | None:
 
 def as_the_model_sees(predicted: Floats, jacobian: Bordered) -> Floats:
     """A row for each measurement, which is the same for two only if they are replicates."""
-    has_own = jacobian.values[:, jacobian.blocks.shared :].any(axis=1)
-    return np.column_stack([predicted, jacobian.values, np.where(has_own, jacobian.of_row, BORDER)])
+    has_local = jacobian.values[:, jacobian.blocks.shared :].any(axis=1)
+    return np.column_stack(
+        [predicted, jacobian.values, np.where(has_local, jacobian.of_row, BORDER)]
+    )
 
 
 def replicate_test(

@@ -49,10 +49,10 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
     size = np.where(near_zero & (start == 0), ratio(signal, length), size)
     scaled = root * size
     triangle, order = linalg.qr(scaled, mode="r", pivoting=True)
-    own = np.abs(np.diag(triangle))
-    independence = ratio(own, np.linalg.norm(scaled, axis=0)[order])
+    pivots = np.abs(np.diag(triangle))
+    independence = ratio(pivots, np.linalg.norm(scaled, axis=0)[order])
     dependent = independence <= 10 * tolerance
-    relative_error = np.where(dependent, np.inf, ratio(deviation, own, np.inf))
+    relative_error = np.where(dependent, np.inf, ratio(deviation, pivots, np.inf))
     vague = relative_error > _HOPELESS
     # A parameter that has its own effect is vague only because its estimate is small.
     powerless = relative_error * size[order] > _POWERLESS * np.maximum(size, start)[order]

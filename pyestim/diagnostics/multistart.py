@@ -116,10 +116,10 @@ def _outcome(start: Floats, found: Estimate) -> Start:
     return Start(start, solution.status.cause, solution, *numbers)
 
 
-def mesh_for_starts(campaign: MeshedCampaign, own: Floats, starts: Floats) -> MeshedCampaign:
+def mesh_for_starts(campaign: MeshedCampaign, fitted: Floats, starts: Floats) -> MeshedCampaign:
     """A mesh that suits the models' own start, and the first few of the others."""
     first = campaign
-    for decisions in (own, *starts[:_PILOTS]):
+    for decisions in (fitted, *starts[:_PILOTS]):
         campaign = for_search(campaign, decisions)[0]
     # Every start is to set out from the user's values, and not from the last pilot's solution.
     return first.remeshed({e: (r.continuous, r.meshes) for e, r in campaign.meshed.items()}, None)
@@ -181,7 +181,9 @@ def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]
     optima: list[list[int]] = []
     converged = (i for i, start in enumerate(starts) if start.status == OK)
     for i in sorted(converged, key=lambda i: starts[i].score):
-        if home := next((own for own in optima if same(starts[own[0]], starts[i])), None):
+        if home := next(
+            (optimum for optimum in optima if same(starts[optimum[0]], starts[i])), None
+        ):
             home.append(i)
         else:
             optima.append([i])

@@ -78,12 +78,15 @@ def _collapsed(estimate: Estimate) -> Iterator[Diagnostic]:
     """A σ that only its floor keeps from zero, where the likelihood would have no limit."""
     joint, data = estimate.objective.likelihood.joint, estimate.data
     assert joint and joint.settled and estimate.frozen
-    own, slopes = joint.noise.parameters, estimate.frozen.scores.scale_slopes[0]
+    parameters, slopes = joint.noise.parameters, estimate.frozen.scores.scale_slopes[0]
     values = joint.split(joint.settled.parameters)[0]
     floors = [
-        p.lower * (p.form == SQUARED and v == p.lower) for p, v in zip(own, values, strict=True)
+        p.lower * (p.form == SQUARED and v == p.lower)
+        for p, v in zip(parameters, values, strict=True)
     ]
-    resting = (slopes[:, slopes.shape[1] - len(own) :] @ floors > _RESTS_ON) & (data.side == 0)
+    resting = (slopes[:, slopes.shape[1] - len(parameters) :] @ floors > _RESTS_ON) & (
+        data.side == 0
+    )
     if resting.any():
         names = dict.fromkeys(map(data.name, np.flatnonzero(resting).tolist()))
         yield Diagnostic(
@@ -102,16 +105,20 @@ def _vanished(estimate: Estimate) -> Iterator[Diagnostic]:
     joint, restricted = estimate.objective.likelihood.joint, estimate.restricted
     assert joint and restricted
     has_error = np.isfinite(errors := estimate.covariance.stderr) & (errors > 0)
-    for k, own in enumerate(joint.noise.parameters):
-        if own.form != SQUARED or restricted.values[k] != own.lower or not has_error.any():
+    for k, parameter in enumerate(joint.noise.parameters):
+        if (
+            parameter.form != SQUARED
+            or restricted.values[k] != parameter.lower
+            or not has_error.any()
+        ):
             continue
         most, factors = restricted.if_lifted(k, estimate.information.basis.dense[has_error])
         if factors.max() >= _MUCH_WIDER:
             names = estimate.names(np.flatnonzero(has_error)[factors >= _MUCH_WIDER])
             yield Diagnostic(
                 "few_measurements",
-                f"The noise's {own.name} is estimated as nothing, and the errors take that as "
-                f"exact. The data also allow up to {np.sqrt(most):.2g}, at which the error of "
+                f"The noise's {parameter.name} is estimated as nothing, and the errors take that "
+                f"as exact. The data also allow up to {np.sqrt(most):.2g}, at which the error of "
                 f"{listing(names)} would be up to {factors.max():.2g} times as large.",
                 "If you know the instrument's noise, label σ or write a formula for it. Or repeat "
                 "some measurements at the lowest and the highest signal.",

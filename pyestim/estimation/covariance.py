@@ -91,9 +91,11 @@ def _half_hessian(estimate: Estimate) -> Arrowhead:
         if group.n_free:
             freedoms = (information.freedom[e] for e in group.experiments)
             blocks = np.array([_schur(b, f, named) for b, f in zip(blocks, freedoms, strict=True)])
-        own = basis.values[group.decisions[:, :named]]
-        rows = Bordered(np.concatenate(own), np.repeat(group.experiments, named), basis.blocks)
-        hessian += Arrowhead.product(rows, rows.with_values(np.concatenate(blocks @ own)))
+        by_column = basis.values[group.decisions[:, :named]]
+        rows = Bordered(
+            np.concatenate(by_column), np.repeat(group.experiments, named), basis.blocks
+        )
+        hessian += Arrowhead.product(rows, rows.with_values(np.concatenate(blocks @ by_column)))
     return hessian
 
 
@@ -128,15 +130,15 @@ def _differenced_jacobian(estimate: Estimate) -> Floats:
     for tangent in estimate.local.tangents.values():
         group = tangent.group
         # Experiments do not interact, so all of them take their step at once.
-        for column, own in enumerate(group.decisions.T[: group.n_parameters]):
+        for column, positions in enumerate(group.decisions.T[: group.n_parameters]):
             direction = np.zeros(group.decisions.shape)
             direction[:, column] = 1.0
             if group.n_free:
                 follows = [information.freedom[e].follows[:, column] for e in group.experiments]
                 direction[:, -group.n_free :] = follows
-            moved = partial(_outputs_after, estimate, tangent, direction * steps[own, None])
+            moved = partial(_outputs_after, estimate, tangent, direction * steps[positions, None])
             change = difference(moved, estimate.local.predicted[group.outputs])
-            jacobian[group.outputs, place[own, None]] = ratio(change, steps[own, None])
+            jacobian[group.outputs, place[positions, None]] = ratio(change, steps[positions, None])
     return jacobian
 
 
@@ -145,9 +147,9 @@ def _outputs_after(estimate: Estimate, tangent: Tangent, step: Floats, times: An
     group, z = tangent.group, tangent.z.copy()
     z[:, group.n_states :] += step * times
     z, solved = solve_states(group.equations, z, tangent.which, (group.lower, group.upper))
-    own = group.decisions[:, : group.n_parameters]
+    positions = group.decisions[:, : group.n_parameters]
     theta = z[:, group.n_states : group.n_states + group.n_parameters]
-    lower, upper = estimate.variables.lower[own], estimate.variables.upper[own]
+    lower, upper = estimate.variables.lower[positions], estimate.variables.upper[positions]
     solved &= ((theta >= lower) & (theta <= upper)).all(axis=1)
     outputs = group.system.values(z, tangent.which)[:, group.output_rows]
     return np.where(solved[:, None], outputs, np.nan)

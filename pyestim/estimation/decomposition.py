@@ -20,13 +20,13 @@ def square_root(jacobian: Bordered, runs: Iterable[Indices]) -> Bordered:
         return Bordered.whole(_triangle(jacobian.values))
     size, root = blocks.width - shared, np.zeros((blocks.size + 1, blocks.width))
     rest = [jacobian.values[jacobian.of_row == BORDER, :shared]]
-    for rows in (own for own in runs if own.size):
-        own = blocks.own[jacobian.of_row[rows[:, 0]]]
+    for rows in (run for run in runs if run.size):
+        columns = blocks.local[jacobian.of_row[rows[:, 0]]]
         # With a run's own columns first, the rows below them have entries in the border alone.
         packed = np.pad(jacobian.values[rows], [(0, 0), (0, max(size - rows.shape[1], 0)), (0, 0)])
         triangle = np.roll(np.linalg.qr(np.roll(packed, size, axis=2), mode="r"), -size, axis=2)
-        root[own] = triangle[:, :size]
-        triangle[:, :size][own < blocks.size] = 0.0
+        root[columns] = triangle[:, :size]
+        triangle[:, :size][columns < blocks.size] = 0.0
         rest.append(np.concatenate(triangle[:, :, :shared]))
     root[blocks.border, :shared] = _triangle(np.vstack(rest))
     return Bordered(root[:-1], blocks.of_column, blocks)
@@ -101,7 +101,7 @@ def decompose_by_blocks(
     def followed(directions: Floats) -> Floats:
         """Steps of the border, with those of the blocks that make up for them; in `unit`."""
         steps = np.zeros((blocks.size + 1, directions.shape[1]))
-        steps[border], steps[blocks.own] = (
+        steps[border], steps[blocks.local] = (
             directions,
             -inverse @ absorbed * unit[border] @ directions,
         )
@@ -114,12 +114,12 @@ def decompose_by_blocks(
     )
 
 
-def _joined(blocks: Blocks, shared: Floats, own: Floats, chosen: Mask) -> Bordered:
-    """The chosen ones of each block's `own` directions, followed by the `shared` ones."""
+def _joined(blocks: Blocks, shared: Floats, local: Floats, chosen: Mask) -> Bordered:
+    """The chosen ones of each block's `local` directions, followed by the `shared` ones."""
     columns = Blocks(
         np.append(np.nonzero(chosen)[0], [BORDER] * shared.shape[1]).astype(int), blocks.count
     )
-    first = np.argsort(~chosen, axis=1, kind="stable")[:, None, : columns.own.shape[1]]
-    packed = np.zeros((blocks.size + 1, columns.own.shape[1]))
-    packed[blocks.own] = np.take_along_axis(own * chosen[:, None, :], first, axis=2)
+    first = np.argsort(~chosen, axis=1, kind="stable")[:, None, : columns.local.shape[1]]
+    packed = np.zeros((blocks.size + 1, columns.local.shape[1]))
+    packed[blocks.local] = np.take_along_axis(local * chosen[:, None, :], first, axis=2)
     return Bordered(np.hstack([shared, packed[:-1]]), blocks.of_column, columns)

@@ -167,8 +167,8 @@ class Estimate:
             group = tangent.group
             white = self.local.output_jacobian(tangent)[:, :, group.n_parameters :]
             for row, e in enumerate(group.experiments.tolist() if group.n_free else ()):
-                own = white[row] @ self.information.freedom[e].basis
-                leverage[group.outputs[row]] += (own**2).sum(axis=1)
+                free = white[row] @ self.information.freedom[e].basis
+                leverage[group.outputs[row]] += (free**2).sum(axis=1)
         return np.clip(leverage, 0.0, 1.0)
 
     @cached_property
@@ -267,8 +267,10 @@ class Estimate:
         telling = ratio(math.sqrt(local.value), local.jacobian.column_lengths, np.inf)
         steps = _DIFFERENCE * np.minimum(self.variables.sizes(local.point.decisions), telling)
         return [
-            Taylor(local.tangents[g], steps[own.decisions], self.straightening_logs[own.decisions])
-            for g, own in enumerate(groups)
+            Taylor(
+                local.tangents[g], steps[group.decisions], self.straightening_logs[group.decisions]
+            )
+            for g, group in enumerate(groups)
         ]
 
     @cached_property

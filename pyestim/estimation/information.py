@@ -134,18 +134,18 @@ def information_at(local: Linearization, solution: Solution) -> Information:
             inequalities = binds[:, group.n_states :] & ~group.equality_checks
             only_equations &= not (binds[:, : group.n_states].any() or inequalities.any())
         for row in np.flatnonzero(binds.any(axis=1) | (group.n_free > 0)):
-            experiment, own = int(group.experiments[row]), group.decisions[row]
+            experiment, positions = int(group.experiments[row]), group.decisions[row]
             rows = limits[row, binds[row]]
             if len(rows):
                 binding[experiment] = np.flatnonzero(binds[row])
             if group.n_free:
-                stuck = np.eye(group.n_decisions)[named:][held[own[named:]]]
+                stuck = np.eye(group.n_decisions)[named:][held[positions[named:]]]
                 least = _DECAYED if group.n_anchors else DEPENDENT
                 held_by = np.vstack([rows, stuck])
                 freedom[experiment], rows = _eliminate(white[row], held_by, named, least)
                 total[row] += slopes[row, :, named:] @ freedom[experiment].follows
             restrictions.append(np.zeros((len(rows), count)))
-            restrictions[-1][:, own[:named]] = rows
+            restrictions[-1][:, positions[:named]] = rows
         totals.append((group.outputs[:, :, None], group.decisions[:, None, :named], total))
 
     restriction, data = np.vstack(restrictions), local.objective.data
@@ -218,9 +218,14 @@ def _binding(
     level = max(
         local.value if solution.point.noise else abs(solution.value), np.finfo(float).tiny ** 0.5
     )
-    own, sensitivity = np.abs(local.point.decisions[group.decisions]), np.linalg.norm(white, axis=1)
+    size, sensitivity = (
+        np.abs(local.point.decisions[group.decisions]),
+        np.linalg.norm(white, axis=1),
+    )
     # The reach of a limited quantity is how far it moves under steps that would matter to S.
-    step = np.where(sensitivity > 0, ratio(np.sqrt(level), sensitivity), np.where(own > 0, own, 1))
+    step = np.where(
+        sensitivity > 0, ratio(np.sqrt(level), sensitivity), np.where(size > 0, size, 1)
+    )
     reach = (np.abs(gradients) @ step[:, :, None])[:, :, 0]
     force = np.abs(0.0 if solution.multipliers is None else solution.multipliers[g]) * reach / level
     gap = np.minimum(values - lower, upper - values)

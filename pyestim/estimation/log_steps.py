@@ -33,9 +33,9 @@ def straightening_logs(local: Linearization, information: Information, variance:
         influence = local.errors.weigh_transposed(change)
         acceleration = 0.0
         for tangent in local.tangents.values():
-            own = direction[tangent.group.decisions]
+            step = direction[tangent.group.decisions]
             curvature = tangent.curvature(influence[tangent.group.outputs])
-            acceleration -= np.einsum("ei,eij,ej->", own, curvature, own)
+            acceleration -= np.einsum("ei,eij,ej->", step, curvature, step)
         # A step in logarithms has an acceleration of (Δθ)²/θ, and a plain step has none.
         logs[j] = acceleration * theta[j] / direction[j] ** 2 > 1 / 2
     return logs

@@ -54,26 +54,30 @@ class NoiseSurface:
 
         only_sigma = any_along(by_parameter, 0) & ~information.jacobian.nonzero_columns
         only_sigma &= any_along(basis, 1) & ~(information.undetermined | information.restricted)
-        self.of_formulas = own = np.flatnonzero(only_sigma)
+        self.of_formulas = positions = np.flatnonzero(only_sigma)
         # Along the basis: the directions that change the predictions, and those parameters' own.
         scaled = basis / information.unit[:, None]
-        self.directions = linalg.null_space(scaled[own]) if len(own) else np.eye(basis.shape[1])
+        self.directions = (
+            linalg.null_space(scaled[positions]) if len(positions) else np.eye(basis.shape[1])
+        )
         self.formula_directions = np.zeros((basis.shape[1], 0))
-        if len(own):
-            self.formula_directions = np.linalg.pinv(scaled)[:, own] / information.unit[own]
+        if len(positions):
+            self.formula_directions = (
+                np.linalg.pinv(scaled)[:, positions] / information.unit[positions]
+            )
         moves = basis @ self.directions
         self._jacobian = np.hstack(
             [response.jacobian[0, :, : self._count], information.jacobian.dense @ moves]
         )
-        self._formula_slopes, self._own_slopes = (
+        self._formula_slopes, self._sigma_slopes = (
             np.hstack([by_run, by_parameter @ moves]),
-            by_parameter[:, own],
+            by_parameter[:, positions],
         )
-        self.origin = np.append(frozen.decisions[own], joint.settled.parameters)
+        self.origin = np.append(frozen.decisions[positions], joint.settled.parameters)
         priors = objective.likelihood.without_formula.expand_priors(frozen.decisions)
         self._prior = (
             priors.residuals,
-            priors.jacobian[:, own],
+            priors.jacobian[:, positions],
             priors.jacobian[:, :count] @ moves,
         )
 
@@ -99,7 +103,7 @@ class NoiseSurface:
         """Each σ that is a formula, taken as linear in its logarithm."""
         shifts = (points - self.origin)[:, : len(self.of_formulas)]
         return (
-            None if self._formula is None else self._formula * np.exp(shifts @ self._own_slopes.T)
+            None if self._formula is None else self._formula * np.exp(shifts @ self._sigma_slopes.T)
         )
 
     def __call__(self, points: Floats) -> Refitted:
@@ -131,19 +135,19 @@ class NoiseSurface:
         run_covariance, run_follows = np.zeros((2, size, 0, 0, 0))
         if count:
             halves = zip(np.split(left[:, :, :count], 2, 1), np.split(right, 2, 1), strict=True)
-            own, coupling = np.split(sum(runs.products(*pair) for pair in halves), [count], 3)
-            conditional, deviations = Conditional(variances, own), self._settled.deviations
+            within, coupling = np.split(sum(runs.products(*pair) for pair in halves), [count], 3)
+            conditional, deviations = Conditional(variances, within), self._settled.deviations
             slope = runs.total(scores.gradients[:, :, :count])
-            pull, run_covariance = apply(own, deviations) - slope, conditional.covariance
+            pull, run_covariance = apply(within, deviations) - slope, conditional.covariance
             best, run_follows = apply(run_covariance, pull), -run_covariance @ coupling
             value += ((pull - slope) * deviations - pull * best).sum(axis=(1, 2))
             value += conditional.log_determinant.sum(axis=1)
             gradient += (column(best - deviations) * coupling).sum(axis=(1, 2))
             flat = (size, runs.count * count, coupling.shape[3])
             information += coupling.reshape(flat).transpose(0, 2, 1) @ run_follows.reshape(flat)
-        residuals, by_own, by_direction = self._prior
+        residuals, by_sigma, by_direction = self._prior
         shifts = (points - self.origin)[:, : len(self.of_formulas)]
-        value += ((residuals - shifts @ by_own.T) ** 2).sum(axis=1)
+        value += ((residuals - shifts @ by_sigma.T) ** 2).sum(axis=1)
         information += by_direction.T @ by_direction
 
         # The fit is stationary by terms that are left out here, and that barely change.

@@ -55,8 +55,8 @@ class _Stencil(NamedTuple):
         if len(corners) < 2 * len(i):
             return None
         along = sum(np.split(corners, 2)) - 2 * values[1]
-        own, hessian = bends * self.steps**2, np.diag(bends)
-        hessian[i, j] = hessian[j, i] = (along - own[i] - own[j]) / (
+        curvatures, hessian = bends * self.steps**2, np.diag(bends)
+        hessian[i, j] = hessian[j, i] = (along - curvatures[i] - curvatures[j]) / (
             2 * self.steps[i] * self.steps[j]
         )
         return hessian / 2
@@ -79,18 +79,18 @@ class Restricted:
     @np.errstate(all="ignore")
     def __init__(self, frozen: Frozen, information: Information, free_leverage: Floats) -> None:
         self.surface = surface = NoiseSurface(frozen, information, free_leverage)
-        variables, own, joint = frozen.objective.variables, surface.of_formulas, surface.joint
+        variables, positions, joint = frozen.objective.variables, surface.of_formulas, surface.joint
         assert joint.settled is not None
         means = np.abs(frozen.decisions[joint.random.positions])
         self._sizes = np.where(joint.settled.relative, means, 1.0)  # the units of the deviations
         self.dof = len(free_leverage) - information.rank
         self.lower, self.upper = np.hstack(
-            [[variables.lower[own], variables.upper[own]], joint.bounds]
+            [[variables.lower[positions], variables.upper[positions]], joint.bounds]
         )
-        self.longest_steps, self.must_be_positive = joint.step_limits(len(own))
-        of_formulas = information.root.column_lengths[own] ** 2
+        self.longest_steps, self.must_be_positive = joint.step_limits(len(positions))
+        of_formulas = information.root.column_lengths[positions] ** 2
         self._fisher = np.diag(np.append(of_formulas, np.zeros(len(joint.parameters))))
-        self._fisher[len(own) :, len(own) :] = frozen.information
+        self._fisher[len(positions) :, len(positions) :] = frozen.information
         errors = ratio(1.0, np.sqrt(np.diag(self._fisher)), np.inf)
         steps = _STEP * np.fmin(np.fmin(errors, self.longest_steps), self.upper - self.lower)
         self._steps = np.where(np.isfinite(steps), steps, _STEP)
@@ -200,10 +200,12 @@ class Restricted:
         They may have a variance `added` from elsewhere, with slopes in the surface's variables.
         """
         gradients = rows.dense
-        stencil, own = self.restricted.stencil, gradients @ self.surface.directions
+        stencil, along = self.restricted.stencil, gradients @ self.surface.directions
         variances = ((gradients @ self.restricted.middle) * gradients).sum(axis=1)
         slopes = (
-            ((own @ np.nan_to_num(stencil.slopes(stencil.around.covariance))) * own).sum(axis=2).T
+            ((along @ np.nan_to_num(stencil.slopes(stencil.around.covariance))) * along)
+            .sum(axis=2)
+            .T
         )
         slopes = slopes + added_slopes
         dof = ratio(
@@ -211,7 +213,7 @@ class Restricted:
             ((slopes @ self.restricted.noise) * slopes).sum(axis=1),
             np.inf,
         )
-        is_of_noise = (own**2).sum(axis=1) < 1e-12 * (gradients**2).sum(axis=1)
+        is_of_noise = (along**2).sum(axis=1) < 1e-12 * (gradients**2).sum(axis=1)
         dof = np.where(is_of_noise | (variances + added == 0), self.dof, np.maximum(dof, 1.0))
         return Allowance(ratio(variances, (gradients**2).sum(axis=1), 1.0), dof)
 
@@ -223,17 +225,17 @@ class Restricted:
         point, k = self.restricted.stencil.point, k + len(self.surface.of_formulas)
         points = np.tile(point, (1 + len(_LADDER), 1))
         points[1:, k] += _LADDER * ratio(1.0, np.sqrt(self._fisher[k, k]))
-        there, own = self.surface(points), gradients @ self.surface.directions
+        there, along = self.surface(points), gradients @ self.surface.directions
         is_allowed = there.restricted - there.restricted[0] <= _ONE_SIDED
         last = max(int(np.cumprod(is_allowed).sum()) - 1, 0)
-        before, after = ((own @ there.covariance[[0, last]]) * own).sum(axis=2)
+        before, after = ((along @ there.covariance[[0, last]]) * along).sum(axis=2)
         return float(points[last, k]), np.sqrt(ratio(after, before, 1.0).clip(0))
 
     def against_likelihood(self, gradients: Floats) -> Floats:
         """Their variances over those that the curvature of the likelihood itself gives."""
         corrected, plain = (
-            ((gradients @ own.middle) * gradients).sum(axis=1)
-            for own in (self.restricted, self.at_estimates)
+            ((gradients @ version.middle) * gradients).sum(axis=1)
+            for version in (self.restricted, self.at_estimates)
         )
         return ratio(corrected, plain, 1.0)
 
@@ -261,11 +263,11 @@ class Restricted:
         """By maximum likelihood; but plain σ on their degrees of freedom, as is customary."""
         joint, first = self.surface.joint, len(self.surface.of_formulas)
         is_customary = joint.noise.has_only_factors and not len(joint.random)
-        own = self.restricted if is_customary else self.at_estimates
-        errors = np.where(own.inseparable, math.inf, np.sqrt(np.diag(own.noise)))
+        version = self.restricted if is_customary else self.at_estimates
+        errors = np.where(version.inseparable, math.inf, np.sqrt(np.diag(version.noise)))
         rows = zip(
             joint.parameters,
-            own.stencil.point[first:].tolist(),
+            version.stencil.point[first:].tolist(),
             errors[first:].tolist(),
             strict=True,
         )

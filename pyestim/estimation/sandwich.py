@@ -87,7 +87,9 @@ def along_series(estimate: Estimate) -> tuple[Arrowhead, Floats]:
     expected = Arrowhead.product(influence).between(basis)
     lost = expected * (1 - estimate.scale.dof / len(data))
     if influence.n_columns <= _MOST_CORRECTED:
-        parts = (_windowed(by_instant(own), width).between(basis) for own in influence.dense.T)
+        parts = (
+            _windowed(by_instant(column), width).between(basis) for column in influence.dense.T
+        )
         lost = sum(parts, np.zeros(len(expected)))
     widening = np.sqrt(ratio(expected, np.maximum(expected - lost, _ABSORBED * expected)))
     return _windowed(scores, width), widening

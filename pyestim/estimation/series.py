@@ -20,11 +20,11 @@ class Series(NamedTuple):
     def smoothed(self, values: Floats, correlation: Floats) -> Floats:
         """R·values, where R correlates each measurement with its predecessor by that much."""
         link = (correlation[self.order] * self.follows)[1:]
-        ones, own = np.ones(len(self.order)), values[self.order]
-        forward = linalg.solve_banded((1, 0), np.array([ones, np.append(-link, 0)]), own)
-        backward = linalg.solve_banded((0, 1), np.array([np.append(0, -link), ones]), own)
+        ones, ordered = np.ones(len(self.order)), values[self.order]
+        forward = linalg.solve_banded((1, 0), np.array([ones, np.append(-link, 0)]), ordered)
+        backward = linalg.solve_banded((0, 1), np.array([np.append(0, -link), ones]), ordered)
         smoothed = values.copy()
-        smoothed[self.order] = forward + backward - own
+        smoothed[self.order] = forward + backward - ordered
         return smoothed
 
 

@@ -25,16 +25,16 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
     anchors: dict[int, list[tuple[int, int]]] = {}
     names: list[str] = []
     owners = []
-    was_meant = any(own.method == FROM_USERS_STATES for own in estimate.solution.attempts)
+    was_meant = any(attempt.method == FROM_USERS_STATES for attempt in estimate.solution.attempts)
     factor = AMPLIFIED if was_meant else _TOO_FEW_DIGITS
     for e in np.flatnonzero(amplified(estimate.local, factor)).tolist():
         g, row = model.locations[e]
-        own, z = model.groups[g].only(np.array([row])), model.columns(point, g)[[row]]
-        sizes = np.abs(point.decisions[own.decisions[0]])
-        recording, layout = campaign.recordings[e], own.system.layout
+        single, z = model.groups[g].only(np.array([row])), model.columns(point, g)[[row]]
+        sizes = np.abs(point.decisions[single.decisions[0]])
+        recording, layout = campaign.recordings[e], single.system.layout
         named = range(layout.n_columns - layout.n_lifted)
         eligible = np.pad([recording.can_be_anchor(c) for c in named], (0, layout.n_lifted))
-        for column in find_anchors(own, z, sizes, eligible):
+        for column in find_anchors(single, z, sizes, eligible):
             anchors.setdefault(e, []).append((column, len(variables) + len(names)))
             names.append(f"{recording.name}:{recording.column_name(column)}")
             owners.append(e)
@@ -42,7 +42,9 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
         return estimate, campaign
     roomy = Point(np.pad(point.decisions, (0, len(names))), point.states)
     # A draft of a mesh has wider bounds than the campaign, which keeps its own.
-    (model, start), (strict, _) = (anchored(own, roomy, anchors) for own in (model, campaign.model))
+    (model, start), (strict, _) = (
+        anchored(each, roomy, anchors) for each in (model, campaign.model)
+    )
     added = (names, owners, start.decisions[len(variables) :])
     objective = replace(
         estimate.objective,

@@ -70,7 +70,7 @@ class NoiseAllowance:
     @cached_property
     def _by_coefficient(self) -> list[Arrowhead]:
         """The slope of `middle` in each coefficient of the design."""
-        return [self._weighted(self.factors * own) for own in self.design.T]
+        return [self._weighted(self.factors * column) for column in self.design.T]
 
     def _weighted(self, weights: Floats) -> Arrowhead:
         return Arrowhead.product(self.data, self.data.scaled_rows(weights))
@@ -78,7 +78,7 @@ class NoiseAllowance:
     def of(self, gradients: Bordered) -> Allowance:
         """For quantities with these gradients along the basis, a row for each."""
         variances = self.middle.between(gradients)
-        parts = [own.between(gradients) for own in self._by_coefficient]
+        parts = [term.between(gradients) for term in self._by_coefficient]
         leaning = ratio(np.transpose(parts), variances[:, None])
         inverse = np.linalg.pinv(self.design.T @ (self.design * self._spare[:, None]))
         dof = ratio(1.0, ((leaning @ inverse) * leaning).sum(axis=1), np.inf)

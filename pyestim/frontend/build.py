@@ -67,8 +67,8 @@ def compile_groups(
     for e, (_, structure) in recorded.items():
         members.setdefault(structure, []).append(e)
     teams = [
-        Team(structure, own, np.array([recorded[e][0].constants for e in own], dtype=float))
-        for structure, own in members.items()
+        Team(structure, indices, np.array([recorded[e][0].constants for e in indices], dtype=float))
+        for structure, indices in members.items()
     ]
     for merged in merge_teams(teams):
         team = [recorded[e][0] for e in merged.experiments]
@@ -118,7 +118,7 @@ def _parameters(recordings: Sequence[Recording]) -> tuple[list[_Variable], list[
     index: dict[str, int] = {}
     positions = []
     for e, recording in enumerate(recordings):
-        own = []
+        unknowns = []
         for unknown in recording.labeled.unknowns:
             name = f"{recording.name}:{unknown.name}" if unknown.local else unknown.name
             if name not in index:
@@ -129,8 +129,8 @@ def _parameters(recordings: Sequence[Recording]) -> tuple[list[_Variable], list[
                 )
             with about_experiment(recording.name):
                 _merge(variables[index[name]], unknown)
-            own.append(index[name])
-        positions.append(own)
+            unknowns.append(index[name])
+        positions.append(unknowns)
     return variables, positions
 
 
@@ -153,14 +153,18 @@ def _merge(known: _Variable, unknown: Unknown) -> None:
 
 
 def _data(recordings: Sequence[Recording], weighted_by_objective: bool) -> Data:
-    every = ((e, k, r) for e, own in enumerate(recordings) for k, r in enumerate(own.readings))
+    every = (
+        (e, k, r)
+        for e, recording in enumerate(recordings)
+        for k, r in enumerate(recording.readings)
+    )
     kept = [
         (e, position, reading) for e, position, reading in every if not math.isnan(reading.value)
     ]
     seen: defaultdict[Any, Iterator[int]] = defaultdict(itertools.count)
     replicates = [
-        [next(seen[e, reading.output, reading.place]) for reading in own.readings]
-        for e, own in enumerate(recordings)
+        [next(seen[e, reading.output, reading.place]) for reading in recording.readings]
+        for e, recording in enumerate(recordings)
     ]
     return Data(
         experiments=[recording.name for recording in recordings],

@@ -45,8 +45,8 @@ class Campaign:
         g, row = self.model.locations[experiment]
         group = self.model.groups[g]
         values = np.full(group.system.layout.n_columns, np.nan)
-        own = (point.states[g][row], point.decisions[group.decisions[row]])
-        z = group.system.as_in_run(np.concatenate(own)[None], np.array([row]))
+        solved = (point.states[g][row], point.decisions[group.decisions[row]])
+        z = group.system.as_in_run(np.concatenate(solved)[None], np.array([row]))
         values[group.system.column_order] = z[0]
         return values
 
@@ -92,9 +92,11 @@ class Campaign:
         """The free variables that are measured themselves."""
         found: set[int] = set()
         for group in (group for group in self.model.groups if group.n_free):
-            for e, own in zip(group.experiments, group.decisions[:, group.users_free], strict=True):
+            for e, positions in zip(
+                group.experiments, group.decisions[:, group.users_free], strict=True
+            ):
                 measured = {id(reading.expression) for reading in self.recordings[e].measured}
-                pairs = zip(own.tolist(), self.free_variables(e), strict=True)
+                pairs = zip(positions.tolist(), self.free_variables(e), strict=True)
                 found.update(i for i, variable in pairs if id(variable) in measured)
         return found
 

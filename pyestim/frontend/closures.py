@@ -43,14 +43,14 @@ class FrozenRules:
     def _freeze(self, function: types.FunctionType) -> None:
         outer, cells = function.__globals__, function.__closure__ or ()
         scope = {"__builtins__": outer.get("__builtins__"), "__name__": outer.get("__name__")}
-        own = tuple(types.CellType() for _ in cells)
-        copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, own)
+        copies = tuple(types.CellType() for _ in cells)
+        copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, copies)
         copy.__kwdefaults__ = function.__kwdefaults__
         self._copies[function] = copy  # before its helpers, which may call it in turn
         scope.update(
             (name, self.of(outer[name])) for name in _names(copy.__code__) if name in outer
         )
-        for new, old in zip(own, cells, strict=True):
+        for new, old in zip(copies, cells, strict=True):
             with contextlib.suppress(ValueError):  # It has no value yet.
                 new.cell_contents = self.of(old.cell_contents)
 

@@ -81,8 +81,8 @@ def _trajectory(model: Any, sample: Any, members: Any) -> Trajectory:
     levels, index, sets = Families(model).address(sample)
     elements = {}
     for time in members:
-        own = [time if s is members else part for part, s in zip(index, sets, strict=True)]
-        component, key = find_element(model, levels, own)
+        moved = [time if s is members else part for part, s in zip(index, sets, strict=True)]
+        component, key = find_element(model, levels, moved)
         if component is not None and key in component.index_set():
             elements[time] = component[key]
     return Trajectory(elements, model)
@@ -145,7 +145,7 @@ def _add_doses(path: Trajectory, sample: Any, doses: Events) -> None:
         names = (f"{rate.local_name}_disc_eq", continuity)
         components += [rate.parent_block().component(name) for name in names]
     rows = [
-        (next(t for t, own in families.coordinates(row) if own is path.axis), row)
+        (next(t for t, axis in families.coordinates(row) if axis is path.axis), row)
         for component in components
         if component is not None
         for row in component.values()
@@ -153,8 +153,8 @@ def _add_doses(path: Trajectory, sample: Any, doses: Events) -> None:
     for time, amount in zip(doses.times, doses.values, strict=True):
         edge = _edge_at(path, time, "a dose")
         state = path.elements[edge]
-        for own, row in rows:
-            if own > edge or (own == edge and _is_forward(path)):
+        for place, row in rows:
+            if place > edge or (place == edge and _is_forward(path)):
                 row.set_value(replace_expressions(row.expr, {id(state): state + amount}))
 
 
@@ -172,7 +172,7 @@ def param_as_variable(param: Any) -> Any:
     block.add_component(name, variable := pyo.Var(param.index_set(), units=param.get_units()))
     for index, element in elements.items():
         variable[index].fix(element(exception=False))
-    substitute(block.model(), {id(own): variable[index] for index, own in elements.items()})
+    substitute(block.model(), {id(element): variable[index] for index, element in elements.items()})
     return variable
 
 

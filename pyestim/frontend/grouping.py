@@ -122,10 +122,10 @@ def make_group(
     n_unknowns, n_outputs, n_formulas = sizes
     column_order = np.concatenate([split.states, np.arange(n_unknowns), split.free])
     system = System(layout, constants, row_order, column_order)
-    states, own = numbers[:, :, split.states], np.zeros((len(experiments), 1), dtype=np.intp)
+    states, first = numbers[:, :, split.states], np.zeros((len(experiments), 1), dtype=np.intp)
     states[1:] = _without_tokens(square, *states)
-    decisions = own + np.arange(n_unknowns + len(split.free))
-    positions = (np.array(experiments), decisions, len(split.free), own + np.arange(n_outputs))
+    decisions = first + np.arange(n_unknowns + len(split.free))
+    positions = (np.array(experiments), decisions, len(split.free), first + np.arange(n_outputs))
     group = replace(Group(system, square, *positions, *states, *limits), n_formulas=n_formulas)
     return group, numbers[:, :, split.free]
 
@@ -165,9 +165,9 @@ def _variables(
     values, lower, upper = np.full(shape, np.nan), np.full(shape, -np.inf), np.full(shape, np.inf)
     for row, member in enumerate(members):
         unknowns = member.labeled.unknowns
-        own = slice(len(unknowns), len(member.variables))
-        values[row, : own.start] = [unknown.start for unknown in unknowns]
-        values[row, own], lower[row, own], upper[row, own] = (
+        rest = slice(len(unknowns), len(member.variables))
+        values[row, : rest.start] = [unknown.start for unknown in unknowns]
+        values[row, rest], lower[row, rest], upper[row, rest] = (
             member.values, member.lower, member.upper,
         )  # fmt: skip
         if np.isnan(member.values).any():
@@ -265,7 +265,7 @@ def require_unknowns_label(member: Recording, free: Indices) -> None:
     if UNKNOWNS in suffixes or LOCALS in suffixes:
         return
     measured = {id(reading.expression) for reading in member.measured}
-    known = [own for c in free if (own := member.variable(c)) is not None]
+    known = [found for c in free if (found := member.variable(c)) is not None]
     if not known or not all(id(variable) in measured for variable in known):
         raise ModelError(
             f"Experiment '{member.name}': the model has no `{UNKNOWNS}` suffix. Call "

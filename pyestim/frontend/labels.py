@@ -134,7 +134,7 @@ def label_outputs(
     if _is_indexed(sigma):
         sigmas = _formulas_along(sigma, times, family, block, by_index=trajectory is not None)
     else:
-        sigmas = [(own, None) for own in _align(sigma, times, family, trajectory is not None)]
+        sigmas = [(number, None) for number in _align(sigma, times, family, trajectory is not None)]
 
     # Check everything before the first change, so that an error leaves the block as it was.
     entries = []
@@ -172,10 +172,12 @@ def _formulas_along(
     if not by_index:
         raise DataError(f"sigma for {family} is indexed, but that is not. Give one element of it.")
     if getattr(sigma, "ctype", None) is pyo.Param and not sigma.mutable:
-        return [(own, None) for own in _align(sigma.extract_values(), times, family, True)]
+        return [(number, None) for number in _align(sigma.extract_values(), times, family, True)]
     trajectory = Trajectory(free_index_elements(sigma), block)
     elements = zip(times, map(trajectory.element_at, times), strict=True)
-    return [_between(trajectory, t) if own is None else (own, None) for t, own in elements]
+    return [
+        _between(trajectory, t) if element is None else (element, None) for t, element in elements
+    ]
 
 
 def _between(trajectory: Trajectory, time: Any) -> tuple[Any, Between]:
@@ -256,7 +258,7 @@ def store_outputs(
     outputs, errors, details = (suffix_on(block, name) for name in (OUTPUTS, ERRORS, DETAILS))
     previous, key = None, None
     for (target, between), time, number, (deviation, deviation_between) in entries:
-        value, sigma = (None if _is_nan(own) else own for own in (number, deviation))
+        value, sigma = (None if _is_nan(entry) else entry for entry in (number, deviation))
         if deviation_between is not None:
             sigma = _stand_in(block, deviation)
             suffix_on(block, TIMES)[sigma] = deviation_between

@@ -72,23 +72,23 @@ class Families:
 
     def _whole_index(self, element: Any) -> tuple[_Path, tuple[Any, ...]]:
         component = element.parent_component()
-        own = _as_tuple(element.index()) if component.is_indexed() else ()
-        key = (id(component), len(own))
+        index = _as_tuple(element.index()) if component.is_indexed() else ()
+        key = (id(component), len(index))
         path = self._paths.get(key)
         if path is None:
-            path = self._paths[key] = self._trace(component, len(own))
-        return path, path.outer_index + own
+            path = self._paths[key] = self._trace(component, len(index))
+        return path, path.outer_index + index
 
     def _trace(self, component: Any, width: int) -> _Path:
         level = (component.local_name, width)
         subsets = list(component.index_set().subsets()) if width else []
         sets = [s for s in subsets for _ in range(s.dimen if isinstance(s.dimen, int) else 0)]
-        own = tuple(sets) if len(sets) == width else (None,) * width
+        axes = tuple(sets) if len(sets) == width else (None,) * width
         block = component.parent_block()
         if block is None or block is self._model or block.parent_block() is None:
-            return _Path((level,), (), own)
+            return _Path((level,), (), axes)
         outer, index = self._whole_index(block)
-        return _Path((*outer.levels, level), index, outer.sets + own)
+        return _Path((*outer.levels, level), index, outer.sets + axes)
 
 
 def _sample_position(path: _Path, index: tuple[Any, ...]) -> int | None:
@@ -118,8 +118,8 @@ def find_element(model: Any, levels: Levels, index: Sequence[Any]) -> tuple[Any,
     block = model if model.component(levels[0][0]) is not None else model.model()
     rest = tuple(index)
     for depth, (name, width) in enumerate(levels, 1):
-        component, own, rest = block.component(name), rest[:width], rest[width:]
-        key = own[0] if width == 1 else own or None
+        component, indices, rest = block.component(name), rest[:width], rest[width:]
+        key = indices[0] if width == 1 else indices or None
         if depth == len(levels) or component is None:
             return component, key
         if key not in component:

@@ -84,7 +84,7 @@ def read_labels(model: Any, is_planned: bool = False) -> LabeledModel:
     contents, families = read_contents(model), Families(model)
     unknowns = _unknowns(model, contents)
     moving = unknowns + (design_inputs(model, contents) if is_planned else [])
-    readings = _readings(contents, families, {id(own.component) for own in moving}, is_planned)
+    readings = _readings(contents, families, {id(entry.component) for entry in moving}, is_planned)
     return LabeledModel(model, contents, families, unknowns, readings, is_planned)
 
 
@@ -107,7 +107,7 @@ def _unknowns(model: Any, contents: Contents) -> list[Unknown]:
 def design_inputs(model: Any, contents: Contents) -> list[Unknown]:
     """What `label_design` marked. The compiler varies them just as it does parameters."""
     elements = unknown_elements([key for key, _ in contents.labels(INPUTS)], "input")
-    return list({id(own): as_unknown(own, model, "input") for own in elements}.values())
+    return list({id(element): as_unknown(element, model, "input") for element in elements}.values())
 
 
 def as_unknown(element: Any, model: Any, role: str = "unknown") -> Unknown:

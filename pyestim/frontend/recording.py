@@ -146,7 +146,7 @@ def record(
             outputs.append(tape.operand(tape.record(expression)))
         except ModelError as error:
             raise ModelError(f"in the output {where}, {error}") from None
-    own = () if cost is None else (tape.operand(tape.record(cost)),)
+    cost_operand = () if cost is None else (tape.operand(tape.record(cost)),)
 
     values, lower, upper = read_variables(tape.variables[len(unknowns) :])
     if not all(unknown.is_variable_type() for unknown in unknowns):
@@ -156,7 +156,7 @@ def record(
         values, lower, upper,
     )  # fmt: skip
     structure = Structure(
-        tuple(tape.nodes), tuple(rows.operands), tuple(rows.equality), tuple(outputs), own,
+        tuple(tape.nodes), tuple(rows.operands), tuple(rows.equality), tuple(outputs), cost_operand,
         len(unknowns), len(outputs) - len(recording.measured), n_model_nodes,
     )  # fmt: skip
     return recording, structure

@@ -151,10 +151,12 @@ def _refuse_tied(path: Trajectory, sample: Any) -> None:
     """In a solved copy, a schedule of components has become constraints, which would stay."""
     if COMPLETE not in path.axis.get_discretization_info():
         return
-    own = {id(element) for element in path.elements.values()}
+    members_of_path = {id(element) for element in path.elements.values()}
     for rows in sample.model().component_objects(pyo.Constraint):
         for row in rows.values() if rows.local_name == ADDED_CONSTRAINTS else ():
-            if any(id(v) in own for v in identify_variables(row.body, include_fixed=False)):
+            if any(
+                id(v) in members_of_path for v in identify_variables(row.body, include_fixed=False)
+            ):
                 raise ModelError(
                     f"{path.family} cannot be given a new schedule in this copy from models(), "
                     "where constraints tie it to the components of its first one. Set the values "
@@ -168,8 +170,8 @@ def derivatives_of(element: Any, members: Any) -> list[Any]:
         rate
         for rate in element.model().component_objects((pyo.Var, DerivativeVar))
         if isinstance(rate, DerivativeVar)
-        and any(own is members for own in rate.get_continuousset_list())
-        and any(own is element for own in _state_elements(rate, element))
+        and any(axis is members for axis in rate.get_continuousset_list())
+        and any(state is element for state in _state_elements(rate, element))
     ]
 
 
@@ -231,6 +233,6 @@ def _holds_components(value: Any) -> bool:
 def _timeless_block(element: Any, members: Any) -> Any:
     """The nearest block above an element that is not itself one of a series in time."""
     block, families = element.parent_block(), Families(element.model())
-    while any(own is members for _, own in families.coordinates(block)):
+    while any(axis is members for _, axis in families.coordinates(block)):
         block = block.parent_block()
     return block

@@ -149,7 +149,7 @@ def unfixed_suspects(group: Group, recording: Recording) -> list[str]:
     explicit = set(pattern.indices[pattern.data == 1].tolist())
     measured = {id(reading.expression) for reading in recording.measured}
     columns = system.column_order[[state for state in reached.tolist() if state not in explicit]]
-    variables = [own for c in columns if (own := recording.variable(c)) is not None]
+    variables = [found for c in columns if (found := recording.variable(c)) is not None]
     names = [str(variable.name) for variable in variables if id(variable) not in measured]
     return sorted(names, key=lambda name: name.count("]."))
 
@@ -179,15 +179,15 @@ def floors_that_matter(campaign: Campaign, point: Point) -> list[str]:
     for group, states in zip(campaign.model.groups, point.states, strict=True):
         starts = np.flatnonzero(np.diff(group.square.family[group.square.sequence])) + 1
         for members in np.split(group.square.sequence, starts) if group.n_states else ():
-            own = states[:, members]
-            row, k = np.unravel_index(own.argmin(), own.shape)
+            values = states[:, members]
+            row, k = np.unravel_index(values.argmin(), values.shape)
             recording = campaign.recordings[group.experiments[row]]
             variable = recording.variable(group.system.column_order[members[k]])
             if variable is None or not variable.is_variable_type():
                 continue
             component = variable.parent_component().name
             is_fraction = variable.ub is not None and round(variable.ub, 1) == 1
-            sizes[component] = max(sizes.get(component, 1.0 * is_fraction), np.abs(own).max())
-            if group.lower[row, members[k]] == 0 <= own[row, k] < (variable.lb or 0):
+            sizes[component] = max(sizes.get(component, 1.0 * is_fraction), np.abs(values).max())
+            if group.lower[row, members[k]] == 0 <= values[row, k] < (variable.lb or 0):
                 passed.append((f"{recording.name}:{variable.name}", component, variable.lb))
     return [name for name, component, floor in passed if floor > _TELLING * sizes[component]]

@@ -31,12 +31,14 @@ def built_in(labeled: LabeledModel, names: Iterable[str]) -> list[str]:
     labelled = {unknown.name for unknown in labeled.unknowns}
     whole = ((name, name[: name.rfind("[")] if name.endswith("]") else name) for name in names)
     params = (
-        (name, find_component(own, labeled.model)) for name, own in whole if name not in labelled
+        (name, find_component(address, labeled.model))
+        for name, address in whole
+        if name not in labelled
     )
     return [
         name
-        for name, own in params
-        if getattr(own, "ctype", None) is pyo.Param and not own.parent_component().mutable
+        for name, param in params
+        if getattr(param, "ctype", None) is pyo.Param and not param.parent_component().mutable
     ]
 
 
@@ -44,10 +46,10 @@ def require_same_units(components: Mapping[str, Any], variables: Variables) -> N
     """Before these components are given the estimates of their names."""
     units = dict(zip(variables.names, variables.units, strict=True))
     for name, component in components.items():
-        if units[name] and (own := unit_text(component)) and own != units[name]:
+        if units[name] and (declared := unit_text(component)) and declared != units[name]:
             raise ModelError(
-                f"{name} is in {own} here, but the fit estimated it in {units[name]}. Use one unit "
-                "throughout, or another name if it is another quantity."
+                f"{name} is in {declared} here, but the fit estimated it in {units[name]}. Use one "
+                "unit throughout, or another name if it is another quantity."
             )
 
 
@@ -55,14 +57,18 @@ def used_but_unlabelled(campaign: Campaign) -> dict[str, list[tuple[str, str]]]:
     """For each shared parameter, the experiments that have it as a constant, and what that is."""
     variables, found = campaign.variables, dict[str, list[tuple[str, str]]]()
     shared = [
-        name for name, own in zip(variables.parameters, variables.shared, strict=False) if own
+        name
+        for name, is_shared in zip(variables.parameters, variables.shared, strict=False)
+        if is_shared
     ]
     for recording in campaign.recordings:
         if sum(not unknown.local for unknown in recording.labeled.unknowns) == len(shared):
             continue
         used = {id(element): value for element, value in recording.held}
         constants = unlabelled_constants(recording.labeled, shared).items()
-        values = {name: f"{name} = {used[id(own)]:g}" for name, own in constants if id(own) in used}
+        values = {
+            name: f"{name} = {used[id(param)]:g}" for name, param in constants if id(param) in used
+        }
         values |= dict.fromkeys(built_in(recording.labeled, shared), "an immutable Param for it")
         for name, value in values.items():
             found.setdefault(name, []).append((recording.name, value))

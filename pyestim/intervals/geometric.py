@@ -115,8 +115,8 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
             return np.full(len(decisions), np.nan)  # The integrator shortens its step.
         here = moved
         root = _basis(moved, moving, rank)
-        own = root.rows([j]).dense[0]
-        return speed * scale * root.times(own) / np.linalg.norm(own)
+        row = root.rows([j]).dense[0]
+        return speed * scale * root.times(row) / np.linalg.norm(row)
 
     stderr = scale * basis.row_lengths
     precision = _PRECISION * np.where(

@@ -124,7 +124,9 @@ def trace_curves(shared: tuple[Estimate, Floats, bool], parameters: list[int]) -
         done = (
             (low, high) if low.is_finished and high.is_finished else None for low, high in pairs
         )
-        raise PartlyDone([own and _curve(estimate, *own, release=False) for own in done]) from None
+        raise PartlyDone(
+            [sides and _curve(estimate, *sides, release=False) for sides in done]
+        ) from None
 
 
 def _curve(estimate: Estimate, low: Side, high: Side, release: bool) -> Curve:

@@ -36,8 +36,8 @@ def redrawn(
         if from_residuals
         else draw_white(random, noise.dof, shape)
     )
-    for mixer, own in reversed(noise.mixers):
-        white = mixer.at(values[None, own]).undo(white.T).T
+    for mixer, span in reversed(noise.mixers):
+        white = mixer.at(values[None, span]).undo(white.T).T
     errors = sigma * white
     drawn = np.where(noise.in_logs, predicted * np.exp(errors * noise.in_logs), predicted + errors)
     low, high = _limits(estimate.data)
@@ -66,11 +66,11 @@ def _resampled(estimate: Estimate, shape: tuple[int, int], random: np.random.Gen
     dof = np.full(shape[1], np.inf) if noise.dof is None else noise.dof
     white[:, is_limit] = draw_beyond(random, white[:, is_limit], dof[is_limit], side[is_limit])
     kinds, kind = distinct(zip(dof.tolist(), noise.is_known.tolist(), strict=True))
-    for k, (own_dof, is_known) in enumerate(kinds):
+    for k, (row_dof, is_known) in enumerate(kinds):
         pool = white[:, kind == k]
         if is_known:
             pool = pool * math.sqrt(shape[1] / estimate.scale.dof)
-        if math.isinf(own_dof):
+        if math.isinf(row_dof):
             pool = pool - pool.mean()
             pool = pool if is_known else ratio(pool, pool.std())
         else:  # A mean would follow the outliers, so these are made symmetric instead.
@@ -86,10 +86,10 @@ def _limits(data: Data) -> tuple[Floats, Floats]:
     low, high = np.full(len(data), -np.inf), np.full(len(data), np.inf)
     output = distinct(data.output)[1]
     for k in np.unique(output[data.side != 0]):
-        own = output == k
-        values, side = data.value[own], data.side[own]
+        rows_of_output = output == k
+        values, side = data.value[rows_of_output], data.side[rows_of_output]
         floors = np.append(-np.inf, np.sort(values[side < 0]))
         ceilings = np.append(np.sort(values[side > 0]), np.inf)
-        low[own] = floors[np.searchsorted(floors, values, "right") - 1]
-        high[own] = ceilings[np.searchsorted(ceilings, values)]
+        low[rows_of_output] = floors[np.searchsorted(floors, values, "right") - 1]
+        high[rows_of_output] = ceilings[np.searchsorted(ceilings, values)]
     return low, high

@@ -43,10 +43,12 @@ def confidence_region(
     values[[0, -1]] = low, high
     shared, size = (estimate, pair, threshold), curves_at_once(estimate)
     found = run_in_batches(_slices, shared, values, size, execution, "The region")
-    slices = [own or [(v, math.nan, INTERRUPTED)] * 2 for v, own in zip(values, found, strict=True)]
+    slices = [
+        ends or [(v, math.nan, INTERRUPTED)] * 2 for v, ends in zip(values, found, strict=True)
+    ]
     for tip, status in zip((slices[0], slices[-1]), curves[0].statuses, strict=True):
-        tip[:] = [(x, y, status if own == FOUND else own) for x, y, own in tip]
-    ring = [own[0] for own in slices] + [own[1] for own in reversed(slices)] + [slices[0][0]]
+        tip[:] = [(x, y, status if end_status == FOUND else end_status) for x, y, end_status in tip]
+    ring = [ends[0] for ends in slices] + [ends[1] for ends in reversed(slices)] + [slices[0][0]]
     better_optimum_on(estimate, curves)
 
     names, statuses = [variables.names[j] for j in pair], [status for _, _, status in ring]

@@ -144,7 +144,7 @@ class _Search:
         if solution is None or not solution.converged:
             self.blocked = solution is not None and solution.is_blocked
             attempts = solution.attempts if solution else ()
-            self.is_unstable = any(own.method == FROM_NEARBY_OPTIMUM for own in attempts)
+            self.is_unstable = any(attempt.method == FROM_NEARBY_OPTIMUM for attempt in attempts)
             return None
         side.last = side.last if side.status == FOUND else solution
         side.values.append(solution.value)

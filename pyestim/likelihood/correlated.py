@@ -83,8 +83,8 @@ class Correlated(NoiseModel):
         return ErrorTerm(Weights(sigma, correlations))
 
     def _contribute(self, noise: JointNoise, rows: Indices) -> None:
-        own = noise.data if len(rows) == len(noise.data) else noise.data.subset(rows)
-        weights = self._for_data(own)._term(own, None).weights
+        data = noise.data if len(rows) == len(noise.data) else noise.data.subset(rows)
+        weights = self._for_data(data)._term(data, None).weights
         noise.labels[rows], noise.is_labelled[rows] = weights.sigma, True
         if self.relative:
             noise.add_factor(rows, by_output=False)

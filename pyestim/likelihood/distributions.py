@@ -61,12 +61,12 @@ def record_distribution(distribution: Any) -> dict[str, Any]:
     from scipy import stats
 
     name = distribution.dist.name
-    is_own = type(getattr(stats, str(name), None)) is type(distribution.dist)
+    is_scipys = type(getattr(stats, str(name), None)) is type(distribution.dist)
     return {
-        "name": name if is_own else None,
-        "args": [np.asarray(own, dtype=float).tolist() for own in distribution.args],
+        "name": name if is_scipys else None,
+        "args": [np.asarray(value, dtype=float).tolist() for value in distribution.args],
         "kwds": {
-            key: np.asarray(own, dtype=float).tolist() for key, own in distribution.kwds.items()
+            key: np.asarray(value, dtype=float).tolist() for key, value in distribution.kwds.items()
         },
     }
 
@@ -167,8 +167,13 @@ class DensityTerm:
 
     def surprise(self, decisions: Floats) -> float:
         """The squared normal score, unless the density is still high there, as a uniform one is."""
-        x, own = decisions[self.position], self.density.distribution
-        return float(min(special.ndtri(min(own.cdf(x), own.sf(x))) ** 2, self.density.value(x)))
+        x, distribution = decisions[self.position], self.density.distribution
+        return float(
+            min(
+                special.ndtri(min(distribution.cdf(x), distribution.sf(x))) ** 2,
+                self.density.value(x),
+            )
+        )
 
     def near(self, decisions: Floats) -> PriorTerm:
         """The Gaussian prior with its slope and curvature at a point."""

@@ -43,8 +43,8 @@ class Shrinking(NamedTuple):
         if rows.ndim == 1:
             along = self.runs.products(self.factor[None], columns[None])[0]
             return columns - (self.factor[:, None, :] @ along[self.runs.of_row])[:, 0]
-        own = self.factor[rows]
-        return columns - own @ (own.transpose(0, 2, 1) @ columns)
+        factor = self.factor[rows]
+        return columns - factor @ (factor.transpose(0, 2, 1) @ columns)
 
     def matrix(self) -> sparse.csr_array:
         count, width = self.factor.shape

@@ -106,15 +106,15 @@ class JointNoise:
         """Its parameters, from one set of errors that are divided by any label or formula."""
         values, errors = np.empty(len(self.parameters)), errors.copy()
         lower, upper = np.reshape([(p.lower, p.upper) for p in self.parameters], (-1, 2)).T
-        for term, own in self.scales:
+        for term, span in self.scales:
             guess = term.first_guess(errors[term.rows], predicted[term.rows])
-            values[own] = np.clip(guess, lower[own], upper[own])
+            values[span] = np.clip(guess, lower[span], upper[span])
             errors[term.rows] /= np.exp(
-                term(values[None, own], predicted[None, term.rows]).value[0]
+                term(values[None, span], predicted[None, term.rows]).value[0]
             )
-        for mixer, own in self.mixers:
-            values[own] = np.clip(mixer.first_guess(errors[mixer.rows]), lower[own], upper[own])
-            errors = mixer.at(values[None, own]).apply(errors[None, :, None])[0, :, 0]
+        for mixer, span in self.mixers:
+            values[span] = np.clip(mixer.first_guess(errors[mixer.rows]), lower[span], upper[span])
+            errors = mixer.at(values[None, span]).apply(errors[None, :, None])[0, :, 0]
         return values
 
     def log_sigma(
@@ -122,22 +122,22 @@ class JointNoise:
     ) -> tuple[Floats, Any]:
         """Without any formula, and its derivative in ŷ. Those in `values` go into `slopes`."""
         logs, by_prediction = np.tile(np.log(self.labels), (len(values), 1)), 0 * predicted
-        for term, own in self.scales:
+        for term, span in self.scales:
             rows = slice(None) if len(term.rows) == len(self.labels) else term.rows
-            factor = term(values[:, own], predicted[:, rows])
+            factor = term(values[:, span], predicted[:, rows])
             logs[:, rows] += factor.value
             by_prediction[:, rows] += factor.by_prediction
             if slopes is not None:
-                slopes[:, rows, own] = factor.by_parameters()
+                slopes[:, rows, span] = factor.by_parameters()
         return logs, by_prediction
 
     def factor_at(self, values: Floats, row: int, predicted: Floats) -> Floats:
         """What multiplies any label in the σ of one measurement, if it had other predictions."""
         factor = np.abs(predicted) if self.in_logs[row] else np.ones(len(predicted))
-        for term, own in self.scales:
+        for term, span in self.scales:
             if len(place := np.flatnonzero(term.rows == row)):
                 places = place.repeat(len(predicted))
-                factor *= np.exp(term(values[None, own], predicted[None], places).value[0])
+                factor *= np.exp(term(values[None, span], predicted[None], places).value[0])
         return factor
 
 

@@ -52,8 +52,8 @@ class Likelihood:
 
     def least_squares(self, errors: ErrorTerm | None = None) -> Likelihood:
         """The stand-in for a joint likelihood, or another one, as a likelihood of its own."""
-        own = self.formula_term if errors is None else None
-        return Likelihood(Relative(), errors or self.errors, self.priors, formula_term=own)
+        formula = self.formula_term if errors is None else None
+        return Likelihood(Relative(), errors or self.errors, self.priors, formula_term=formula)
 
     def __add__(self, prior: Any) -> Likelihood:
         return replace(self, priors=(*self.priors, prior))
@@ -108,8 +108,10 @@ class Likelihood:
         parts = [PriorValues(nothing, nothing, np.empty((0, decisions.shape[-1])))]
         parts += [term.expand(decisions) for term in (*self.priors, self.formula_term) if term]
         values, residuals, jacobians = zip(*parts, strict=True)
-        lead = max((own.shape[:-2] for own in jacobians), key=len)
-        stacked = [np.broadcast_to(own, (*lead, *own.shape[-2:])) for own in jacobians]
+        lead = max((jacobian.shape[:-2] for jacobian in jacobians), key=len)
+        stacked = [
+            np.broadcast_to(jacobian, (*lead, *jacobian.shape[-2:])) for jacobian in jacobians
+        ]
         return PriorValues(np.hstack(values), np.hstack(residuals), np.concatenate(stacked, -2))
 
     def in_priors(self, count: int) -> Mask:

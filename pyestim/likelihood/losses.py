@@ -32,8 +32,8 @@ def row_losses(white: Floats, dof: Floats | None, side: Floats) -> RowLosses:
     if not side.any():
         return losses
     is_limit = np.broadcast_to(side != 0, white.shape)
-    own_dof = None if dof is None else np.broadcast_to(dof, white.shape)[is_limit]
-    tails = _tails(white[is_limit], own_dof, np.broadcast_to(side, white.shape)[is_limit])
+    row_dof = None if dof is None else np.broadcast_to(dof, white.shape)[is_limit]
+    tails = _tails(white[is_limit], row_dof, np.broadcast_to(side, white.shape)[is_limit])
     merged = [np.array(np.broadcast_to(whole, white.shape)) for whole in losses]
     for whole, part in zip(merged, tails, strict=True):
         whole[is_limit] = part
@@ -88,8 +88,8 @@ def draw_white(random: np.random.Generator, dof: Floats | None, shape: tuple[int
     """Whitened errors, with a column for each measurement."""
     white = random.standard_normal(shape)
     if dof is not None:
-        own = np.isfinite(dof)
-        white[:, own] = random.standard_t(dof[own], (shape[0], own.sum()))
+        is_t = np.isfinite(dof)
+        white[:, is_t] = random.standard_t(dof[is_t], (shape[0], is_t.sum()))
     return white
 
 

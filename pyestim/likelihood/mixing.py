@@ -55,10 +55,10 @@ class Mixing(NamedTuple):
 
     def apply(self, values: Floats, transposed: bool = False) -> Floats:
         """To columns over all measurements. Those that it is not about stay as they are."""
-        own, matrix = values[:, self.mixer.rows], self.matrix.T if transposed else self.matrix
+        of_mixer, matrix = values[:, self.mixer.rows], self.matrix.T if transposed else self.matrix
         mixed = values.copy()
-        flat = own.reshape(matrix.shape[0], own.shape[2])
-        mixed[:, self.mixer.rows] = (matrix @ flat).reshape(own.shape)
+        flat = of_mixer.reshape(matrix.shape[0], of_mixer.shape[2])
+        mixed[:, self.mixer.rows] = (matrix @ flat).reshape(of_mixer.shape)
         return mixed
 
     def undo(self, values: Floats) -> Floats:

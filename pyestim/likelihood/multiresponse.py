@@ -51,10 +51,13 @@ class SampleMixer(Mixer):
                 "experiment at one time, so they have no covariance. Use PerOutput()."
             )
         patterns, pattern = np.unique(present, axis=0, return_inverse=True)
-        self._patterns = [np.flatnonzero(own) for own in patterns]
+        self._patterns = [np.flatnonzero(present) for present in patterns]
         targets, sources, copies, known = [], [], [], 0
-        for k, own in enumerate(self._patterns):
-            members, (i, j) = self._table[pattern.ravel() == k][:, own], np.tril_indices(len(own))
+        for k, group in enumerate(self._patterns):
+            members, (i, j) = (
+                self._table[pattern.ravel() == k][:, group],
+                np.tril_indices(len(group)),
+            )
             targets.append(members[:, i].ravel())
             sources.append(members[:, j].ravel())
             copies.append(np.tile(known + np.arange(len(i)), len(members)))
@@ -67,9 +70,12 @@ class SampleMixer(Mixer):
         self.check(None)
 
     def check(self, residuals: Floats | None) -> None:
-        for own in self._patterns:
-            complete = self._table[(self._table[:, own] >= 0).all(axis=1)][:, own]
-            measured, names = self._data.value[self.rows][complete], [self._outputs[k] for k in own]
+        for pattern in self._patterns:
+            complete = self._table[(self._table[:, pattern] >= 0).all(axis=1)][:, pattern]
+            measured, names = (
+                self._data.value[self.rows][complete],
+                [self._outputs[k] for k in pattern],
+            )
             refuse_dependent_outputs(
                 names, measured, None if residuals is None else residuals[complete]
             )
@@ -83,18 +89,20 @@ class SampleMixer(Mixer):
     def entries(self, values: Floats, by_values: bool) -> tuple[Floats, Floats]:
         matrices, entries, slopes = self._correlations(np.nan_to_num(values)), [], []
         first, second = self._pairs[: len(self._pairs) * by_values].T
-        for own in self._patterns:
-            part = matrices[:, own[:, None], own]
+        for pattern in self._patterns:
+            part = matrices[:, pattern[:, None], pattern]
             regular = np.linalg.eigvalsh(part)[:, :1, None] > _LEAST_EIGENVALUE
-            inverse = np.linalg.inv(np.linalg.cholesky(np.where(regular, part, np.eye(len(own)))))
+            inverse = np.linalg.inv(
+                np.linalg.cholesky(np.where(regular, part, np.eye(len(pattern))))
+            )
             inverse = np.where(regular, inverse, np.nan)
-            columns = np.zeros((len(values), len(self._outputs), len(own)))
-            columns[:, own] = inverse.transpose(0, 2, 1)
+            columns = np.zeros((len(values), len(self._outputs), len(pattern)))
+            columns[:, pattern] = inverse.transpose(0, 2, 1)
             # The derivative of L⁻¹ is -Φ(L⁻¹ dR L⁻ᵀ) L⁻¹, where Φ keeps the lower half.
             outer = columns[:, first, :, None] * columns[:, second, None, :]
             half = np.tril(outer + outer.swapaxes(2, 3))
             diagonals(half)[:] /= 2
-            i, j = np.tril_indices(len(own))
+            i, j = np.tril_indices(len(pattern))
             entries.append(inverse[:, i, j])
             slopes.append(-(half @ inverse[:, None])[:, :, i, j].transpose(0, 2, 1))
         return np.hstack(entries)[:, self._copies], np.hstack(slopes)[:, self._copies]

@@ -127,8 +127,8 @@ def describe_noise(noise: NoiseModel, sigma: Sigma, custom_objective: bool) -> s
 
 def describe_joint_noise(noise: NoiseModel, estimates: NoiseEstimates) -> str:
     """The same under a joint likelihood. The scatter between runs has a line of its own."""
-    own = (item for item in estimates.items() if not item[0].startswith("between["))
-    each = [f"{name} = {value:.4g}" for name, (value, _) in own] or ["sigma as given"]
+    of_noise = (item for item in estimates.items() if not item[0].startswith("between["))
+    each = [f"{name} = {value:.4g}" for name, (value, _) in of_noise] or ["sigma as given"]
     return f"{noise._title()}, {', '.join(each[:_MOST_SHOWN])}{', ...' * (len(each) > _MOST_SHOWN)}"
 
 

@@ -43,8 +43,8 @@ class Power(NoiseModel):
         names, output = distinct(data.output)
         size, floors = np.abs(predicted), np.empty(len(names))
         for k in range(len(names)):
-            own = size[(output == k) & (size > _ROUND_OFF * size[output == k].max())]
-            floors[k] = POWER_FLOOR * (np.median(own) if len(own) else size.max() or 1.0)
+            sizes = size[(output == k) & (size > _ROUND_OFF * size[output == k].max())]
+            floors[k] = POWER_FLOOR * (np.median(sizes) if len(sizes) else size.max() or 1.0)
         clear, residuals, exponent = size > floors[output], data.value - predicted, self.exponent
         if exponent is None:
             exponent = _likeliest_exponent(size[clear], residuals[clear])
@@ -71,7 +71,9 @@ class Power(NoiseModel):
         information = 2 * design.T @ (design * np.nan_to_num(rows.spare)[:, None])
         errors = np.sqrt(np.diag(np.linalg.pinv(information))) * [sigma["scale"], 1][: len(names)]
         errors[errors == 0] = np.nan
-        return {name: (sigma[name], float(own)) for name, own in zip(names, errors, strict=True)}
+        return {
+            name: (sigma[name], float(error)) for name, error in zip(names, errors, strict=True)
+        }
 
     def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats | None:
         if self.exponent is not None:

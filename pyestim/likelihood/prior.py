@@ -38,7 +38,7 @@ class Prior:
         self._distributions: list[Any] = []
         if covariance is None:
             self._distributions = [
-                frozen_distribution(own, str(name)) for name, own in mean.items()
+                frozen_distribution(given, str(name)) for name, given in mean.items()
             ]
             return
         try:
@@ -58,20 +58,20 @@ class Prior:
     @property
     def mean(self) -> pd.Series:
         """The mean, by parameter name."""
-        means = [own.mean() for own in self._distributions] or self._mean.copy()
+        means = [density.mean() for density in self._distributions] or self._mean.copy()
         return pd.Series(means, index=self._names)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance matrix, by parameter name."""
-        variances = [own.var() for own in self._distributions]
+        variances = [density.var() for density in self._distributions]
         matrix = np.diag(variances) if variances else self._covariance.copy()
         return pd.DataFrame(matrix, index=self._names, columns=self._names)
 
     def __repr__(self) -> str:
         if self._distributions:
             pairs = zip(self._names, map(record_distribution, self._distributions), strict=True)
-            each = (f"{name!r}: {describe_distribution(own)}" for name, own in pairs)
+            each = (f"{name!r}: {describe_distribution(density)}" for name, density in pairs)
             return "Prior({" + ", ".join(each) + "})"
         return f"Prior(mean={self.mean.to_dict()}, covariance={self._covariance.tolist()})"
 
@@ -116,7 +116,7 @@ def recorded_prior(record: dict[str, Any]) -> Prior:
     given = dict(
         zip(record["names"], map(recorded_distribution, record["distributions"]), strict=True)
     )
-    if custom := [name for name, own in given.items() if own is None]:
+    if custom := [name for name, value in given.items() if value is None]:
         raise ArgumentError(
             f"The prior of {listing(custom)} is no distribution of SciPy's own, so the file cannot "
             "hold it. Give it again with prior=."
@@ -131,7 +131,7 @@ def with_prior(prior: Prior, variables: Variables) -> tuple[Variables, list[Any]
     lower, upper, terms = variables.lower.copy(), variables.upper.copy(), []
     pairs = zip(prior._names, prior._distributions, strict=True)
     for j, distribution in {
-        j: own for name, own in pairs for j in variables.find(name, "Prior")
+        j: density for name, density in pairs for j in variables.find(name, "Prior")
     }.items():
         density, start = Density(distribution), variables.start[j]
         with np.errstate(all="ignore"):

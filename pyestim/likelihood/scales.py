@@ -30,8 +30,8 @@ class ScaleTerm(Protocol):
     rows: Indices
     parameters: list[NoiseParameter]
 
-    def __call__(self, values: Floats, predicted: Floats, own: Any = _ALL) -> LogSigma:
-        """For predictions of its rows, or of the `own` among them."""
+    def __call__(self, values: Floats, predicted: Floats, chosen: Any = _ALL) -> LogSigma:
+        """For predictions of its rows, or of the `chosen` among them."""
 
     def first_guess(self, errors: Floats, predicted: Floats) -> Floats:
         """From one set of errors, over any labelled σ."""
@@ -67,8 +67,8 @@ class Factor:
             for (name, short), floor in zip(names, least, strict=True)
         ]
 
-    def __call__(self, values: Floats, predicted: Floats, own: Any = _ALL) -> LogSigma:
-        which = self._which[own]
+    def __call__(self, values: Floats, predicted: Floats, chosen: Any = _ALL) -> LogSigma:
+        which = self._which[chosen]
         return LogSigma(
             np.log(values)[:, which] / 2,
             0.0,
@@ -93,8 +93,8 @@ class SumOfVariances:
             for letter, lower in (("a", floor), ("b", 0.0))
         ]
 
-    def __call__(self, values: Floats, predicted: Floats, own: Any = _ALL) -> LogSigma:
-        first = 2 * self._which[own]
+    def __call__(self, values: Floats, predicted: Floats, chosen: Any = _ALL) -> LogSigma:
+        first = 2 * self._which[chosen]
         variance = values[:, first] + values[:, first + 1] * predicted**2
 
         def slopes() -> Floats:
@@ -114,9 +114,9 @@ class PowerLaw:
     def __init__(self, data: Data, rows: Indices, exponent: float | None) -> None:
         self.rows, self._exponent = rows, exponent
         (outputs, self._which), sizes = outputs_of(data, rows), np.abs(data.value[rows])
-        medians = [np.median(own[own > 0]) if own.any() else 1.0 for own in self._split(sizes)]
+        medians = [np.median(part[part > 0]) if part.any() else 1.0 for part in self._split(sizes)]
         self._floors = (POWER_FLOOR * np.array(medians)) ** 2
-        lowest = np.array([own.min() for own in self._split(data.value[rows])])
+        lowest = np.array([part.min() for part in self._split(data.value[rows])])
         self._with_blanks = np.flatnonzero(lowest <= _BLANK * np.array(medians))
         self.parameters = [
             NoiseParameter(f"floor[{outputs[k]}]", SQUARED, self._floors[k], medians[k] ** 2)
@@ -133,12 +133,12 @@ class PowerLaw:
     def _split(self, values: Floats) -> list[Floats]:
         return [values[self._which == k] for k in range(self._which.max() + 1)]
 
-    def __call__(self, values: Floats, predicted: Floats, own: Any = _ALL) -> LogSigma:
+    def __call__(self, values: Floats, predicted: Floats, chosen: Any = _ALL) -> LogSigma:
         floors = np.tile(self._floors, (len(values), 1))
         floors[:, self._with_blanks] = values[:, : len(self._with_blanks)]
-        square = predicted**2 + floors[:, self._which[own]]
+        square = predicted**2 + floors[:, self._which[chosen]]
         power, logs = values[:, -1:] if self._exponent is None else self._exponent, np.log(square)
-        slopes = [self._columns[own] * (power / square / 2)[:, :, None]]
+        slopes = [self._columns[chosen] * (power / square / 2)[:, :, None]]
         slopes += [logs[:, :, None] / 2] if self._exponent is None else []
         return LogSigma(power * logs / 2, power * predicted / square, lambda: np.dstack(slopes))
 

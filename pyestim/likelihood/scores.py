@@ -63,15 +63,15 @@ class Scores:
         white = errors / self.sigma
         slopes = -column(white) * sigma_slopes
         slopes[:, :, :width] -= column(self.precision) * jacobian
-        self.mixings = [mixer.at(values[:, own], by_noise) for mixer, own in noise.mixers]
+        self.mixings = [mixer.at(values[:, span], by_noise) for mixer, span in noise.mixers]
         self.scale_slopes = sigma_slopes.copy() if self.mixings else sigma_slopes
-        for mixing, (mixer, own) in zip(self.mixings, noise.mixers, strict=True):
+        for mixing, (mixer, span) in zip(self.mixings, noise.mixers, strict=True):
             mixed = mixing.apply(np.concatenate([column(white), slopes], axis=2))
             slopes = mixed[:, :, 1:]
             log_sigma[:, mixer.rows] -= np.log(mixing.diagonal)
             if by_noise:
-                slopes[:, mixer.rows, self._columns(own)] += mixing.derivative(white)
-                self.scale_slopes[:, mixer.rows, self._columns(own)] -= mixing.diagonal_slopes
+                slopes[:, mixer.rows, self._columns(span)] += mixing.derivative(white)
+                self.scale_slopes[:, mixer.rows, self._columns(span)] -= mixing.diagonal_slopes
             white = mixed[:, :, 0]
         if noise.in_logs.any():  # The density is that of y in its own units.
             log_sigma += np.log(np.where(noise.in_logs, measured, 1.0))
@@ -97,12 +97,12 @@ class Scores:
     def roots(self) -> tuple[Floats, Floats]:
         """Two arrays of rows whose squares add up to half a positive curvature."""
         weights = (self.losses.step_weight, self.losses.scale_information)
-        of_mean, of_scale = (column(np.sqrt(own)) for own in weights)
+        of_mean, of_scale = (column(np.sqrt(weight)) for weight in weights)
         return of_mean * self.mean_slopes, of_scale * self.scale_slopes
 
     def totals(self, counts: Floats, first: int = 0) -> tuple[Floats, Floats, Floats]:
         """The value, and half the gradient and curvature in the columns from the `first` on."""
-        roots = np.concatenate([own[:, :, first:] for own in self.roots], axis=1)
+        roots = np.concatenate([root[:, :, first:] for root in self.roots], axis=1)
         curvature = roots.transpose(0, 2, 1) @ (roots * column(np.tile(counts, 2)))
         gradient = (counts[:, None, :] @ self.gradients[:, :, first:])[:, 0]
         return (counts * self.values).sum(axis=1), gradient, curvature
@@ -131,10 +131,10 @@ class Scores:
         products = (back * stages[-1]).sum(axis=2) * self.losses.information_slope / 2
         slopes = column(products) * self.white_slopes
         steps = zip(self.mixings, self.noise.mixers, stages, strict=False)
-        for mixing, (mixer, own), entering in reversed(list(steps)):
+        for mixing, (mixer, span), entering in reversed(list(steps)):
             for k in range(jacobian.shape[2]):
                 change = back[:, mixer.rows, k, None] * mixing.derivative(entering[:, :, k])
-                slopes[:, mixer.rows, self._columns(own)] += change
+                slopes[:, mixer.rows, self._columns(span)] += change
             back = mixing.apply(back, transposed=True)
         products = column((back * stages[0]).sum(axis=2))
         slopes -= products * self._sigma_slopes

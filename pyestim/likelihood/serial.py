@@ -34,8 +34,8 @@ class SerialMixer(Mixer):
         _require_distinct_times(data, rows[self._later], self._steps, rows[0])
         timed, self._which = np.unique(output[self._later], return_inverse=True)
 
-        own = np.arange(len(rows))
-        targets, sources = np.append(own, self._later), np.append(own, self._earlier)
+        positions = np.arange(len(rows))
+        targets, sources = np.append(positions, self._later), np.append(positions, self._earlier)
         super().__init__("Serial", rows, targets, sources)
         for k, name in enumerate(outputs[j] for j in timed):
             steps = self._steps[self._which == k]
@@ -61,7 +61,8 @@ class SerialMixer(Mixer):
     def first_guess(self, errors: Floats) -> Floats:
         later, earlier, count = errors[self._later], errors[self._earlier], len(self.parameters)
         products, squares = (
-            sum_by(self._which, own, count) for own in (later * earlier, later**2 + earlier**2)
+            sum_by(self._which, product, count)
+            for product in (later * earlier, later**2 + earlier**2)
         )
         correlation = ratio(2 * products, squares).clip(*_FIRST_CORRELATIONS)
         steps = [np.median(self._steps[self._which == k]) for k in range(count)]

@@ -80,17 +80,17 @@ class Weights:
     def _matrix(self, matrix: Callable[[Correlation], Floats]) -> sparse.coo_array:
         parts = []
         for correlation in self.correlations:
-            rows, own = correlation.rows, matrix(correlation)
-            i, j = np.nonzero(own)
-            parts.append((np.tile(own[i, j], len(rows)), rows[:, i], rows[:, j]))
+            rows, block = correlation.rows, matrix(correlation)
+            i, j = np.nonzero(block)
+            parts.append((np.tile(block[i, j], len(rows)), rows[:, i], rows[:, j]))
         entries, *where = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
         return sparse.coo_array((entries, where), (len(self.sigma),) * 2)
 
     @property
     def log_determinant(self) -> float:
         """Of the covariance matrix of the errors."""
-        own = sum(len(c.rows) * np.log(np.diag(c.factor)).sum() for c in self.correlations)
-        return 2 * float(np.log(self.sigma).sum() + own)
+        correlated = sum(len(c.rows) * np.log(np.diag(c.factor)).sum() for c in self.correlations)
+        return 2 * float(np.log(self.sigma).sum() + correlated)
 
     def _sigma(self, rows: Indices, values: Floats) -> Floats:
         return self.sigma[rows, None] if values.ndim > rows.ndim else self.sigma[rows]

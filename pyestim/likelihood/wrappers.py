@@ -25,7 +25,7 @@ def as_noise_model(given: Any, where: str) -> NoiseModel | None:
     if given is None or isinstance(given, NoiseModel):
         return given
     if isinstance(given, Mapping) and given:
-        return ByOutput(tuple((_names(key), own) for key, own in given.items()))
+        return ByOutput(tuple((_names(key), model) for key, model in given.items()))
     raise _no_noise_model(given, where)
 
 
@@ -67,8 +67,8 @@ class ByOutput(NoiseModel):
                 taken = [j for j in found if len(found) <= covered[j]]
                 owner[taken], covered[taken] = k, len(found)
         for k, (_, model) in enumerate(self.models):
-            if len(own := rows[owner[which] == k]):
-                model._contribute(noise, own)
+            if len(chosen := rows[owner[which] == k]):
+                model._contribute(noise, chosen)
         for j in np.flatnonzero(owner < 0):
             default_noise(noise.data, rows[which == j])._contribute(noise, rows[which == j])
 
@@ -82,7 +82,7 @@ def _find_outputs(name: str, outputs: list[str]) -> list[int]:
         if spelling in outputs:
             return [outputs.index(spelling)]
     whole = (output[: output.rfind("[")] if output.endswith("]") else "" for output in outputs)
-    if not (found := [j for j, own in enumerate(whole) if own == name]):
+    if not (found := [j for j, output in enumerate(whole) if output == name]):
         raise unknown_name("output", name, outputs, "noise")
     return found
 

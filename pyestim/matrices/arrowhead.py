@@ -42,9 +42,9 @@ class Arrowhead:
         blocks, ours, theirs = left.blocks, left.values, (left if right is None else right).values
         if blocks.is_whole:
             return cls(ours.swapaxes(-1, -2) @ theirs, blocks)
-        shared, own = ours[..., : blocks.shared], ours[..., blocks.shared :]
-        columns = (own * theirs[..., [k]] for k in range(blocks.width))
-        values = np.stack([blocks.collect_own(each, left.of_row) for each in columns], axis=-1)
+        shared, local = ours[..., : blocks.shared], ours[..., blocks.shared :]
+        columns = (local * theirs[..., [k]] for k in range(blocks.width))
+        values = np.stack([blocks.collect_local(each, left.of_row) for each in columns], axis=-1)
         corner = shared.swapaxes(-1, -2) @ theirs[..., : blocks.shared]
         values[..., blocks.border, : blocks.shared] = corner
         return cls(values, blocks)
@@ -119,11 +119,11 @@ class Arrowhead:
         blocks = self.blocks
         if rows.blocks.is_whole and not blocks.is_whole:
             return np.array([row @ self.times(row) for row in rows.values])
-        shared, own = np.split(rows.values, [blocks.shared], axis=1)
+        shared, local = np.split(rows.values, [blocks.shared], axis=1)
         total = ((shared @ self.values[blocks.border, : blocks.shared]) * shared).sum(axis=1)
         if not blocks.is_whole:
             inner = blocks.rows_of_blocks(self.values)[rows.of_row]
-            total += np.einsum("nk,nkw,nw->n", own, inner, np.hstack([2 * shared, own]))
+            total += np.einsum("nk,nkw,nw->n", local, inner, np.hstack([2 * shared, local]))
         return np.asarray(total)
 
     def across(self, left: Bordered, right: Bordered) -> Floats:
@@ -135,8 +135,8 @@ class Arrowhead:
             return corner @ theirs.T
         by_block = blocks.rows_of_blocks(self.values)
         of_left, of_right = (
-            np.einsum("nk,nkw->nw", own.values[:, shared:], by_block[own.of_row])
-            for own in (left, right)
+            np.einsum("nk,nkw->nw", side.values[:, shared:], by_block[side.of_row])
+            for side in (left, right)
         )
         corner += of_left[:, :shared]
         matrix = np.hstack([corner, ours]) @ np.hstack([theirs, of_right[:, :shared]]).T
@@ -150,14 +150,16 @@ class Arrowhead:
         sides, squares = np.split(blocks.rows_of_blocks(self.values), [blocks.shared], axis=-1)
         # The padding gets eigenvalues that sort after all the real ones.
         largest = np.abs(squares).sum(axis=(-1, -2))[..., None]
-        diagonals(squares)[:] += (blocks.own == blocks.size) * np.where(largest > 0, 2 * largest, 1)
+        diagonals(squares)[:] += (blocks.local == blocks.size) * np.where(
+            largest > 0, 2 * largest, 1
+        )
         return self.values[..., blocks.border, : blocks.shared], sides, squares
 
-    def _over_columns(self, shared: Floats, own: Floats) -> Floats:
+    def _over_columns(self, shared: Floats, local: Floats) -> Floats:
         """Rows for the border and for each block, in the order of the columns."""
         blocks = self.blocks
         rows = np.empty((*shared.shape[:-2], blocks.size + 1, shared.shape[-1]))
-        rows[..., blocks.border, :], rows[..., blocks.own, :] = shared, own
+        rows[..., blocks.border, :], rows[..., blocks.local, :] = shared, local
         return rows[..., :-1, :]
 
     def solve(self, vector: Floats) -> Floats:
@@ -166,8 +168,8 @@ class Arrowhead:
         if blocks.is_whole:
             return np.asarray(np.linalg.solve(self.values, vector[..., None])[..., 0], dtype=float)
         corner, sides, squares = self._parts()
-        own = blocks.of_blocks(vector)[..., None]
-        solved = np.linalg.solve(squares, np.concatenate([sides, own], axis=-1))
+        local = blocks.of_blocks(vector)[..., None]
+        solved = np.linalg.solve(squares, np.concatenate([sides, local], axis=-1))
         taken = _summed_product(sides, solved)
         left = vector[..., blocks.border, None] - taken[..., -1:]
         shared: Any = np.linalg.solve(corner - taken[..., :-1], left)
@@ -181,15 +183,15 @@ class Arrowhead:
         """
         blocks = self.blocks
         corner, sides, squares = self._parts()
-        own, within = np.linalg.eigh(squares)
-        least = _ROUND_OFF * np.abs(own).max(axis=-1, keepdims=True, initial=0.0)
-        inverse = np.where(np.abs(own) > least, ratio(1.0, own), 0.0)
+        eigenvalues, within = np.linalg.eigh(squares)
+        least = _ROUND_OFF * np.abs(eigenvalues).max(axis=-1, keepdims=True, initial=0.0)
+        inverse = np.where(np.abs(eigenvalues) > least, ratio(1.0, eigenvalues), 0.0)
         follows = -(within * inverse[..., None, :]) @ (within.swapaxes(-1, -2) @ sides)
         shared, across = np.linalg.eigh(corner + _summed_product(sides, follows))
         inner = np.concatenate([follows @ across[..., None, :, :], within], axis=-1)
-        inner[..., blocks.shared :] *= (blocks.own != blocks.size)[:, None, :]
+        inner[..., blocks.shared :] *= (blocks.local != blocks.size)[:, None, :]
         vectors = self._over_columns(blocks.padded(across), inner)
-        values = self._over_columns(shared[..., None], own[..., None])[..., 0]
+        values = self._over_columns(shared[..., None], eigenvalues[..., None])[..., 0]
         return values, Bordered(vectors, blocks.of_column, blocks)
 
     @property
@@ -203,5 +205,5 @@ class Arrowhead:
 def _summed_product(left: Floats, right: Floats) -> Floats:
     """leftᵀ·right, summed over the blocks."""
     *lead, count, size, _ = left.shape
-    left, right = (own.reshape(*lead, count * size, own.shape[-1]) for own in (left, right))
+    left, right = (side.reshape(*lead, count * size, side.shape[-1]) for side in (left, right))
     return left.swapaxes(-1, -2) @ right

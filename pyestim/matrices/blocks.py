@@ -31,10 +31,10 @@ class Blocks:
         block = of_column[inner]
         place = np.arange(len(inner)) - np.searchsorted(block, block)
         # The columns of each block, padded with `size`. The last row is for BORDER.
-        self.own = np.full((count + 1, place.max(initial=-1) + 1), self.size)
-        self.own[block, place] = inner
+        self.local = np.full((count + 1, place.max(initial=-1) + 1), self.size)
+        self.local[block, place] = inner
         self.shared, self.is_whole = len(self.border), not len(inner)
-        self.width = self.shared + self.own.shape[1]
+        self.width = self.shared + self.local.shape[1]
         self.place = np.empty(self.size, dtype=np.intp)  # of each column in a packed row
         self.place[self.border], self.place[inner] = np.arange(self.shared), self.shared + place
 
@@ -58,45 +58,47 @@ class Blocks:
 
     @property
     def count(self) -> int:
-        return len(self.own) - 1
+        return len(self.local) - 1
 
     def of_blocks(self, vector: Any) -> Any:
         """The entries of a vector over the columns, with a row for each block and for BORDER."""
         last = np.zeros((*vector.shape[:-1], 1), dtype=vector.dtype)
-        return np.concatenate([vector, last], axis=-1)[..., self.own]
+        return np.concatenate([vector, last], axis=-1)[..., self.local]
 
     def rows_of_blocks(self, matrix: Floats) -> Floats:
         """The same for a matrix that has a row for each column."""
         last = np.zeros((*matrix.shape[:-2], 1, matrix.shape[-1]))
-        return np.concatenate([matrix, last], axis=-2)[..., self.own, :]
+        return np.concatenate([matrix, last], axis=-2)[..., self.local, :]
 
     def spread(self, vector: Any, of_row: Indices) -> Any:
         """A vector over the columns, as it lines up with each packed row."""
         if self.is_whole:
             return vector[..., None, :]
-        own = self.of_blocks(vector)[..., of_row, :]
-        shared = np.broadcast_to(vector[..., None, self.border], (*own.shape[:-1], self.shared))
-        return np.concatenate([shared, own], axis=-1)
+        local = self.of_blocks(vector)[..., of_row, :]
+        shared = np.broadcast_to(vector[..., None, self.border], (*local.shape[:-1], self.shared))
+        return np.concatenate([shared, local], axis=-1)
 
     def collect(self, packed: Floats, of_row: Indices) -> Floats:
         """The sum of each column."""
         if self.is_whole:
             return np.asarray(packed.sum(axis=-2))
-        sums = self.collect_own(packed[..., self.shared :], of_row)
+        sums = self.collect_local(packed[..., self.shared :], of_row)
         sums[..., self.border] = packed[..., : self.shared].sum(axis=-2)
         return sums
 
-    def collect_own(self, entries: Floats, of_row: Indices) -> Floats:
+    def collect_local(self, entries: Floats, of_row: Indices) -> Floats:
         """The same from the entries in the blocks alone."""
         lead, size = entries.shape[:-2], self.size + 1
-        where = np.arange(math.prod(lead))[:, None] * size + self.own[of_row].ravel()
+        where = np.arange(math.prod(lead))[:, None] * size + self.local[of_row].ravel()
         return sum_by(where, entries, len(where) * size).reshape(*lead, size)[..., :-1]
 
     def padded(self, shared: Floats) -> Floats:
         """Packed rows that have these entries in the border, and none in a block."""
         if self.is_whole:
             return shared
-        return np.concatenate([shared, np.zeros((*shared.shape[:-1], self.own.shape[1]))], axis=-1)
+        return np.concatenate(
+            [shared, np.zeros((*shared.shape[:-1], self.local.shape[1]))], axis=-1
+        )
 
     def packed(self, rows: Floats) -> Floats:
         """Plain rows that have no entry in any block."""

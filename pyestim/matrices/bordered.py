@@ -44,8 +44,8 @@ class Bordered:
             return self.values
         matrix = np.zeros((len(self), blocks.size + 1))
         matrix[:, blocks.border] = self.values[:, : blocks.shared]
-        own = (np.arange(len(self))[:, None], blocks.own[self.of_row])
-        matrix[own] = self.values[:, blocks.shared :]
+        entries = (np.arange(len(self))[:, None], blocks.local[self.of_row])
+        matrix[entries] = self.values[:, blocks.shared :]
         return matrix[:, :-1]
 
     def with_values(self, values: Floats) -> Bordered:
@@ -110,7 +110,7 @@ class Bordered:
         blocks = self.blocks
         values = self.values[:, : blocks.shared] @ other.values[blocks.border]
         if not blocks.is_whole:
-            own = blocks.rows_of_blocks(other.values)
+            local = blocks.rows_of_blocks(other.values)
             for k, column in enumerate(self.values[:, blocks.shared :].T):
-                values += column[:, None] * own[self.of_row, k]
+                values += column[:, None] * local[self.of_row, k]
         return Bordered(values, self.of_row, other.blocks)

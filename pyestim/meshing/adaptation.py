@@ -48,7 +48,7 @@ class Solved:
 
     @property
     def meshes(self) -> dict[int, Sequence[Mesh]]:
-        return {e: own.meshes for e, own in self.campaign.meshed.items()}
+        return {e: recording.meshes for e, recording in self.campaign.meshed.items()}
 
     @property
     def n_axes(self) -> int:
@@ -68,10 +68,10 @@ def halved_grids(campaign: MeshedCampaign, axis: int | None = None) -> dict[int,
     """With the elements of one axis halved, or of all."""
     return {
         e: (
-            own.continuous,
-            [m.halved() if axis in (a, None) else m for a, m in enumerate(own.meshes)],
+            recording.continuous,
+            [m.halved() if axis in (a, None) else m for a, m in enumerate(recording.meshes)],
         )
-        for e, own in campaign.meshed.items()
+        for e, recording in campaign.meshed.items()
     }
 
 
@@ -79,7 +79,7 @@ def solve_or_halve(campaign: MeshedCampaign, decisions: Floats) -> Solved | None
     """Solve the states, on finer meshes if these are too coarse to have a solution."""
     for halvings in range(_MOST_HALVINGS + 1):
         if halvings:
-            axes = max((len(own.meshes) for own in campaign.meshed.values()), default=0)
+            axes = max((len(recording.meshes) for recording in campaign.meshed.values()), default=0)
             if (
                 not 0 < halvings * axes <= _MOST_HALVINGS
                 or campaign.size * 2**axes > MOST_EQUATIONS
@@ -116,8 +116,8 @@ class Halving:
         for g, group in self._groups():
             recording = self.fine.campaign.meshed[group.experiments[0]]
             fields, square = recording.assembly.fields, group.square
-            own = recording.assembly.field_of[group.system.column_order[: group.n_states]]
-            counts = np.array([bool(field.state_of) for field in fields])[own]
+            of_states = recording.assembly.field_of[group.system.column_order[: group.n_states]]
+            counts = np.array([bool(field.state_of) for field in fields])[of_states]
             states = self.fine.point.states[g]
             scale = np.where(counts, _ranges(states, square), 0.0)
             if len(recording.meshes) == 1:
@@ -141,8 +141,8 @@ class Halving:
         """To cut the error of a weighted sum of each experiment's outputs by its `excess`."""
         wishes: Wishes = {}
         for g, group in self._groups():
-            if (own := excess[group.experiments]).max() > 1:
-                wishes |= self._wishes(g, weights[group.outputs], 0.0, own)
+            if (of_group := excess[group.experiments]).max() > 1:
+                wishes |= self._wishes(g, weights[group.outputs], 0.0, of_group)
         return wishes
 
     def _wishes(self, g: int, outputs: Floats, states: Any, excess: Floats) -> Wishes:
@@ -179,28 +179,32 @@ class Halving:
                 axis=1, keepdims=True, initial=0.0
             )
             for row in np.flatnonzero(below.any(axis=1)):
-                own = campaign.meshed.get(e := group.experiments[row])
-                if own is not None and len(own.meshes) == 1 > self.axis:
+                recording = campaign.meshed.get(e := group.experiments[row])
+                if recording is not None and len(recording.meshes) == 1 > self.axis:
                     rows = group.system.row_order[np.flatnonzero(below[row])]
-                    if len(elements := np.setdiff1d(own.assembly.elements_of_rows(0)[rows], -1)):
-                        first = elements[-1 if own.meshes[0].reverse else 0]
-                        wishes[e, 0] = np.ones(len(own.meshes[0].widths), dtype=np.intp)
+                    if len(
+                        elements := np.setdiff1d(recording.assembly.elements_of_rows(0)[rows], -1)
+                    ):
+                        first = elements[-1 if recording.meshes[0].reverse else 0]
+                        wishes[e, 0] = np.ones(len(recording.meshes[0].widths), dtype=np.intp)
                         wishes[e, 0][max(first - 1, 0) : first + 2] = _MOST_PARTS
         return wishes
 
     def wishes_of_all(self) -> Wishes:
         """Halve every element, for want of knowing better."""
         meshes = (
-            (e, own[self.axis]) for e, own in self.coarse.meshes.items() if self.axis < len(own)
+            (e, meshes[self.axis])
+            for e, meshes in self.coarse.meshes.items()
+            if self.axis < len(meshes)
         )
         return {(e, self.axis): np.full(len(mesh.widths), 2) for e, mesh in meshes}
 
 
 def coarse_elements(fine: MeshedCampaign, e: int, axis: int, coarse: Mesh) -> Indices:
     """For each equation of an experiment, the element of a coarser mesh that it is in; or -1."""
-    own, group = fine.meshed[e], fine.model.groups[fine.model.locations[e][0]]
-    parts = own.assembly.elements_of_rows(axis)[group.system.row_order[: group.n_states]]
-    whole = np.searchsorted(coarse.edges, own.meshes[axis].edges[:-1], "right") - 1
+    recording, group = fine.meshed[e], fine.model.groups[fine.model.locations[e][0]]
+    parts = recording.assembly.elements_of_rows(axis)[group.system.row_order[: group.n_states]]
+    whole = np.searchsorted(coarse.edges, recording.meshes[axis].edges[:-1], "right") - 1
     return np.where(parts >= 0, whole[parts], -1)
 
 
@@ -237,29 +241,29 @@ def _parts(blame: Floats, excess: float) -> Indices:
 
 def are_modest(wishes: Sequence[Wishes]) -> bool:
     """Whether the errors are so near the tolerance that their order predicts them well."""
-    return all(parts.max() < _GRADED_FROM for own in wishes for parts in own.values())
+    return all(parts.max() < _GRADED_FROM for plan in wishes for parts in plan.values())
 
 
 def granted(solved: Solved, wishes: Sequence[Wishes]) -> MeshedCampaign:
     """The campaign on divided meshes. Equal meshes stay equal, so that their group stays one."""
     meshes = solved.meshes
     most: dict[Any, Indices] = {}
-    for (e, axis), parts in (item for own in wishes for item in own.items()):
+    for (e, axis), parts in (item for plan in wishes for item in plan.items()):
         key = (axis, meshes[e][axis].key)
         most[key] = np.maximum(most.get(key, 1), parts)
     grids = {}
-    for e, own in solved.campaign.meshed.items():
-        wanted = [most.get((axis, mesh.key)) for axis, mesh in enumerate(own.meshes)]
+    for e, recording in solved.campaign.meshed.items():
+        wanted = [most.get((axis, mesh.key)) for axis, mesh in enumerate(recording.meshes)]
         new = [
             mesh if parts is None else mesh.divided(parts, parts >= _GRADED_FROM)
-            for mesh, parts in zip(own.meshes, wanted, strict=True)
+            for mesh, parts in zip(recording.meshes, wanted, strict=True)
         ]
         growth = np.prod(
-            [len(m.nodes) / len(o.nodes) for m, o in zip(new, own.meshes, strict=True)]
+            [len(m.nodes) / len(o.nodes) for m, o in zip(new, recording.meshes, strict=True)]
         )
-        if growth * own.assembly.layout.n_rows > MOST_EQUATIONS:
+        if growth * recording.assembly.layout.n_rows > MOST_EQUATIONS:
             raise too_fine(solved, e)
-        grids[e] = (own.continuous, new)
+        grids[e] = (recording.continuous, new)
     return solved.campaign.remeshed(grids, solved.point)
 
 
@@ -269,14 +273,16 @@ class MeshLimitError(FitError):
 
 def too_fine(solved: Solved, e: int | None = None) -> MeshLimitError:
     meshed = solved.campaign.meshed
-    own = meshed[e] if e is not None else max(meshed.values(), key=lambda r: len(r.assembly.rows))
+    recording = (
+        meshed[e] if e is not None else max(meshed.values(), key=lambda r: len(r.assembly.rows))
+    )
     places = []
-    for axis, mesh in zip(own.continuous.axes, own.meshes, strict=True):
+    for axis, mesh in zip(recording.continuous.axes, recording.meshes, strict=True):
         where = mesh.edges[mesh.widths.argmin()]
         places.append(f"{len(mesh.widths)} elements on {axis.name}, the shortest at {where:.6g}")
     names = solved.campaign.variables.parameters
     return MeshLimitError(
-        f"Experiment '{own.name}': the error of the mesh is still too large with "
+        f"Experiment '{recording.name}': the error of the mesh is still too large with "
         f"{'; '.join(places)}. Refinement stops at {MOST_EQUATIONS:,} equations, or after "
         f"{MOST_ROUNDS} rounds. Look there for a solution that blows up, oscillates fast or "
         "jumps; bound the parameters, shorten the horizon, or discretise the model yourself.",

@@ -27,19 +27,19 @@ class Assembly:
 
     @np.errstate(all="ignore")
     def __init__(self, discretisation: Discretisation) -> None:
-        self.discretisation = own = discretisation
+        self.discretisation = grid = discretisation
         self.fields = list(
-            dict.fromkeys([*(leaf.field for leaf in own.model.unknowns), *own.used_fields])
+            dict.fromkeys([*(leaf.field for leaf in grid.model.unknowns), *grid.used_fields])
         )
-        sizes = [math.prod(own.shape(field)) for field in self.fields]
+        sizes = [math.prod(grid.shape(field)) for field in self.fields]
         self._starts = np.append(0, np.cumsum(sizes)).astype(np.intp)
         self._start_of = dict(zip(self.fields, self._starts.tolist(), strict=False))
         self._offsets: list[tuple[Indices, Floats]] = []
         self._linear: list[tuple[Indices, Indices, Floats]] = []
         self._terms: dict[Shape, list[tuple[Indices, Indices, Floats, Floats]]] = {}
-        for block in own.blocks:
+        for block in grid.blocks:
             if isinstance(block.source, Field):
-                places = own.places(
+                places = grid.places(
                     Leaf(block.source, (None,) * len(block.axes)), block.axes, block.nodes
                 )
                 self._add_linear(
@@ -50,9 +50,9 @@ class Assembly:
                         -np.ones(len(places)),
                     )
                 )
-        for linear in own.linear:
+        for linear in grid.linear:
             self._add_linear(linear)
-        for stamp in own.stamps:
+        for stamp in grid.stamps:
             self._add_stamp(stamp)
         self._lay_out()
         del self._offsets, self._linear, self._terms
@@ -117,29 +117,29 @@ class Assembly:
                 )
 
     def _lay_out(self) -> None:
-        own = self.discretisation
+        grid = self.discretisation
         where, amounts = map(np.concatenate, zip(*self._offsets, strict=True))
-        offsets = sum_by(where, amounts, own.n_rows)
+        offsets = sum_by(where, amounts, grid.n_rows)
         rows, ids, factors = map(np.concatenate, zip(*self._linear, strict=True))
         terms = {
             shape: [np.concatenate(part) for part in zip(*parts, strict=True)]
             for shape, parts in self._terms.items()
         }
         appearing = np.zeros(self._starts[-1], dtype=bool)
-        has_variable = np.arange(own.n_rows) < own.n_results
+        has_variable = np.arange(grid.n_rows) < grid.n_results
         for term_rows, term_ids, *_ in ((rows, ids), *terms.values()):
             has_variable[term_rows], appearing[term_ids] = True, True
         nowhere = np.empty((1, 0), dtype=np.intp)
         unknowns = [
-            self._start_of[u.field] + own.places(u, (), nowhere)[0] for u in own.model.unknowns
+            self._start_of[u.field] + grid.places(u, (), nowhere)[0] for u in grid.model.unknowns
         ]
         appearing[unknowns] = False
         self.ids = np.append(unknowns, np.flatnonzero(appearing)).astype(np.intp)
         column = np.zeros(len(appearing), dtype=np.intp)
         column[self.ids] = np.arange(len(self.ids))
 
-        limits = np.full((2, own.n_rows), np.nan)
-        for block in own.blocks:
+        limits = np.full((2, grid.n_rows), np.nan)
+        for block in grid.blocks:
             limits[:, block.first : block.first + len(block.nodes)] = [[block.lower], [block.upper]]
         slack = _SLACK * (1 + np.abs(np.nan_to_num(limits, posinf=0, neginf=0)).max(axis=0))
         if len(
@@ -149,7 +149,7 @@ class Assembly:
         ):
             raise ModelError(
                 "the model is over-specified or infeasible. These constraints have only fixed "
-                f"variables and do not hold: {listing(map(own.row_name, broken.tolist()))}. "
+                f"variables and do not hold: {listing(map(grid.row_name, broken.tolist()))}. "
                 "Unfix a variable, or remove the constraint."
             )
         self.rows, self.limits = np.flatnonzero(has_variable), limits[:, has_variable]
@@ -200,29 +200,29 @@ class Assembly:
     @cached_property
     def marching_order(self) -> Indices:
         """A key that sorts the columns by field, and along each in the direction of its mesh."""
-        own, keys = self.discretisation, []
+        grid, keys = self.discretisation, []
         for field, start in self._start_of.items():
-            order = np.arange(math.prod(own.shape(field))).reshape(own.shape(field))
-            backwards = tuple(k for k, a in enumerate(field.axes) if own.meshes[a].reverse)
+            order = np.arange(math.prod(grid.shape(field))).reshape(grid.shape(field))
+            backwards = tuple(k for k, a in enumerate(field.axes) if grid.meshes[a].reverse)
             keys.append(start + np.flip(order, backwards).ravel())
         return np.concatenate(keys)[self.ids]
 
     def columns_at_ends(self, closed: bool = False) -> list[int]:
         """The scalars, and the variables at the open ends of all their axes, or at the `closed`."""
-        own, ids = self.discretisation, []
+        grid, ids = self.discretisation, []
         for field, start in self._start_of.items():
-            meshes = [own.meshes[a] for a in field.axes]
+            meshes = [grid.meshes[a] for a in field.axes]
             ends = [len(m.nodes) - 1 - m.open_end if closed else m.open_end for m in meshes]
             node = np.array([ends], dtype=np.intp)
             ids.append(
-                start + own.places(Leaf(field, (None,) * len(field.axes)), field.axes, node)[0]
+                start + grid.places(Leaf(field, (None,) * len(field.axes)), field.axes, node)[0]
             )
         return list(np.flatnonzero(np.isin(self.ids, ids)).tolist())
 
     def place(self, column: int) -> tuple[Field, Coordinates]:
-        field, own = self.fields[self.field_of[column]], self.discretisation
-        node = own.nodes_of(field, self.ids[[column]] - self._start_of[field])[0]
-        return field, own.times(field.axes, node.tolist())
+        field, grid = self.fields[self.field_of[column]], self.discretisation
+        node = grid.nodes_of(field, self.ids[[column]] - self._start_of[field])[0]
+        return field, grid.times(field.axes, node.tolist())
 
     def gathered(self, values: Values) -> Floats:
         """The value of each column."""
@@ -242,12 +242,12 @@ class Assembly:
 
     def elements_of_rows(self, axis: int) -> Indices:
         """For each row of the layout, its element on an axis; -1 if it is not on that axis."""
-        own = self.discretisation
-        elements = np.full(own.n_rows, -1)
-        for block in own.blocks:
+        grid = self.discretisation
+        elements = np.full(grid.n_rows, -1)
+        for block in grid.blocks:
             if axis in block.axes:
                 nodes = block.nodes[:, block.axes.index(axis)]
-                elements[block.first : block.first + len(nodes)] = own.meshes[axis].owners[nodes]
+                elements[block.first : block.first + len(nodes)] = grid.meshes[axis].owners[nodes]
         return elements[self.rows]
 
 

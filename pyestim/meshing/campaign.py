@@ -49,7 +49,9 @@ class MeshedCampaign(Campaign):
     @property
     def size(self) -> int:
         """The most equations that any meshed experiment has."""
-        return max((own.assembly.layout.n_rows for own in self.meshed.values()), default=0)
+        return max(
+            (recording.assembly.layout.n_rows for recording in self.meshed.values()), default=0
+        )
 
     def remeshed(self, grids: Mapping[int, Grid], point: Point | None) -> MeshedCampaign:
         """With other grids for some whole groups. Its first guess is `point`, if that is given."""
@@ -62,7 +64,7 @@ class MeshedCampaign(Campaign):
         recordings = [new.get(e, old) for e, old in enumerate(self.recordings)]
         model = Model(tuple(groups)).deviating(self.model.deviations)
         campaign = replace(self, model=model, recordings=recordings)
-        if not (anchors := {e: own for e, own in self.anchors.items() if e in grids}):
+        if not (anchors := {e: anchors for e, anchors in self.anchors.items() if e in grids}):
             return campaign
         guess = campaign.model.first_guess(point.decisions if point else self.variables.start)
         if (found := campaign.anchored(anchors, guess)) is None:
@@ -72,7 +74,7 @@ class MeshedCampaign(Campaign):
     def starting_at(self, point: Point) -> MeshedCampaign:
         """With the states of that point for a first guess."""
         pairs = zip(self.model.groups, point.states, strict=True)
-        groups = tuple(group.with_states(guess=own) for group, own in pairs)
+        groups = tuple(group.with_states(guess=states) for group, states in pairs)
         return replace(self, model=replace(self.model, groups=groups))
 
     def checking_grids(self) -> tuple[dict[int, Grid], dict[str, str]]:
@@ -84,18 +86,24 @@ class MeshedCampaign(Campaign):
             sources = {e: self.sources[e] for e in group.experiments.tolist()}
             if not any(source.uses_users_mesh for source in sources.values()):
                 continue
-            models = {e: own.whole for e, own in sources.items() if not isinstance(own.whole, str)}
+            models = {
+                e: source.whole
+                for e, source in sources.items()
+                if not isinstance(source.whole, str)
+            }
             if len(models) < len(sources):
-                reason = next(own.whole for own in sources.values() if isinstance(own.whole, str))
+                reason = next(
+                    source.whole for source in sources.values() if isinstance(source.whole, str)
+                )
                 reasons |= {self.recordings[e].name: reason for e in sources}
                 continue
             for e, model in models.items():
-                own = (
+                groups = (
                     zip(meshed[e].continuous.axes, meshed[e].meshes, strict=True)
                     if e in meshed
                     else ()
                 )
-                kept = {id(axis.members): mesh for axis, mesh in own}
+                kept = {id(axis.members): mesh for axis, mesh in groups}
                 alone = len(model.axes) == 1
                 grids[e] = (
                     model,
@@ -106,11 +114,11 @@ class MeshedCampaign(Campaign):
     def described_meshes(self) -> dict[str, list[dict[str, Any]]]:
         """The meshes of pyestim's as plain data."""
         return {
-            own.name: [
+            recording.name: [
                 {"set": axis.name, "edges": mesh.edges.tolist(), "jumps": mesh.jumps.tolist()}
-                for axis, mesh in zip(own.continuous.axes, own.meshes, strict=True)
+                for axis, mesh in zip(recording.continuous.axes, recording.meshes, strict=True)
             ]
-            for own in self.meshed.values()
+            for recording in self.meshed.values()
         }
 
     def on_described(self, described: Mapping[str, list[dict[str, Any]]]) -> MeshedCampaign | None:
@@ -118,16 +126,19 @@ class MeshedCampaign(Campaign):
 
         def outline(meshes: Mapping[str, list[dict[str, Any]]]) -> Any:
             return {
-                name: [(m["set"], m["edges"][0], m["edges"][-1], m["jumps"]) for m in own]
-                for name, own in meshes.items()
+                name: [(m["set"], m["edges"][0], m["edges"][-1], m["jumps"]) for m in axes]
+                for name, axes in meshes.items()
             }
 
         if outline(described) != outline(self.described_meshes()):
             return None
         grids: dict[int, Grid] = {}
-        for e, own in self.meshed.items():
-            pairs = zip(own.meshes, described[own.name], strict=True)
-            grids[e] = (own.continuous, [replace(m, edges=np.array(d["edges"])) for m, d in pairs])
+        for e, recording in self.meshed.items():
+            pairs = zip(recording.meshes, described[recording.name], strict=True)
+            grids[e] = (
+                recording.continuous,
+                [replace(m, edges=np.array(d["edges"])) for m, d in pairs],
+            )
         return self.remeshed(grids, None) if grids else self
 
     def _free_names(self, e: int) -> list[str]:
@@ -166,7 +177,9 @@ class MeshedCampaign(Campaign):
         if isinstance(recording, MeshedRecording) and recording.continuous is model:
             return transferred(recording.assembly.scattered(columns), recording.meshes, meshes)
         at_points = self.at_users_points(e, point, model)
-        return {field: users_values(model, field, meshes, own) for field, own in at_points.items()}
+        return {
+            field: users_values(model, field, meshes, values) for field, values in at_points.items()
+        }
 
     def at_users_points(self, e: int, point: Point, model: ContinuousModel) -> dict[Field, Floats]:
         """The solution of an experiment at the user's points, as fields of `model`."""

@@ -86,22 +86,22 @@ class Constraints:
         counts: Counter[Any] = Counter()
         for constraint in constraints:
             row = self.rules.row(constraint.expr, True, {})
-            own = self._own_times(row.formula)
-            relative = self.rules.relative(row.formula, own)
+            times = self._row_times(row.formula)
+            relative = self.rules.relative(row.formula, times)
             # Those at one time are told apart by their variables, and then by their order.
             variables = frozenset(
                 leaf for leaf in relative.leaves if leaf.field.axes and not leaf.field.known.all()
             )
-            kind = (tuple(sorted(own)), variables, relative.lower, relative.upper)
-            counts[kind, tuple(sorted(own.items()))] += 1
-            alike.setdefault((kind, counts[kind, tuple(sorted(own.items()))]), []).append(
-                (constraint, row, own)
+            kind = (tuple(sorted(times)), variables, relative.lower, relative.upper)
+            counts[kind, tuple(sorted(times.items()))] += 1
+            alike.setdefault((kind, counts[kind, tuple(sorted(times.items()))]), []).append(
+                (constraint, row, times)
             )
         for members in alike.values():
             axes = [
                 a
                 for a in sorted(members[0][2])
-                if self._covers(a, {own[a] for _, _, own in members})
+                if self._covers(a, {place[a] for _, _, place in members})
             ]
             if not axes:
                 for constraint, row, _ in members:
@@ -112,24 +112,24 @@ class Constraints:
             levels = ((members[0][0].parent_component().local_name, len(axes)),)
             address = Address(levels, (None,) * len(axes), tuple(range(len(axes))), tuple(axes))
             equations: dict[Any, Equation] = {}
-            for _, row, own in members:
-                others = tuple(t for a, t in sorted(own.items()) if a not in axes)
+            for _, row, times in members:
+                others = tuple(t for a, t in sorted(times.items()) if a not in axes)
                 equation = equations.setdefault(others, Equation(self.rules, address, True))
                 equation.is_indexed = False
-                relative = self.rules.relative(row.formula, {a: own[a] for a in axes})
-                at = self.fields.points(axes, tuple(own[a] for a in axes))
+                relative = self.rules.relative(row.formula, {a: times[a] for a in axes})
+                at = self.fields.points(axes, tuple(times[a] for a in axes))
                 equation.rows[at] = require_local(Row(relative, row.constants), equation)
             yield from equations.values()
 
-    def _own_times(self, formula: Formula) -> dict[int, float]:
+    def _row_times(self, formula: Formula) -> dict[int, float]:
         """The one time on each axis that a row is at, besides any end that it refers to."""
         seen: dict[int, set[float]] = {}
         for field, times in formula.leaves:
             for a, time in zip(field.axes, times, strict=True):
                 seen.setdefault(a, set()).add(time)
-        for a, own in seen.items():
-            seen[a] = set(filter(self.axes[a].is_inside, own)) or own
-        return {a: own.pop() for a, own in seen.items() if len(own) == 1}
+        for a, values in seen.items():
+            seen[a] = set(filter(self.axes[a].is_inside, values)) or values
+        return {a: values.pop() for a, values in seen.items() if len(values) == 1}
 
     def _covers(self, a: int, times: set[float]) -> bool:
         inner = self.axes[a].points[1:-1].tolist()
@@ -141,10 +141,10 @@ class Constraints:
         pin_assignments(tape, [constraint])
         for element, value in tape.held[before:]:
             if element.is_variable_type() and not element.fixed:
-                own, times = self.rules.point_leaf(element)
-                at = self.fields.points(own.axes, times)
-                own.known[at], own.values[at] = True, value
-                self.pinned.append(Leaf(own, times))
+                leaf, times = self.rules.point_leaf(element)
+                at = self.fields.points(leaf.axes, times)
+                leaf.known[at], leaf.values[at] = True, value
+                self.pinned.append(Leaf(leaf, times))
                 return True
         return False
 

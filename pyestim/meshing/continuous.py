@@ -71,23 +71,25 @@ class ContinuousModel:
             )
             dropped |= {id(rows), *(id(block.component(name)) for name in names)}
             for index, element in rate.items() if active == {True} else ():
-                own = self.fields.locate(element)[0]
-                if own not in declared and index in state:
-                    declared[own] = (
+                field = self.fields.locate(element)[0]
+                if field not in declared and index in state:
+                    declared[field] = (
                         self._field_of(state[index]),
                         tuple(sorted(a or 0 for a in along)),
                     )
-        by_origin = {origin: own for own, origin in declared.items()}
+        by_origin = {origin: field for field, origin in declared.items()}
 
         def derivative(state: Field, along: tuple[int, ...]) -> Field:
             """A higher derivative is that of a lower one, which is made up if need be."""
             if not along:
                 return state
-            own = by_origin.setdefault((state, along), Field(state.address, state.known.shape))
-            own.definition = own.definition or Derivative(derivative(state, along[:-1]), along[-1])
-            own.definition.of.state_of.add(along[-1])
+            field = by_origin.setdefault((state, along), Field(state.address, state.known.shape))
+            field.definition = field.definition or Derivative(
+                derivative(state, along[:-1]), along[-1]
+            )
+            field.definition.of.state_of.add(along[-1])
             state.second_order.update(a for a in along if along.count(a) > 1)
-            return own
+            return field
 
         self.derivatives = [derivative(*origin) for origin in declared.values()]
         return dropped
@@ -100,10 +102,10 @@ class ContinuousModel:
             ):
                 continue
             for element in integral.values():
-                own, times = self.fields.locate(element)
-                self.fields.alias(element, own, times)
-                if own.definition is None:
-                    own.definition = Quadrature(self._integrand(element, own.address, a), a)
+                field, times = self.fields.locate(element)
+                self.fields.alias(element, field, times)
+                if field.definition is None:
+                    field.definition = Quadrature(self._integrand(element, field.address, a), a)
 
     def _integrand(self, element: Any, outer: Address, a: int) -> Field:
         integral, block = element.parent_component(), element.parent_block()
@@ -129,7 +131,7 @@ class ContinuousModel:
             Equation(self.rules, address, False),
             self.rules.frozen.of(rule_of(integral)),
         )
-        if not address.own_axes.all():
+        if not address.indexing_axes.all():
             raise NoMeshError(f"{integral.name} is an Integral on a block that is indexed by time")
         equation.use_rule(rule, block, ())
         for points in np.ndindex(*(len(axis.points) for axis in equation.axes)):
@@ -144,17 +146,17 @@ class ContinuousModel:
         """A measurement between the user's points is of its field at that time."""
         for stand_in, (sample, members, time, _) in self.recording.labeled.contents.labels(TIMES):
             if (a := self.fields.axis_of(members)) is not None:
-                own, times = self._field_of(sample), self.fields.address(sample)[1]
-                at = tuple(time if b == a else t for b, t in zip(own.axes, times, strict=True))
-                self.fields.alias(stand_in, own, at)
+                field, times = self._field_of(sample), self.fields.address(sample)[1]
+                at = tuple(time if b == a else t for b, t in zip(field.axes, times, strict=True))
+                self.fields.alias(stand_in, field, at)
 
     def _read_schedules(self) -> None:
         contents = self.recording.labeled.contents
         for sample, given in (*contents.labels(SCHEDULES), *contents.labels(DOSES)):
-            own, a = self.fields.locate(sample)[0], self.fields.axis_of(given.members)
-            if own.axes != (a,) or a is None:
+            field, a = self.fields.locate(sample)[0], self.fields.axis_of(given.members)
+            if field.axes != (a,) or a is None:
                 raise NoMeshError(
-                    f"{own.address.name()} has a schedule or doses, and runs along a second "
+                    f"{field.address.name()} has a schedule or doses, and runs along a second "
                     "ContinuousSet"
                 )
             axis, levels = (
@@ -162,31 +164,31 @@ class ContinuousModel:
                 [v if type(v) is float else self._point_row(v) for v in given.values],
             )
             if isinstance(given, Schedule):
-                own.definition = Programme(given, levels)
+                field.definition = Programme(given, levels)
                 kinds = (axis.jumps, axis.steps) if given.interpolation == "step" else (axis.kinks,)
                 for breaks in kinds:
                     breaks.update(filter(axis.is_inside, given.breaks))
                 continue
             axis.jumps.update(given.times)
             for rate in self.derivatives:
-                if rate.definition.of is own:
+                if rate.definition.of is field:
                     amounts = [self._point_row(value) for value in given.values]
                     rate.definition.doses += zip(given.times, amounts, strict=True)
 
     def _field_of(self, element: Any) -> Field:
         """The field of a Var, Param or Expression."""
-        own = self.fields.locate(element)[0]
-        if element.is_expression_type() and own.definition is None:
-            own.definition = Named(equation := Equation(self.rules, own.address, False))
+        field = self.fields.locate(element)[0]
+        if element.is_expression_type() and field.definition is None:
+            field.definition = Named(equation := Equation(self.rules, field.address, False))
             model = self.recording.labeled.model
             for times in itertools.product(*(axis.points.tolist() for axis in equation.axes)):
                 component, key = find_element(
-                    model, own.address.levels, own.address.index_at(times)
+                    model, field.address.levels, field.address.index_at(times)
                 )
                 if component is not None and key in component and component[key].expr is not None:
                     equation.add_row(equation.rows, component[key].expr, times)
                     equation.offer_rule(component, times)
-        return own
+        return field
 
     def expressions(self) -> Iterator[Field]:
         """The field of each Expression that runs along an axis, and of each Integral."""
@@ -211,12 +213,12 @@ class ContinuousModel:
         """The field and times of a labelled output, if it is one element of a field."""
         while hasattr(expression, "parent_component"):
             if id(expression) in self.fields.opaque or self.fields.address(expression)[1]:
-                own = self.fields.locate(expression)
+                located = self.fields.locate(expression)
                 leaf = Leaf(
                     self._field_of(expression)
-                    if own[0].definition is None and id(expression) not in self.fields.opaque
-                    else own[0],
-                    own[1],
+                    if located[0].definition is None and id(expression) not in self.fields.opaque
+                    else located[0],
+                    located[1],
                 )
                 return leaf if leaf.at else None
             if not expression.is_expression_type():
@@ -246,12 +248,12 @@ class ContinuousModel:
             if axis.discretised and not axis.is_forward:
                 continue
             states = [
-                own
-                for own in self.fields.by_address.values()
-                if a in own.state_of and not own.known.all()
+                field
+                for field in self.fields.by_address.values()
+                if a in field.state_of and not field.known.all()
             ]
             given = [
-                any(own.known.take(end, own.axes.index(a)).all() for own in states)
+                any(field.known.take(end, field.axes.index(a)).all() for field in states)
                 for end in (0, -1)
             ]
             solved = {
@@ -261,7 +263,7 @@ class ContinuousModel:
                 for at, row in equation.rows.items()
                 if any(derivative_order(leaf.field, a) for leaf in row.formula.leaves)
             }
-            higher = any(derivative_order(own, a) > 1 for own in self.derivatives)
+            higher = any(derivative_order(field, a) > 1 for field in self.derivatives)
             skips_last = 0 in solved and len(axis.points) - 1 not in solved
             axis.reverse = not (higher or given[0]) and (given[1] or skips_last)
 
@@ -272,38 +274,42 @@ class ContinuousModel:
 
     def _find_breaks(self) -> None:
         """Have every rule and input show where it jumps, so that meshes have their edges there."""
-        for own in list(self.fields.by_address.values()):
-            if own.axes and not isinstance(own.definition, Programme):
-                read_input(own, self.fields, self.rules)
+        for field in list(self.fields.by_address.values()):
+            if field.axes and not isinstance(field.definition, Programme):
+                read_input(field, self.fields, self.rules)
         for _ in range(_MOST_SURVEYS):
             before = [(len(axis.jumps), len(axis.required)) for axis in self.axes]
             meshes = self.first_meshes()
             named = [
-                own.definition.equation
-                for own in self.fields.by_address.values()
-                if isinstance(own.definition, Named)
+                field.definition.equation
+                for field in self.fields.by_address.values()
+                if isinstance(field.definition, Named)
             ]
             named += [
-                own.definition.integrand.definition.equation
-                for own in self.fields.by_address.values()
-                if isinstance(own.definition, Quadrature)
+                field.definition.integrand.definition.equation
+                for field in self.fields.by_address.values()
+                if isinstance(field.definition, Quadrature)
             ]
             for equation in (*self.constraints.equations, *named):
                 equation.pieces([meshes[a] for a in equation.address.axes])
-            for own in self.fields.by_address.values():
-                if own.axes and own.known.any() and not isinstance(own.definition, Programme):
-                    known_values(own, self.axes, meshes)
+            for field in self.fields.by_address.values():
+                if field.axes and field.known.any() and not isinstance(field.definition, Programme):
+                    known_values(field, self.axes, meshes)
             if before == [(len(axis.jumps), len(axis.required)) for axis in self.axes]:
                 return
 
     def switching_states(self) -> list[str]:
         """The trajectories on which an `Expr_if` turns, at a time that the parameters decide."""
-        leaves = (leaf for own in self.rules.formulas.values() for leaf in own.deciding_leaves())
+        leaves = (
+            leaf for formula in self.rules.formulas.values() for leaf in formula.deciding_leaves()
+        )
         fields = (leaf.field for leaf in leaves if leaf.field.axes and None in leaf.at)
         solved = (
-            own for own in fields if not (own.known.all() or isinstance(own.definition, Programme))
+            field
+            for field in fields
+            if not (field.known.all() or isinstance(field.definition, Programme))
         )
-        return list(dict.fromkeys(own.address.name() for own in solved))
+        return list(dict.fromkeys(field.address.name() for field in solved))
 
     def first_meshes(self) -> tuple[Mesh, ...]:
         return tuple(axis.first_mesh(len(self.axes) == 1) for axis in self.axes)

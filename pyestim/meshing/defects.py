@@ -28,10 +28,10 @@ def wishes_of_defects(solved: Solved) -> Wishes:
             missed = equations.infeasibility(
                 z, everyone, *group.system.linearize(z, everyone), typical
             )
-            for e, own in zip(group.experiments.tolist(), missed, strict=True):
+            for e, of_run in zip(group.experiments.tolist(), missed, strict=True):
                 mesh = solved.meshes[e][axis]
                 elements, defects = coarse_elements(fine, e, axis, mesh), np.zeros(len(mesh.widths))
-                np.fmax.at(defects, elements[elements >= 0], own[elements >= 0])
+                np.fmax.at(defects, elements[elements >= 0], of_run[elements >= 0])
                 if defects.max() > _TOO_LARGE:
                     parts = np.ceil((defects / _AIM) ** (1 / _ORDER))
                     wishes[e, axis] = parts.clip(1, _MOST_PARTS).astype(np.intp)

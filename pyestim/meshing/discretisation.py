@@ -76,69 +76,69 @@ class Discretisation:
             for piece in _merged(equation.pieces([meshes[a] for a in axes])):
                 rows = self._new_rows(equation, axes, piece.nodes, piece.formula, piece.is_extra)
                 self._stamp(piece, axes, rows)
-        for own in model.expressions() if complete else ():
-            self.used(own)[:] = True
+        for field in model.expressions() if complete else ():
+            self.used(field)[:] = True
         self._define_used()
-        for own in model.derivatives:  # One that is fixed restricts its state, even if unused.
-            if (wanted := self.known(own)[0] | complete).any():
-                self.used(own)[:] |= wanted & self._can_differentiate(own)
+        for field in model.derivatives:  # One that is fixed restricts its state, even if unused.
+            if (wanted := self.known(field)[0] | complete).any():
+                self.used(field)[:] |= wanted & self._can_differentiate(field)
         self._define_used()
 
-    def shape(self, own: Field) -> tuple[int, ...]:
-        return tuple(len(self.meshes[a].nodes) for a in own.axes)
+    def shape(self, field: Field) -> tuple[int, ...]:
+        return tuple(len(self.meshes[a].nodes) for a in field.axes)
 
-    def known(self, own: Field) -> tuple[Mask, Floats]:
+    def known(self, field: Field) -> tuple[Mask, Floats]:
         """Where a field is known, and its values there."""
-        if own not in self._known:
-            size = math.prod(self.shape(own))
+        if field not in self._known:
+            size = math.prod(self.shape(field))
             known, values = np.zeros(size, dtype=bool), np.full(size, np.nan)
-            if isinstance(programme := own.definition, Programme):
+            if isinstance(programme := field.definition, Programme):
                 if all(type(level) is float for level in programme.levels):
                     which, weights = programme.schedule.weights(
-                        self.meshes[own.axes[0]].sample_times
+                        self.meshes[field.axes[0]].sample_times
                     )
                     known, values = (
                         ~known,
                         (np.array(programme.levels)[which] * weights).sum(axis=1),
                     )
-            elif own.known.any():
-                known, values = map(np.ravel, known_values(own, self.model.axes, self.meshes))
-            self._known[own] = (known, values)
-        return self._known[own]
+            elif field.known.any():
+                known, values = map(np.ravel, known_values(field, self.model.axes, self.meshes))
+            self._known[field] = (known, values)
+        return self._known[field]
 
-    def used(self, own: Field) -> Mask:
-        if own not in self._used:
-            self._used[own] = np.zeros(math.prod(self.shape(own)), dtype=bool)
-        return self._used[own]
+    def used(self, field: Field) -> Mask:
+        if field not in self._used:
+            self._used[field] = np.zeros(math.prod(self.shape(field)), dtype=bool)
+        return self._used[field]
 
     @property
     def used_fields(self) -> list[Field]:
         return list(self._used)
 
-    def nodes_of(self, own: Field, places: Indices) -> Indices:
+    def nodes_of(self, field: Field, places: Indices) -> Indices:
         """For each of a field's nodes, its position on each axis."""
-        if not own.axes:
+        if not field.axes:
             return np.empty((len(places), 0), dtype=np.intp)
-        return np.column_stack(np.unravel_index(places, self.shape(own)))
+        return np.column_stack(np.unravel_index(places, self.shape(field)))
 
     def places(self, leaf: Leaf, axes: Sequence[int], nodes: Indices) -> Indices:
         """The nodes of a leaf, for rows at the given nodes."""
         places = np.zeros(len(nodes), dtype=np.intp)
         for a, time in zip(leaf.field.axes, leaf.at, strict=True):
             mesh = self.meshes[a]
-            own = nodes[:, axes.index(a)] if time is None else mesh.node_at(time)
-            places = places * len(mesh.nodes) + own
+            node = nodes[:, axes.index(a)] if time is None else mesh.node_at(time)
+            places = places * len(mesh.nodes) + node
         return places
 
     def times(self, axes: Sequence[int], node: Sequence[int]) -> Coordinates:
         return tuple(float(self.meshes[a].nodes[i]) for a, i in zip(axes, node, strict=True))
 
-    def interpolation(self, own: Field, times: Floats) -> tuple[Indices, Floats]:
+    def interpolation(self, field: Field, times: Floats) -> tuple[Indices, Floats]:
         """The nodes and weights that give a field at each row of `times`."""
         places: Indices = np.zeros((len(times), 1), dtype=np.intp)
         weights: Floats = np.ones((len(times), 1))
-        for k, a in enumerate(own.axes):
-            nodes, shares = self.meshes[a].interpolation(times[:, k], a in own.state_of)
+        for k, a in enumerate(field.axes):
+            nodes, shares = self.meshes[a].interpolation(times[:, k], a in field.state_of)
             places = places[:, :, None] * len(self.meshes[a].nodes) + nodes[:, None, :]
             weights = weights[:, :, None] * shares[:, None, :]
             places, weights = places.reshape(len(times), -1), weights.reshape(len(times), -1)
@@ -159,8 +159,8 @@ class Discretisation:
 
     def _stamp(self, piece: Piece, axes: Sequence[int], rows: Indices, weights: Any = 1.0) -> None:
         places = [self.places(leaf, axes, piece.nodes) for leaf in piece.formula.leaves]
-        for leaf, own in zip(piece.formula.leaves, places, strict=True):
-            self.used(leaf.field)[own] = True
+        for leaf, place in zip(piece.formula.leaves, places, strict=True):
+            self.used(leaf.field)[place] = True
         self.stamps.append(
             Stamp(piece.formula, piece.constants, places, rows, weights * np.ones(len(rows)))
         )
@@ -172,10 +172,10 @@ class Discretisation:
             Piece(row.formula, np.tile(row.constants, (len(rows), 1)), nowhere), (), rows, weights
         )
 
-    def _combine(self, own: Field, places: Indices, weights: Floats, rows: Indices) -> None:
+    def _combine(self, field: Field, places: Indices, weights: Floats, rows: Indices) -> None:
         kept = weights != 0
-        self.used(own)[places[kept]] = True
-        self.linear.append(Linear(own, places[kept], rows[np.nonzero(kept)[0]], weights[kept]))
+        self.used(field)[places[kept]] = True
+        self.linear.append(Linear(field, places[kept], rows[np.nonzero(kept)[0]], weights[kept]))
 
     def _add_outputs(self) -> None:
         by_field: dict[Field, list[int]] = {}
@@ -185,59 +185,59 @@ class Discretisation:
                 by_field.setdefault(output.field, []).append(row)
             else:
                 self._stamp_row(output, np.array([row]))
-        for own, rows in by_field.items():
+        for field, rows in by_field.items():
             times = np.array([self.model.outputs[row][1] for row in rows], dtype=float)
-            self._combine(own, *self.interpolation(own, times), np.array(rows))
+            self._combine(field, *self.interpolation(field, times), np.array(rows))
 
     def _define_used(self) -> None:
         """Add the definitions that are needed so far, and then those that they need."""
         while True:
             pending = []
-            for own, used in self._used.items():
-                if own.definition is not None:
-                    defined = self._defined.setdefault(own, np.zeros(len(used), dtype=bool))
+            for field, used in self._used.items():
+                if field.definition is not None:
+                    defined = self._defined.setdefault(field, np.zeros(len(used), dtype=bool))
                     if len(places := np.flatnonzero(used & ~defined)):
                         defined[places] = True
-                        pending.append((own, self.nodes_of(own, places)))
+                        pending.append((field, self.nodes_of(field, places)))
             if not pending:
                 return
-            for own, nodes in pending:
-                if isinstance(own.definition, Derivative):
-                    self._differentiate(own, own.definition, nodes)
-                elif isinstance(own.definition, Quadrature):
-                    self._integrate(own, own.definition, nodes)
-                elif isinstance(own.definition, Programme):
-                    self._follow(own, own.definition, nodes)
+            for field, nodes in pending:
+                if isinstance(field.definition, Derivative):
+                    self._differentiate(field, field.definition, nodes)
+                elif isinstance(field.definition, Quadrature):
+                    self._integrate(field, field.definition, nodes)
+                elif isinstance(field.definition, Programme):
+                    self._follow(field, field.definition, nodes)
                 else:
-                    self._name(own, nodes)
+                    self._name(field, nodes)
 
     def _along(
-        self, own: Field, axis: int, axes: Sequence[int], nodes: Indices, moved: Indices
+        self, field: Field, axis: int, axes: Sequence[int], nodes: Indices, moved: Indices
     ) -> Indices:
         """The nodes of a field that are at `nodes` on the other axes, and at `moved` on one."""
         places = np.zeros((len(nodes), 1), dtype=np.intp)
-        for a in own.axes:
+        for a in field.axes:
             position = moved if a == axis else nodes[:, axes.index(a), None]
             places = places * len(self.meshes[a].nodes) + position
         return places
 
-    def _can_differentiate(self, own: Field) -> Mask:
-        state, axis = own.definition.of, own.definition.axis
-        nodes = self.nodes_of(own, np.arange(len(self.used(own))))
-        stencil = self.meshes[axis].derivative(nodes[:, own.axes.index(axis)])[0]
+    def _can_differentiate(self, field: Field) -> Mask:
+        state, axis = field.definition.of, field.definition.axis
+        nodes = self.nodes_of(field, np.arange(len(self.used(field))))
+        stencil = self.meshes[axis].derivative(nodes[:, field.axes.index(axis)])[0]
         present = self.used(state) | self.known(state)[0]
-        return np.asarray(present[self._along(state, axis, own.axes, nodes, stencil)].all(axis=1))
+        return np.asarray(present[self._along(state, axis, field.axes, nodes, stencil)].all(axis=1))
 
-    def _differentiate(self, own: Field, derivative: Derivative, nodes: Indices) -> None:
-        mesh, k = self.meshes[derivative.axis], own.axes.index(derivative.axis)
+    def _differentiate(self, field: Field, derivative: Derivative, nodes: Indices) -> None:
+        mesh, k = self.meshes[derivative.axis], field.axes.index(derivative.axis)
         nodes = nodes[nodes[:, k] != mesh.open_end]
         rows, (stencil, weights) = (
-            self._new_rows(own, own.axes, nodes),
+            self._new_rows(field, field.axes, nodes),
             mesh.derivative(nodes[:, k]),
         )
         state = derivative.of
         self._combine(
-            state, self._along(state, derivative.axis, own.axes, nodes, stencil), weights, rows
+            state, self._along(state, derivative.axis, field.axes, nodes, stencil), weights, rows
         )
         for time, amount in derivative.doses:
             # The element after a dose starts from the state plus the amount.
@@ -245,19 +245,19 @@ class Discretisation:
             if after.any():
                 self._stamp_row(amount, rows[after], weights[after, 0])
 
-    def _integrate(self, own: Field, integral: Quadrature, nodes: Indices) -> None:
+    def _integrate(self, field: Field, integral: Quadrature, nodes: Indices) -> None:
         weights = np.tile(self.meshes[integral.axis].quadrature(), (len(nodes), 1))
         every = np.arange(weights.shape[1])
-        places = self._along(integral.integrand, integral.axis, own.axes, nodes, every)
-        self._combine(integral.integrand, places, weights, self._new_rows(own, own.axes, nodes))
+        places = self._along(integral.integrand, integral.axis, field.axes, nodes, every)
+        self._combine(integral.integrand, places, weights, self._new_rows(field, field.axes, nodes))
 
-    def _follow(self, own: Field, programme: Programme, nodes: Indices) -> None:
-        if self.known(own)[0].all():
+    def _follow(self, field: Field, programme: Programme, nodes: Indices) -> None:
+        if self.known(field)[0].all():
             return
         which, weights = programme.schedule.weights(
-            self.meshes[own.axes[0]].sample_times[nodes[:, 0]]
+            self.meshes[field.axes[0]].sample_times[nodes[:, 0]]
         )
-        rows = np.tile(self._new_rows(own, own.axes, nodes)[:, None], which.shape[1])
+        rows = np.tile(self._new_rows(field, field.axes, nodes)[:, None], which.shape[1])
         numbers = np.array([level if type(level) is float else 0.0 for level in programme.levels])
         self.linear.append(
             Linear(None, rows.ravel(), rows.ravel(), (numbers[which] * weights).ravel())
@@ -266,17 +266,19 @@ class Discretisation:
             if type(level) is not float and (chosen := (which == i) & (weights != 0)).any():
                 self._stamp_row(level, rows[chosen], weights[chosen])
 
-    def _name(self, own: Field, nodes: Indices) -> None:
-        wanted = np.zeros(self.shape(own), dtype=bool)
+    def _name(self, field: Field, nodes: Indices) -> None:
+        wanted = np.zeros(self.shape(field), dtype=bool)
         wanted[tuple(nodes.T)] = True
-        for piece in _merged(own.definition.equation.pieces([self.meshes[a] for a in own.axes])):
+        for piece in _merged(
+            field.definition.equation.pieces([self.meshes[a] for a in field.axes])
+        ):
             if (kept := wanted[tuple(piece.nodes.T)]).any():
                 piece = piece._replace(constants=piece.constants[kept], nodes=piece.nodes[kept])
-                self._stamp(piece, own.axes, self._new_rows(own, own.axes, piece.nodes))
+                self._stamp(piece, field.axes, self._new_rows(field, field.axes, piece.nodes))
 
     def row_name(self, row: int) -> str:
         """The name of a row that is no output."""
-        block = self.blocks[bisect.bisect_right([own.first for own in self.blocks], row) - 1]
+        block = self.blocks[bisect.bisect_right([block.first for block in self.blocks], row) - 1]
         if not isinstance(block.source, Equation | Field):
             return str(block.source.name)
         name = block.source.address.name(
@@ -290,6 +292,9 @@ def _merged(pieces: list[Piece]) -> Iterator[Piece]:
     alike: dict[Any, list[Piece]] = {}
     for piece in pieces:
         alike.setdefault((id(piece.formula), piece.is_extra), []).append(piece)
-    for own in alike.values():
-        constants, nodes = np.vstack([p.constants for p in own]), np.vstack([p.nodes for p in own])
-        yield own[0]._replace(constants=constants, nodes=nodes)
+    for similar in alike.values():
+        constants, nodes = (
+            np.vstack([p.constants for p in similar]),
+            np.vstack([p.nodes for p in similar]),
+        )
+        yield similar[0]._replace(constants=constants, nodes=nodes)

@@ -75,9 +75,13 @@ class Equation:
 
     def offer_rule(self, component: Any, times: Coordinates) -> None:
         """Of the blocks that have the component, the last but one is the most typical."""
-        pairs = zip(self.axes, times, self.address.own_axes, strict=True)
-        typical = all(own or len(a.points) == 2 or a.is_inside(t) for a, t, own in pairs)
-        if typical and (rule := rule_of(component)) is not None and self.address.own_axes.any():
+        pairs = zip(self.axes, times, self.address.indexing_axes, strict=True)
+        typical = all(is_given or len(a.points) == 2 or a.is_inside(t) for a, t, is_given in pairs)
+        if (
+            typical
+            and (rule := rule_of(component)) is not None
+            and self.address.indexing_axes.any()
+        ):
             self.use_rule(self.rules.frozen.of(rule), component.parent_block(), times)
 
     def use_rule(self, rule: Any, block: Any, times: Coordinates) -> None:
@@ -89,16 +93,16 @@ class Equation:
         found = []
         for zone in itertools.product((_FIRST, _INNER, _LAST), repeat=len(meshes)):
             nodes = [_part(len(mesh.nodes), part) for mesh, part in zip(meshes, zone, strict=True)]
-            found += (own := self._in_zone(zone, nodes, meshes))
+            found += (in_zone := self._in_zone(zone, nodes, meshes))
             for k, axis in enumerate(self.axes if self.is_relation else ()):
                 if zone[k] == (_FIRST if axis.reverse else _LAST):
                     inner = self._in_zone((*zone[:k], _INNER, *zone[k + 1 :]), nodes, meshes)
-                    if self._is_missing(self.address.axes[k], own, inner):
+                    if self._is_missing(self.address.axes[k], in_zone, inner):
                         found += [piece._replace(is_extra=True) for piece in inner]
                         break
         return found
 
-    def _is_missing(self, a: int, own: list[Piece], inner: list[Piece]) -> bool:
+    def _is_missing(self, a: int, at_end: list[Piece], inner: list[Piece]) -> bool:
         """Whether Radau's method needs the inner row at the closed end, unlike other schemes."""
 
         def order(pieces: list[Piece]) -> int:
@@ -107,13 +111,13 @@ class Equation:
 
         axis = self.rules.fields.axes[a]
         if order(inner) > 1:
-            return order(own) < 2
+            return order(at_end) < 2
         # Backward differences and Radau's points already have all the rows that they need there.
         alike = axis.info.get("scheme", "").startswith(("BACKWARD", "LAGRANGE-RADAU"))
-        return not (own or alike) and order(inner) == 1
+        return not (at_end or alike) and order(inner) == 1
 
     def _in_zone(self, zone: Zone, nodes: list[Indices], meshes: Sequence[Mesh]) -> list[Piece]:
-        times = [mesh.sample_times[own] for mesh, own in zip(meshes, nodes, strict=True)]
+        times = [mesh.sample_times[indices] for mesh, indices in zip(meshes, nodes, strict=True)]
         for k, part in enumerate(zone):
             points, hair = self.axes[k].points, _HAIR * meshes[k].widths[[0, -1]]
             # An inner row that is wanted at an end must not be taken for the condition there.
@@ -134,11 +138,15 @@ class Equation:
         by_formula: dict[Formula, list[tuple[Floats, Indices]]] = {}
         for row, chosen in found:
             if row is not None:
-                grid = _grid([own[part] for own, part in zip(nodes, chosen, strict=True)])
+                grid = _grid([indices[part] for indices, part in zip(nodes, chosen, strict=True)])
                 constants = np.broadcast_to(row.constants, (len(grid), len(row.constants)))
                 by_formula.setdefault(row.formula, []).append((constants, grid))
         return [
-            Piece(formula, np.vstack([own for own, _ in parts]), np.vstack([at for _, at in parts]))
+            Piece(
+                formula,
+                np.vstack([indices for indices, _ in parts]),
+                np.vstack([at for _, at in parts]),
+            )
             for formula, parts in by_formula.items()
         ]
 
@@ -148,7 +156,7 @@ class Equation:
         """Rows, each with the times that it holds for. A rule that ignores time is called once."""
         every = slice(None)
         open_axes = [k for k in range(len(zone)) if zone[k] == _INNER and len(times[k]) > 1]
-        at = tuple(None if k in open_axes else float(own[0]) for k, own in enumerate(times))
+        at = tuple(None if k in open_axes else float(time[0]) for k, time in enumerate(times))
         if not open_axes:
             yield self._at(at), [every] * len(zone)
             return
@@ -168,7 +176,7 @@ class Equation:
             done = stop
         for i in range(done, len(along)):
             one = slice(i, i + 1)
-            narrowed = [own[one] if k == depends else own for k, own in enumerate(times)]
+            narrowed = [column[one] if k == depends else column for k, column in enumerate(times)]
             for row, chosen in self._from_rule(zone, narrowed):
                 yield row, [one if k == depends else part for k, part in enumerate(chosen)]
 
@@ -176,7 +184,9 @@ class Equation:
         """The one around a time, if the rule does nothing with its time but compare it."""
         if (known := self._stretches.setdefault(at, [])) is None:
             return None
-        if found := next((own for own in known if own.start < time < own.stop), None):
+        if found := next(
+            (stretch for stretch in known if stretch.start < time < stretch.stop), None
+        ):
             return found
         probe = AnyTime(self.address.axes[k], near=time)
         try:
@@ -198,7 +208,7 @@ class Equation:
         """An axis, among those at None, that the row depends on; or else the row."""
         if at not in self._timeless:
             probes = {k: AnyTime(self.address.axes[k]) for k, t in enumerate(at) if t is None}
-            own = [k for k in probes if self.address.own_axes[k]]
+            along = [k for k in probes if self.address.indexing_axes[k]]
             try:
                 row, failed = self._call([probes.get(k, t) for k, t in enumerate(at)]), False
             except NoMeshError:
@@ -206,7 +216,10 @@ class Equation:
             except Exception:  # With a number for its time it may work, and will be checked.
                 row, failed = None, True
             used = [k for k, probe in probes.items() if probe.used]
-            self._timeless[at] = ((used or own or list(probes))[0] if used or failed else None, row)
+            self._timeless[at] = (
+                (used or along or list(probes))[0] if used or failed else None,
+                row,
+            )
         return self._timeless[at]
 
     def _at(self, at: Coordinates) -> Row | None:
@@ -217,21 +230,21 @@ class Equation:
     def _call(self, times: list[Any]) -> Row | None:
         assert self._rule is not None
         (rule, block, outer), address = self._rule, self.address
-        own = {}
+        settled = {}
         for k, a in enumerate(address.axes):
-            if not address.own_axes[k]:
+            if not address.indexing_axes[k]:
                 times[k] = outer[k]
             elif not isinstance(times[k], AnyTime):
                 times[k] = WatchedTime(times[k], a, self.axes[k].jumps)
-            own[a] = times[k]
+            settled[a] = times[k]
         index = address.index_at(tuple(times))[-address.levels[-1][1] :]
-        row = self.rules.call(rule, block, index, self.is_relation, own)
+        row = self.rules.call(rule, block, index, self.is_relation, settled)
         return row and require_local(row, self)
 
     def _is_trusted(self, zone: Zone) -> bool:
         """Whether the rule gives the rows that the model has in a zone, or else next to it."""
         inner = np.array(zone) == _INNER
-        if self._rule is None or not (inner & self.address.own_axes).any():
+        if self._rule is None or not (inner & self.address.indexing_axes).any():
             return False
         if zone not in self._trusted:
             before = [set(axis.jumps) for axis in self.axes]
@@ -269,21 +282,23 @@ class Equation:
     def _mismatches(self, zone: Zone, side: int) -> set[tuple[int, ...]]:
         """The points of a zone at which the rule, just to one side, does not give their rows."""
         points, times, wrong = self._sources(zone), [], set()
-        for axis, part, own in zip(self.axes, zone, points, strict=True):
+        for axis, part, along in zip(self.axes, zone, points, strict=True):
             hair = np.maximum(_HAIR * np.gradient(axis.points), 2 * np.spacing(np.abs(axis.points)))
-            times.append((axis.points + side * hair * (part == _INNER))[own])
+            times.append((axis.points + side * hair * (part == _INNER))[along])
         for row, chosen in self._from_rule(zone, times):
-            for at in itertools.product(*(own[c] for own, c in zip(points, chosen, strict=True))):
+            for at in itertools.product(
+                *(along[c] for along, c in zip(points, chosen, strict=True))
+            ):
                 if not rows_agree(row, self.rows.get(at) or self.inactive.get(at)):
                     wrong.add(at)
         return wrong
 
     def _sources(self, zone: Zone) -> list[list[int]]:
         """The user's points that a zone copies; on an axis with no inner point, its closed end."""
-        own = [_part(len(axis.points), part) for axis, part in zip(self.axes, zone, strict=True)]
+        spans = [_part(len(axis.points), part) for axis, part in zip(self.axes, zone, strict=True)]
         return [
             points.tolist() or [axis.closed_end]
-            for points, axis in zip(own, self.axes, strict=True)
+            for points, axis in zip(spans, self.axes, strict=True)
         ]
 
     def _copied(self, zone: Zone, nodes: list[Indices], times: list[Floats]) -> list[Piece]:
@@ -322,8 +337,10 @@ class Equation:
         pieces = []
         for i in np.unique(chosen):
             if (row := rows[i]) is not None:
-                own = grid[chosen == i]
-                pieces.append(Piece(row.formula, np.tile(row.constants, (len(own), 1)), own))
+                selected = grid[chosen == i]
+                pieces.append(
+                    Piece(row.formula, np.tile(row.constants, (len(selected), 1)), selected)
+                )
         return pieces
 
     def _require_unambiguous(self, zone: Zone) -> None:
@@ -332,7 +349,7 @@ class Equation:
             if zone[k] != _INNER or axis.discretised:
                 continue
             for others in itertools.product(
-                *(own for j, own in enumerate(self._sources(zone)) if j != k)
+                *(source for j, source in enumerate(self._sources(zone)) if j != k)
             ):
                 rows = [
                     self.rows.get((*others[:k], i, *others[k:])) for i in range(len(axis.points))
@@ -344,7 +361,9 @@ class Equation:
                     if row and source and row.formula is source.formula
                 ]
                 alike = all(rows_agree(row, source) for row in (*rows[1:-1], *ends))
-                ruled = self._rule is not None and self.address.own_axes[k] and source is not None
+                ruled = (
+                    self._rule is not None and self.address.indexing_axes[k] and source is not None
+                )
                 if alike and not (
                     ruled and self._varies_by_rule(k, zone, len(ends) + len(rows) - 2)
                 ):

@@ -40,7 +40,7 @@ class Address:
         return format_name(self.levels, self.index_at(tuple(shown)))
 
     @property
-    def own_axes(self) -> Mask:
+    def indexing_axes(self) -> Mask:
         """Which axes index the component itself, and not a block above it."""
         return np.array(self.positions) >= len(self.index) - self.levels[-1][1]
 
@@ -86,7 +86,7 @@ class Fields:
         self._held = {id(element): value for element, value in self._labeled.contents.held}
         self._layouts: dict[int, tuple[Any, tuple[int, ...], tuple[int, ...]]] = {}
         self._located: dict[int, tuple[Field, Coordinates]] = {}
-        self._located.update((id(own.sample), (own, ())) for own in self._outsiders)
+        self._located.update((id(field.sample), (field, ())) for field in self._outsiders)
         self.opaque: dict[int, Any] = {}  # the named expressions that are leaves of formulas
 
     def __getstate__(self) -> dict[str, Any]:

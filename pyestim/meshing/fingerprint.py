@@ -23,11 +23,11 @@ def fingerprint(name: str, labeled: LabeledModel) -> Hashable | None:
         source = read_source(name, with_unknowns(labeled, labeled.unknowns), None, mode)
         if source.owned is None:
             assert source.as_given is not None
-            own, structure = source.as_given
-            shape, numbers = structure, [own.constants, own.rows.lower, own.rows.upper]
+            read, structure = source.as_given
+            shape, numbers = structure, [read.constants, read.rows.lower, read.rows.upper]
         else:
             meshed = MeshedRecording.of(source.owned, source.owned.first_meshes())
-            own, shape = source.recording, meshed.assembly.structure
+            read, shape = source.recording, meshed.assembly.structure
             numbers = [
                 meshed.assembly.constants,
                 meshed.assembly.limits,
@@ -36,18 +36,20 @@ def fingerprint(name: str, labeled: LabeledModel) -> Hashable | None:
             ]
         # Any Expression or Param may be asked for, though no equation uses it.
         tape, model = Tape(), labeled.model
-        named = (own.expr for own in model.component_data_objects(pyo.Expression))
-        others = tuple(tape.operand(tape.record(own)) for own in named if own is not None)
-        params = [own.extract_values_sparse() for own in model.component_objects(pyo.Param)]
+        named = (expression.expr for expression in model.component_data_objects(pyo.Expression))
+        others = tuple(
+            tape.operand(tape.record(expression)) for expression in named if expression is not None
+        )
+        params = [param.extract_values_sparse() for param in model.component_objects(pyo.Param)]
     except (PyestimError, NoMeshError):
         return None
     held = [np.nan if value is None else value for _, value in labeled.contents.held]
     starts = [unknown.start for unknown in labeled.unknowns]
     every = [
         *numbers,
-        own.values,
-        own.lower,
-        own.upper,
+        read.values,
+        read.lower,
+        read.upper,
         starts,
         [r.sigma for r in labeled.readings],
     ]

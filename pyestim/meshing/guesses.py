@@ -36,8 +36,8 @@ def _stand_in(model: ContinuousModel, field: Field) -> float:
     if isinstance(field.definition, Derivative):
         return 0.0
     pairs = zip(model.outputs, model.recording.measured, strict=False)
-    own = (r.value for leaf, r in pairs if isinstance(leaf, Leaf) and leaf.field is field)
-    return next(own, math.nan)
+    readings = (r.value for leaf, r in pairs if isinstance(leaf, Leaf) and leaf.field is field)
+    return next(readings, math.nan)
 
 
 def bounds(model: ContinuousModel, field: Field, meshes: Sequence[Mesh]) -> tuple[Floats, Floats]:

@@ -21,43 +21,43 @@ _AGREEMENT = 1e-6  # of a function with the values that it once gave, a hair's b
 _HAIR = 1e-9  # of the spacing of the points; a look-up by time fails that near to its keys
 
 
-def read_input(own: Field, fields: Fields, rules: Rules) -> None:
+def read_input(field: Field, fields: Fields, rules: Rules) -> None:
     """Find what a field's known values depend on, and refuse those that are ambiguous."""
-    axes, missing = [fields.axes[a] for a in own.axes], np.equal(own.elements, None)  # type: ignore[call-overload]
-    if isinstance(own.sample.parent_component(), pyo.Param):
-        own.known |= missing  # An element of a Param appears only once it is used.
-    if own.known.all() and len(axes) == 1 and own.address.own_axes.all():
-        own.function = _function(own, axes[0], rules)
+    axes, missing = [fields.axes[a] for a in field.axes], np.equal(field.elements, None)  # type: ignore[call-overload]
+    if isinstance(field.sample.parent_component(), pyo.Param):
+        field.known |= missing  # An element of a Param appears only once it is used.
+    if field.known.all() and len(axes) == 1 and field.address.indexing_axes.all():
+        field.function = _function(field, axes[0], rules)
     for k, axis in enumerate(axes):
-        unknown = np.vectorize(fields.is_unknown, otypes=[bool])(own.elements)
+        unknown = np.vectorize(fields.is_unknown, otypes=[bool])(field.elements)
         if _inner(unknown, k).all(axis=-1).any() and axis.discretised:
-            raise NoMeshError(f"{own.address.name()} is unknown at every point of {axis.name}")
-        known, values = np.moveaxis(own.known, k, -1), np.moveaxis(own.values, k, -1)
-        whole = _runs_through(own, k, axis)
+            raise NoMeshError(f"{field.address.name()} is unknown at every point of {axis.name}")
+        known, values = np.moveaxis(field.known, k, -1), np.moveaxis(field.values, k, -1)
+        whole = _runs_through(field, k, axis)
         # A value that is fixed at only some inner points is a condition there.
         pins = (known & ~whole[..., None]).reshape(-1, len(axis.points)).any(axis=0)
         axis.required.update(axis.points[pins].tolist())
-        if axis.discretised or own.function:
+        if axis.discretised or field.function:
             continue
         # Along the boundary of a state, the first value is its initial condition.
-        skipped = int(own.axes[k] in own.state_of and not own.known.all())
+        skipped = int(field.axes[k] in field.state_of and not field.known.all())
         for line in values[whole][:, skipped:]:
             if len(given := line[~np.isnan(line)]) and varies(given):
                 raise NoMeshError(
-                    f"{own.address.name()} has different values on {axis.name} "
+                    f"{field.address.name()} has different values on {axis.name} "
                     f"({listing(f'{v:g}' for v in given)}), and nothing says how it goes from one "
                     "to the next. Give them to pyestim.schedule(component, {time: value, ...})"
                 )
 
 
-def _function(own: Field, axis: Axis, rules: Rules) -> Callable[..., float] | None:
+def _function(field: Field, axis: Axis, rules: Rules) -> Callable[..., float] | None:
     """The rule that initialised a field, if it is a function of time that gives all its values."""
-    component = own.sample.parent_component()
+    component = field.sample.parent_component()
     if (rule := rules.frozen.of(rule_of(component))) is None:
         return None
-    function = partial(_value_at, rule, component.parent_block(), own.address)
+    function = partial(_value_at, rule, component.parent_block(), field.address)
     hair = _HAIR * np.gradient(axis.points)
-    given = ~np.isnan(own.values)
+    given = ~np.isnan(field.values)
     try:
         sides = [
             [function(t) for t in np.clip(axis.points + s * hair, *axis.points[[0, -1]]).tolist()]
@@ -65,10 +65,10 @@ def _function(own: Field, axis: Axis, rules: Rules) -> Callable[..., float] | No
         ]
     except Exception:  # It looks its values up, or reads the model, so they are taken as they are.
         return None
-    slack = _AGREEMENT * np.abs(own.values[given]).max(initial=0.0)
+    slack = _AGREEMENT * np.abs(field.values[given]).max(initial=0.0)
     return (
         function
-        if (np.abs(np.array(sides) - own.values) <= slack).any(axis=0)[given].all()
+        if (np.abs(np.array(sides) - field.values) <= slack).any(axis=0)[given].all()
         else None
     )
 
@@ -83,26 +83,26 @@ def _inner(values: Any, k: int) -> Any:
     return lines[..., 1:-1] if lines.shape[-1] > 2 else lines
 
 
-def _runs_through(own: Field, k: int, axis: Axis, known: Mask | None = None) -> Mask:
+def _runs_through(field: Field, k: int, axis: Axis, known: Mask | None = None) -> Mask:
     """For each line along an axis, whether the field is known all along its inside."""
-    known = own.known if known is None else known
+    known = field.known if known is None else known
     if not axis.discretised:
-        twice = len(axis.points) == 2 and own.axes[k] in own.second_order
+        twice = len(axis.points) == 2 and field.axes[k] in field.second_order
         return np.asarray(np.moveaxis(known, k, -1).all(axis=-1) & (not twice))
     return np.asarray(_inner(known, k).all(axis=-1))
 
 
-def known_values(own: Field, axes: Sequence[Axis], meshes: Sequence[Mesh]) -> tuple[Mask, Floats]:
+def known_values(field: Field, axes: Sequence[Axis], meshes: Sequence[Mesh]) -> tuple[Mask, Floats]:
     """Where a field is known on new meshes, and its values there."""
-    known, values = own.known, own.values
-    if own.function is not None:
-        (a,) = own.axes
+    known, values = field.known, field.values
+    if field.function is not None:
+        (a,) = field.axes
         times = (WatchedTime(t, a, axes[a].jumps) for t in meshes[a].sample_times.tolist())
-        values = np.array([own.function(time) for time in times])
+        values = np.array([field.function(time) for time in times])
         return np.ones(len(values), dtype=bool), values
-    for k, a in enumerate(own.axes):
+    for k, a in enumerate(field.axes):
         axis, mesh = axes[a], meshes[a]
-        whole = _runs_through(own, k, axis, known).ravel()
+        whole = _runs_through(field, k, axis, known).ravel()
         lines, old = np.moveaxis(known, k, -1), np.moveaxis(values, k, -1)
         shape = (*lines.shape[:-1], len(mesh.nodes))
         lines, old = (part.reshape(-1, len(axis.points)) for part in (lines, old))

@@ -78,8 +78,8 @@ class MeshedRecording(Recording):
 
     def loaded_copy(self, columns: Floats) -> tuple[Any, dict[int, Any]]:
         original = self.continuous.recording
-        own = columns[: len(self.labeled.unknowns)]
-        model, twins = original.loaded_copy(own)
+        of_unknowns = columns[: len(self.labeled.unknowns)]
+        model, twins = original.loaded_copy(of_unknowns)
         Twin(self.continuous, self.meshes, model, twins).fill(self.assembly.scattered(columns))
         return model, twins
 
@@ -91,7 +91,9 @@ class MeshedRecording(Recording):
         given = {(f := assembly.fields[i]): users_values(model, f, meshes) for i in lacking}
         start = np.where(np.isnan(start), assembly.gathered(given), start)
         limits = {field: bounds(model, field, meshes) for field in assembly.fields}
-        lower, upper = (assembly.gathered({f: own[k] for f, own in limits.items()}) for k in (0, 1))
+        lower, upper = (
+            assembly.gathered({f: bounds[k] for f, bounds in limits.items()}) for k in (0, 1)
+        )
         # A solution that passes a bound by a little is still the best guess.
         start = np.where(
             np.isfinite(start) & bool(guess), start, default_start(start, lower, upper)

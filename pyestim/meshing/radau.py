@@ -29,9 +29,9 @@ def _scheme(order: int, reverse: bool) -> tuple[Floats, Floats, Floats]:
     barycentric = 1 / gaps.prod(axis=1)
     matrix = barycentric / barycentric[:, None] / gaps - np.eye(order + 1)
     matrix -= np.diag(matrix.sum(axis=1))
-    own, weights = slice(0, -1) if reverse else slice(1, None), np.zeros(order + 1)
+    collocated, weights = slice(0, -1) if reverse else slice(1, None), np.zeros(order + 1)
     powers = np.arange(order)
-    weights[own] = np.linalg.solve(taus[own] ** powers[:, None], 1 / (powers + 1))
+    weights[collocated] = np.linalg.solve(taus[collocated] ** powers[:, None], 1 / (powers + 1))
     return taus, matrix, weights
 
 
@@ -128,9 +128,9 @@ class Mesh:
         cut_off = np.isin(opening, self.jumps)
         cut_off |= (opening == self.nodes[self.open_end]) & (not is_state)
         if (cut_off := cut_off & (times != opening)).any():
-            own = slice(0, -1) if self.reverse else slice(1, None)
+            inner = slice(0, -1) if self.reverse else slice(1, None)
             weights[cut_off] = 0.0
-            weights[cut_off, own] = _lagrange(self.taus[own], shares[cut_off])
+            weights[cut_off, inner] = _lagrange(self.taus[inner], shares[cut_off])
         return self._stencils(elements), weights
 
     def halved(self) -> Mesh:

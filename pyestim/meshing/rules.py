@@ -63,11 +63,12 @@ class Rules:
     def __init__(self, model: Any, fields: Fields) -> None:
         self.fields = fields
         self.externals: dict[Any, Any] = {}
-        frozen, own = frozen_rules(model), {id(axis.members) for axis in fields.axes}
+        frozen, axes = frozen_rules(model), {id(axis.members) for axis in fields.axes}
         self._components = [
             component
             for component in model.model().component_objects(_INDEXED)
-            if component.is_indexed() and any(id(s) in own for s in component.index_set().subsets())
+            if component.is_indexed()
+            and any(id(s) in axes for s in component.index_set().subsets())
         ]
         self.formulas: dict[tuple[Any, ...], Formula] = {}
         self._frozen = [(c, frozen.of(rule_of(c))) for c in self._components]
@@ -92,8 +93,8 @@ class Rules:
                 table.component._data = table.elements
             self._is_answering = not outermost
 
-    def row(self, expression: Any, is_relation: bool, own: Mapping[int, Any]) -> Row:
-        """`own` has the row's time on each axis that it runs along."""
+    def row(self, expression: Any, is_relation: bool, times: Mapping[int, Any]) -> Row:
+        """`times` has the row's time on each axis that it runs along."""
         tape = SymbolicTape(self._is_amount, self.fields.opaque)
         ref, lower, upper = (
             tape.relation(expression) if is_relation else (tape.record(expression), 0.0, 0.0)
@@ -102,7 +103,7 @@ class Rules:
         self.externals |= tape.externals
         leaves = [Leaf(*(self._places.get(id(v)) or self._moved(v))) for v in tape.variables]
         formula = Formula(tuple(tape.nodes), root, tuple(leaves), lower, upper)
-        return Row(self.relative(formula, own), np.array(tape.constants))
+        return Row(self.relative(formula, times), np.array(tape.constants))
 
     def point_leaf(self, element: Any) -> Leaf:
         """An element at given times, which every mesh must then have."""
@@ -119,12 +120,12 @@ class Rules:
         for a, time in zip(leaf.field.axes, leaf.at, strict=True):
             self.fields.axes[a].required.add(float(time))
 
-    def relative(self, formula: Formula, own: Mapping[int, Any]) -> Formula:
+    def relative(self, formula: Formula, where: Mapping[int, Any]) -> Formula:
         """The formula with its leaves at the row's own times marked as such."""
         leaves = []
         for field, times in formula.leaves:
             at = tuple(
-                None if t is None or own.get(a) == t else t
+                None if t is None or where.get(a) == t else t
                 for a, t in zip(field.axes, times, strict=True)
             )
             leaves.append(Leaf(field, at))
@@ -137,7 +138,7 @@ class Rules:
         block: Any,
         index: tuple[Any, ...],
         is_relation: bool,
-        own: Mapping[int, Any],
+        times: Mapping[int, Any],
     ) -> Row | None:
         """The row that a rule gives, or None if it skips. Whatever the rule raises is passed on."""
         try:
@@ -146,7 +147,7 @@ class Rules:
                 return None
             if is_relation:
                 result = ConstraintData(result).expr  # Pyomo's own reading of a tuple
-            return self.row(result, is_relation, own)
+            return self.row(result, is_relation, times)
         finally:
             for table in (self._placeholders, self._places, self._borrowed):
                 table.clear()
@@ -162,7 +163,7 @@ class Rules:
         donors = {a: self._donor(a) for a in times}
         parts = tuple(donors[p.axis] if type(p) in (AnyTime, WatchedTime) else p for p in index)
         donor = parts[0] if len(parts) == 1 else parts
-        rule = next(rule for own, rule in self._frozen if own is component)
+        rule = next(rule for owner, rule in self._frozen if owner is component)
         is_number = isinstance(component, pyo.Param) and not component.mutable
         is_formula = component.ctype is pyo.Expression and not isinstance(component, Integral)
         if rule and (is_number or is_formula):
@@ -226,4 +227,4 @@ class Rules:
 
 def _matches(key: Any, index: tuple[Any, ...]) -> bool:
     pairs = zip(key if type(key) is tuple else (key,), index, strict=True)
-    return all(type(part) in (AnyTime, WatchedTime) or own == part for own, part in pairs)
+    return all(type(part) in (AnyTime, WatchedTime) or given == part for given, part in pairs)

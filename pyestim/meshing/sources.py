@@ -49,23 +49,23 @@ def read_source(
 ) -> Source:
     recording, structure = record(name, labeled, objective)
     source = Source(recording, continuous_sets(labeled))
-    own = [members for members in source.sets if mode == REFINE or not has_mesh(members)]
-    if own and mode in (CHECK, GIVEN):
-        if is_discretised(own[0]):
+    axes = [members for members in source.sets if mode == REFINE or not has_mesh(members)]
+    if axes and mode in (CHECK, GIVEN):
+        if is_discretised(axes[0]):
             raise ModelError(
-                f"a dose or schedule along {own[0].name} was given to a copy from models(), whose "
+                f"a dose or schedule along {axes[0].name} was given to a copy from models(), whose "
                 "mesh was made without it. Leave out mesh=, so that pyestim makes a new one."
             )
         raise ModelError(
-            f"{own[0].name} is not discretised, so there is no mesh of yours to fit on. Leave the "
+            f"{axes[0].name} is not discretised, so there is no mesh of yours to fit on. Leave the "
             "mesh to pyestim.fit, without mesh=; or call TransformationFactory('dae.collocation')"
             ".apply_to(model, nfe=20, ncp=3) before labelling."
         )
-    if own:
+    if axes:
         # A schedule cannot be written on the user's mesh of one set while another has none.
         events = (*labeled.contents.labels(SCHEDULES), *labeled.contents.labels(DOSES))
         pending = (entry for entry in labeled.contents.labels(TIMES) if entry[1].is_pending)
-        needed = {id(members) for members in (*own, *(e.members for _, e in (*events, *pending)))}
+        needed = {id(members) for members in (*axes, *(e.members for _, e in (*events, *pending)))}
         try:
             source.owned = ContinuousModel(recording, [s for s in source.sets if id(s) in needed])
         except NoMeshError as error:

@@ -185,15 +185,15 @@ class Twin:
         return int(self.discretisation.places(leaf, (), np.empty((1, 0), dtype=np.intp))[0])
 
     def _write_rows(self) -> None:
-        own, externals = self.discretisation, self.continuous.rules.externals
+        grid, externals = self.discretisation, self.continuous.rules.externals
         externals = {key: self.twins.get(id(f), f) for key, f in externals.items()}
-        terms: list[list[Any]] = [[] for _ in range(own.n_rows)]
-        for field, places, rows, weights in own.linear:
+        terms: list[list[Any]] = [[] for _ in range(grid.n_rows)]
+        for field, places, rows, weights in grid.linear:
             for place, row, weight in zip(
                 places.tolist(), rows.tolist(), weights.tolist(), strict=True
             ):
                 terms[row].append(weight if field is None else weight * self.elements(field)[place])
-        for stamp in own.stamps:
+        for stamp in grid.stamps:
             pairs = zip(stamp.formula.leaves, stamp.places, strict=True)
             leaves = [[self.elements(leaf.field)[p] for p in at.tolist()] for leaf, at in pairs]
             for i, row in enumerate(stamp.rows.tolist()):
@@ -201,7 +201,7 @@ class Twin:
                 term = as_pyomo(stamp.formula, numbers, here, externals)
                 terms[row].append(stamp.weights[i].item() * term)
         self._clear_constraints()
-        for block in own.blocks:
+        for block in grid.blocks:
             if isinstance(block.source, Equation | Field):
                 for row, node in enumerate(block.nodes.tolist(), block.first):
                     self._write_row(block, node, sum(terms[row]))
@@ -320,10 +320,10 @@ class Twin:
         for suffix in root.component_objects(pyo.Suffix):
             for key in [key for key in suffix if id(key) in self._dropped]:
                 del suffix[key]
-        for members, mesh, axis, own in zip(
+        for members, mesh, axis, nodes in zip(
             self.sets, self.meshes, self.continuous.axes, kept, strict=True
         ):
-            for time in [time for time in members if time not in own]:
+            for time in [time for time in members if time not in nodes]:
                 members.remove(time)
             members._fe = mesh.edges.tolist()
             members._discretization_info = {
@@ -344,13 +344,13 @@ class Twin:
                 for element, value in zip(self.elements(field), np.nan_to_num(values), strict=True):
                     element.set_value(float(value))
         for field in self.continuous.derivatives:
-            own = solved.get(field)
+            solution = solved.get(field)
             for place, element in enumerate(
                 self.elements(field) if field.sample is not None else ()
             ):
                 rows = _discretising_rows(element.parent_component())
                 if (
-                    (own is None or math.isnan(own[place]))
+                    (solution is None or math.isnan(solution[place]))
                     and element.index() in rows
                     and not element.fixed
                 ):

@@ -49,7 +49,7 @@ class Exports:
 
         rest, seeding = (c_int, c_int, pointer, pointer), CFUNCTYPE(None, pointer, c_ulong)
         # For each: the function, its result's type, and those of its arguments.
-        own: dict[str, tuple[Any, ...]] = {
+        exports: dict[str, tuple[Any, ...]] = {
             "Addfunc": (add, None, c_char_p, pointer, *rest),
             "Addrand": (add_random, None, c_char_p, pointer, pointer, *rest),
             "Addrandinit": (lambda _, seed, data: seed(data, 1), None, pointer, seeding, pointer),
@@ -62,8 +62,8 @@ class Exports:
         for name in (name for name in _MEMBERS if name not in _MAY_BE_NULL):
             if name in _STREAMS:
                 address = self._stream(name)
-            elif name in own:
-                address = self._callback(*own[name])
+            elif name in exports:
+                address = self._callback(*exports[name])
             elif routine := self._routine(name.lower()):
                 address = ctypes.cast(routine, c_void_p).value
             else:

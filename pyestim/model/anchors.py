@@ -68,12 +68,12 @@ def anchored(
             groups.append(group.only(np.flatnonzero(~chosen)) if chosen.any() else group)
             states.append(point.states[g][~chosen])
         for row in np.flatnonzero(chosen):
-            own, z = group.only(np.array([row])), model.columns(point, g)[[row]]
+            single, z = group.only(np.array([row])), model.columns(point, g)[[row]]
             for column, position in anchors[int(group.experiments[row])]:
-                own, z = _exchanged(own, z, column, position)
+                single, z = _exchanged(single, z, column, position)
                 decisions[position] = z[0, -1]
-            groups.append(own)
-            states.append(own.guess)
+            groups.append(single)
+            states.append(single.guess)
     return replace(model, groups=tuple(groups)), Point(decisions, tuple(states))
 
 

@@ -97,8 +97,10 @@ class Group:
 
     def deviating(self, deviations: Deviations | None) -> Group:
         """With the random parameters at their values in each run; for None, at their means."""
-        own = self.decisions[:, : self.n_parameters]
-        affine = (None, None) if deviations is None else deviations.affine(self.experiments, own)
+        positions = self.decisions[:, : self.n_parameters]
+        affine = (
+            (None, None) if deviations is None else deviations.affine(self.experiments, positions)
+        )
         group = replace(self, system=self.system.deviating(*affine))
         vars(group)["equations"] = copy.copy(self.equations)
         group.equations.system = group.system
@@ -111,8 +113,8 @@ class Group:
         parts = {
             name: getattr(self, name)[rows] for name in (*by_row, "check_lower", "check_upper")
         }
-        own = system.rearranged(rows, system.row_order, system.column_order)
-        return replace(self, system=own, **parts)
+        rearranged = system.rearranged(rows, system.row_order, system.column_order)
+        return replace(self, system=rearranged, **parts)
 
     def breaks_limits(self, z: Floats, which: Indices, checks: Floats) -> Mask:
         """Which instances have a state outside its bounds, or fail a check."""

@@ -52,7 +52,7 @@ class Model:
     def locations(self) -> dict[int, tuple[int, int]]:
         """For each experiment, its group and its row in that group."""
         rows = ((g, enumerate(group.experiments.tolist())) for g, group in enumerate(self.groups))
-        return {experiment: (g, row) for g, own in rows for row, experiment in own}
+        return {experiment: (g, row) for g, members in rows for row, experiment in members}
 
     def users_of(self, positions: Indices) -> Mask:
         """By experiment, whether it has each of these decision variables."""
@@ -109,7 +109,7 @@ class Model:
                 solved[member[~converged]] = False
             states.append(z[:, :, : group.n_states])
         return [
-            (Point(point.decisions, tuple(own[b] for own in states)), bool(solved[b]))
+            (Point(point.decisions, tuple(of_group[b] for of_group in states)), bool(solved[b]))
             for b, point in enumerate(points)
         ]
 
@@ -127,7 +127,7 @@ class Model:
     def nudged(self, point: Point) -> Point:
         """The point with its states off zero and off their bounds."""
         states = (
-            off_the_edges(group.equations, own, group.lower, group.upper)
-            for group, own in zip(self.groups, point.states, strict=True)
+            off_the_edges(group.equations, states, group.lower, group.upper)
+            for group, states in zip(self.groups, point.states, strict=True)
         )
         return Point(point.decisions, tuple(states))

@@ -36,8 +36,8 @@ def newton(
     found, solved = _iterate(equations, z, which, span, bounds, tolerance)
     if bounds is None and len(equations.system.bases) and not solved.all():
         # Perhaps an amount has run out, where no plain step contracts.
-        again, own = np.flatnonzero(~solved), slice(*(span or (0, equations.size)))
-        if roots := Roots(equations, z[again], which[again], own):
+        again, part = np.flatnonzero(~solved), slice(*(span or (0, equations.size)))
+        if roots := Roots(equations, z[again], which[again], part):
             other, worked = _iterate(
                 equations, z[again], which[again], span, None, tolerance, roots
             )
@@ -54,15 +54,15 @@ def _iterate(
     tolerance: float,
     roots: Roots | None = None,
 ) -> tuple[Floats, Mask]:
-    own = slice(*(span or (0, equations.size)))
+    part = slice(*(span or (0, equations.size)))
     z, solved = z.copy(), np.zeros(len(z), dtype=bool)
-    if own.start == own.stop:
+    if part.start == part.stop:
         return z, ~solved
     system = equations.system
     pattern = equations.by_states if span is None else equations.span(*span)
     active, previous = np.arange(len(z)), np.full(len(z), np.inf)
-    first = _largest(z[:, own])
-    window, evaluations = None if span is None else own, 0
+    first = _largest(z[:, part])
+    window, evaluations = None if span is None else part, 0
     values, entries = system.linearize(z, which, window)
     shortest, idle = np.full(len(z), np.inf), np.zeros(len(z))
     for _ in range(_DAMPED_STEPS if bounds is not None else _NEAR_ZERO if roots else _FULL_STEPS):
@@ -70,15 +70,15 @@ def _iterate(
         states = here[:, : equations.size]
         typical = equations.typical(states)
         errors = equations.infeasibility(here, ids, values, entries, typical)
-        error = errors[:, own].max(axis=1)
+        error = errors[:, part].max(axis=1)
         factors = Factors(pattern, entries)
-        step = -factors.solve(values[:, own, None])[:, :, 0]
+        step = -factors.solve(values[:, part, None])[:, :, 0]
         usable = factors.regular & finite_rows(step)
         done = (error <= _SOLVED) | ((error <= _NOISE) & (error > previous[active] / 2))
         if roots:
-            done &= ~roots.are_unsettled(active, here[:, own], step, typical[:, own])
+            done &= ~roots.are_unsettled(active, here[:, part], step, typical[:, part])
         previous[active] = error
-        z[active[done & usable], own] += step[done & usable]
+        z[active[done & usable], part] += step[done & usable]
         solved[active[done & usable]] = True
         going = usable & ~done
         if not going.any() or evaluations > _MOST_EVALUATIONS:
@@ -86,8 +86,8 @@ def _iterate(
 
         step[~going] = 0.0
         reach = np.abs(states)
-        reach[:, own] = np.maximum(reach[:, own], np.abs(states[:, own] + step))
-        weight = ratio(1.0, equations.typical(reach)[:, own])
+        reach[:, part] = np.maximum(reach[:, part], np.abs(states[:, part] + step))
+        weight = ratio(1.0, equations.typical(reach)[:, part])
         length = np.linalg.norm(step * weight, axis=1)
         if roots:
             # Their steps need not contract one by one, but they must not go round in circles.
@@ -96,17 +96,17 @@ def _iterate(
             going &= idle[active] < _MOST_IDLE
         damping, trial = np.ones(len(active)), here.copy()
         for _ in range(1 if bounds is None else _MOST_DAMPINGS):
-            trial[:, own] = here[:, own] + damping[:, None] * step
+            trial[:, part] = here[:, part] + damping[:, None] * step
             is_bent = np.zeros(len(active), dtype=bool)
             if roots:
-                is_bent = roots.bend(active, here[:, own], trial[:, own], typical[:, own])
+                is_bent = roots.bend(active, here[:, part], trial[:, part], typical[:, part])
             if bounds is not None:
-                limits = (bound[active, own] for bound in bounds)
-                trial[:, own] = _hold_back(here[:, own], trial[:, own], weight, *limits)
+                limits = (bound[active, part] for bound in bounds)
+                trial[:, part] = _hold_back(here[:, part], trial[:, part], weight, *limits)
             values, entries = system.linearize(trial, ids, window)
             evaluations += 1
             # The next step, with the old factors, must be shorter. This needs no row scales.
-            next_step = factors.solve(values[:, own, None])[:, :, 0]
+            next_step = factors.solve(values[:, part, None])[:, :, 0]
             next_length = np.linalg.norm(next_step * weight, axis=1)
             contracts = next_length <= np.maximum((1 - damping / 10) * length, _NOISE)
             contracts |= is_bent & np.isfinite(next_length)  # The old factors say nothing there.
@@ -117,14 +117,14 @@ def _iterate(
         z[active[going]] = trial[going]
         if (
             span is None
-            and (faded := going & (_largest(trial[:, own]) < _FADED * first[active])).any()
+            and (faded := going & (_largest(trial[:, part]) < _FADED * first[active])).any()
         ):
             # A solution of all zeros, as of an empty vessel, has no size to be accurate against.
-            trial[:, own] = 0.0
-            faded &= ~system.values(trial, ids)[:, own].any(axis=1)
+            trial[:, part] = 0.0
+            faded &= ~system.values(trial, ids)[:, part].any(axis=1)
             z[active[faded]], solved[active[faded]], going[faded] = trial[faded], True, False
         near = going & ~is_bent & (next_length**2 < tolerance * length)
-        z[active[near], own] -= next_step[near]
+        z[active[near], part] -= next_step[near]
         solved[active[near]], going[near] = True, False
         active, values, entries = active[going], values[going], entries[going]
         if not len(active):

@@ -16,13 +16,13 @@ _SETTLED = 1e-7  # a change of the power, as a share of its largest value
 
 
 class Roots:
-    """The states among `own` that have such an order in some of the instances `z`."""
+    """The states among `span` that have such an order in some of the instances `z`."""
 
-    def __init__(self, equations: Equations, z: Floats, which: Indices, own: slice) -> None:
-        orders = equations.system.orders_at_zero(z, which, _LEAST_ORDER)[:, own]
+    def __init__(self, equations: Equations, z: Floats, which: Indices, span: slice) -> None:
+        orders = equations.system.orders_at_zero(z, which, _LEAST_ORDER)[:, span]
         square, columns = equations.square, np.flatnonzero((orders < 1).any(axis=0))
-        self._columns = columns[np.argsort(np.argsort(square.sequence)[own][columns])]
-        family = square.family[own][self._columns]
+        self._columns = columns[np.argsort(np.argsort(square.sequence)[span][columns])]
+        family = square.family[span][self._columns]
         is_first = np.diff(family, prepend=-1) != 0
         self._family_start = np.maximum.accumulate(np.arange(len(family)) * is_first)
         self._orders = orders[:, self._columns]

@@ -103,7 +103,7 @@ class System:
         system = System(self.layout, self.constants[experiments], row_order, column_order)
         if self._in_runs is None:
             return system
-        return system.deviating(*(own[experiments] for own in self._in_runs[1:]))
+        return system.deviating(*(array[experiments] for array in self._in_runs[1:]))
 
     def as_in_run(self, z: Floats, which: Indices) -> Floats:
         """`z` with the values that the parameters have in each instance's own equations."""
@@ -217,9 +217,9 @@ class System:
         z, orders = self.as_in_run(z, which).copy(), np.ones(z.shape)
         z[:, self.bases] = _TRACE
         for columns, terms in zip(self._term_columns, self._evaluate(z, which, 1), strict=True):
-            own = _TRACE * terms[:, :, 1:] / terms[:, :, :1]
-            own = np.where((own > least) & np.isin(columns, self.bases), own, 1.0)
-            np.minimum.at(orders.T, columns, own.transpose(1, 2, 0))
+            trace = _TRACE * terms[:, :, 1:] / terms[:, :, :1]
+            trace = np.where((trace > least) & np.isin(columns, self.bases), trace, 1.0)
+            np.minimum.at(orders.T, columns, trace.transpose(1, 2, 0))
         return orders
 
     def failing_operations(self, z: Floats, which: Indices) -> set[Any]:

@@ -26,8 +26,8 @@ def follows_data(objective: Objective, given: Point, solved: Point | None) -> Ma
     """The experiments whose given states fit far better than the solved ones, if there are any."""
     if solved is None:
         return np.isfinite(misfits(objective, given))
-    own = misfits(objective, Point(solved.decisions, given.states))
-    return _FAR_BETTER * own < misfits(objective, solved)
+    users = misfits(objective, Point(solved.decisions, given.states))
+    return _FAR_BETTER * users < misfits(objective, solved)
 
 
 def amplified(local: Linearization, factor: float = AMPLIFIED) -> Mask:

@@ -36,7 +36,7 @@ class _Costs:
         value, gradient = priors.values.sum(axis=1), priors.gradient
         hessian, size = priors.hessians(len(x)), value.copy()
         for group, slot, which, tangent, solved in self.responses.at(members, x):
-            local, own = tangent.sensitivities, group.decisions[which]
+            local, positions = tangent.sensitivities, group.decisions[which]
             count = batch.data.counts[members[slot], group.experiments[which]]
             if group.has_cost:
                 cost, slopes = local.extras[:, -1], local.extra_jacobian[:, -1] / 2
@@ -52,8 +52,8 @@ class _Costs:
                 )
             np.add.at(value, slot, np.where(solved, count * cost, np.nan))
             np.add.at(size, slot, np.abs(count * cost))
-            np.add.at(gradient, (slot[:, None], own), count[:, None] * slopes)
-            pairs = (slot[:, None, None], own[:, :, None], own[:, None, :])
+            np.add.at(gradient, (slot[:, None], positions), count[:, None] * slopes)
+            pairs = (slot[:, None, None], positions[:, :, None], positions[:, None, :])
             np.add.at(hessian, pairs, count[:, None, None] * bends)
         if self._is_first:
             self.size[members], self._is_first = np.where(size > 0, size, 1.0), False

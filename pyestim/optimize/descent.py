@@ -30,7 +30,9 @@ def descend(
     """Search from each start. One that ends level is OPTIMAL if Newton steps converge there."""
     found = trust_region(batch, starts, batch.options.limit(iterations), race)
     level = [
-        b for b, own in enumerate(found) if own.status in (Status.LEVEL, Status.OUTSIDE_LIMITS)
+        b
+        for b, solution in enumerate(found)
+        if solution.status in (Status.LEVEL, Status.OUTSIDE_LIMITS)
     ]
     if level:
         ended = batch.members(level)

@@ -25,12 +25,12 @@ class Instances:
         else:
             self.states = np.stack([start.states[g] for start in starts])[self.member, self.which]
 
-    def own(self, chosen: Indices, values: Floats) -> Floats:
+    def of_instances(self, chosen: Indices, values: Floats) -> Floats:
         """From values of all decision variables by member, those that each instance has."""
         return values[self.member[chosen, None], self.decisions[chosen]]
 
     def columns(self, chosen: Indices, decisions: Floats) -> Floats:
-        return np.hstack([self.states[chosen], self.own(chosen, decisions)])
+        return np.hstack([self.states[chosen], self.of_instances(chosen, decisions)])
 
     def errors(self, chosen: Indices, outputs: Floats) -> Errors:
         term = self.batch.likelihood.errors
@@ -48,4 +48,6 @@ def points_of(
 ) -> list[Point]:
     """Each member's point, from the instances of all groups."""
     states = [part.states_by_member(starts) for part in parts]
-    return [Point(row, tuple(own[b] for own in states)) for b, row in enumerate(decisions)]
+    return [
+        Point(row, tuple(of_group[b] for of_group in states)) for b, row in enumerate(decisions)
+    ]

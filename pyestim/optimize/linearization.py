@@ -105,9 +105,9 @@ class Linearization:
         states = list(self.point.states)
         for g, tangent in self.tangents.items():
             group, which, here = tangent.group, tangent.which, tangent.sensitivities
-            own = group.decisions[which]
-            new, old = decisions[own], self.point.decisions[own]
-            step = tangent_step(old, new, self.objective.variables.logs[own])
+            positions = group.decisions[which]
+            new, old = decisions[positions], self.point.decisions[positions]
+            step = tangent_step(old, new, self.objective.variables.logs[positions])
             guess = here.states + (here.state_jacobian @ step[:, :, None])[:, :, 0]
             z, solved = newton(group.equations, np.hstack([guess, new]), which)
             if not solved.all():

@@ -65,7 +65,7 @@ class Iterates(Instances):
     def add_expanded(self, model: Quadratic, decisions: Floats, taylor: Taylor) -> None:
         """The same for all members, from an expansion and without evaluating the equations."""
         if len(chosen := np.arange(len(self.which))):
-            expanded = Expanded(taylor, self.which, self.own(chosen, decisions))
+            expanded = Expanded(taylor, self.which, self.of_instances(chosen, decisions))
             self._add(model, chosen, expanded.sensitivities, expanded)
 
     def _add(
@@ -114,14 +114,16 @@ class Iterates(Instances):
     def extrapolate(self, moving: Mask, anchor: Floats, decisions: Floats) -> None:
         """Move the states of some members from their anchor along with the decision variables."""
         chosen = np.flatnonzero(moving[self.member])
-        step = self.own(chosen, tangent_step(anchor, decisions, self.batch.variables.logs))
+        step = self.of_instances(chosen, tangent_step(anchor, decisions, self.batch.variables.logs))
         jacobian = self._anchor_jacobian[slice(None) if len(chosen) == len(self.which) else chosen]
         self.states[chosen] = self._anchor[chosen] + (jacobian @ step[:, :, None])[:, :, 0]
 
     def bend(self, bent: Mask, anchor: Floats, decisions: Floats, taylor: Taylor) -> None:
         """Add the second-order term to what `extrapolate` did, from the expansion's origin."""
         if len(chosen := np.flatnonzero(bent[self.member])):
-            step = self.own(chosen, tangent_step(anchor, decisions, self.batch.variables.logs))
+            step = self.of_instances(
+                chosen, tangent_step(anchor, decisions, self.batch.variables.logs)
+            )
             self.states[chosen] += taylor.bend(self.which[chosen], step)
 
     def out_of_limits(self, among: Mask, decisions: Floats) -> Indices:

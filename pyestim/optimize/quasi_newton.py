@@ -89,7 +89,7 @@ class _Search:
         self.corrections, self.excess = np.zeros(size), np.full(size, np.inf)
         self.alive, self.is_new = np.ones(size, dtype=bool), np.ones(size, dtype=bool)
 
-    def _own(self, members: Indices) -> Variables:
+    def _variables_of(self, members: Indices) -> Variables:
         every = self.variables
         return replace(every, lower=every.lower[members], upper=every.upper[members])
 
@@ -128,7 +128,7 @@ class _Search:
 
     def _correct(self, members: Indices, gradient: Floats, curvature: Floats) -> None:
         """A damped step from the trial, in the variables that the problem sets no limit for."""
-        variables, there = self._own(members), self.trial[members]
+        variables, there = self._variables_of(members), self.trial[members]
         stretch, moves = (
             self._stretch(there),
             np.isnan(self.problem.longest_steps) & variables.movable,
@@ -139,7 +139,7 @@ class _Search:
         step = bounded_step(
             gradient * stretch,
             Arrowhead.whole(hessian),
-            *(np.where(moves, own, 0.0) for own in limits),
+            *(np.where(moves, limit, 0.0) for limit in limits),
         ).step
         self.trial[members] = take_step(variables, there, step)
 
@@ -171,7 +171,7 @@ class _Search:
     def advance(self, members: Indices) -> None:
         if not len(members):
             return
-        variables, here = self._own(members), self.x[members]
+        variables, here = self._variables_of(members), self.x[members]
         stretch = self._stretch(here)
         gradient = self.gradient[members] * stretch
         hessian = self.curvature[members] * stretch[:, :, None] * stretch[:, None, :]

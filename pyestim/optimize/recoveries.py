@@ -164,7 +164,7 @@ def _is_unsimulated(solve: Progress) -> bool:
 
 def _may_be_on_kink(solve: Progress) -> bool:
     priors = solve.objective.likelihood.priors
-    in_prior = any(isinstance(own, DensityTerm) and own.density.has_kink for own in priors)
+    in_prior = any(isinstance(prior, DensityTerm) and prior.density.has_kink for prior in priors)
     if solve.converged or not (in_prior or has_kinks(solve.objective.model)):
         return False
     return solve.simulation[1] and (solve.tried("IPOPT") or not solve.effort.racing)

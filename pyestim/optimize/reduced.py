@@ -79,7 +79,9 @@ class Reduced:
             self.usable[member[~local.usable]] = False
             self._linearised.append(_Linearised(part, chosen, tangent, errors))
         self.usable &= np.isfinite(self.value) & finite_rows(packed**2)
-        self._bends = [np.zeros(own.tangent.sensitivities.states.shape) for own in self._linearised]
+        self._bends = [
+            np.zeros(part.tangent.sensitivities.states.shape) for part in self._linearised
+        ]
 
     def curvature(self) -> Arrowhead:
         """What the exact Hessian adds to JᵀJ."""
@@ -104,9 +106,11 @@ class Reduced:
         first_order = tangent_step(self.decisions, nearby, self.batch.variables.logs)
         bend = np.zeros(self.residuals.shape)
         for k, (part, chosen, tangent, errors) in enumerate(self._linearised):
-            local, step = tangent.sensitivities, part.own(chosen, first_order)[:, :, None]
+            local, step = tangent.sensitivities, part.of_instances(chosen, first_order)[:, :, None]
             straight = local.states + (local.state_jacobian @ step)[:, :, 0]
-            states, outputs = tangent.corrected(np.hstack([straight, part.own(chosen, nearby)]))
+            states, outputs = tangent.corrected(
+                np.hstack([straight, part.of_instances(chosen, nearby)])
+            )
             self._bends[k] = np.nan_to_num(states - straight, posinf=0, neginf=0) / share**2
             rest = (outputs - local.outputs)[:, :, None] - local.output_jacobian @ step
             white = errors.weigh(rest)[:, :, 0] * np.sqrt(part.count[chosen, None])
@@ -125,11 +129,13 @@ class Reduced:
             if not (tried := members[part.member[chosen]]).any():
                 continue
             group, local = part.group, tangent.sensitivities
-            change = (local.state_jacobian @ part.own(chosen, first_order)[:, :, None])[:, :, 0]
+            change = (local.state_jacobian @ part.of_instances(chosen, first_order)[:, :, None])[
+                :, :, 0
+            ]
             guess = (local.states + change + bend * bent[part.member[chosen], None])[tried]
             chosen = chosen[tried]
             member, which = part.member[chosen], part.which[chosen]
-            z = np.hstack([guess, part.own(chosen, trial)])
+            z = np.hstack([guess, part.of_instances(chosen, trial)])
             z, solved = newton(group.equations, z, which, tolerance=_ACCURACY)
             bounds = (group.lower[which], group.upper[which])
             solved = keep_on_branch(group.equations, z, solved, part.states[chosen], which, bounds)

@@ -92,22 +92,22 @@ class Responses:
         for part in self._parts:
             if not len(chosen := np.flatnonzero(slots[part.member] >= 0)):
                 continue
-            slot, which, own = (
+            slot, which, span = (
                 slots[part.member[chosen]],
                 part.which[chosen],
                 part.decisions[chosen],
             )
-            values = decisions[slot[:, None], own]
+            values = decisions[slot[:, None], span]
             if runs is not None and runs.size:
-                instance, column, k = np.nonzero(own[:, :, None] == self._random)
+                instance, column, k = np.nonzero(span[:, :, None] == self._random)
                 values[instance, column] = runs[slot, part.group.experiments[which]][instance, k]
             yield Evaluated(part.group, slot, which, *part.solve(chosen, values, patient))
 
     def keep(self, members: Indices) -> None:
         """Make the latest solution of some members the one that `points` gives."""
         for part, values in zip(self._parts, self._kept, strict=True):
-            own = np.isin(part.member, members)
-            part.states[own], values[own] = part.latest[own], part.values[own]
+            chosen = np.isin(part.member, members)
+            part.states[chosen], values[chosen] = part.latest[chosen], part.values[chosen]
 
     def points(self, decisions: Floats) -> list[Point]:
         return points_of(self._parts, self._starts, decisions)

@@ -228,7 +228,7 @@ class _Search:
         reduced.accept(self._changed, trial)
 
         if model.curvature is not None:
-            gauss_newton, newton = (np.abs(gain - own) for own in model.gains(step))
+            gauss_newton, newton = (np.abs(gain - expected) for expected in model.gains(step))
             informed = np.isfinite(gain) & self.slow[members] & ~leaps
             self.prefers_exact[members[informed]] = (newton < gauss_newton)[informed]
         self.slow[members[accepted]] = (gain < _SLOW * local.value)[accepted]

@@ -100,9 +100,9 @@ class _ByBlocks:
         hessian, damping = self._hessian[members], np.zeros(len(members))
         descent = np.where(free, self._descent[members] - hessian.times(forced), 0.0)
         # One ridge for all of a block gives the shortest step where its data leave a choice.
-        blocks, own = hessian.blocks, hessian.diagonal * free
-        largest = blocks.of_blocks(own).max(axis=-1)[:, blocks.of_column]
-        ridge = np.where(free, _RIDGE * np.maximum(own, largest) + np.finfo(float).tiny, 1.0)
+        blocks, diagonal = hessian.blocks, hessian.diagonal * free
+        largest = blocks.of_blocks(diagonal).max(axis=-1)[:, blocks.of_column]
+        ridge = np.where(free, _RIDGE * np.maximum(diagonal, largest) + np.finfo(float).tiny, 1.0)
         for _ in range(_MOST_ITERATIONS):  # as in `_damping`
             damped = hessian.only(free).plus_diagonal(ridge + damping[:, None])
             step = damped.solve(descent)

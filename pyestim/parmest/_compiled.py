@@ -19,7 +19,7 @@ from pyestim.frontend.units import to_number
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import CHECK
 from pyestim.parmest._checks import MissingPartError
-from pyestim.parmest._objectives import ObjectiveType, as_function, own_objective, require_suffix
+from pyestim.parmest._objectives import ObjectiveType, as_function, models_objective, require_suffix
 from pyestim.records import element_name
 from pyestim.support.errors import ArgumentError, DataError, ModelError, about_experiment, listing
 
@@ -47,8 +47,8 @@ class Compiled:
             alike = len(sigma) and (sigma == sigma[0]).all()
             return (noise.Known(), float(sigma[0]) ** 2) if alike else (noise.Constant(), 1.0)
         if self.objective is None:
-            own = own_objective(self.campaign.recordings[0].labeled.model)
-            if getattr(own, "sense", pyo.minimize) == pyo.maximize:
+            objective = models_objective(self.campaign.recordings[0].labeled.model)
+            if getattr(objective, "sense", pyo.minimize) == pyo.maximize:
                 return None, -1.0
         return None, 1.0
 
@@ -102,7 +102,7 @@ def _data_points(recording: Recording) -> int:
         indices.setdefault(id(output.parent_component()), set()).add(output.index())
     first = next(iter(indices.values()), set())
     times = {index[0] if isinstance(index, tuple) else index for index in first}
-    regular = all(own == first for own in indices.values()) and (
+    regular = all(index == first for index in indices.values()) and (
         times == {None} or all(isinstance(time, int | float | np.number) for time in times)
     )
     return len(times) if regular else 0
@@ -155,7 +155,9 @@ def _labeled(named: list[tuple[str, Any]], built_in: bool) -> Iterator[tuple[str
                 require_suffix(labeled.model, UNKNOWNS)
             if built_in:
                 require_suffix(labeled.model, OUTPUTS)
-            labeled = replace(labeled, readings=[_plain(own, built_in) for own in labeled.readings])
+            labeled = replace(
+                labeled, readings=[_plain(reading, built_in) for reading in labeled.readings]
+            )
         yield name, labeled
 
 

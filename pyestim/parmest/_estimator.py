@@ -135,7 +135,9 @@ class Estimator:
         if self._compiled is None or list(map(id, used)) != list(map(id, self._sources)):
             if self._older:
                 model, rest = self.model_function, (self.theta_names, self.obj_function)
-                experiments = [FunctionExperiment(model, own, *rest) for own in self.callback_data]
+                experiments = [
+                    FunctionExperiment(model, data, *rest) for data in self.callback_data
+                ]
                 self._compiled = compile_experiments(experiments, None)
             else:
                 self._compiled = compile_experiments(sources, read_objective(self.obj_function))

@@ -86,11 +86,11 @@ def validate_experiment_outputs(output_vars: Iterable[Any]) -> None:
                 "does not begin with a number. Put the time first."
             )
         indices.setdefault(name, []).append(index)
-    for (first, expected), (name, own) in zip(
+    for (first, expected), (name, given) in zip(
         indices.items(), list(indices.items())[1:], strict=False
     ):
-        if len(own) != len(expected) or set(own) != set(expected):
-            need = "share the same" if len(own) == len(expected) else "have the same number of"
+        if len(given) != len(expected) or set(given) != set(expected):
+            need = "share the same" if len(given) == len(expected) else "have the same number of"
             raise UnevenOutputsError(
                 f"Experiment outputs must {need} indices or data points, but {first} and {name} "
                 "differ. Label them alike, or use pyestim.fit, which takes any."

@@ -32,7 +32,10 @@ def group_data(
         {use_mean} if isinstance(use_mean, str) else set(() if use_mean is None else use_mean)
     )
     return [
-        {name: own.mean() if name in averaged else own.tolist() for name, own in rows.items()}
+        {
+            name: column.mean() if name in averaged else column.tolist()
+            for name, column in rows.items()
+        }
         for _, rows in data.groupby(groupby_column_name)
     ]
 

@@ -87,10 +87,10 @@ def as_function(objective: ObjectiveType | Callable[[Any], Any] | None) -> Calla
     """The function of a model that gives what is to be minimised."""
     if isinstance(objective, ObjectiveType):
         return SSE if objective is ObjectiveType.SSE else SSE_weighted
-    return objective or own_objective
+    return objective or models_objective
 
 
-def own_objective(model: Any) -> Any:
+def models_objective(model: Any) -> Any:
     """The objective that a model brings with it."""
     if (total := model.component(TOTAL_COST)) is not None:
         return total

@@ -87,8 +87,10 @@ class Study:
         starts = dict(zip(names, self.variables.start.tolist(), strict=False))
         for row, recording in zip(references, self.campaign.recordings, strict=True):
             unknowns = recording.labeled.unknowns
-            own = {u.name: u.start for u in unknowns if u.name in starts and math.isfinite(u.start)}
-            centre = given.centre(starts | own)
+            labelled = {
+                u.name: u.start for u in unknowns if u.name in starts and math.isfinite(u.start)
+            }
+            centre = given.centre(starts | labelled)
             row[: len(names)] = [centre.get(name, 0.0) for name in names]
         return given.information(names), references
 

@@ -74,13 +74,13 @@ def _decision_root(estimate: Estimate) -> Floats:
     root = np.pad(
         np.hstack([s * estimate.covariance_root, null, held]), [(0, len(variables) - count), (0, 0)]
     )
-    own = [np.diag(1e-6 * np.append(alone, sizes[count:]))]
+    ridge = [np.diag(1e-6 * np.append(alone, sizes[count:]))]
     for e, freedom in information.freedom.items():
         g, row = estimate.model.locations[e]
         named, free = np.split(
             estimate.model.groups[g].decisions[row], [estimate.model.groups[g].n_parameters]
         )
         root[free] = freedom.follows @ root[named]
-        own.append(np.zeros((len(variables), freedom.basis.shape[1])))
-        own[-1][free] = s * freedom.basis
-    return np.hstack([root, *own])
+        ridge.append(np.zeros((len(variables), freedom.basis.shape[1])))
+        ridge[-1][free] = s * freedom.basis
+    return np.hstack([root, *ridge])

@@ -164,12 +164,14 @@ class Sampler:
 
     def adapt(self, rounds: list[Round]) -> None:
         """Fit the proposal to these draws, which are not kept, and favour the better move."""
-        points, densities = (np.concatenate([own[k] for own in rounds], axis=1) for k in (0, 1))
+        points, densities = (
+            np.concatenate([stretch[k] for stretch in rounds], axis=1) for k in (0, 1)
+        )
         later = slice(points.shape[1] // 4, None)
         is_usual = densities[:, later] > self._floor()
         self._mixture = fitted_mixture(points[:, later][is_usual], self._random)
         independent, differential = (
-            ratio(*np.sum([own.jumps for own in rounds], axis=(0, 1)).T) ** 2
+            ratio(*np.sum([stretch.jumps for stretch in rounds], axis=(0, 1)).T) ** 2
         )
         self._share = float(np.clip(ratio(independent, independent + differential, 0.5), 0.3, 0.85))
         self._replace_lost()
@@ -192,14 +194,14 @@ class Sampler:
 
     def thinning(self) -> float:
         """The steps to a draw that is nearly independent of the last, going by those kept."""
-        points = np.concatenate([own.points for own in self.kept], axis=1)
+        points = np.concatenate([stretch.points for stretch in self.kept], axis=1)
         walkers = points.transpose(3, 0, 2, 1).reshape(points.shape[3], -1, points.shape[1])
         return float(np.clip(0.8 * max(map(autocorrelation_time, walkers)), 1, _MOST_THINNING))
 
     def draw(self, steps: int) -> None:
         while steps > 0:
-            own, steps = min(steps, _ROUND), steps - _ROUND
-            self.kept.append(found := self._run(own, max(steps, 0)))
+            now, steps = min(steps, _ROUND), steps - _ROUND
+            self.kept.append(found := self._run(now, max(steps, 0)))
             self.failures += int(found.failures.sum())
             self.proposals += found.densities.size
 
@@ -209,8 +211,10 @@ class Sampler:
         A chain has its walkers one after another, for the first half of the time and then for the
         second. So a walker that sticks shows as autocorrelation, and a drift in the split R̂.
         """
-        rounds = self.kept or [own for own in (self.last,) if own]
-        points, densities = (np.concatenate([own[k] for own in rounds], axis=1) for k in (0, 1))
+        rounds = self.kept or [stretch for stretch in (self.last,) if stretch]
+        points, densities = (
+            np.concatenate([stretch[k] for stretch in rounds], axis=1) for k in (0, 1)
+        )
         steps, half = points.shape[1], points.shape[1] // 2
         places = np.arange(steps * self.width).reshape(steps, self.width)
         order = np.append(places[:half].T, places[half:].T)

@@ -30,7 +30,9 @@ def _variances(chains: Floats) -> tuple[float, float]:
 def r_hat(chains: Floats) -> float:
     """The worse of that for the draws and that for their distances from the median."""
     halves = _split(chains)
-    both = (_variances(_normal_scores(own)) for own in (halves, np.abs(halves - np.median(halves))))
+    both = (
+        _variances(_normal_scores(draws)) for draws in (halves, np.abs(halves - np.median(halves)))
+    )
     return float(np.max([np.sqrt(overall / within) for within, overall in both]))
 
 

@@ -26,10 +26,10 @@ class Coordinates:
     """Without a prior a variable is uniform, in logarithms if it is log-scaled or is a σ."""
 
     def __init__(self, centre: Centre, variables: Variables, has_prior: Mask) -> None:
-        self._centre, self._variables, own = centre, variables, centre.joint.parameters
+        self._centre, self._variables, parameters = centre, variables, centre.joint.parameters
         self._moving, self._rooted = (
             variables.movable,
-            np.array([p.form == SQUARED for p in own], dtype=bool),
+            np.array([p.form == SQUARED for p in parameters], dtype=bool),
         )
         noise = self._as_sampled(centre.noise)
         errors = np.linalg.norm(centre.noise_root, axis=1)
@@ -44,10 +44,10 @@ class Coordinates:
                 self._as_sampled(centre.joint.bounds),
             ]
         )
-        is_sigma = np.array([p.must_be_positive for p in own], dtype=bool)
+        is_sigma = np.array([p.must_be_positive for p in parameters], dtype=bool)
         self._logs = np.append(variables.logs[self._moving], is_sigma) & (x > 0)
         self._sizes = np.maximum(np.abs(x), np.linalg.norm(root, axis=1))
-        self._is_dense_in_units = self._logs & np.pad(has_prior[self._moving], (0, len(own)))
+        self._is_dense_in_units = self._logs & np.pad(has_prior[self._moving], (0, len(parameters)))
 
         root /= np.where(self._logs, x, 1.0)[:, None]
         y, (self._lower, self._upper) = self._in_logs(x), self._in_logs(bounds)

@@ -20,7 +20,7 @@ class Values(NamedTuple):
     deviations: Floats  # by experiment and random parameter
 
     def rows(self, chosen: object) -> "Values":
-        return Values(*(own[chosen] for own in self))  # type: ignore[call-overload]
+        return Values(*(array[chosen] for array in self))  # type: ignore[call-overload]
 
 
 class Evaluated(NamedTuple):
@@ -50,7 +50,9 @@ class LikelihoodAt:
     @property
     def size(self) -> int:
         """The equations of one point."""
-        return sum(own.z.shape[0] * own.group.system.n_rows for own in self._references)
+        return sum(
+            reference.z.shape[0] * reference.group.system.n_rows for reference in self._references
+        )
 
     def in_runs(self, values: Values) -> Floats:
         """The random parameters, by point, experiment and parameter."""
@@ -65,11 +67,11 @@ class LikelihoodAt:
         in_runs = self.in_runs(values)
         for reference in self._references:
             group = reference.group
-            own = values.decisions[:, group.decisions]
+            decisions = values.decisions[:, group.decisions]
             row, column, k = np.nonzero(group.decisions[:, :, None] == self.joint.random.positions)
-            own[:, row, column] = in_runs[:, group.experiments[row], k]
+            decisions[:, row, column] = in_runs[:, group.experiments[row], k]
             which = np.tile(group.everyone, count)
-            z, solved = reference.solved_at(own.reshape(len(which), -1), which)
+            z, solved = reference.solved_at(decisions.reshape(len(which), -1), which)
             rows = group.system.values(z, which)
             is_solved &= (
                 (solved & finite_rows(rows[:, group.output_rows])).reshape(count, -1).all(axis=1)

@@ -49,8 +49,8 @@ def finer_mesh(here: Solved, of_users: bool) -> Solved | None:
 
 
 def on_mesh(density: Density, estimate: Estimate, solved: Solved) -> Density:
-    own = density.likelihood
-    arguments = (estimate.variables, own.data, own.joint, own.relative)
+    likelihood = density.likelihood
+    arguments = (estimate.variables, likelihood.data, likelihood.joint, likelihood.relative)
     return replace(
         density, likelihood=LikelihoodAt(solved.campaign.model, solved.point, *arguments)
     )

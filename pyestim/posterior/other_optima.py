@@ -31,7 +31,7 @@ def unvisited_optimum(estimate: Estimate, theta: Floats) -> Floats | None:
     )
     starts = draw_starts(box, _STARTS if objective.is_reducible else _STARTS_BY_IPOPT, "sobol", 0)
     ends = try_starts(objective, starts, Execution(progress=False))
-    for end in sorted((own for own in ends if own.status == OK), key=lambda own: own.score):
+    for end in sorted((end for end in ends if end.status == OK), key=lambda end: end.score):
         assert end.solution is not None
         rise = end.score - estimate.score
         if objective.likelihood.joint is None and not objective.likelihood.depends_on_fit:

@@ -20,12 +20,14 @@ def predicted_draws(
     decisions = values.decisions.copy()
     if len(effects):
         spread = np.sqrt(likelihood.joint.split(values.noise)[1])[:, None]
-        own = (
+        drawn = (
             spread * random.standard_normal(spread.shape)
             if experiment is None
             else values.deviations[:, [experiment]]
         )
-        decisions[:, effects.positions] = likelihood.in_runs(values._replace(deviations=own))[:, 0]
+        decisions[:, effects.positions] = likelihood.in_runs(values._replace(deviations=drawn))[
+            :, 0
+        ]
     if quantity.is_linear:
         return quantity.at(decisions)[0]
     return quantity.compiled.at(decisions[:, quantity.positions], with_slopes=False)[0]
@@ -42,7 +44,7 @@ def measured_draws(
     noise, new = likelihood.joint.noise, prediction.new
     if prediction.is_given:
         return predicted + new.sigma * random.standard_normal(predicted.shape)
-    like, own = new.like.clip(0), likelihood.joint.split(values.noise)[0]
+    like, parameters = new.like.clip(0), likelihood.joint.split(values.noise)[0]
     sigma = (
         np.where(new.like < 0, np.nan, np.where(noise.is_labelled[like], new.labels, 1.0))
         + 0 * predicted
@@ -51,6 +53,6 @@ def measured_draws(
         if (mine := np.isin(new.like, term.rows)).any():
             order = np.argsort(term.rows)
             places = order[np.searchsorted(term.rows[order], like[mine])]
-            sigma[:, mine] *= np.exp(term(own[:, columns], predicted[:, mine], places).value)
+            sigma[:, mine] *= np.exp(term(parameters[:, columns], predicted[:, mine], places).value)
     errors = sigma * draw_white(random, None if noise.dof is None else noise.dof[like], sigma.shape)
     return np.where(noise.in_logs[like], predicted * np.exp(errors), predicted + errors)

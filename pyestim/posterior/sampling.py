@@ -152,13 +152,15 @@ def _draws(sampler: Sampler, estimate: Estimate, count: int) -> Draws:
     )
     noise = np.zeros(values.noise.shape)
     for k, parameter in enumerate(joint.parameters):
-        noise[:, k] = [parameter.as_reported(own, 0.0)[0] for own in values.noise[:, k].tolist()]
+        noise[:, k] = [
+            parameter.as_reported(value, 0.0)[0] for value in values.noise[:, k].tolist()
+        ]
     means = np.abs(values.decisions[:, joint.random.positions])
     joint.split(noise)[1][:] *= np.where(density.likelihood.relative, means, 1.0)
     table = np.hstack([values.decisions[:, moving], noise])
     names = [*estimate.names(moving), *(parameter.name for parameter in joint.parameters)]
     chains = table.T.reshape(len(names), CHAINS, -1)
-    checks = (np.array([check(own) for own in chains]) for check in (r_hat, effective_size))
+    checks = (np.array([check(chain) for chain in chains]) for check in (r_hat, effective_size))
     return Draws(
         density,
         values,
@@ -217,8 +219,8 @@ def _findings(
             "points that were tried. They count as impossible, which cuts the posterior off there.",
             "If they are, say so with bounds. Otherwise initialise or mesh the model better.",
         )
-    if coarse := [own for own in effects if own.exceeds(COARSE)]:
-        worst = max(own.remote for own in coarse)
+    if coarse := [effect for effect in effects if effect.exceeds(COARSE)]:
+        worst = max(effect.remote for effect in coarse)
         what = (
             "the model has no solution"
             if np.isinf(worst)

@@ -68,7 +68,7 @@ def over_horizon(
             with np.errstate(invalid="ignore"):
                 sigma = np.sqrt(total**2 - stderr**2)
             if np.isnan(sigma).any():  # Labels give σ only where there are measurements.
-                own = rows[rows["family"] == family].sort_values("index")
-                sigma = np.interp(x, own["index"].astype(float), own["sigma"])
+                of_family = rows[rows["family"] == family].sort_values("index")
+                sigma = np.interp(x, of_family["index"].astype(float), of_family["sigma"])
             curves[family] = FittedCurve(x, y, stderr, sigma)
     return curves

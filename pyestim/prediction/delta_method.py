@@ -36,7 +36,7 @@ class Quantity:
     compiled: Compiled
     positions: Indices
     origin: Floats  # the decision variables at which it was solved
-    own: Floats  # the subject's values there
+    inputs: Floats  # the subject's values there
     by_mean: Floats  # and their slopes, which a random parameter's deviation scales
     drift: Floats  # of the targets with the parameters, as a fitted run's deviations follow those
     is_linear: bool
@@ -44,12 +44,12 @@ class Quantity:
     def at(self, decisions: Floats, with_slopes: bool = False) -> tuple[Floats, Floats]:
         """For each row. The slopes are in the variables at `positions`, and leave out `drift`."""
         steps, compiled = decisions - self.origin, self.compiled
-        own = steps[:, self.positions] * self.by_mean
+        moves = steps[:, self.positions] * self.by_mean
         if self.is_linear:
-            values = compiled.values + own @ compiled.gradient.T
-            slopes = np.broadcast_to(compiled.gradient, (len(own), *compiled.gradient.shape))
+            values = compiled.values + moves @ compiled.gradient.T
+            slopes = np.broadcast_to(compiled.gradient, (len(moves), *compiled.gradient.shape))
         else:
-            values, slopes = compiled.at(self.own + own, with_slopes)
+            values, slopes = compiled.at(self.inputs + moves, with_slopes)
         values = values + steps[:, : self.drift.shape[1]] @ self.drift.T
         return values, slopes * self.by_mean if with_slopes else slopes
 
@@ -104,9 +104,9 @@ class Prediction:
         columns = {"predicted": values}
         # A new measurement's own σ is as uncertain as the noise is, whatever a prior says.
         bands = (("", 0.0, dof), ("prediction_", new.sigma**2, np.minimum(dof, new.dof)))
-        for band, noise, own_dof in bands:
+        for band, noise, band_dof in bands:
             errors = np.sign(sides + noise) * np.sqrt(np.abs(sides + noise))
-            steps = quantiles(own_dof) * errors * [[-1], [1]]
+            steps = quantiles(band_dof) * errors * [[-1], [1]]
             in_logs = new.in_logs & (values > 0) & bool(band) & (not self.is_given)
             lower, upper = np.where(in_logs, values * np.exp(steps / values), values + steps)
             columns |= {
@@ -179,17 +179,17 @@ def _variances(
     information, positions, experiment = estimate.information, subject.positions, subject.experiment
     added, drift = np.zeros(len(gradient)), np.empty((len(gradient), 0))
     named = positions < len(estimate.theta)
-    own, free = gradient[:, named], gradient[:, ~named]
+    by_named, free = gradient[:, named], gradient[:, ~named]
     variances, unbounded = np.zeros(len(gradient)), np.zeros(len(gradient), dtype=bool)
     if experiment in information.freedom:
         freedom = information.freedom[experiment]
-        own = own + free @ freedom.follows
+        by_named = by_named + free @ freedom.follows
         variances += ((free @ freedom.basis) ** 2).sum(axis=1)
         unbounded |= (
             np.abs(free @ freedom.loose) > _UNSEEN * (np.abs(free) @ np.abs(freedom.loose))
         ).any(axis=1)
     rows = positions[named]
-    along = own @ information.basis.rows(rows).dense
+    along = by_named @ information.basis.rows(rows).dense
     if estimate.restricted is not None and by_deviation.shape[1]:
         follows, added, slopes = estimate.restricted.between(
             np.nan_to_num(by_deviation), experiment
@@ -206,10 +206,10 @@ def _variances(
     if estimate.model.has_cost:
         matrix = np.nan_to_num(covariance(estimate, "reduced_hessian")[0].among(rows))
         sure = estimate.scale.known and not information.freedom
-        total = ((own @ matrix) * own).sum(axis=1) if sure else variances + np.nan
+        total = ((by_named @ matrix) * by_named).sum(axis=1) if sure else variances + np.nan
         return Variances(total, dof, added, along), drift
     variances += inflation * (along**2).sum(axis=1)
-    scaled = own * information.unit[rows]
+    scaled = by_named * information.unit[rows]
     unbounded |= np.linalg.norm(
         scaled @ information.null.rows(rows).dense, axis=1
     ) > TAKES_PART * np.linalg.norm(scaled, axis=1)

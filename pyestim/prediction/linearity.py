@@ -31,10 +31,10 @@ def nonlinear_rows(estimate: Estimate, prediction: Prediction) -> Mask:
     most = np.clip(batch_size(estimate) // 2, _FEWEST_CHECKED, _MOST_CHECKED)
     speaker = np.empty(len(usable), dtype=np.intp)
     for k in np.unique(output):
-        own = usable[output == k]
-        spacing = max((len(own) - 1) / max(most // (output.max() + 1) - 1, 2), 1.0)
-        speaker[output == k] = own[
-            (np.round(np.arange(len(own)) / spacing) * spacing).round().astype(int)
+        rows_of_output = usable[output == k]
+        spacing = max((len(rows_of_output) - 1) / max(most // (output.max() + 1) - 1, 2), 1.0)
+        speaker[output == k] = rows_of_output[
+            (np.round(np.arange(len(rows_of_output)) / spacing) * spacing).round().astype(int)
         ]
     sides, start = every.sides(np.unique(speaker).tolist()), estimate.solution.point
     for part in chunks(len(sides), batch_size(estimate)):

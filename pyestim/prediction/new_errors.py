@@ -47,14 +47,16 @@ def new_errors(
     ):
         fitted = fitted * formula[0]
     if experiment is None:
-        own = [(_family(r), r.place, r.sigma) for r in labeled.readings if r.sigma > 0]
+        labelled = [(_family(r), r.place, r.sigma) for r in labeled.readings if r.sigma > 0]
         if joint and (formulas := [r for r in labeled.readings if r.formula is not None]):
             asked = [r._replace(expression=r.formula, value=0.0, formula=None) for r in formulas]
-            own += [(_family(r), r.place, x) for r, x in zip(asked, evaluate(asked), strict=True)]
+            labelled += [
+                (_family(r), r.place, x) for r, x in zip(asked, evaluate(asked), strict=True)
+            ]
     else:
         readings = campaign.recordings[experiment].measured
         pairs = zip(readings, fitted[data.experiment == experiment], strict=True)
-        own = [(_family(r), r.place, sigma) for r, sigma in pairs]
+        labelled = [(_family(r), r.place, sigma) for r, sigma in pairs]
 
     sigma, in_logs = np.full(len(targets), np.nan), np.zeros(len(targets), dtype=bool)
     dof = np.full(len(targets), math.inf if scale.known else float(scale.dof))
@@ -62,7 +64,7 @@ def new_errors(
     for family in set(families) & set(outputs):
         chosen, output = np.flatnonzero(families == family), outputs[family]
         # Labels give σ only where they are, unless they all agree.
-        here = {place: value for f, place, value in own if f == family}
+        here = {place: value for f, place, value in labelled if f == family}
         levels = set(here.values()) or set(fitted[np.array(data.output) == output])
         usual = levels.pop() if len(levels) == 1 else np.nan
         labels = np.array([here.get(targets[i].place, usual) for i in chosen])

@@ -36,8 +36,8 @@ class NewRunSpread:
         sides, rows = np.nonzero(np.isfinite(reach) & (reach > 0) & (share > 0))
         for part in map(list, chunks(len(rows), _BATCH)):
             side, row = sides[part], rows[part]
-            sign, own, linear = 2.0 * side - 1, share[side, row], reach[side, row]
-            deviations = (sign * own * linear)[:, None] * directions[row]
+            sign, reached, linear = 2.0 * side - 1, share[side, row], reach[side, row]
+            deviations = (sign * reached * linear)[:, None] * directions[row]
             # For a mean of one, since `by_deviation` has the size of each already.
             unit = run_values(np.ones(1), deviations, self.logs, ~self.logs)
             steps = (unit.value - 1) @ self.by_deviation.T
@@ -46,7 +46,7 @@ class NewRunSpread:
             along = unit.by_deviation * directions[row] @ self.by_deviation.T
             steepening = np.maximum((gradients[mine] * along).sum(axis=1), 0.0)
             moved = sign * (values[mine] - self.compiled.values[row])
-            found[side, row] = moved + steepening * (1 - own) * linear
+            found[side, row] = moved + steepening * (1 - reached) * linear
         # Beyond a turning point, or where the model has no solution, only the line is left.
         return np.where(found > 0, found, reach)
 

@@ -130,7 +130,9 @@ def _other_branches(estimate: Estimate, quantity: Quantity, sides: list[Side]) -
     values, linear = quantity.at(ends)[0], replace(quantity, is_linear=True).at(ends)[0]
     others = {}
     for i, side in enumerate(sides):
-        gains, expected = (side.sign * (own[:, side.row] - side.centre) for own in (values, linear))
+        gains, expected = (
+            side.sign * (array[:, side.row] - side.centre) for array in (values, linear)
+        )
         gains = np.where(np.isfinite(gains) & (expected <= 0), gains, 0.0)
         far = np.flatnonzero(gains > (least := abs(side.end - side.centre) / 2))
         if len(far) and math.isfinite(sides[i ^ 1].end):
@@ -150,10 +152,10 @@ def _beyond_pole(
     before, after, nearest = np.broadcast_to(origin, ends.shape), ends, gains
     for _ in range(_HALVINGS):
         middle = (before + after) / 2
-        own = side.sign * (quantity.at(middle)[0][:, side.row] - side.centre)
-        is_past = (own > 0)[:, None]
+        distance = side.sign * (quantity.at(middle)[0][:, side.row] - side.centre)
+        is_past = (distance > 0)[:, None]
         before, after = np.where(is_past, before, middle), np.where(is_past, middle, after)
-        nearest = np.where(own > 0, own, nearest)
+        nearest = np.where(distance > 0, distance, nearest)
     return nearest > _POLE * gains
 
 
@@ -179,7 +181,9 @@ def _curve(estimate: Estimate, low: Side, high: Side) -> Curve:
         met += [
             (side.centre + side.sign * p.distance, p.value, p.point.decisions) for p in side.probes
         ]
-    places, values, points = map(np.array, zip(*sorted(met, key=lambda own: own[0]), strict=True))
+    places, values, points = map(
+        np.array, zip(*sorted(met, key=lambda entry: entry[0]), strict=True)
+    )
     return Curve(
         low.row, values, points, (low.end, high.end), (low.status, high.status), (), places
     )

@@ -45,12 +45,14 @@ class Pull:
     def expand(self, decisions: Floats) -> PriorValues:
         quantity, every = self.quantity, np.atleast_2d(decisions)
         values, slopes = quantity.at(every, with_slopes=True)
-        own = (np.arange(len(every)), np.broadcast_to(self.rows, len(every)))
+        entries = (np.arange(len(every)), np.broadcast_to(self.rows, len(every)))
         jacobian = np.zeros(every.shape)
-        jacobian[:, quantity.positions] = slopes[own]
-        jacobian[:, : quantity.drift.shape[1]] += quantity.drift[own[1]]
+        jacobian[:, quantity.positions] = slopes[entries]
+        jacobian[:, : quantity.drift.shape[1]] += quantity.drift[entries[1]]
         jacobian = np.nan_to_num(jacobian * np.reshape(self.weights, (-1, 1)), posinf=0, neginf=0)
-        residuals = (self.weights * (self.towards - values[own])).reshape(*decisions.shape[:-1], 1)
+        residuals = (self.weights * (self.towards - values[entries])).reshape(
+            *decisions.shape[:-1], 1
+        )
         return PriorValues(residuals**2, residuals, jacobian.reshape(*residuals.shape, -1))
 
     def members(self, rows: Any) -> Pull:
@@ -108,7 +110,7 @@ def rows_of(
     total, _, between, along = prediction.variances
     quantity, information, s2 = prediction.quantity, estimate.information, estimate.scale.variance
     along = np.nan_to_num(along)
-    scales = [estimate.scale_along(own[None]).under(distribution) for own in along]
+    scales = [estimate.scale_along(gradient[None]).under(distribution) for gradient in along]
     inflation = np.array([scale.variance / s2 for scale in scales])
     # A parameter at a bound has no error, but may still leave it.
     reach = np.zeros(len(quantity.origin))
@@ -126,14 +128,16 @@ def pulled(
     pull = Pull(
         quantity,
         np.array([side.row for side, _ in asked]),
-        np.array([side.centre + side.sign * own.distance for side, own in asked]),
-        np.array([s / own.sigma for _, own in asked]),
+        np.array([side.centre + side.sign * pull.distance for side, pull in asked]),
+        np.array([s / pull.sigma for _, pull in asked]),
     )
     objective = replace(estimate.objective, likelihood=estimate.objective.likelihood + pull)
     solutions = refit(
-        estimate, objective.batch(len(asked)), [own.start for _, own in asked], effort
+        estimate, objective.batch(len(asked)), [pull.start for _, pull in asked], effort
     )
-    left = pull.expand(np.array([own.point.decisions for own in solutions])).residuals[:, 0]
+    left = pull.expand(np.array([solution.point.decisions for solution in solutions])).residuals[
+        :, 0
+    ]
     probes: list[Probe | None] = []
     for (side, request), solution, residual in zip(asked, solutions, left.tolist(), strict=True):
         value, slack = solution.value - residual**2, side.sign * residual / s * request.sigma

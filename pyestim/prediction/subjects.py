@@ -69,11 +69,11 @@ def _with_unseen_parameters(estimate: Estimate, subject: Subject) -> Subject:
     if not constants or subject.anchors or estimate.model.has_cost:
         return subject
     count, about = len(subject.components), estimate.solved_point.decisions[subject.positions]
-    own = in_run(estimate, subject, about)[0]
+    inputs = in_run(estimate, subject, about)[0]
     readings = [reading for reading in subject.labeled.readings if not math.isnan(reading.value)]
     if readings:
         every = replace(subject, components=subject.components + list(constants.values()))
-        values = np.append(own, [constant.value for constant in constants.values()])
+        values = np.append(inputs, [constant.value for constant in constants.values()])
         is_seen = any_along(evaluate(every, readings, values)[1][:, count:] != 0, 0)
         constants = {
             n: c for (n, c), seen in zip(constants.items(), is_seen, strict=True) if not seen
@@ -87,7 +87,7 @@ def _with_unseen_parameters(estimate: Estimate, subject: Subject) -> Subject:
 
 def _shared_positions(estimate: Estimate) -> dict[str, int]:
     variables = estimate.variables
-    return {own: j for j, own in enumerate(variables.parameters) if variables.owner[j] == SHARED}
+    return {name: j for j, name in enumerate(variables.parameters) if variables.owner[j] == SHARED}
 
 
 def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str | None) -> Subject:
@@ -165,13 +165,18 @@ def in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats,
         (factors,), (offsets,) = deviations.affine(
             np.array([subject.experiment]), subject.positions[None]
         )
-    own, matches = means * factors + offsets, subject.positions[:, None] == deviations.positions
+    in_this_run, matches = (
+        means * factors + offsets,
+        subject.positions[:, None] == deviations.positions,
+    )
     return (
-        own,
+        in_this_run,
         factors,
         matches
         * np.where(
-            deviations.logs, own[:, None], np.where(deviations.relative, means[:, None], 1.0)
+            deviations.logs,
+            in_this_run[:, None],
+            np.where(deviations.relative, means[:, None], 1.0),
         ),
     )
 
@@ -193,11 +198,11 @@ class Compiled:
     def gradient(self) -> Floats:
         return self.reference.local.output_jacobian[0][:, self.columns]
 
-    def at(self, own: Floats, with_slopes: bool) -> tuple[Floats, Floats]:
+    def at(self, inputs: Floats, with_slopes: bool) -> tuple[Floats, Floats]:
         """The targets at each row of values, NaN if unsolved; and their gradients, if asked for."""
-        group, which = self.reference.group, np.zeros(len(own), dtype=np.intp)
+        group, which = self.reference.group, np.zeros(len(inputs), dtype=np.intp)
         decisions = self.reference.z[which, group.n_states :]
-        decisions[:, self.columns] = own
+        decisions[:, self.columns] = inputs
         z, solved = self.reference.solved_at(decisions, which)
         if with_slopes:
             local = Tangent(group, z, which).sensitivities

@@ -43,18 +43,18 @@ class Data:
 
     def subset(self, rows: Indices) -> "Data":
         """Some measurements, as if nothing else had been labelled."""
-        own: dict[str, Any] = {
+        parts: dict[str, Any] = {
             name: [getattr(self, name)[i] for i in rows] for name in ("output", "place", "unit")
         }
         columns = ("experiment", "value", "sigma", "replicate", "side", "has_formula")
-        own |= {name: getattr(self, name)[rows] for name in columns}
-        run = own["experiment"]
+        parts |= {name: getattr(self, name)[rows] for name in columns}
+        run = parts["experiment"]
         return replace(
             self,
             labelled=np.bincount(run, minlength=len(self.experiments)),
             position=np.arange(len(rows)) - np.searchsorted(run, run),
             is_penalty=False,
-            **own,
+            **parts,
         )
 
     def name(self, i: int) -> str:

@@ -36,9 +36,9 @@ class Scale:
     def quantiles(self, level: float, dof: Floats) -> Floats:
         """The same for quantities with degrees of freedom of their own."""
         check_level(level)
-        own = np.full(len(dof), np.inf) if self.known else np.where(dof > 0, dof, np.nan)
-        normal, t = special.ndtri((1 + level) / 2), special.stdtrit(own, (1 + level) / 2)
-        return np.where(np.isinf(own), normal, t)
+        degrees = np.full(len(dof), np.inf) if self.known else np.where(dof > 0, dof, np.nan)
+        normal, t = special.ndtri((1 + level) / 2), special.stdtrit(degrees, (1 + level) / 2)
+        return np.where(np.isinf(degrees), normal, t)
 
     def threshold(self, level: float, held: int) -> float:
         """The rise of S/s² that the likelihood-ratio test of `held` parameters allows."""

@@ -138,6 +138,6 @@ def describe_distribution(record: dict[str, Any]) -> str:
     """A prior's distribution, as the settings have it."""
     arguments = [
         *map(str, record["args"]),
-        *(f"{key}={own}" for key, own in record["kwds"].items()),
+        *(f"{key}={value}" for key, value in record["kwds"].items()),
     ]
     return f"{record['name'] or 'custom'}({', '.join(arguments)})"

@@ -57,10 +57,10 @@ class Plan(Result):
                 [
                     name,
                     *map(number, runs[name]),
-                    *own[units],
-                    f"{own['lower']:g} to {own['upper']:g}",
+                    *row[units],
+                    f"{row['lower']:g} to {row['upper']:g}",
                 ]
-                for name, own in ranges.iterrows()
+                for name, row in ranges.iterrows()
             ]
             header = ["set", *(f"run {run}" for run in runs.index), *units, "range"]
             tables.append(
@@ -71,9 +71,9 @@ class Plan(Result):
     def _sampling(self) -> Block:
         """Runs and outputs that are sampled alike share a line."""
         lines: dict[tuple[str, str], list[int]] = {}
-        for run, own in self.samples.groupby("run"):
+        for run, samples in self.samples.groupby("run"):
             outputs: dict[str, list[str]] = {}
-            for output, rows in own.groupby("output", sort=False):
+            for output, rows in samples.groupby("output", sort=False):
                 outputs.setdefault(_times(list(rows["index"])), []).append(str(output))
             for times, names in outputs.items():
                 lines.setdefault((listing(names), times), []).append(run)
@@ -87,8 +87,8 @@ class Plan(Result):
         if not len(pairs := self.separation):
             return []
         rows = [
-            [*names, number(own["statistic"], 3), "yes" if own["stands_out"] else "no"]
-            for names, own in pairs.iterrows()
+            [*names, number(row["statistic"], 3), "yes" if row["stands_out"] else "no"]
+            for names, row in pairs.iterrows()
         ]
         return [Table(["model", "rival", "statistic", "stands out from the noise"], rows, "<<><")]
 
@@ -108,8 +108,8 @@ def _errors(frame: pd.DataFrame, noun: str) -> Table:
 
     units = ["unit"] * bool(frame["unit"].any())
     rows = [
-        [str(name), number(own["value"]), error(own["before"]), error(own["after"]), *own[units]]
-        for name, own in frame.iterrows()
+        [str(name), number(row["value"]), error(row["before"]), error(row["after"]), *row[units]]
+        for name, row in frame.iterrows()
     ]
     return Table(
         [noun, "value", "error before", "error after", *units],

@@ -78,10 +78,10 @@ def sided_intervals(
     """Intervals from the ends and statuses of each side. A parameter without them is fixed."""
     ends, statuses = [], []
     for j in chosen:
-        pair, own = sides.get(j, ((theta[j],) * 2, ()))
+        pair, of_sides = sides.get(j, ((theta[j],) * 2, ()))
         ends.append(pair)
-        statuses.append(side_status(own) if own else FIXED)
-    if failed := [variables.names[j] for j, (_, own) in sides.items() if FAILED in own]:
+        statuses.append(side_status(of_sides) if of_sides else FIXED)
+    if failed := [variables.names[j] for j, (_, statuses) in sides.items() if FAILED in statuses]:
         warn(
             f"The {method} interval of {listing(failed)} lacks an end, because the refits failed "
             f"or lost their way that far out. {remark}Bound the parameters to where the model "

@@ -76,8 +76,12 @@ def with_doubts(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:
         return intervals
     remark = _MESH_STATUS if snapshot.has_mesh_error else _DOUBTFUL
     status = [
-        own if own in (FIXED, remark) else remark if own in (OK, FOUND) else f"{own}; {remark}"
-        for own in intervals["status"]
+        status
+        if status in (FIXED, remark)
+        else remark
+        if status in (OK, FOUND)
+        else f"{status}; {remark}"
+        for status in intervals["status"]
     ]
     return intervals.assign(status=status)
 

@@ -63,7 +63,7 @@ def in_parallel(
     waiting, fruitless = dict(enumerate(jobs)), 0
     with _delivered(shared, backend) as parcel:
         while waiting:
-            tasks = [joblib.delayed(do_job)(work, parcel, *own) for own in waiting.items()]
+            tasks = [joblib.delayed(do_job)(work, parcel, *job) for job in waiting.items()]
             try:
                 for i, found in joblib.Parallel(n_jobs, **settings)(tasks):
                     del waiting[i]

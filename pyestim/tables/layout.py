@@ -70,7 +70,7 @@ def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> Table:
     ):
         _suspect_short_units(
             grid,
-            [rows.index(own) for own in (heading.names, heading.units) if own in rows],
+            [rows.index(row) for row in (heading.names, heading.units) if row in rows],
             heading.units,
             shape,
         )

@@ -38,7 +38,7 @@ def gather_evidence(texts: list[str]) -> Evidence:
 def pooled(columns: list[Evidence]) -> Evidence:
     """What all the columns of a table prove."""
     proves = {mark: text for column in columns for mark, text in column.proves.items()}
-    return Evidence(proves, groups_thousands=any(own.groups_thousands for own in columns))
+    return Evidence(proves, groups_thousands=any(column.groups_thousands for column in columns))
 
 
 def choose_mark(column: Evidence, table: Evidence, sep: str | None) -> str | None:

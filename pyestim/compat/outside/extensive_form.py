@@ -57,7 +57,7 @@ class PyomoForm:
         """The values that the model's variables have now."""
         compiled = self._campaign.model
         decisions = self._start.decisions.astype(float)
-        states = tuple(own.copy() for own in self._start.states)
+        states = tuple(states.copy() for states in self._start.states)
         decisions[: len(self._theta)] = [variable.value for variable in self._theta]
         for e, variables in self._columns.items():
             g, row = compiled.locations[e]

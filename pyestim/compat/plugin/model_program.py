@@ -157,8 +157,8 @@ class ModelProgram:
             steepest, rows, np.abs(self.derivatives(self.start)[1]) * scales.variables[columns]
         )
         finder, sizes = SuffixFinder("scaling_factor", None), scales.rows.copy()
-        own = [k for k, c in enumerate(self.constraints) if every or finder.find(c) is None]
-        sizes[own] = np.clip(steepest[own] / most, 1.0, 1 / least)
+        direct = [k for k, c in enumerate(self.constraints) if every or finder.find(c) is None]
+        sizes[direct] = np.clip(steepest[direct] / most, 1.0, 1 / least)
         return sizes
 
     @np.errstate(all="ignore")

@@ -40,7 +40,8 @@ def presolve(
             users[column].add(row)
     waiting = deque(
         sorted(
-            (r for r, own in equations.items() if len(own) <= 2), key=lambda r: len(equations[r])
+            (r for r, terms in equations.items() if len(terms) <= 2),
+            key=lambda r: len(equations[r]),
         )
     )
     while waiting:
@@ -59,16 +60,16 @@ def presolve(
         found.rows.add(row)
         found.columns[gone] = (factor, kept, offset)
         for user in sorted(users.pop(gone) & equations.keys()):
-            own = equations[user]
-            coefficient = own.pop(gone, 0.0)
+            of_user = equations[user]
+            coefficient = of_user.pop(gone, 0.0)
             offsets[user] += coefficient * offset
             if other:
-                total = own.pop(kept, 0.0) + coefficient * factor
+                total = of_user.pop(kept, 0.0) + coefficient * factor
                 if abs(total) > _CANCELLED * abs(coefficient * factor):
-                    own[kept] = total
+                    of_user[kept] = total
                     users[kept].add(user)
-            if len(own) <= 2:
-                (waiting.appendleft if len(own) == 1 else waiting.append)(user)
+            if len(of_user) <= 2:
+                (waiting.appendleft if len(of_user) == 1 else waiting.append)(user)
     # The later ones are in terms of what stays, and the earlier in terms of those.
     for gone, (factor, kept, offset) in reversed(found.columns.items()):
         inner = found.columns.get(kept, (1.0, kept, 0.0))
@@ -90,7 +91,7 @@ def _linear_equations(
     sums: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
     for row, slot, column in layout.linear[is_linear[rows]].tolist():
         sums[row][column] += values[slot]
-    equations = {row: {c: x for c, x in own.items() if x} for row, own in sums.items()}
+    equations = {row: {c: x for c, x in terms.items() if x} for row, terms in sums.items()}
     offsets = np.bincount(layout.offsets[:, 0], values[layout.offsets[:, 1]], layout.n_rows)
     return equations, offsets.astype(float)
 

@@ -148,8 +148,8 @@ class InProcessIpopt(OptSolver):
         # A value just outside its bounds would break the next solve, or a logarithm.
         options: dict[str, Any] = {"honor_original_bounds": "yes"}
         options |= watertap.DEFAULTS if self._role == WATERTAP else {}
-        own = (keywords.get(name) for name in ("options", "solver_options", "options_string"))
-        for source in (self.options, self.config.solver_options, *own):
+        given = (keywords.get(name) for name in ("options", "solver_options", "options_string"))
+        for source in (self.options, self.config.solver_options, *given):
             options.update(plain_options(_as_dict(source)))
         return {**options, "max_wall_time": seconds} if seconds else options
 

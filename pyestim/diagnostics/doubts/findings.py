@@ -46,7 +46,7 @@ def doubts(estimate: Estimate, campaign: MeshedCampaign) -> list[Diagnostic]:
     clean = clean.with_variances(trend.variances)
     alike, is_smooth = patterns(with_output_scales(clean))
     if campaign.mode == GIVEN and any(source.uses_users_mesh for source in campaign.sources):
-        alike = [replace(own, remedy=f"{_UNCHECKED} {own.remedy}") for own in alike]
+        alike = [replace(finding, remedy=f"{_UNCHECKED} {finding.remedy}") for finding in alike]
     if is_smooth:
         return alike
     return found + growing_scatter(clean, trend) + unequal_outputs(clean) + alike

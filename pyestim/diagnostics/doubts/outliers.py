@@ -11,7 +11,7 @@ from pyestim.support.arrays import Floats, ratio
 from pyestim.support.errors import listing
 
 _MOST_OUTLIERS, _SHARE = 8, 0.15  # One can mask another, so up to this many are taken out in turn.
-_OWN_SCALE = 6  # degrees of freedom from which an output is judged against its own scatter
+_DOF_FOR_A_SCALE = 6  # degrees of freedom from which an output is judged against its own scatter
 _MOVES = 0.5  # standard errors
 
 
@@ -30,7 +30,7 @@ def without_outliers(evidence: Evidence) -> tuple[Evidence, list[Diagnostic]]:
             break
         # The column of I - H for this measurement, once the earlier ones are out.
         column = -influence.times(influence.rows([i]).dense[0]) - sum(
-            own * own[i] for own in columns
+            column * column[i] for column in columns
         )
         column[i] = current.spare[i]
         columns.append(column * current.kept / np.sqrt(current.spare[i]))
@@ -51,9 +51,9 @@ def _deviates(evidence: Evidence) -> tuple[Floats, Floats]:
     # Limits pull on the fit too, so leaving a value out would move them as well.
     of_limits = evidence.estimate.white * evidence.estimate.data.side
     squares = squares + of_limits**2 / evidence.variances
-    own_dof = evidence.by_output(evidence.spare)[output]
-    alone = own_dof >= _OWN_SCALE
-    dof = np.where(alone, own_dof, evidence.spare.sum()) - 1
+    row_dof = evidence.by_output(evidence.spare)[output]
+    alone = row_dof >= _DOF_FOR_A_SCALE
+    dof = np.where(alone, row_dof, evidence.spare.sum()) - 1
     total = np.where(alone, evidence.by_output(squares)[output], squares.sum())
     studentised = evidence.studentised
     others = np.maximum(total - studentised**2, np.finfo(float).eps * total)
@@ -64,10 +64,10 @@ def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diag
     if not rows:
         return []
     estimate, data = evidence.estimate, evidence.estimate.data
-    own = estimate.influence.rows(rows).dense
-    spare = np.eye(len(rows)) - own @ own.T
+    influence = estimate.influence.rows(rows).dense
+    spare = np.eye(len(rows)) - influence @ influence.T
     misses = np.linalg.pinv(spare) @ evidence.residuals[rows]  # of the fit without them
-    shift = evidence.basis.times(misses @ own)
+    shift = evidence.basis.times(misses @ influence)
     scatter = ratio(clean.by_output(clean.residuals**2), clean.by_output(clean.spare))
     spread = np.sqrt(scatter[clean.outputs[1][rows]] * np.diag(np.linalg.pinv(spare)))
     deviate = np.abs(ratio(misses, spread, np.inf)).max()

@@ -114,8 +114,8 @@ def _serial_finding(evidence: Evidence, series: Series, serial: _Serial) -> list
 
 def _smoothed(series: Series, rows: Bordered, correlation: Floats) -> Bordered:
     """In a series that runs across the experiments, neighbours have only the border in common."""
-    smoothed, own = series.smoothed(rows.values, correlation), slice(rows.blocks.shared, None)
-    smoothed[series.is_pooled, own] = rows.values[series.is_pooled, own]
+    smoothed, local = series.smoothed(rows.values, correlation), slice(rows.blocks.shared, None)
+    smoothed[series.is_pooled, local] = rows.values[series.is_pooled, local]
     return rows.with_values(smoothed)
 
 
@@ -123,7 +123,7 @@ def _within_runs(evidence: Evidence) -> _WithinRuns:
     local, weights = evidence.estimate.local, evidence.kept / np.sqrt(evidence.variances)
     width = max(tangent.group.n_decisions for tangent in local.tangents.values())
     residuals, influence = evidence.residuals * weights, np.zeros((len(weights), width))
-    for tangent in (own for own in local.tangents.values() if own.group.outputs.size):
+    for tangent in (tangent for tangent in local.tangents.values() if tangent.group.outputs.size):
         rows, movable = tangent.group.outputs, local.objective.variables.movable
         jacobian = local.output_jacobian(tangent) * weights[rows, None]
         unit = ratio(movable[tangent.group.decisions], np.linalg.norm(jacobian, axis=1))
@@ -189,7 +189,7 @@ def _lack_of_fit(evidence: Evidence) -> list[Diagnostic]:
         return []
     rows, scale = np.flatnonzero(evidence.kept), np.sqrt(evidence.variances)
     model = as_the_model_sees(estimate.local.predicted, estimate.information.jacobian)[rows]
-    keys, places = ([own[i] for i in rows] for own in (data.output, data.place))
+    keys, places = ([column[i] for i in rows] for column in (data.output, data.place))
     levelled, weight = (evidence.residuals / scale)[rows], 1 / (weights.sigma * scale)[rows]
     test = replicate_test(keys, places, model, levelled, weight, round(evidence.spare.sum()))
     if test is None or test.p_value >= SIGNIFICANT or test.statistic < _MISSES**2:

@@ -49,7 +49,7 @@ def find_trend(evidence: Evidence) -> Trend:
             signal, scatter = _ranks(size[rows]), _ranks(studentised[rows])
             scores[:, k] = signal @ scatter, signal @ signal * (scatter @ scatter) / (len(rows) - 1)
     tested, variances = scores[1] > 0, np.ones(len(size))
-    each, pooled = (ratio(own[0], np.sqrt(own[1])) for own in (scores, scores.sum(axis=1)))
+    each, pooled = (ratio(pair[0], np.sqrt(pair[1])) for pair in (scores, scores.sum(axis=1)))
     tests = tested.sum() + (tested.sum() > 1)
     least = -special.ndtri(SIGNIFICANT / 2 / max(tests, 1))
     found = (np.abs(each) > least) | ((abs(pooled) > least) & (each * np.sign(pooled) > 1))
@@ -60,9 +60,11 @@ def find_trend(evidence: Evidence) -> Trend:
             evidence.spare[rows],
         )
         squares = evidence.residuals[rows] ** 2 / np.mean(evidence.residuals[rows] ** 2)
-        own = fitted_variances(design, squares, spare)
-        own = fitted_variances(design, np.minimum(squares, _MOST_DEVIANT**2 * own * spare), spare)
-        variances[rows] = own / np.average(own, weights=spare)
+        fitted = fitted_variances(design, squares, spare)
+        fitted = fitted_variances(
+            design, np.minimum(squares, _MOST_DEVIANT**2 * fitted * spare), spare
+        )
+        variances[rows] = fitted / np.average(fitted, weights=spare)
     return Trend(found, variances)
 
 
@@ -75,8 +77,8 @@ def with_output_scales(evidence: Evidence) -> Evidence:
     """With a scale for each output that has enough residuals for one."""
     variances, dof = _output_variances(evidence)
     usable = (dof >= _FEWEST_DOF) & (variances > 0)
-    own = np.where(usable, variances, evidence.mean_square)[evidence.outputs[1]]
-    return evidence.with_variances(own * evidence.variances)
+    by_row = np.where(usable, variances, evidence.mean_square)[evidence.outputs[1]]
+    return evidence.with_variances(by_row * evidence.variances)
 
 
 def growing_scatter(evidence: Evidence, trend: Trend) -> list[Diagnostic]:
@@ -85,7 +87,7 @@ def growing_scatter(evidence: Evidence, trend: Trend) -> list[Diagnostic]:
     estimate, (names, output) = evidence.estimate, evidence.outputs
     scaled = with_output_scales(evidence)
     level = scaled.with_variances(scaled.variances / evidence.variances)
-    true, assumed = (evidence.variances_from(own.variances) for own in (scaled, level))
+    true, assumed = (evidence.variances_from(fit.variances) for fit in (scaled, level))
     factors = ratio(evidence.error_factors(true), evidence.error_factors(assumed), 1.0)
     rows = np.flatnonzero(trend.outputs[output] & evidence.kept)
     span = np.sqrt(trend.variances[rows].max() / trend.variances[rows].min())
@@ -119,9 +121,11 @@ def unequal_outputs(evidence: Evidence) -> list[Diagnostic]:
     # Scatter that follows the signal leaves an output's variance to fewer of its residuals.
     weights = evidence.variances * evidence.spare
     dof = ratio(evidence.by_output(weights) ** 2, evidence.by_output(weights * evidence.variances))
-    own, total, k = dof[tested], dof[tested].sum(), len(tested) - 1
-    statistic = total * np.log(own @ variances[tested] / total) - own @ np.log(variances[tested])
-    statistic /= 1 + (np.sum(1 / own) - 1 / total) / (3 * k)
+    counts, total, k = dof[tested], dof[tested].sum(), len(tested) - 1
+    statistic = total * np.log(counts @ variances[tested] / total) - counts @ np.log(
+        variances[tested]
+    )
+    statistic /= 1 + (np.sum(1 / counts) - 1 / total) / (3 * k)
     units = dict(zip(output.tolist(), estimate.data.unit, strict=True))
     mixed = isinstance(likelihood.noise, Constant) and "" != units[low] != units[high] != ""
     significant = special.chdtrc(k, max(statistic, 0.0)) < SIGNIFICANT

@@ -20,7 +20,9 @@ def draw_correlation(canvas: Canvas, snapshot: Snapshot, names: Any) -> None:
     chosen = at_most(canvas, snapshot, free_parameters(snapshot, names, "correlation"), _MOST_NAMED)
     matrix, count = correlation_matrix(snapshot.covariance.among(chosen)), len(chosen)
     missing = [
-        snapshot.names[j] for j, own in zip(chosen, np.diag(matrix), strict=True) if math.isnan(own)
+        snapshot.names[j]
+        for j, diagonal in zip(chosen, np.diag(matrix), strict=True)
+        if math.isnan(diagonal)
     ]
     if len(missing) == count:
         raise NothingToDrawError(

@@ -61,8 +61,8 @@ def by_output(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def comparable_groups(rows: pd.DataFrame) -> list[pd.DataFrame]:
     """The rows, split so that the outputs of each part have one unit and a similar size."""
     groups: list[tuple[str, list[float], list[str]]] = []
-    for name, own in by_output(rows).items():
-        unit, size = own["unit"].iloc[0], float(own["measured"].abs().max())
+    for name, of_output in by_output(rows).items():
+        unit, size = of_output["unit"].iloc[0], float(of_output["measured"].abs().max())
         for shared, sizes, names in groups:
             if shared == unit and max(*sizes, size) <= _COMPARABLE * min(*sizes, size):
                 sizes.append(size)
@@ -121,6 +121,6 @@ def plot_measured(
     x, y = np.asarray(x), np.asarray(y)
     sides = rows["censored"].to_numpy() if "censored" in rows else np.full(len(rows), "")
     for side in sorted(set(sides) - {""}):
-        own = sides == side
-        ax.plot(x[own], y[own], **style.limit_dots(look, side, is_upright), gid="limit")
+        on_side = sides == side
+        ax.plot(x[on_side], y[on_side], **style.limit_dots(look, side, is_upright), gid="limit")
     return ax.plot(x[sides == ""], y[sides == ""], **look, gid="measured")[0]

@@ -19,25 +19,29 @@ _DASHES = ("-", "--", ":", "-.")
 
 
 def draw_inputs(canvas: Canvas, plan: Plan, courses: Sequence[Course], others: list[str]) -> None:
-    panels = list(dict.fromkeys((own.name, own.kind == "dose") for own in courses))[:_MOST_PANELS]
+    panels = list(dict.fromkeys((course.name, course.kind == "dose") for course in courses))[
+        :_MOST_PANELS
+    ]
     if not (count := len(panels) + bool(others)):
         raise NothingToDrawError("This design chooses only when to sample. See plot.responses().")
     axes = canvas.grid(in_rows(count, columns_for(count, 2)), (4.6, 2.8))
     runs = len(plan.inputs)
     for ax, (name, is_dose) in zip(axes, panels, strict=False):
-        for own in (own for own in courses if (own.name, own.kind == "dose") == (name, is_dose)):
+        for course in (
+            course for course in courses if (course.name, course.kind == "dose") == (name, is_dose)
+        ):
             look: dict[str, Any] = {
-                "color": style.colour(own.run),
-                "linestyle": _DASHES[own.run % 4],
+                "color": style.colour(course.run),
+                "linestyle": _DASHES[course.run % 4],
             }
             if is_dose:
-                ax.vlines(own.times, 0, own.values, lw=1, **look)
-                ax.set_xlim(style.padded(own.times.min(), own.times.max()))
-                ax.plot(own.times, own.values, **style.dots(own.run, markersize=7))
+                ax.vlines(course.times, 0, course.values, lw=1, **look)
+                ax.set_xlim(style.padded(course.times.min(), course.times.max()))
+                ax.plot(course.times, course.values, **style.dots(course.run, markersize=7))
             else:
-                steps = "steps-post" if own.kind == "step" else "default"
-                ax.plot(own.times, own.values, drawstyle=steps, gid="input", **look)
-            style.label(ax, own.axis, style.with_unit("dose of " * is_dose + name, own.unit))
+                steps = "steps-post" if course.kind == "step" else "default"
+                ax.plot(course.times, course.values, drawstyle=steps, gid="input", **look)
+            style.label(ax, course.axis, style.with_unit("dose of " * is_dose + name, course.unit))
     if others:
         _draw_settings(axes[-1], plan, others[:_MOST_BARS])
     if runs > 1:
@@ -57,9 +61,9 @@ def _draw_settings(ax: Axes, plan: Plan, names: list[str]) -> None:
     ax.hlines(places, 0, 1, color="#dddddd", linewidth=7, zorder=1)
     for run, offset in enumerate(offsets):
         ax.plot(shares.iloc[run], places + offset, **style.dots(run, markersize=7), gid="input")
-    for place, (_, own) in enumerate(ranges.iterrows()):
-        ax.text(-0.04, place, f"{own['lower']:g}", ha="right", va="center", size="small")
-        ax.text(1.04, place, f"{own['upper']:g}", ha="left", va="center", size="small")
+    for place, (_, limits) in enumerate(ranges.iterrows()):
+        ax.text(-0.04, place, f"{limits['lower']:g}", ha="right", va="center", size="small")
+        ax.text(1.04, place, f"{limits['upper']:g}", ha="left", va="center", size="small")
     texts = [
         style.with_unit(style.shortened(name, 24), unit) for name, unit in ranges["unit"].items()
     ]
@@ -84,7 +88,7 @@ def draw_responses(canvas: Canvas, courses: Sequence[Course], samples: pd.DataFr
         )
         is_timed = all(isinstance(x, Real) and not np.isnan(float(x)) for x in rows["index"])
         is_timed &= bool(curves) or rows["index"].nunique() > 1
-        for (model, run), own in rows.groupby(["model", "run"], sort=False):
+        for (model, run), of_run in rows.groupby(["model", "run"], sort=False):
             series, dashes = (models.index(model) if len(models) > 1 else run), _DASHES[run % 4]
             for curve in (c for c in curves if (c.model, c.run) == (model, run)):
                 ax.plot(
@@ -96,18 +100,23 @@ def draw_responses(canvas: Canvas, courses: Sequence[Course], samples: pd.DataFr
                     gid="response",
                 )
             x = (
-                own["index"].to_numpy(float)
+                of_run["index"].to_numpy(float)
                 if is_timed
-                else own["run"] + 0.12 * (models.index(model) - (len(models) - 1) / 2)
+                else of_run["run"] + 0.12 * (models.index(model) - (len(models) - 1) / 2)
             )
-            look = style.dots(series, len(own))
-            ax.plot(x, own["predicted"], **look, gid="samples")
+            look = style.dots(series, len(of_run))
+            ax.plot(x, of_run["predicted"], **look, gid="samples")
             # Far beyond a detection limit, σ stands for knowing nothing and would fill the panel.
-            sigma = own["sigma"].where(
-                own["sigma"] < 10 * np.nanmax([own["sigma"].min(), rows["predicted"].abs().max()])
+            sigma = of_run["sigma"].where(
+                of_run["sigma"]
+                < 10 * np.nanmax([of_run["sigma"].min(), rows["predicted"].abs().max()])
             )
             ax.vlines(
-                x, own["predicted"] - sigma, own["predicted"] + sigma, color=look["color"], lw=0.8
+                x,
+                of_run["predicted"] - sigma,
+                of_run["predicted"] + sigma,
+                color=look["color"],
+                lw=0.8,
             )
             name = ", ".join([model] * (len(models) > 1) + [f"run {run}"] * int(runs > 1))
             key[name] = Line2D([], [], **style.dots(series, linestyle=dashes if curves else "none"))

@@ -57,11 +57,11 @@ def draw_predictive(
         "of a new measurement": Patch(color=style.GREY, alpha=0.18),
     }
     for ax, output in zip(axes, outputs, strict=True):
-        measured, own = rows[rows["output"] == output], bands[bands["output"] == output]
-        is_series = own.groupby("experiment").size().max() > 1 and all(
-            isinstance(x, Real) for x in own["index"]
+        measured, of_output = rows[rows["output"] == output], bands[bands["output"] == output]
+        is_series = of_output.groupby("experiment").size().max() > 1 and all(
+            isinstance(x, Real) for x in of_output["index"]
         )
-        for name, band in own.groupby("experiment", sort=False):
+        for name, band in of_output.groupby("experiment", sort=False):
             k, points = runs.index(name), measured[measured["experiment"] == name]
             look = style.dots(k if is_series else 0, len(points))
             _draw_band(
@@ -89,7 +89,9 @@ def draw_predictive(
             style.name_ticks(ax.xaxis, runs)
         unit = measured["unit"].iloc[0] if "unit" in measured else ""
         style.label(
-            ax, own["axis"].iloc[0] if is_series else "experiment", style.with_unit(output, unit)
+            ax,
+            of_output["axis"].iloc[0] if is_series else "experiment",
+            style.with_unit(output, unit),
         )
     if left_out:
         canvas.notes.append(

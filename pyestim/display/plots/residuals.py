@@ -36,15 +36,15 @@ def draw_parity(canvas: Canvas, rows: pd.DataFrame) -> None:
     canvas.check_room(len(groups), "choose with outputs=")
     columns = 2 if len(groups) == 4 else columns_for(len(groups), 3)
     size = (4.4, 4.2) if len(groups) == 1 else (3.3, 3.2)
-    crowded = any(own["output"].nunique() > 6 for own in groups)
+    crowded = any(group["output"].nunique() > 6 for group in groups)
     axes = canvas.grid(in_rows(len(groups), columns), (size[0] + 1.3 * crowded, size[1]))
-    for ax, own in zip(axes, groups, strict=True):
-        entries = _scatter(ax, own, own["measured"], own["predicted"])
-        values = own[["measured", "predicted"]].to_numpy()
+    for ax, group in zip(axes, groups, strict=True):
+        entries = _scatter(ax, group, group["measured"], group["predicted"])
+        values = group[["measured", "predicted"]].to_numpy()
         limits = style.padded(np.nanmin(values), np.nanmax(values))
         ax.plot(limits, limits, **style.GUIDE, gid="guide")
         ax.set(xlim=limits, ylim=limits, box_aspect=1)
-        name, unit = f" {entries[0][1]}" * (len(entries) == 1), units_of(own)
+        name, unit = f" {entries[0][1]}" * (len(entries) == 1), units_of(group)
         across, up = (style.with_unit(word + name, unit) for word in ("measured", "predicted"))
         style.label(ax, across, up, width=36)
         for axis in (ax.xaxis, ax.yaxis):
@@ -68,12 +68,14 @@ def draw_residuals(canvas: Canvas, rows: pd.DataFrame, against: str | None = Non
     named = rows["output"].nunique() > 1
     size = (5.0 if against else 3.8, 3.0 if len(groups) == 1 else 2.3)
     axes = iter(canvas.grid(in_rows(columns * len(groups), columns), size, (1.2 * named, 0)))
-    for own in groups:
-        values, name, standardized = _misfit(own)
-        for kind in [against] if against else ["prediction", "time" if is_series(own) else "state"]:
+    for group in groups:
+        values, name, standardized = _misfit(group)
+        for kind in (
+            [against] if against else ["prediction", "time" if is_series(group) else "state"]
+        ):
             ax = next(axes)
-            x, names, across = _abscissa(own, kind)
-            entries = _scatter(ax, own, x, values)
+            x, names, across = _abscissa(group, kind)
+            entries = _scatter(ax, group, x, values)
             ax.axhline(0, **style.GUIDE, gid="guide")
             for height in (-2, 2) * standardized:
                 ax.axhline(height, **style.GUIDE, linestyle=":", gid="guide")
@@ -133,7 +135,7 @@ def draw_qq(canvas: Canvas, rows: pd.DataFrame) -> None:
 def _groups(canvas: Canvas, rows: pd.DataFrame) -> list[pd.DataFrame]:
     groups = [rows] if canvas.is_single else comparable_groups(rows)
     if len(groups) > _MOST_GROUPS:
-        missing = sum(own["output"].nunique() for own in groups[_MOST_GROUPS:])
+        missing = sum(group["output"].nunique() for group in groups[_MOST_GROUPS:])
         canvas.notes.append(f"Not shown: {counted(missing, 'more output')}; choose with outputs=.")
     return groups[:_MOST_GROUPS]
 
@@ -157,6 +159,11 @@ def _misfit(rows: pd.DataFrame) -> tuple[Floats, str, bool]:
 def _scatter(ax: Axes, rows: pd.DataFrame, x: Any, y: Any) -> list[tuple[Any, str]]:
     outputs = by_output(rows.assign(x=x, y=y))
     return [
-        (plot_measured(ax, own, own["x"], own["y"], style.dots(k, len(rows)), False), name)
-        for k, (name, own) in enumerate(outputs.items())
+        (
+            plot_measured(
+                ax, of_output, of_output["x"], of_output["y"], style.dots(k, len(rows)), False
+            ),
+            name,
+        )
+        for k, (name, of_output) in enumerate(outputs.items())
     ]

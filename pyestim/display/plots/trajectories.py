@@ -70,7 +70,7 @@ def draw_trajectories(
         panels = [[pd.concat((series or steady).values())]]
     else:
         panels = [
-            [part for own in series.values() if len(part := own[own["position"].isin(block)])]
+            [part for frame in series.values() if len(part := frame[frame["position"].isin(block)])]
             for block in blocks
         ]
         panels += [list(steady.values())] * bool(steady)
@@ -81,19 +81,21 @@ def draw_trajectories(
     axes = iter(_panels(canvas, panels, bool(series), any(len(block) > 1 for block in blocks)))
     for k, group in enumerate(panels):
         entries: dict[str, Any] = {}
-        own = [next(axes) for _ in group]
-        for ax, part in zip(own, group, strict=True):
+        of_group = [next(axes) for _ in group]
+        for ax, part in zip(of_group, group, strict=True):
             if k < len(blocks):
                 entries |= painter.series(ax, part, blocks[k])
             else:
                 entries |= painter.steady(ax, part, 30 if len(group) > 2 else 45)
         named = [(handle, text) for text, handle in entries.items()]
         if len(named) > 1 and canvas.is_single and len(named) <= OVERLAID:
-            style.legend(own[0], named, ncols=columns_for(len(named), 3), columnspacing=1)
+            style.legend(of_group[0], named, ncols=columns_for(len(named), 3), columnspacing=1)
         elif len(named) > 1 or (named and len(snapshot.experiments) > 1):
-            style.legend_beside(own[min(len(own), _columns(panels)) - 1], named)
+            style.legend_beside(of_group[min(len(of_group), _columns(panels)) - 1], named)
     if not canvas.given:
-        canvas.key(own[0], _meanings(painter, level, bool(series), set(rows.get("censored", ()))))
+        canvas.key(
+            of_group[0], _meanings(painter, level, bool(series), set(rows.get("censored", ())))
+        )
     if band and not painter.drew_band:
         canvas.notes.append("There are no bands, since the errors of these values are not at hand.")
 
@@ -103,15 +105,15 @@ def _split(
 ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
     """The outputs that run along an index, and those with one point in each experiment."""
     outputs = by_output(rows)
-    series = [name for name, own in outputs.items() if is_series(own)]
+    series = [name for name, frame in outputs.items() if is_series(frame)]
     still = rows[~rows["output"].isin(series)]
     parts = {name: outputs[name].assign(x=places_of(outputs[name])[0]) for name in series}
     if still["position"].nunique() == 1:  # A panel for each would hold a single point.
-        parts |= {own["output"].iloc[0]: own for own in comparable_groups(still)}
+        parts |= {frame["output"].iloc[0]: frame for frame in comparable_groups(still)}
     else:
         parts |= by_output(still)
     shown = list(parts)[:_MOST_OUTPUTS]
-    if missing := sum(own["output"].nunique() for own in list(parts.values())[_MOST_OUTPUTS:]):
+    if missing := sum(frame["output"].nunique() for frame in list(parts.values())[_MOST_OUTPUTS:]):
         canvas.notes.append(f"Not shown: {counted(missing, 'more output')}; choose with outputs=.")
     along = {name: parts[name] for name in shown if name in series}
     return along, {name: parts[name] for name in shown if name not in series}
@@ -119,7 +121,7 @@ def _split(
 
 def _blocks(canvas: Canvas, series: dict[str, pd.DataFrame], others: int) -> list[list[int]]:
     """The experiments that share each set of panels."""
-    positions = sorted({int(e) for own in series.values() for e in own["position"].unique()})
+    positions = sorted({int(e) for frame in series.values() for e in frame["position"].unique()})
     if not positions or canvas.given:
         return [positions] * bool(positions)
     rows = math.ceil(len(series) / 4)
@@ -160,11 +162,11 @@ class _Painter:
         x, places = places_of(rows)
         rows, several = rows.assign(x=x), rows["output"].nunique() > 1
         entries, seen = {}, [rows["measured"].to_numpy()]
-        for k, ((e, output), own) in enumerate(rows.groupby(["position", "output"], sort=False)):
-            look, name = k if several else block.index(e), own["experiment"].iloc[0]
+        for k, ((e, output), frame) in enumerate(rows.groupby(["position", "output"], sort=False)):
+            look, name = k if several else block.index(e), frame["experiment"].iloc[0]
             dots = style.dots(look, len(rows))
-            points = plot_measured(ax, own, own["x"], own["measured"], dots)
-            for family, part in own.groupby("family", sort=False):
+            points = plot_measured(ax, frame, frame["x"], frame["measured"], dots)
+            for family, part in frame.groupby("family", sort=False):
                 curve = self.curves.get((e, family)) or at_measurements(part)
                 joined = not places and len(curve.x) > 1 and bool((np.diff(curve.x) > 0).all())
                 self._fitted(ax, curve, style.colour(look), joined)
@@ -183,11 +185,11 @@ class _Painter:
         x, names, across = states_of(rows)
         rows, entries = rows.assign(x=x), {}
         outputs = {"": rows} if across == "output" else by_output(rows)
-        for k, (name, own) in enumerate(outputs.items()):
+        for k, (name, frame) in enumerate(outputs.items()):
             look = style.dots(k, len(rows))
-            entries[name] = plot_measured(ax, own, own["x"], own["measured"], look)
+            entries[name] = plot_measured(ax, frame, frame["x"], frame["measured"], look)
             colour = style.colour(k) if len(outputs) > 1 else style.RED
-            self._fitted(ax, at_measurements(own), colour, False)
+            self._fitted(ax, at_measurements(frame), colour, False)
         self._frame(ax, rows, across, rows[["measured", "predicted"]].to_numpy().ravel())
         style.name_ticks(ax.xaxis, names, room)
         return entries if len(outputs) > 1 else {}

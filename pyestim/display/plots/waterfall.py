@@ -23,11 +23,11 @@ def draw_waterfall(canvas: Canvas, starts: pd.DataFrame, is_least_squares: bool)
     entries: list[tuple[Any, str]] = []
     ax.plot(rank, sse, **style.GUIDE, drawstyle="steps-mid", gid="guide")
     for k in np.unique(np.minimum(optimum, _MOST_NAMED)).astype(int):
-        own, look = np.minimum(optimum, _MOST_NAMED) == k, style.dots(k, len(sse))
+        members, look = np.minimum(optimum, _MOST_NAMED) == k, style.dots(k, len(sse))
         name = f"optimum {k}" if k < _MOST_NAMED else "the others"
         look["color"] = look["color"] if k < _MOST_NAMED else style.GREY
-        points = ax.plot(rank[own], sse[own], **look, gid="starts")[0]
-        entries.append((points, f"{name}: {counted(int(own.sum()), 'start')}"))
+        points = ax.plot(rank[members], sse[members], **look, gid="starts")[0]
+        entries.append((points, f"{name}: {counted(int(members.sum()), 'start')}"))
     if total > len(sse):
         shading = ax.axvspan(
             len(sse) + 0.5, total + 0.5, color=style.GREY, alpha=0.18, lw=0, gid="failed"

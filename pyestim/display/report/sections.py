@@ -51,7 +51,8 @@ def estimates_html(snapshot: Snapshot, intervals: pd.DataFrame) -> str:
     blocks += fit_facts(snapshot)
     if snapshot.is_joint and snapshot.noise_estimates:
         rows = [
-            (name, *(number(x, 4) for x in own)) for name, own in snapshot.noise_estimates.items()
+            (name, *(number(x, 4) for x in values))
+            for name, values in snapshot.noise_estimates.items()
         ]
         blocks.append(Table(("noise parameter", "estimate", "std. error"), rows, "<>>"))
     elif isinstance(snapshot.sigma, dict) and set(snapshot.sigma) == set(snapshot.output):
@@ -131,7 +132,7 @@ def plots_html(snapshot: Snapshot, rows: pd.DataFrame, curves: Curves) -> str:
 
 def trajectory_figures(rows: pd.DataFrame) -> tuple[list[pd.DataFrame], int]:
     """The rows of each figure, so that it fits a printed page; and the experiments left over."""
-    series = [name for name, own in by_output(rows).items() if is_series(own)]
+    series = [name for name, frame in by_output(rows).items() if is_series(frame)]
     in_series = rows["output"].isin(series)
     positions = rows.loc[in_series, "position"].unique()
     step = OVERLAID * max(4 // math.ceil(max(len(series), 1) / 4), 1)

@@ -32,7 +32,9 @@ def settings_blocks(snapshot: Snapshot) -> list[Block]:
 def _noise(record: dict[str, Any]) -> str:
     arguments = {name: value for name, value in record.items() if name != "kind"}
     if "models" in arguments:
-        return "; ".join(f"{_noise(own)} for {', '.join(names)}" for names, own in record["models"])
+        return "; ".join(
+            f"{_noise(inner)} for {', '.join(names)}" for names, inner in record["models"]
+        )
     if arguments.get("base"):
         arguments["base"] = _noise(arguments["base"])
     return f"{record['kind']}({_arguments(arguments)})"
@@ -56,8 +58,8 @@ def _parameters(snapshot: Snapshot) -> Table:
     if (prior := snapshot.settings["prior"]) and "distributions" in prior:
         pairs = zip(prior["names"], prior["distributions"], strict=True)
         kinds = {
-            j: describe_distribution(own)
-            for name, own in pairs
+            j: describe_distribution(density)
+            for name, density in pairs
             for j in snapshot.parameters.find(name, "")
         }
         columns["prior"] = [kinds.get(j, "-") for j in range(len(snapshot.names))]

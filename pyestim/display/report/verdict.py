@@ -65,8 +65,8 @@ def verdict(
         )
     doubts += _interval_doubts(snapshot, intervals, profile, bootstrap)
     if all(role == FIXED for role in snapshot.roles):
-        own = [str(d) for d in findings]
-        answer, reasons = "Not applicable", ["This fit estimates no parameters.", *own]
+        texts = [str(d) for d in findings]
+        answer, reasons = "Not applicable", ["This fit estimates no parameters.", *texts]
     else:
         answer = NO if fatal else DOUBT if doubts else YES
         reasons = (fatal + doubts or ["No check found a reason to doubt them."]) + notes
@@ -138,7 +138,9 @@ def _interval_doubts(
         lead = "The linear approximation behind the standard errors is poor"
         doubts.insert(0, f"{lead} for {listing(poor)}. {remedy}")
     if bootstrap is not None:
-        statuses = {part for own in bootstrap.intervals()["status"] for part in own.split("; ")}
+        statuses = {
+            part for status in bootstrap.intervals()["status"] for part in status.split("; ")
+        }
         if "many refits failed" in statuses:
             total = len(bootstrap.theta) + sum(bootstrap.failures.values())
             doubts.append(

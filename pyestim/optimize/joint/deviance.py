@@ -34,13 +34,15 @@ class Deviance:
         self._predictions = Predictions(batch, self.joint, starts)
         self.responses, self.width = self._predictions.responses, self._predictions.width
         self._decisions = np.stack([start.decisions for start in starts])
-        own, random = self.joint.parameters, self.joint.random
+        parameters, random = self.joint.parameters, self.joint.random
         self.longest_steps, self.must_be_positive = self.joint.step_limits(self.width)
         self.roughness = ROUGHNESS if len(random) else 0.0
 
         known = [start.noise or self.joint.settled for start in starts]
         deviations = np.zeros((len(batch.data.experiments), len(random)))
-        unknown = NoiseValues(np.zeros(len(own)), deviations, np.zeros(len(random), dtype=bool))
+        unknown = NoiseValues(
+            np.zeros(len(parameters)), deviations, np.zeros(len(random), dtype=bool)
+        )
         noise, deviations, relative = map(
             np.stack, zip(*(each or unknown for each in known), strict=True)
         )
@@ -69,14 +71,14 @@ class Deviance:
 
     def variables(self, held: bool = False) -> Variables:
         """Those of `x`, with bounds for each member. The decision variables may be `held`."""
-        own, size = self._batch.variables, len(self._decisions)
-        limits = (self._decisions,) * 2 if held else (own.lower, own.upper)
+        variables, size = self._batch.variables, len(self._decisions)
+        limits = (self._decisions,) * 2 if held else (variables.lower, variables.upper)
         lower, upper = (
             np.hstack([first[:, : self.width], np.tile(rest, (size, 1))])
             for first, rest in zip(limits, self.joint.bounds, strict=True)
         )
-        logs = np.pad(own.logs[: self.width], (0, len(self.joint.parameters)))
-        return replace(own, lower=lower, upper=upper, logs=logs)
+        logs = np.pad(variables.logs[: self.width], (0, len(self.joint.parameters)))
+        return replace(variables, lower=lower, upper=upper, logs=logs)
 
     def points(self, x: Floats) -> list[Point]:
         decisions = np.hstack([x[:, : self.width], self._decisions[:, self.width :]])
@@ -84,14 +86,14 @@ class Deviance:
             NoiseValues, x[:, self.width :], self._laplace.deviations, self._predictions.relative
         )
         pairs = zip(self.responses.points(decisions), noise, strict=True)
-        return [replace(point, noise=own) for point, own in pairs]
+        return [replace(point, noise=noise) for point, noise in pairs]
 
     def simulate(self, deviations: Floats) -> tuple[Response, list[Point]]:
         """What each member's start predicts if its runs deviate so, and at which point."""
         everyone = np.arange(len(deviations))
-        for own in (self._laplace.deviations, deviations):  # The first gives tangents to follow.
+        for tried in (self._laplace.deviations, deviations):  # The first gives tangents to follow.
             self.responses.is_patient = True
-            response = self._predictions.at(everyone, self._decisions, own).response
+            response = self._predictions.at(everyone, self._decisions, tried).response
         self.responses.keep(everyone)
         self._laplace.deviations = deviations
         return response, self.points(self.start)
@@ -116,11 +118,11 @@ class Deviance:
             scores = evaluate(self._laplace.deviations[members])[1]
             found = Expansion(*scores.totals(counts[:, data.experiment]))
         for prior in self._batch.likelihood.priors:
-            term, own = prior.members(members).expand(decisions), slice(self.width)
+            term, span = prior.members(members).expand(decisions), slice(self.width)
             found.value[:] += term.values.sum(axis=1)
-            found.gradient[:, own] += term.gradient[:, own]
-            found.curvature[:, own, own] += term._replace(
-                jacobian=term.jacobian[..., own]
+            found.gradient[:, span] += term.gradient[:, span]
+            found.curvature[:, span, span] += term._replace(
+                jacobian=term.jacobian[..., span]
             ).hessians(1)
         self.scores = scores
         sizes = np.abs(scores.losses.derivative * scores.precision * scores.response.predicted)

@@ -86,8 +86,8 @@ def _mixers(scores: Scores) -> sparse.csr_array | None:
     """All of them as one matrix over all measurements."""
     count, matrices = scores.white.shape[1], []
     for mixing in scores.mixings:
-        own, rows = mixing.matrix.tocoo(), mixing.mixer.rows
+        entries, rows = mixing.matrix.tocoo(), mixing.mixer.rows
         others = np.setdiff1d(np.arange(count), rows)
-        where = (np.append(rows[own.row], others), np.append(rows[own.col], others))
-        matrices.append(sparse.csr_array((np.append(own.data, np.ones(len(others))), where)))
+        where = (np.append(rows[entries.row], others), np.append(rows[entries.col], others))
+        matrices.append(sparse.csr_array((np.append(entries.data, np.ones(len(others))), where)))
     return reduce(lambda first, then: then @ first, matrices) if matrices else None

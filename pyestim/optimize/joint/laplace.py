@@ -138,7 +138,7 @@ class Laplace:
         accuracy: Floats,
     ) -> _Modes:
         """By Gauss-Newton steps, which each run shortens for itself."""
-        runs, own = self._runs, slice(len(self._random))
+        runs, span = self._runs, slice(len(self._random))
         allowed = np.clip(_SHARE * accuracy, _TIGHTEST, _LOOSEST)[:, None] ** 2 / runs.count
         anchor, direction = deviations.copy(), np.zeros(deviations.shape)
         lowest, length = np.full(counts.shape, np.inf), np.ones(counts.shape)
@@ -146,8 +146,8 @@ class Laplace:
             predicted, scores = evaluate(deviations)
             restoring = ratio(deviations, variances[:, None, :])
             value = runs.total(scores.values) + (restoring * deviations).sum(axis=2)
-            slope = runs.total(scores.gradients[:, :, own])
-            parts = (runs.products(root[:, :, own], root[:, :, own]) for root in scores.roots)
+            slope = runs.total(scores.gradients[:, :, span])
+            parts = (runs.products(root[:, :, span], root[:, :, span]) for root in scores.roots)
             conditional = Conditional(variances, np.add(*parts))
             step = -apply(conditional.covariance, slope + restoring)
             gain = -(step * (slope + restoring)).sum(axis=2)
@@ -187,12 +187,12 @@ def _bends(
     """How a weighted sum of each run's sensitivities to its deviations changes with its values."""
     bends = np.zeros((*shape[:2], shape[2] + 1))
     for group, slot, which, tangent, _ in predicted.evaluated:
-        own, experiments = group.decisions[which], group.experiments[which]
+        positions, experiments = group.decisions[which], group.experiments[which]
         for k, position in enumerate(random.positions):
             hessian = tangent.curvature(weights[slot[:, None], group.outputs[which], k])
-            row = (hessian * column(own == position)).sum(axis=1)
+            row = (hessian * column(positions == position)).sum(axis=1)
             row *= predicted.by_deviation[slot, experiments, k, None]
-            bends[slot[:, None], experiments[:, None], np.minimum(own, shape[2])] += row
+            bends[slot[:, None], experiments[:, None], np.minimum(positions, shape[2])] += row
     return bends[:, :, :-1]
 
 

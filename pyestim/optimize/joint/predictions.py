@@ -64,12 +64,12 @@ class Predictions:
         jacobian = np.zeros((*values.shape, count + self.width + 1))
         for group, slot, which, tangent, solved in evaluated:
             local, rows = tangent.sensitivities, group.outputs[which]
-            own, slopes = local.outputs, local.output_jacobian
+            of_rows, slopes = local.outputs, local.output_jacobian
             if of_formulas:
                 rows = rows[data.has_formula[rows]].reshape(len(rows), group.n_formulas)
-                own, slopes = local.extras, local.extra_jacobian
+                of_rows, slopes = local.extras, local.extra_jacobian
             columns = count + np.minimum(group.decisions[which], self.width)
-            values[slot[:, None], rows] = np.where(solved[:, None], own, np.nan)
+            values[slot[:, None], rows] = np.where(solved[:, None], of_rows, np.nan)
             jacobian[slot[:, None, None], rows[:, :, None], columns[:, None, :]] = slopes
         if count:
             means = count + self._joint.random.positions

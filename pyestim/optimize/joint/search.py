@@ -54,12 +54,14 @@ def minimise_jointly(
     def search(sigma: Floats) -> list[Solution]:
         rough = rough_objective(batch, starts, sigma)
         first = least_squares(rough, starts, replace(effort, is_final=False), None)
-        found = [replace(own, value=math.inf, is_solved=False) for own in first]
-        usable = [own.converged or (own.is_solved and not effort.racing) for own in first]
+        found = [replace(solution, value=math.inf, is_solved=False) for solution in first]
+        usable = [
+            solution.converged or (solution.is_solved and not effort.racing) for solution in first
+        ]
         if todo := np.flatnonzero(usable).tolist():
             points = [replace(first[b].point, noise=None) for b in todo]
-            own = warm._replace(is_delicate=all(first[b].status is Status.LEVEL for b in todo))
-            ends = _from_nearby(batch.members(todo), points, effort, least_squares, own)
+            careful = warm._replace(is_delicate=all(first[b].status is Status.LEVEL for b in todo))
+            ends = _from_nearby(batch.members(todo), points, effort, least_squares, careful)
             for b, end in zip(todo, ends, strict=True):
                 best = _off_the_floor(batch.members(b), end) if end.converged else end
                 found[b] = replace(best, attempts=first[b].attempts + end.attempts)
@@ -75,7 +77,10 @@ def minimise_jointly(
         and _is_poor(batch, found[0])
     ):
         pairs = zip(found, search(plain), strict=True)
-        return [min(pair, key=lambda own: (not own.converged, own.value)) for pair in pairs]
+        return [
+            min(pair, key=lambda solution: (not solution.converged, solution.value))
+            for pair in pairs
+        ]
     return found
 
 
@@ -91,12 +96,12 @@ def _off_the_floor(objective: Objective, found: Solution) -> Solution:
     anew = Deviance(objective.batch(1), [replace(found.point, noise=None)])
     lifted = np.maximum(np.outer(_LIFTS, anew.start[0, anew.width :]), noise.parameters)
     starts = [
-        replace(found.point, noise=noise._replace(parameters=own))
-        for own in np.where(vanished, lifted, noise.parameters)
+        replace(found.point, noise=noise._replace(parameters=values))
+        for values in np.where(vanished, lifted, noise.parameters)
     ]
     others = _score(objective.batch(len(starts)), starts, held=False)
-    better = (own for own in others if own.converged and own.value < found.value - _LEVEL)
-    return min(better, key=lambda own: own.value, default=found)
+    better = (other for other in others if other.converged and other.value < found.value - _LEVEL)
+    return min(better, key=lambda other: other.value, default=found)
 
 
 def _is_poor(batch: Objective, found: Solution) -> bool:
@@ -149,7 +154,7 @@ def rough_objective(
         return rough
     given = np.reshape([start.decisions for start in starts], variables.lower.shape)
     given, held = variables.clip(given), model.only_in_formulas(starts[0])
-    lower, upper = (np.where(held, given, own) for own in (variables.lower, variables.upper))
+    lower, upper = (np.where(held, given, bound) for bound in (variables.lower, variables.upper))
     return rough.with_variables(lower=lower, upper=upper)
 
 
@@ -167,8 +172,8 @@ def _score(
     status[np.isinf(minima.value)] = Status.NOT_EVALUABLE
     if held:
         return list(map(Solution, points, minima.value.tolist(), status))
-    own, variables = slice(problem.width), batch.variables
-    curvature, decisions = minima.curvature[:, own, own], minima.x[:, own]
+    span, variables = slice(problem.width), batch.variables
+    curvature, decisions = minima.curvature[:, span, span], minima.x[:, span]
     flat = has_no_effect(variables, decisions, np.sqrt(diagonals(curvature)), _FAINT)
     flat &= variables.movable & batch.involved
     singular = is_singular(Arrowhead.whole(curvature), variables.at_bounds(decisions))
@@ -178,7 +183,7 @@ def _score(
             float(minima.value[b]),
             status[b],
             is_solved=math.isfinite(minima.value[b]) and not broken[b],
-            gradient=2 * minima.gradient[b, own],
+            gradient=2 * minima.gradient[b, span],
             flat=flat[b],
             singular=bool(singular[b]),
         )

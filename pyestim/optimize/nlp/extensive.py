@@ -105,17 +105,17 @@ class ExtensiveForm:
         rows = np.concatenate(
             [self._colouring.row, *(p.rows[:, p.group.system.jacobian_rows] for p in parts)], None
         )
-        own_columns = (p.columns[:, p.group.system.jacobian_columns] for p in parts)
-        columns = np.concatenate([first + self._colouring.col, *own_columns], None)
+        of_groups = (p.columns[:, p.group.system.jacobian_columns] for p in parts)
+        columns = np.concatenate([first + self._colouring.col, *of_groups], None)
         self._constrains = rows >= 0
         self.jacobian_pattern = (rows[self._constrains], columns[self._constrains])
 
         def hessian_side(side: int) -> Indices:
-            own = (p.columns[:, p.group.system.hessian_pattern[side]] for p in parts)
+            entries = (p.columns[:, p.group.system.hessian_pattern[side]] for p in parts)
             diagonal = np.arange(first, self.residuals.stop)
             if self._squares is not None:
                 diagonal = first + (self._squares.row, self._squares.col)[side]
-            return np.concatenate([diagonal, self._prior_pairs[side], *own], None)
+            return np.concatenate([diagonal, self._prior_pairs[side], *entries], None)
 
         self.hessian_pattern = (hessian_side(0), hessian_side(1))
 
@@ -130,7 +130,7 @@ class ExtensiveForm:
 
     def unpack(self, x: Floats, others: Point) -> Point:
         """The point at `x`, with experiments that do not count as in `others`."""
-        states = [own.copy() for own in others.states]
+        states = [states.copy() for states in others.states]
         for part in self.parts:
             states[part.g][part.which] = x[part.state_columns]
         return Point(x[self.decisions].copy(), tuple(states))
@@ -164,9 +164,9 @@ class ExtensiveForm:
             entries = system.linearize(x[part.columns], part.which)[1]
             pieces.append(entries.ravel())
             if part.group.has_cost:
-                own = system.jacobian_rows == system.n_rows - 1
-                where = part.columns[:, system.jacobian_columns[own]]
-                gradient += sum_by(where, entries[:, own] * part.counts[:, None], len(x))
+                of_cost = system.jacobian_rows == system.n_rows - 1
+                where = part.columns[:, system.jacobian_columns[of_cost]]
+                gradient += sum_by(where, entries[:, of_cost] * part.counts[:, None], len(x))
         return gradient, np.concatenate(pieces)[self._constrains]
 
     def hessian(self, x: Floats, weight: float, multipliers: Floats) -> Floats:
@@ -174,11 +174,11 @@ class ExtensiveForm:
         prior = self._priors(x).jacobian[:, used]
         precision = (prior.T @ prior)[tuple(pairs.reshape(2, -1))]
         squares = self._squares
-        own = (
+        entries = (
             self._counts * self._loss(x).curvature if squares is None else squares.data,
             precision,
         )
-        pieces, padded = [2 * weight * np.concatenate(own)], np.append(multipliers, 0.0)
+        pieces, padded = [2 * weight * np.concatenate(entries)], np.append(multipliers, 0.0)
         for part in self.parts:
             weights = padded[part.rows]
             if part.group.has_cost:
@@ -199,14 +199,16 @@ def _needed_checks(
     equations[:, equations.shape[1] - group.n_anchors :] = False  # These are each one's own.
     kept = ~equations
     if equations.any():
-        system, own = group.system, group.decisions[which]
+        system, positions = group.system, group.decisions[which]
         uneven = np.cos(np.arange(len(decisions))) ** 2
         generic = decisions + (_SHAKE * np.abs(decisions) + _SHAKE_AT_ZERO) * uneven
-        values, entries = system.linearize(np.hstack([group.guess[which], generic[own]]), which)
+        values, entries = system.linearize(
+            np.hstack([group.guess[which], generic[positions]]), which
+        )
         for e, check in np.argwhere(equations):
             row = group.check_rows.start + check
             at = np.flatnonzero(system.jacobian_rows == row)
-            columns = own[e, system.jacobian_columns[at] - group.n_states]
+            columns = positions[e, system.jacobian_columns[at] - group.n_states]
             numbers = np.append(entries[e, at][np.argsort(columns)], values[e, row])
             key = np.sort(columns).tobytes() + numbers.astype(np.float32).tobytes()
             kept[e, check] = key not in seen and variables.movable[columns].any()

@@ -148,15 +148,17 @@ def _lagrangian_gradient(form: ExtensiveForm, x: Floats, by_row: Floats) -> Floa
 
 def _estimated_multipliers(form: ExtensiveForm, x: Floats, scales: Scales) -> tuple[Floats, Floats]:
     """IPOPT's least-squares estimate. The adjoint would grow with an unstable mode."""
-    here, own = x[form.decisions], form.decisions
-    room = np.minimum(here - form.lower[own], form.upper[own] - here)
-    held = room <= _AT_BOUND * scales.variables[own]
+    here, positions = x[form.decisions], form.decisions
+    room = np.minimum(here - form.lower[positions], form.upper[positions] - here)
+    held = room <= _AT_BOUND * scales.variables[positions]
     pinned = copy.copy(form)
     pinned.lower, pinned.upper = form.lower.copy(), form.upper.copy()
-    pinned.lower[own], pinned.upper[own] = (np.where(held, here, end) for end in (-np.inf, np.inf))
+    pinned.lower[positions], pinned.upper[positions] = (
+        np.where(held, here, end) for end in (-np.inf, np.inf)
+    )
     by_row = run_ipopt(pinned, x, scales, {**_COMMON, **_ONLY_MULTIPLIERS}).multipliers
     by_bound = np.zeros(len(x))
-    by_bound[own] = np.where(held, -_lagrangian_gradient(form, x, by_row)[own], 0.0)
+    by_bound[positions] = np.where(held, -_lagrangian_gradient(form, x, by_row)[positions], 0.0)
     return by_row, by_bound
 
 
@@ -185,8 +187,8 @@ def _solution(form: ExtensiveForm, outcome: IpoptResult, scales: Scales, others:
     groups, by_row = form.objective.model.groups, np.append(outcome.multipliers, 0.0)
     multipliers = tuple(np.zeros((len(g.experiments), g.check_rows.stop)) for g in groups)
     for part in form.parts:
-        own = [by_bound[part.state_columns], by_row[part.rows[:, part.group.check_rows]]]
-        multipliers[part.g][part.which] = np.hstack(own)
+        of_limits = [by_bound[part.state_columns], by_row[part.rows[:, part.group.check_rows]]]
+        multipliers[part.g][part.which] = np.hstack(of_limits)
     point = form.unpack(x, others)
     value = form.values(form.pack(point))[0]
     if status.converged and _leaves_checks_broken(form, x):
@@ -204,10 +206,10 @@ def _leaves_equations_broken(form: ExtensiveForm, x: Floats, scales: Scales) -> 
     sizes = np.maximum(np.abs(x), scales.variables)
     sizes[form.decisions] = np.abs(x[form.decisions])
     for part in form.parts:
-        system, own = part.group.system, slice(part.group.n_states)
+        system, of_states = part.group.system, slice(part.group.n_states)
         values, entries = system.linearize(x[part.columns], part.which)
         terms = system.sum_rows(np.abs(entries) * sizes[part.columns][:, system.jacobian_columns])
-        if (np.abs(values[:, own]) > _DRIFTED * terms[:, own]).any():
+        if (np.abs(values[:, of_states]) > _DRIFTED * terms[:, of_states]).any():
             return True
     return False
 
