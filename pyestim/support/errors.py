@@ -62,7 +62,7 @@ class PyestimWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a warning that points at the user's line, however deep the call."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
     outermost = max(depth for depth, file in enumerate(files) if file.startswith(package))
     warnings.warn(message, PyestimWarning, stacklevel=outermost + 2)
