@@ -97,7 +97,7 @@ def own_bootstrap(model: str, counts: str, theirs: str) -> dict[str, Any]:
     # Off the clock, the peer's own resamples go through the same solver.
     rows = np.array(json.loads(counts), dtype=float)
     batch = fit._estimate.objective.with_data(counts=rows).batch(len(rows))
-    same = refit_batch(fit._estimate, batch, Execution())
+    same = refit_batch(fit._fitted, batch, Execution()).each
     ours, peers_theta = (
         np.array([own.theta for own in same]),
         np.reshape(json.loads(theirs), (len(rows), -1)),

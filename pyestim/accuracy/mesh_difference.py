@@ -14,6 +14,8 @@ from pyestim.support.arrays import Floats, ratio
 # A mesh is fine enough if halving it moves the estimates by less than the first, in standard
 # errors, and the predictions by less than the second, in σ.
 FINE_SHIFT, FINE_PREDICTION = 0.03, 0.07
+# It is too coarse from these on. Such a shift takes the coverage of a 95% interval to 94%.
+COARSE_SHIFT, COARSE_PREDICTION = 0.3, 1.0
 _NOISELESS = 1e-6  # Where the data have no noise, both may still move by this share of themselves.
 _ROUND_OFF = 1e-9  # the same if σ is given, and tiny
 
@@ -33,10 +35,15 @@ class Yardstick:
         typical = estimate.objective.data_size / math.sqrt(max(len(estimate.data), 1))
         return float(np.fmax(math.sqrt(estimate.scale.variance), floor * typical)) or floor
 
+    @property
+    def variance(self) -> float:
+        """s²."""
+        return self._scale(self._floor / FINE_PREDICTION) ** 2
+
     @cached_property
     def sigma(self) -> Floats:
         relative = self.estimate.objective.likelihood.errors.weights.sigma
-        return self._scale(self._floor / FINE_PREDICTION) * relative
+        return math.sqrt(self.variance) * relative
 
     @cached_property
     def stderr(self) -> Floats:

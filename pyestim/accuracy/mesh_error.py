@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyestim.accuracy.mesh_difference import Difference, Yardstick
+from pyestim.accuracy.driver import USERS_MESH_REMEDY, replacing_users, why_unchecked
+from pyestim.accuracy.mesh_difference import COARSE_PREDICTION, COARSE_SHIFT, Difference, Yardstick
 from pyestim.accuracy.refinement import WITHOUT_NOISE, fit_refining, follow, is_misleading, settle
 from pyestim.estimation.covariance import covariance
 from pyestim.estimation.estimate import Estimate, find_estimate
@@ -14,19 +15,16 @@ from pyestim.estimation.information import SingularModelError
 from pyestim.frontend.mesh import merged_points
 from pyestim.meshing.adaptation import MeshLimitError, Solved, resolve, solve_on, solve_or_halve
 from pyestim.meshing.axes import NoMeshError
-from pyestim.meshing.campaign import Grid, MeshedCampaign
-from pyestim.meshing.sources import GIVEN, in_words
+from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.meshing.sources import GIVEN
 from pyestim.model.linearized import linear_model
-from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import ONE_START
 from pyestim.records import MESH_ERROR, MESH_UNCHECKED, Diagnostic, MeshRecord
 from pyestim.support.arrays import Floats, ratio
 from pyestim.support.errors import ModelError, listing
 
-_LARGE_SHIFT = 0.3  # standard errors; it takes the coverage of a 95% interval to 94%
-_WITHOUT_ERRORS = 1e-3 / _LARGE_SHIFT  # the share of an estimate that stands in for a lacking error
-_REMEDY = "Fit with mesh='refine', or leave the model undiscretised."
+_WITHOUT_ERRORS = 1e-3 / COARSE_SHIFT  # the share of an estimate that stands in for a lacking error
 
 
 @dataclass(frozen=True)
@@ -68,27 +66,12 @@ def check_mesh(estimate: Estimate, campaign: MeshedCampaign) -> MeshReport:
     finer = _Finer(unknown, 0.0)
     try:
         if grids:
-            finer = _solve_finer(estimate, _remeshed(campaign, grids, estimate.solved_point))
+            finer = _solve_finer(estimate, replacing_users(campaign, grids, estimate.solved_point))
     except (NoMeshError, ModelError, MeshLimitError, SingularModelError) as error:
-        reasons |= {campaign.recordings[e].name: _in_words(error) for e in grids}
+        reasons |= {campaign.recordings[e].name: why_unchecked(error) for e in grids}
     shift = _shift(estimate, finer.theta)
     findings = (*_error(estimate, finer, shift), *_unchecked(reasons))
     return MeshReport(MeshRecord(finer.theta, shift), findings)
-
-
-def _remeshed(campaign: MeshedCampaign, grids: dict[int, Grid], point: Point) -> MeshedCampaign:
-    try:
-        return campaign.remeshed(grids, point)
-    except Exception as error:  # The fit on the user's mesh stands, whatever the rules raise.
-        raise NoMeshError(in_words(error)) from error
-
-
-def _in_words(error: Exception) -> str:
-    if isinstance(error, SingularModelError):
-        return "its equations are singular on a finer mesh"
-    if isinstance(error, MeshLimitError):
-        return "no mesh within the limit on size was fine enough to compare with"
-    return in_words(error)
 
 
 def _solve_finer(estimate: Estimate, campaign: MeshedCampaign) -> _Finer:
@@ -168,23 +151,23 @@ def _error(estimate: Estimate, finer: _Finer, shift: Floats) -> Iterator[Diagnos
     names, size = estimate.variables.parameters, np.abs(shift)
     if finer.estimate is not None:
         size = np.fmax(size, np.abs(finer.theta - estimate.theta) / _errors(finer.estimate))
-    moved = [j for j in np.argsort(-size) if size[j] > _LARGE_SHIFT]
+    moved = [j for j in np.argsort(-size) if size[j] > COARSE_SHIFT]
     parts = []
     if moved:
         better = listing(f"{names[j]} = {finer.theta[j]:.6g}" for j in sorted(moved))
-        distance = abs(shift[moved[0]]) if abs(shift[moved[0]]) > _LARGE_SHIFT else size[moved[0]]
+        distance = abs(shift[moved[0]]) if abs(shift[moved[0]]) > COARSE_SHIFT else size[moved[0]]
         parts.append(
             f"Solved accurately, they give {better}: up to {distance:.3g} standard errors away."
         )
     if finer.predictions == np.inf:
         parts.append("On a finer mesh, they have no solution at these estimates.")
-    elif finer.predictions > 1:
+    elif finer.predictions > COARSE_PREDICTION:
         parts.append(f"At these estimates, a prediction is off by {finer.predictions:.3g} σ.")
     if parts:
         yield Diagnostic(
             MESH_ERROR,
             " ".join(["The mesh is too coarse for the differential equations.", *parts]),
-            _REMEDY,
+            USERS_MESH_REMEDY,
             tuple(names[j] for j in sorted(moved)) or tuple(names),
         )
 
@@ -229,6 +212,6 @@ def _collapsed(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
                     f"In experiment '{source.recording.name}', {lost} points of {members.name} "
                     "have fallen on others, because Pyomo rounds them to six decimals. The rows "
                     "there are not those of the scheme.",
-                    f"{_REMEDY} A smaller unit of time also helps.",
+                    f"{USERS_MESH_REMEDY} A smaller unit of time also helps.",
                 )
                 return

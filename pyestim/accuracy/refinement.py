@@ -1,6 +1,9 @@
 """Fits and refines in turn, until the mesh no longer matters to the fit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,18 +15,18 @@ from pyestim.meshing.adaptation import (
     MOST_EQUATIONS,
     MOST_ROUNDS,
     SIGN_ROUNDS,
+    Cuts,
     Halving,
     Solved,
-    Wishes,
     are_modest,
-    granted,
+    divided,
     halved_grids,
     resolve,
     solve_or_halve,
     too_fine,
 )
 from pyestim.meshing.campaign import MeshedCampaign
-from pyestim.meshing.defects import wishes_of_defects
+from pyestim.meshing.defects import cuts_for_defects
 from pyestim.model.model import Model, Point
 from pyestim.optimize.branches import is_unstable_as_given
 from pyestim.optimize.objective import Objective
@@ -46,12 +49,27 @@ _HARMLESS = 1e-3  # Predictions this near, in σ, leave only round-off to move a
 
 
 @dataclass(frozen=True, eq=False)
-class Refined:
+class Fitted:
     """A fit with the campaign that it is on. It may have failed: see `estimate.solution`."""
 
     estimate: Estimate
     campaign: MeshedCampaign
     remaining: Floats | float = 0.0  # what halving the mesh would still add to the estimates
+
+    @cached_property
+    def origin(self) -> Solved:
+        """What analyses are checked from. A linearised fit has no mesh that could change."""
+        campaign, point = self.campaign.following(self.estimate.model), self.estimate.solution.point
+        if self.estimate.model.linearized_at is not None:
+            campaign = replace(campaign, recordings=[], sources=[])
+        return Solved(campaign, point)
+
+    def on(self, finer: Solved) -> Fitted | None:
+        """The same optimum on other meshes; None if it is lost there."""
+        if finer is self.origin:
+            return self
+        found = fit_on(self.estimate.objective, finer.campaign, finer.point, REFIT)
+        return found if found.estimate.solution.converged else None
 
 
 def fit_on(
@@ -60,11 +78,11 @@ def fit_on(
     start: Point,
     effort: Effort,
     is_draft: bool = False,
-) -> Refined:
+) -> Fitted:
     """On a draft of a mesh, states may pass the bounds that only its error would make them pass."""
     model = _lenient(campaign, start) if is_draft else campaign.model
     found = find_estimate(replace(objective, model=model), start, effort)
-    return Refined(found, campaign.following(found.model))
+    return Fitted(found, campaign.following(found.model))
 
 
 def _lenient(campaign: MeshedCampaign, point: Point) -> Model:
@@ -96,7 +114,7 @@ def for_search(campaign: MeshedCampaign, decisions: Floats) -> tuple[MeshedCampa
 @np.errstate(all="ignore")
 def fit_refining(
     objective: Objective, campaign: MeshedCampaign, start: Floats, effort: Effort
-) -> Refined:
+) -> Fitted:
     """Fit from a start, on meshes that follow the parameters."""
     guess = campaign.model.first_guess(start)
     if not _runs_away(replace(objective, model=campaign.model), guess):
@@ -110,7 +128,7 @@ def fit_refining(
         again = fit_on(objective, campaign, guess, ONE_START, is_draft=True)
         if again.estimate.solution.converged:
             found = again
-    found = Refined(*stabilised(found.estimate, found.campaign))
+    found = Fitted(*stabilised(found.estimate, found.campaign))
     return settle(found, None if found.campaign.anchors else start, AT_OPTIMUM)
 
 
@@ -123,7 +141,7 @@ def _runs_away(objective: Objective, guess: Point) -> bool:
 
 
 @np.errstate(all="ignore")
-def settle(found: Refined, start: Floats | None = None, states: float | None = None) -> Refined:
+def settle(found: Fitted, start: Floats | None = None, states: float | None = None) -> Fitted:
     """Refine around an optimum, and follow it.
 
     If the mesh turns out to have been far off, the search is repeated from `start`. With `states`,
@@ -138,20 +156,20 @@ def settle(found: Refined, start: Floats | None = None, states: float | None = N
         affordable = round_ < _ROUNDS_FOR_STATES and found.campaign.size < _SIZE_FOR_STATES
         tolerance = WITHOUT_NOISE if estimate.model.has_cost else states if affordable else None
         try:
-            wishes, differences = _assess(estimate, solved, tolerance, round_ < SIGN_ROUNDS)
+            cuts, differences = _assess(estimate, solved, tolerance, round_ < SIGN_ROUNDS)
         except SingularModelError as error:
             error.campaign = found.campaign
             raise
         better = estimate.theta + sum(d.theta for d in differences if d)
-        if any(wishes):
+        if any(cuts):
             if round_ >= _SLOW_ROUNDS and solved.n_axes == 1:
                 # An element that damps an oscillation away hides its own error, and all later ones.
-                wishes.append(wishes_of_defects(solved))
+                cuts.append(cuts_for_defects(solved))
             start_again = start if any(map(is_misleading, differences)) else None
-            found = follow(estimate, granted(solved, wishes), start_again, is_draft)
+            found = follow(estimate, divided(solved, cuts), start_again, is_draft)
             # If the fit was right already, a mesh that is finer for the states needs no check.
             was_right = differences and all(d is not None and d.is_small for d in differences)
-            if not (was_right and are_modest(wishes) and found.estimate.solution.converged):
+            if not (was_right and are_modest(cuts) and found.estimate.solution.converged):
                 continue
             estimate, solved = found.estimate, Solved(found.campaign, found.estimate.solution.point)
         if estimate.model is not found.campaign.model:
@@ -165,32 +183,32 @@ def settle(found: Refined, start: Floats | None = None, states: float | None = N
                     found = fit_on(estimate.objective, found.campaign, solved.point, ONE_START)
                 states = states or AT_OPTIMUM
                 continue
-        return Refined(estimate, found.campaign, better - estimate.theta)
+        return Fitted(estimate, found.campaign, better - estimate.theta)
     raise too_fine(solved)
 
 
 def _assess(
     estimate: Estimate, solved: Solved, tolerance: float | None, signs: bool
-) -> tuple[list[Wishes], list[Difference | None]]:
+) -> tuple[list[Cuts], list[Difference | None]]:
     """What each axis needs, and what halving it changes; None if that leaves no solution."""
-    wishes, yardstick = [], Yardstick(estimate)
+    cuts, yardstick = [], Yardstick(estimate)
     differences: list[Difference | None] = []
     for axis in range(solved.n_axes):
         halving = Halving(solved, axis)
-        wishes.append(halving.wishes_of_signs() if signs else {})
+        cuts.append(halving.cuts_for_signs() if signs else {})
         if halving.fine is None:
-            wishes.append(halving.wishes_of_all())
+            cuts.append(halving.cuts_in_half())
             differences.append(None)
             continue
         if tolerance is not None:
-            wishes.append(halving.wishes_of_states(tolerance))
+            cuts.append(halving.cuts_for_states(tolerance))
         if not estimate.model.has_cost:
             differences.append(difference := Difference(yardstick, halving.fine))
             excess = _excess(estimate, difference) * np.sqrt(solved.n_axes)
-            wishes.append(
-                halving.wishes_of_outputs(ratio(difference.in_sigma, yardstick.sigma), excess)
+            cuts.append(
+                halving.cuts_for_outputs(ratio(difference.in_sigma, yardstick.sigma), excess)
             )
-    return wishes, differences
+    return cuts, differences
 
 
 def _excess(estimate: Estimate, difference: Difference) -> Floats:
@@ -209,7 +227,7 @@ def is_misleading(difference: Difference | None, sigmas: float = _MISLEADING) ->
 
 def follow(
     estimate: Estimate, finer: MeshedCampaign, start: Floats | None, is_draft: bool = True
-) -> Refined:
+) -> Fitted:
     """The optimum on a finer mesh: the nearby one, unless `start` now leads to a better."""
     objective, decisions = estimate.objective, estimate.solution.point.decisions
     solved = solve_or_halve(finer, decisions)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from pyestim.frontend.reading import LabeledModel, read_labels, with_unknowns
+from pyestim.accuracy.driver import Support, judged
+from pyestim.frontend.reading import LabeledModel
 from pyestim.meshing.adaptation import Solved, resolve, solve_or_halve, too_fine
 from pyestim.meshing.assembly import transferred
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.campaign import compile_campaign
-from pyestim.meshing.sources import cannot_mesh, continuous_sets
+from pyestim.meshing.sources import cannot_mesh
+from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import FitError, about_experiment, warn
 
 _ACCURATE = 1e-6  # of each state's range
@@ -16,10 +18,8 @@ _OFF = 3e-3  # the same for the user's mesh: an error that a plot or a good sens
 
 
 @np.errstate(all="ignore")
-def on_usable_mesh(name: str, labeled: LabeledModel, mode: str | None) -> LabeledModel:
-    """The model, discretised and solved with its unknowns at their starts. It may be a copy."""
-    if not continuous_sets(labeled):
-        return labeled
+def on_usable_mesh(name: str, labeled: LabeledModel, mode: str | None) -> Solved:
+    """A model with a ContinuousSet, solved with its unknowns at their starts."""
     campaign = compile_campaign([(name, labeled)], None, mode)
     solved = solve_or_halve(campaign, campaign.variables.start)
     if solved is None:
@@ -32,13 +32,7 @@ def on_usable_mesh(name: str, labeled: LabeledModel, mode: str | None) -> Labele
         except NoMeshError as error:
             with about_experiment(name):
                 raise cannot_mesh(error) from None
-    if campaign.needs_check:
-        _warn_of_mesh(name, solved)
-    model, twins = solved.campaign.copy_of_model(0, solved.point)
-    unknowns = solved.campaign.recordings[0].labeled.unknowns
-    return with_unknowns(
-        read_labels(model), [u._replace(component=twins[id(u.component)]) for u in unknowns]
-    )
+    return solved.as_first_guess()
 
 
 def unsolvable(name: str) -> FitError:
@@ -48,28 +42,29 @@ def unsolvable(name: str) -> FitError:
     )
 
 
-def _warn_of_mesh(name: str, solved: Solved) -> None:
-    campaign, point = solved.campaign, solved.point
-    grids, reasons = campaign.checking_grids()
-    try:
-        finer = (
-            solve_or_halve(campaign.remeshed(grids, point), point.decisions) if grids else solved
-        )
-        finer = finer and resolve(finer, _OFF / 10)[0]
-    except NoMeshError as error:
-        reasons = {name: str(error)}
-    if reasons:
-        warn(
-            f"Experiment '{name}': the error of the mesh could not be measured, because "
-            f"{reasons[name]}. mesh='given' accepts that."
-        )
+def warn_of_states(solved: Solved | None) -> None:
+    """If the states of one experiment are off on the user's mesh."""
+    if solved is None or not solved.campaign.needs_check:
         return
-    worst, what = (np.inf, "its solution") if finer is None else _largest_error(solved, finer)
-    if worst > _OFF:
-        size = f"is off by {worst:.1%} of its range" if finer else "does not exist on a finer one"
+    worst = [(np.inf, "its solution")]
+
+    def errors(reference: Solved, _: Indices) -> Floats:
+        worst.append(_largest_error(solved, reference))
+        return np.array([[worst[-1][0]]])
+
+    support = Support(solved, [solved.point], errors, coarse=_OFF)
+    verdict = judged(support)
+    verdict.warn_of_unchecked()
+    if verdict.off.any():
+        share, what = worst[-1]
+        size = (
+            "does not exist on a finer one"
+            if np.isinf(share)
+            else f"is off by {share:.1%} of its range"
+        )
         warn(
-            f"Experiment '{name}': the mesh is too coarse: {what} {size}. Give "
-            "mesh='refine', or leave the model undiscretised."
+            f"Experiment '{solved.campaign.recordings[0].name}': the mesh is too coarse: {what} "
+            f"{size}. Give mesh='refine', or leave the model undiscretised."
         )
 
 

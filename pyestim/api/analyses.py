@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pyestim.accuracy.mesh_error import report_on_mesh
+from pyestim.accuracy.refinement import Fitted
 from pyestim.api.posterior import Posterior, as_posterior
 from pyestim.api.predicting import Predictor
 from pyestim.api.storage import write_fit
@@ -24,7 +25,6 @@ from pyestim.intervals.nonlinearity import nonlinear_parameters
 from pyestim.intervals.profile import profile
 from pyestim.intervals.region import confidence_region
 from pyestim.matrices import Covariance
-from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
 from pyestim.posterior.sampling import sample
 from pyestim.records import Diagnostic, Snapshot, check_level, correlation_matrix
@@ -52,9 +52,7 @@ class Analyses(Result):
     """The part of a `Fit` that gives numbers and tables. The plots and the report build on it."""
 
     _snapshot: Snapshot
-    _live: (
-        tuple[Estimate, MeshedCampaign] | None
-    )  # None if the fit was loaded without its experiments
+    _live: Fitted | None  # None if the fit was loaded without its experiments
     _covariances: dict[str, tuple[Covariance, str]] = field(default_factory=dict)
     _nonlinear: list[Mask] = field(default_factory=list)  # filled on first use
 
@@ -196,12 +194,10 @@ class Analyses(Result):
             margins = snapshot.margins(level, distribution)
             return asymptotic_intervals(snapshot, chosen, margins, self._nonlinearity())
         if method == "profile":
-            found = profile(
-                *self._models, chosen, level, distribution, False, execution
-            ).intervals()
+            found = profile(self._fitted, chosen, level, distribution, False, execution).intervals()
         else:
             q = self._estimate.multipliers(level, distribution)
-            found = geometric_intervals(self._estimate, chosen, q, execution)
+            found = geometric_intervals(self._fitted, chosen, q, execution)
         return with_doubts(found, snapshot)
 
     def profile(
@@ -216,7 +212,7 @@ class Analyses(Result):
         """The profile likelihood of each named parameter, out to the ends of its interval."""
         chosen = self._snapshot.parameters.choose(names, "profile")
         found = profile(
-            *self._models, chosen, level, distribution, True, Execution(n_jobs, progress)
+            self._fitted, chosen, level, distribution, True, Execution(n_jobs, progress)
         )
         return replace(found, _intervals=with_doubts(found.intervals(), self._snapshot))
 
@@ -232,7 +228,7 @@ class Analyses(Result):
         """All parameters along the geometric paths, by `parameter`, `side` and `t`."""
         chosen = self._snapshot.parameters.choose(names, "geometric_paths")
         q = self._estimate.multipliers(level, distribution)
-        return geometric_paths(self._estimate, chosen, q, Execution(n_jobs, progress))
+        return geometric_paths(self._fitted, chosen, q, Execution(n_jobs, progress))
 
     def confidence_region(
         self,
@@ -254,7 +250,7 @@ class Analyses(Result):
         scale = self._estimate.scale_of(pair).under(distribution)
         threshold = scale.threshold(level, 2) * scale.variance / self._snapshot.scale.variance
         execution = Execution(n_jobs, progress)
-        return confidence_region(self._estimate, a, b, threshold, points, execution)
+        return confidence_region(self._fitted, a, b, threshold, points, execution)
 
     def objective_at(
         self, frame: pd.DataFrame, *, n_jobs: int = 1, progress: bool | None = None
@@ -262,16 +258,16 @@ class Analyses(Result):
         """S at each row of `frame`, with the parameters that it has no column for refitted.
 
         The result has all parameters, the `objective` (S, plus s² times the prior's term) and a
-        `status`, which is "ok" or the reason why the objective is NaN. Where the noise is estimated
-        along with the parameters, the objective is -2 log-likelihood plus the prior's term.
+        `status`, which is "ok", "mesh error" or why the objective is NaN. Where the noise is
+        estimated with the parameters, the objective is -2 log-likelihood plus the prior's term.
         """
-        return objective_at(self._estimate, frame, Execution(n_jobs, progress))
+        return objective_at(self._fitted, frame, Execution(n_jobs, progress))
 
     def likelihood_ratio(
         self, values: Mapping[str, float], *, distribution: str | None = None
     ) -> LikelihoodRatio:
         """Test given values of some parameters, with the others refitted."""
-        return likelihood_ratio(self._estimate, values, distribution)
+        return likelihood_ratio(self._fitted, values, distribution)
 
     def bootstrap(
         self,
@@ -285,11 +281,11 @@ class Analyses(Result):
         """Refit `n` resampled data sets. `kind` is "residual", "experiment" or "parametric"."""
         execution = Execution(n_jobs, progress)
         refits = resampling.bootstrap(
-            self._estimate, check_count(n, "n"), kind, root_seed(seed), execution
+            self._fitted, check_count(n, "n"), kind, root_seed(seed), execution
         )
         return make_bootstrap(
-            self._snapshot,
-            refits,
+            refits.with_warning(self._snapshot),
+            refits.each,
             kind,
             *resampling.widening(self._estimate, kind),
             self._predictor.from_refits,
@@ -314,7 +310,7 @@ class Analyses(Result):
             Execution(n_jobs, progress),
         )
         with numerical_work():
-            draws = sample(*self._models, count, entropy, execution)
+            draws = sample(self._fitted, count, entropy, execution)
         return as_posterior(draws, self._predictor, count, entropy)
 
     def leave_out(
@@ -330,8 +326,8 @@ class Analyses(Result):
         wanted = None if samples is None else check_count(samples, "samples")
         size = check_count(n, "n")
         sets = resampling.leave_out_sets(self._estimate, size, wanted, root_seed(seed))
-        refits = resampling.leave_out(self._estimate, sets, Execution(n_jobs, progress))
-        return make_leave_out(self._snapshot, refits, sets)
+        refits = resampling.leave_out(self._fitted, sets, Execution(n_jobs, progress))
+        return make_leave_out(refits.with_warning(self._snapshot), refits.each, sets)
 
     def mesh_error(self) -> pd.DataFrame:
         """Each `estimate`, its value on a mesh that is fine enough, and the `shift` between them.
@@ -341,7 +337,7 @@ class Analyses(Result):
         """
         snapshot, record = self._snapshot, self._snapshot.mesh
         if record.refined is None:
-            estimate, campaign = self._models
+            estimate, campaign = self._estimate, self._fitted.campaign
             with numerical_work():
                 record = report_on_mesh(estimate, replace(campaign, mode=None)).record
         columns = {"estimate": snapshot.theta, "refined": record.refined, "shift": record.shift}
@@ -396,7 +392,7 @@ class Analyses(Result):
 
     def models(self) -> list[Any]:
         """Copies of the experiments' Pyomo models, in order, loaded with the solution."""
-        estimate, campaign = self._models
+        estimate, campaign = self._estimate, self._fitted.campaign
         point = estimate.solution.point
         if (about := estimate.model.linearized_at) is not None:
             point, solved = campaign.model.simulate(Point(point.decisions, about.states))
@@ -418,7 +414,7 @@ class Analyses(Result):
         return fit_summary(self._snapshot, self.intervals())
 
     @property
-    def _models(self) -> tuple[Estimate, MeshedCampaign]:
+    def _fitted(self) -> Fitted:
         if self._live is None:
             raise ArgumentError(
                 "This fit was loaded without its models, which are needed here. Give the "
@@ -428,11 +424,11 @@ class Analyses(Result):
 
     @property
     def _estimate(self) -> Estimate:
-        return self._models[0]
+        return self._fitted.estimate
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self._snapshot, *self._models)
+        return Predictor(self._snapshot, self._fitted)
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._snapshot.names, name=name, copy=True)

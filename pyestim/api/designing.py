@@ -172,7 +172,7 @@ def _planned(
         raise ArgumentError(
             f"fit is a {type(fit).__name__}. Give the result of pyestim.fit, or None."
         )
-    estimate, mode = (fit._estimate, fit._models[1].mode) if fit else (None, None)
+    estimate, mode = (fit._estimate, fit._fitted.campaign.mode) if fit else (None, None)
     run = planned_run(name, labeled.model, estimate, mesh or mode, mesh is None)
     if not run.inputs and samples is None:
         raise ModelError(

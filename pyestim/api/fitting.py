@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyestim.accuracy.mesh_error import MeshReport, report_on_mesh
-from pyestim.accuracy.refinement import WITHOUT_NOISE, fit_refining
+from pyestim.accuracy.refinement import WITHOUT_NOISE, Fitted, fit_refining
 from pyestim.api.arguments import Arguments, make_objective
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.failures import caught_on_plateau, failed_fit, singular_model, unevaluable_start
@@ -204,7 +204,7 @@ class Setup:
     def make_fit(self, found: Estimate, mesh: MeshReport) -> Fit:
         with self.computing():
             snapshot = take_snapshot(found, self.campaign, self.settings, mesh)
-        return Fit(snapshot, (found, self.campaign))
+        return Fit(snapshot, Fitted(found, self.campaign))
 
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:

@@ -16,8 +16,8 @@ from pyestim.diagnostics.multistart import (
     distinct_optima,
     draw_starts,
     mesh_for_starts,
+    on_common_mesh,
     try_starts,
-    without_mesh_error,
 )
 from pyestim.estimation.estimate import calibrated
 from pyestim.results.base import (
@@ -27,6 +27,7 @@ from pyestim.results.base import (
     failure_causes,
     with_columns,
 )
+from pyestim.results.tables import OFF_MESH, remarked
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import FitError, unknown_name
 from pyestim.support.runner import Execution, check_count, root_seed
@@ -45,7 +46,8 @@ class Multistart(Result):
             likelihood.
         starts: A row for each start: where it began, the `sse` that it reached, its `optimum` as a
             row of `table`, and its `status`. That is "iteration limit" if it used up its budget,
-            and "dropped" if it was too far behind the others to catch up.
+            "dropped" if it was too far behind the others to catch up, and "mesh error" if the
+            mesh is too coarse where it ended.
         failures: How many starts reached no optimum, by cause.
     """
 
@@ -122,14 +124,14 @@ def multistart(
     setup = set_up(experiments, Arguments(**fit_arguments))
     objective, names = setup.objective, setup.objective.variables.parameters
     points = draw_starts(objective.variables, count, method, entropy)
+    pilot = setup
     if setup.is_refining:
         with setup.computing():
             pilot = setup.on(mesh_for_starts(setup.campaign, objective.variables.start, points))
-        starts = try_starts(pilot.objective, points, execution)
+    starts = try_starts(pilot.objective, points, execution)
+    if not setup.given.linearize and (setup.is_refining or setup.campaign.needs_check):
         with pilot.computing():
-            starts = without_mesh_error(pilot.objective, pilot.campaign, starts)
-    else:
-        starts = try_starts(objective, points, execution)
+            starts = on_common_mesh(pilot.objective, pilot.campaign, starts)
     statuses, optima = [start.status for start in starts], distinct_optima(objective, starts)
     if not optima:
         raise FitError(
@@ -153,7 +155,12 @@ def multistart(
     )
     every = frame((start.decisions for start in starts), "start")
     optimum = pd.array([reached.get(i) for i in range(count)], "Int64")
-    with_columns(every, sse=[start.sse for start in starts], optimum=optimum, status=statuses)
+    with_columns(
+        every,
+        sse=[start.sse for start in starts],
+        optimum=optimum,
+        status=remarked(statuses, OFF_MESH, [start.is_off for start in starts]),
+    )
     if objective.likelihood.joint is not None:  # S is then the same for every start.
         with_columns(every, log_likelihood=[start.log_likelihood for start in starts])
     return Multistart(_fit_at(setup, leaders[0]), table, every, count_failures(statuses))

@@ -246,7 +246,7 @@ def described(fit: Analyses, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows with the component behind each (`family`), and what that runs along (`axis`)."""
     if fit._live is None:
         return rows.assign(family=rows["output"], axis="time or index")
-    recordings = fit._live[1].recordings
+    recordings = fit._live.campaign.recordings
     families = [reading.family for recording in recordings for reading in recording.measured]
     rows = rows.assign(family=[families[i] for i in rows.index])
     firsts = rows.drop_duplicates("output")[["output", "position", "family"]].to_numpy()
@@ -263,7 +263,7 @@ def fitted_curves(fit: Analyses, rows: pd.DataFrame) -> Curves:
     failures = {}
     for e, of_run in rows.groupby("position"):
         try:
-            found |= {(e, name): c for name, c in over_horizon(*fit._live, e, of_run).items()}
+            found |= {(e, name): c for name, c in over_horizon(fit._live, e, of_run).items()}
         except PyestimError as error:
             failures[of_run["experiment"].iloc[0]] = error
     if not failures:

@@ -31,7 +31,7 @@ from pyestim.records import (
     element_name,
 )
 from pyestim.results.base import Result, interval_frame
-from pyestim.results.tables import with_doubts
+from pyestim.results.tables import OFF_MESH, with_doubts
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import ArgumentError, warn
 from pyestim.support.threads import numerical_work
@@ -43,7 +43,7 @@ _STATUSES = {
     INTERRUPTED: INTERRUPTED,
     NOT_CONVERGED: "not converged",
     OTHER_OPTIMUM: "other optimum",
-    MESH_ERROR: "mesh error",
+    MESH_ERROR: OFF_MESH,
     FAILED_POINTS: "many points failed",
 }
 
@@ -105,7 +105,9 @@ class Posterior(Result):
         check_level(level)
         predictor, likelihood = self._predictor, self._draws.density.likelihood
         subject, random = predictor.subject(experiment), np.random.default_rng([self._seed, 1])
-        prediction = predictor.prediction(what, subject, at, sigma)
+        prediction, verdicts = predictor.accurate(
+            predictor.prediction(what, subject, at, sigma), self._draws.values.decisions
+        )
         predicted, measured = np.empty((2, len(self.theta), len(prediction.targets)))
         for rows in map(list, predictor.in_batches(len(self.theta))):
             values = self._draws.values.rows(rows)
@@ -122,9 +124,9 @@ class Posterior(Result):
                 band + "upper": upper,
             }
         is_unsolved = (np.isnan(predicted).mean(axis=0) > MANY_UNSOLVED) & (self._status == OK)
-        frame = prediction_frame(prediction.name, prediction.targets, columns)
+        frame = prediction_frame(prediction.subject.name, prediction.targets, columns)
         return predictor.with_status(
-            frame, prediction, np.where(is_unsolved, "many draws unsolved", self._status)
+            frame, prediction, np.where(is_unsolved, "many draws unsolved", self._status), verdicts
         )
 
     def to_arviz(self) -> Any:

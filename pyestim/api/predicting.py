@@ -1,6 +1,7 @@
 """Finds the model that a prediction is made in, and gives its band by each method."""
 
 import pickle
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyestim.accuracy.driver import Verdict, extremes, on_adequate_mesh
+from pyestim.accuracy.refinement import Fitted
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
@@ -17,6 +20,7 @@ from pyestim.meshing.fingerprint import fingerprint
 from pyestim.meshing.sources import continuous_sets
 from pyestim.prediction.delta_method import Prediction, Quantiles, predict
 from pyestim.prediction.linearity import nonlinear_rows
+from pyestim.prediction.meshes import Band, Meshes
 from pyestim.prediction.profile import profile_ends
 from pyestim.prediction.subjects import Subject, fitted_subject, new_subject
 from pyestim.records import (
@@ -31,7 +35,7 @@ from pyestim.records import (
 )
 from pyestim.results.profile import side_status
 from pyestim.results.resamples import Bootstrap
-from pyestim.results.tables import with_doubts
+from pyestim.results.tables import OFF_MESH, remarked, with_doubts
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import ArgumentError, listing, warn
 from pyestim.support.memory import Memory
@@ -40,6 +44,7 @@ from pyestim.support.threads import numerical_work
 
 BREAKS_LIMIT = "breaks a constraint"
 MANY_UNSOLVED = 0.01  # a share of the draws
+_MOST_CHECKED = 64  # of them, besides the extreme ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +52,23 @@ class Predictor:
     """Predicts from one fit, and keeps the models that it has compiled for that."""
 
     snapshot: Snapshot
-    estimate: Estimate
-    campaign: MeshedCampaign
+    fitted: Fitted
     _subjects: Memory = field(default_factory=Memory)
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.fitted.estimate
+
+    @property
+    def campaign(self) -> MeshedCampaign:
+        return self.fitted.campaign
 
     def subject(self, experiment: Any) -> Subject:
         estimate, campaign, names = self.estimate, self.campaign, self.snapshot.experiments
         experiment = names[0] if experiment is None else experiment
         if isinstance(experiment, str | int | np.integer):
             position = find_experiment(experiment, names, "predict")
-            return self._subjects.recall(
-                position, partial(fitted_subject, estimate, campaign, position)
-            )
+            return self._subjects.recall(position, partial(fitted_subject, self.fitted, position))
         named = named_experiments({getattr(experiment, "name", None) or "new": experiment})
         name, labeled = next(labeled_models(named))
         make = partial(new_subject, estimate, name, labeled, campaign.mode)
@@ -86,18 +96,40 @@ class Predictor:
         )
         return partial(scale.under(distribution).quantiles, level)
 
-    def with_status(self, frame: pd.DataFrame, prediction: Prediction, status: Any) -> pd.DataFrame:
+    def accurate(
+        self, prediction: Prediction, decisions: Floats | None = None
+    ) -> tuple[Prediction, list[Verdict]]:
+        """On a mesh that suits it: at the estimates, and at any draws of them."""
+        meshes, inputs = Meshes(self.fitted), np.empty((0, len(prediction.quantity.inputs)))
+        if decisions is not None:
+            inputs = prediction.quantity.inputs_at(decisions[extremes(decisions, _MOST_CHECKED)])
+        return on_adequate_mesh(
+            prediction,
+            lambda each: meshes.supports(Band(each, inputs, is_random=decisions is not None)),
+            lambda each, finer: meshes.on(each, finer[0]),
+        )
+
+    def with_status(
+        self, frame: pd.DataFrame, prediction: Prediction, status: Any, verdicts: list[Verdict]
+    ) -> pd.DataFrame:
+        off = np.zeros(len(frame), dtype=bool)
+        for verdict in verdicts:
+            off |= verdict.off.any(axis=0)
+            if prediction.subject.experiment is None:
+                verdict.warn_of_unchecked()
+        if off.any():
+            worst = max(verdicts, key=lambda verdict: verdict.errors[verdict.off].max(initial=0.0))
+            worst.warn(f"the prediction of {_names(prediction, np.flatnonzero(off))}")
+        status = remarked(status, OFF_MESH, off)
         frame.insert(len(frame.columns) - ("unit" in frame), "status", status)
         frame = with_doubts(frame, self.snapshot)
         if prediction.quantity.compiled.broken:
-            frame["status"] = [
-                BREAKS_LIMIT if s in (OK, FOUND) else f"{s}; {BREAKS_LIMIT}"
-                for s in frame["status"]
-            ]
+            frame["status"] = remarked(frame["status"], BREAKS_LIMIT)
         return frame
 
     @numerical_work()
     def linear(self, prediction: Prediction, quantiles: Quantiles) -> pd.DataFrame:
+        prediction, verdicts = self.accurate(prediction)
         status, total = (
             np.full(len(prediction.values), OK, dtype=object),
             prediction.variances.total,
@@ -105,35 +137,33 @@ class Predictor:
         status[nonlinear_rows(self.estimate, prediction)] = "nonlinear"
         status[:] = status if self.snapshot.has_noise_level else "perfect fit"
         status[np.isnan(total)], status[np.isinf(total)] = "no error", UNDETERMINED
-        return self.with_status(prediction.frame(quantiles), prediction, status)
+        return self.with_status(prediction.frame(quantiles), prediction, status, verdicts)
 
     @numerical_work()
     def profiled(
         self, prediction: Prediction, level: float, distribution: str | None, execution: Execution
     ) -> pd.DataFrame:
+        prediction, curves, verdicts = profile_ends(
+            self.fitted, prediction, level, distribution, execution
+        )
         quantiles, (total, dof, between, _) = (
             self.quantiles(level, distribution),
             prediction.variances,
-        )
-        curves = profile_ends(
-            self.estimate, self.campaign, prediction, level, distribution, execution
         )
         ends = prediction.values + quantiles(dof) * np.sqrt(np.abs(total - between)) * [[-1], [1]]
         status = np.where(
             np.isinf(total), UNDETERMINED, np.where(np.isnan(total), "no error", FOUND)
         ).astype(object)
-        for row, curve in curves.items():
+        for curve in curves:
+            row = curve.parameter
             ends[:, row], status[row] = curve.ends, side_status(curve.statuses)
-        if failed := [
-            prediction.targets[row] for row, curve in curves.items() if FAILED in curve.statuses
-        ]:
-            names = listing((element_name(target.output, target.place) for target in failed), 4)
+        if failed := [curve.parameter for curve in curves if FAILED in curve.statuses]:
             warn(
-                f"The profile interval of {names} lacks an end, because the refits failed or lost "
-                "their way that far out. Bound the parameters to where "
-                "the model holds."
+                f"The profile interval of {_names(prediction, failed)} lacks an end, because the "
+                "refits failed or lost their way that far out. Bound the parameters to where the "
+                "model holds."
             )
-        return self.with_status(prediction.frame(quantiles, ends), prediction, status)
+        return self.with_status(prediction.frame(quantiles, ends), prediction, status, verdicts)
 
     def in_batches(self, count: int) -> list[range]:
         return chunks(count, 4 * batch_size(self.estimate))
@@ -147,7 +177,7 @@ class Predictor:
         quantity, theta = prediction.quantity, refits.theta.to_numpy()
         if quantity.compiled.gradient[:, quantity.positions >= theta.shape[1]].any():
             raise ArgumentError(
-                f"Experiment '{prediction.name}' has free variables or is unstable, and a "
+                f"Experiment '{prediction.subject.name}' has free variables or is unstable, and a "
                 "bootstrap keeps only the parameters. Use fit.predict(..., method='profile')."
             )
         needed = quantity.positions[quantity.positions < theta.shape[1]]
@@ -155,8 +185,9 @@ class Predictor:
         decisions[:, : theta.shape[1]] = np.where(np.isnan(theta), estimate.theta, theta)
         if not len(decisions := decisions[~np.isnan(theta[:, needed]).any(axis=1)]):
             raise ArgumentError("No refit of this bootstrap has the parameters of that experiment.")
+        prediction, verdicts = self.accurate(prediction, decisions)
         draws = np.vstack(
-            [quantity.at(decisions[part])[0] for part in self.in_batches(len(decisions))]
+            [prediction.quantity.at(decisions[part])[0] for part in self.in_batches(len(decisions))]
         )
         ends, status = refits._percentiles(
             draws, prediction.values, needed, prediction.variances.dof, level
@@ -167,8 +198,16 @@ class Predictor:
         scatter: Floats = pd.DataFrame(draws).var().to_numpy() + prediction.variances.between
         variances = prediction.variances._replace(total=np.where(is_endless, np.inf, scatter))
         return self.with_status(
-            replace(prediction, variances=variances).frame(quantiles, ends), prediction, status
+            replace(prediction, variances=variances).frame(quantiles, ends),
+            prediction,
+            status,
+            verdicts,
         )
+
+
+def _names(prediction: Prediction, rows: Iterable[int]) -> str:
+    targets = (prediction.targets[row] for row in rows)
+    return listing((element_name(target.output, target.place) for target in targets), 4)
 
 
 def _attributes(experiment: Any) -> Any:

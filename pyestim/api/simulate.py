@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pyomo.dae import DerivativeVar
 
+from pyestim.accuracy.simulation import warn_of_states
 from pyestim.api.arguments import check_mesh_argument, finite_number
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.frontend.labels import unknown_elements
@@ -55,6 +56,7 @@ def simulate(
         components, values = _parameters(name, labeled, theta)
         labeled = with_unknowns(labeled, [])
         subject = solved_subject(name, labeled, components, np.arange(len(values)), values, mesh)
+        warn_of_states(subject.origin)
         if what is None and not labeled.readings:
             rates = (
                 component

@@ -8,16 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyestim.accuracy.driver import Support, Verdict
+from pyestim.accuracy.mesh_difference import COARSE_PREDICTION, COARSE_SHIFT
 from pyestim.designs.goal import Goal, Trial
 from pyestim.designs.planned import PlannedRun
 from pyestim.designs.precision import Precision
-from pyestim.meshing.axes import NoMeshError
-from pyestim.meshing.sources import in_words
+from pyestim.meshing.adaptation import Solved
 from pyestim.records import MESH_ERROR, MESH_UNCHECKED, Diagnostic
 from pyestim.support.arrays import Floats, Indices, ratio
-from pyestim.support.errors import PyestimError
 
-_CHECKING = 1e-4  # the error of the mesh that the user's is compared with, in the states' ranges
 _NOISELESS = 1e-6  # of the largest prediction: a change that counts as none, however small σ is
 
 
@@ -29,11 +28,11 @@ class MeshChange(NamedTuple):
     stderr: float  # as a share of itself
     excess: float  # over a limit, as a share of the quantity
 
-    def exceeds(self, limits: MeshChange) -> bool:
-        return any(change > limit for change, limit in zip(self, limits, strict=True))
 
-
-FINE, COARSE = MeshChange(0.05, 0.1, 0.01, 2e-5), MeshChange(0.3, 1.0, 0.2, 2e-3)
+FINE, COARSE = (
+    MeshChange(0.05, 0.1, 0.01, 2e-5),
+    MeshChange(COARSE_SHIFT, COARSE_PREDICTION, 0.2, 2e-3),
+)
 
 
 def mesh_change(
@@ -62,34 +61,34 @@ def mesh_change(
     )
 
 
-def check_users_mesh(
-    goal: Goal, run: PlannedRun, inputs: Floats, chosen: Indices | None
-) -> Iterator[Diagnostic]:
-    """`inputs` are in the order of the goal's."""
-    if not (campaign := run.campaign).needs_check:
-        return
-    grids, reasons = campaign.checking_grids()
-    try:
-        if not reasons:
-            guess = campaign.model.first_guess(campaign.variables.start)
-            finer = replace(run, campaign=campaign.remeshed(grids, guess)).refined(
-                inputs, _CHECKING
-            )
-    except (NoMeshError, PyestimError) as error:
-        reasons = {run.name: in_words(error)}
-    if reasons:
+def design_support(goal: Goal, run: PlannedRun, inputs: Floats, chosen: Indices | None) -> Support:
+    """`inputs` are in the order of the goal's. Every run gets the errors of the whole design."""
+
+    def errors(other: Solved, rows: Indices) -> Floats:
+        change = mesh_change(goal, run, replace(run, campaign=other.campaign), inputs, chosen)
+        return np.tile(change, (len(rows), 1))
+
+    return run.support(inputs, errors, fine=np.array(FINE), coarse=np.array(COARSE))
+
+
+def mesh_findings(run: PlannedRun, verdict: Verdict) -> Iterator[Diagnostic]:
+    for name, reason in verdict.unchecked.items():
         yield Diagnostic(
             MESH_UNCHECKED,
-            f"The error of the mesh of '{run.name}' could not be measured, because "
-            f"{reasons[run.name]}.",
+            f"The error of the mesh of '{name}' could not be measured, because {reason}.",
             "Design again on a finer mesh, and compare. mesh='given' accepts it.",
             severity="note",
         )
-    elif (change := mesh_change(goal, run, finer, inputs, chosen)).exceeds(COARSE):
-        yield too_coarse(run, change, "Give mesh='refine', or leave the model undiscretised.")
+    if (verdict.errors > COARSE).any():
+        remedy = (
+            "Give mesh='refine', or leave the model undiscretised."
+            if run.campaign.needs_check
+            else "Look for a solution that jumps or blows up, and narrow the bounds of the inputs."
+        )
+        yield _too_coarse(run, MeshChange(*verdict.errors.max(axis=0)), remedy)
 
 
-def too_coarse(run: PlannedRun, change: MeshChange, remedy: str) -> Diagnostic:
+def _too_coarse(run: PlannedRun, change: MeshChange, remedy: str) -> Diagnostic:
     phrases = (
         f"an estimate moves by {change.shift:.2g} standard errors",
         f"a prediction moves by {change.prediction:.2g} σ",

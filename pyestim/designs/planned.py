@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pyestim.accuracy.driver import Support
 from pyestim.designs.knowledge import Knowledge, knowledge_of
 from pyestim.designs.planned_noise import PlannedNoise, planned_noise
 from pyestim.estimation.estimate import Estimate
@@ -20,14 +22,22 @@ from pyestim.frontend.reading import (
 )
 from pyestim.frontend.schedules import DOSES
 from pyestim.frontend.unlabelled import require_same_units, unlabelled_constants
-from pyestim.meshing.adaptation import MOST_ROUNDS, halved_grids, resolve, solve_or_halve
+from pyestim.meshing.adaptation import (
+    MOST_ROUNDS,
+    Solved,
+    resolve,
+    solve_on,
+    solve_or_halve,
+)
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import REFINE, cannot_mesh, continuous_sets, has_mesh
+from pyestim.model.model import Point
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import FitError, ModelError, about_experiment, listing
 
 _SLIVER = 1e-5  # of an element
+REPORTING = 1e-5  # the error of our meshes at a design, as a share of the states' ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +72,15 @@ class PlannedRun:
                     raise cannot_mesh(error) from None
         return replace(self, campaign=campaign)
 
-    def halved(self) -> PlannedRun:
-        if not (campaign := self.campaign).meshed:
-            return self
-        guess = campaign.model.first_guess(campaign.variables.start)
-        return replace(self, campaign=campaign.remeshed(halved_grids(campaign), guess))
+    def support(
+        self, settings: Floats, errors: Callable[[Solved, Indices], Floats], **limits: Any
+    ) -> Support:
+        """For an answer that rests on the run at each row of inputs."""
+        points = [Point(self.decisions(inputs), ()) for inputs in settings]
+        model = self.campaign.model
+        origin = next(filter(None, (solve_on(self.campaign, p.decisions) for p in points)), None)
+        origin = origin or Solved(self.campaign, model.first_guess(self.campaign.variables.start))
+        return Support(origin, points, errors, state_tolerance=REPORTING, **limits)
 
     def model_at(self, inputs: Floats) -> Any:
         """A Pyomo copy that is solved at these inputs."""

@@ -9,19 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from pyestim.accuracy.driver import Support, on_adequate_mesh
 from pyestim.designs.goal import Goal, Trial
 from pyestim.designs.local_search import Candidate, improved
 from pyestim.designs.mesh_check import (
     COARSE,
     FINE,
-    MeshChange,
-    check_users_mesh,
-    mesh_change,
-    too_coarse,
+    design_support,
+    mesh_findings,
 )
-from pyestim.designs.planned import PlannedRun
+from pyestim.designs.planned import REPORTING, PlannedRun
 from pyestim.designs.search import Search, prepared
-from pyestim.meshing.adaptation import MOST_ROUNDS
+from pyestim.meshing.adaptation import MOST_ROUNDS, Solved
 from pyestim.model.group import Group
 from pyestim.records import Diagnostic
 from pyestim.support.arrays import Floats, Mask, any_along
@@ -29,8 +28,8 @@ from pyestim.support.errors import FitError, ModelError, listing
 from pyestim.support.pickling import by_value
 from pyestim.support.runner import Execution
 
-_SEARCHING, _REPORTING = 1e-3, 1e-5  # errors of our meshes, as shares of the states' ranges
-_MOST_HALVINGS, _RUNNERS_UP = 3, 3
+_SEARCHING = 1e-3  # the error of our meshes in a search, as a share of the states' ranges
+_RUNNERS_UP = 3
 _SMALL, _FEW_ROUNDS = 1500, 4  # equations, and rounds of refinement, for the mesh of a search
 _MISLED = 0.1  # a change of the criterion on refining, from which the search is made again
 
@@ -66,6 +65,16 @@ class Task:
     def refined(self, settings: Floats, tolerance: float, rounds: int = MOST_ROUNDS) -> Task:
         distinct = np.unique(settings, axis=0) if settings.size else settings[:1]
         return self.on([run.refined(distinct, tolerance, rounds) for run in self.runs])
+
+    def at(self, origins: Sequence[Solved]) -> Task:
+        """On the meshes of these, one for each run."""
+        pairs = zip(self.runs, origins, strict=True)
+        return self.on([replace(run, campaign=origin.campaign) for run, origin in pairs])
+
+    @property
+    def has_meshes(self) -> bool:
+        """Whether any are ours, or the user's and to be checked."""
+        return any(run.campaign.meshed or run.campaign.needs_check for run in self.runs)
 
     @property
     def size(self) -> int:
@@ -121,12 +130,6 @@ def find_design(task: Task, starts: int, seed: int, execution: Execution) -> Fou
         found = replace(again, ends=found.ends) if again.best.rank < found.best.rank else found
     found = _within_lenient_limits(found)
     _require_feasible(found)
-    runs = zip(found.task.estimating, found.task.runs, strict=True)
-    checks = [
-        finding
-        for pair in runs
-        for finding in check_users_mesh(*pair, found.inputs, found.best.chosen)
-    ]
     # The order of the runs means nothing, so it is made the same for every seed.
     best = found.best
     keys = (
@@ -138,7 +141,7 @@ def find_design(task: Task, starts: int, seed: int, execution: Execution) -> Fou
     best = replace(
         best, shares=best.shares[order], chosen=None if best.chosen is None else best.chosen[order]
     )
-    return replace(found, best=best, mesh_findings=(*found.mesh_findings, *checks))
+    return replace(found, best=best)
 
 
 def _searched(task: Task, starts: int, seed: int, execution: Execution) -> Found:
@@ -182,32 +185,29 @@ def _within_lenient_limits(found: Found) -> Found:
 
 
 def _on_fine_meshes(found: Found) -> Found:
-    """Refine our meshes at the design, and improve it there, until halving them changes nothing."""
-    task = found.task
-    if found.best.excess or not any(run.campaign.meshed for run in task.runs):
+    """Refine our meshes at the design and improve it there, until finer ones change nothing."""
+    if found.best.excess or not found.task.has_meshes:
         return found
-    changes = list[MeshChange]()
-    for _ in range(_MOST_HALVINGS + 1):
-        if (task := task.refined(found.inputs, _REPORTING)).size != found.task.size:
-            goal = found.search.goal.on(task.groups)
-            best = Candidate.at(goal, found.best.shares, found.best.chosen)
-            best = improved(goal, best, _binding(goal, found.inputs))
-            best = min(best, found.search.users_start(goal), key=lambda candidate: candidate.rank)
-            found = replace(found, task=task, best=best)
-        halved = task.on([run.halved() for run in task.runs])
-        triples = zip(task.estimating, task.runs, halved.runs, strict=True)
-        changes = [mesh_change(*triple, found.inputs, found.best.chosen) for triple in triples]
-        if not any(change.exceeds(FINE) for change in changes):
-            break
-        # Refining follows the states. A peak between the points needs more points everywhere.
-        moved = task.refined(found.inputs, _REPORTING)
-        task = halved if moved.size == task.size else moved
-    remedy = "Look for a solution that jumps or blows up, and narrow the bounds of the inputs."
-    pairs = zip(found.task.runs, changes, strict=True)
-    findings = tuple(
-        too_coarse(run, change, remedy) for run, change in pairs if change.exceeds(COARSE)
+
+    def supports(each: Found) -> list[Support]:
+        pairs = zip(each.task.estimating, each.task.runs, strict=True)
+        return [design_support(*pair, each.inputs, each.best.chosen) for pair in pairs]
+
+    if (task := found.task.refined(found.inputs, REPORTING)).size != found.task.size:
+        found = _improved_on(found, task)
+    found, verdicts = on_adequate_mesh(
+        found, supports, lambda each, finer: _improved_on(each, each.task.at(finer))
     )
-    return replace(found, mesh_findings=findings)
+    pairs = zip(found.task.runs, verdicts, strict=True)
+    return replace(found, mesh_findings=tuple(f for pair in pairs for f in mesh_findings(*pair)))
+
+
+def _improved_on(found: Found, task: Task) -> Found:
+    goal = found.search.goal.on(task.groups)
+    best = Candidate.at(goal, found.best.shares, found.best.chosen)
+    best = improved(goal, best, _binding(goal, found.inputs))
+    best = min(best, found.search.users_start(goal), key=lambda candidate: candidate.rank)
+    return replace(found, task=task, best=best)
 
 
 def _binding(goal: Goal, inputs: Floats) -> Mask:

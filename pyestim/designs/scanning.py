@@ -1,32 +1,62 @@
 """The criterion at given settings of one run, with the others as designed."""
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from pyestim.accuracy.driver import Support, on_adequate_mesh
+from pyestim.accuracy.supports import mismatch
 from pyestim.designs.goal import Goal, Trial
-from pyestim.designs.planning import Found
+from pyestim.designs.planning import Found, Task
 from pyestim.designs.precision import split_directions, variances_along
 from pyestim.designs.search import trials
-from pyestim.support.arrays import Floats, Mask
+from pyestim.meshing.adaptation import Solved
+from pyestim.support.arrays import Floats, Indices, Mask
+from pyestim.support.errors import listing, warn
 
-_SAME, _ACCURATE = 0.02, 1e-4  # a change of the criterion on halving; an error of the states
+_SAME, _OFF = 0.02, 0.2  # changes of the criterion on another mesh: none to speak of, and too much
+
+
+class _Scan(NamedTuple):
+    found: Found
+    values: Floats
+    feasible: Mask
 
 
 def scanned(found: Found, run: int, settings: Floats) -> tuple[Floats, Mask]:
     """The criterion as users know it, and whether each setting is within all limits."""
-    values, feasible = on_its_meshes(found, run, settings)
-    if any(run.campaign.meshed for run in found.task.runs):
-        # The meshes suit the design. A setting that they do not suit gets meshes of its own.
-        halved = replace(found, task=found.task.on([run.halved() for run in found.task.runs]))
-        finer = on_its_meshes(halved, run, settings)[0]
-        tolerance = (
-            {"atol": _SAME} if found.goal.criterion.kind == "D" else {"rtol": _SAME, "atol": 0}
+
+    def supports(each: _Scan) -> list[Support]:
+        runs = each.found.task.runs if each.found.task.has_meshes else ()
+        return [
+            planned.support(settings, partial(errors, each, k), fine=_SAME, coarse=_OFF)
+            for k, planned in enumerate(runs)
+        ]
+
+    def errors(each: _Scan, k: int, other: Solved, rows: Indices) -> Floats:
+        runs = list(each.found.task.runs)
+        runs[k] = replace(runs[k], campaign=other.campaign)
+        here, there = each.values[rows], scan(each.found.task.on(runs), settings[rows]).values
+        unit = 1.0 if found.goal.criterion.kind == "D" else np.abs(there)
+        return mismatch(np.where(here == there, 0.0, np.abs(there - here) / unit), here, there)[
+            :, None
+        ]
+
+    def scan(task: Task, rows: Floats = settings) -> _Scan:
+        moved = replace(found, task=task)
+        return _Scan(moved, *on_its_meshes(moved, run, rows))
+
+    last, verdicts = on_adequate_mesh(
+        scan(found.task), supports, lambda each, finer: scan(each.found.task.at(finer))
+    )
+    if off := sorted({i for verdict in verdicts for i in np.flatnonzero(verdict.points_off)}):
+        warn(
+            f"The mesh is too coarse for the rows {listing(off)} of this scan. Leave those "
+            "settings out, or if the model is discretised, design with mesh='refine'."
         )
-        for k in np.flatnonzero(~np.isclose(values, finer, equal_nan=False, **tolerance)):
-            refined = replace(found, task=found.task.refined(settings[k, None], _ACCURATE))
-            (values[k],), (feasible[k],) = on_its_meshes(refined, run, settings[k, None])
-    return values, feasible
+    return last.values, last.feasible
 
 
 def on_its_meshes(found: Found, run: int, settings: Floats) -> tuple[Floats, Mask]:

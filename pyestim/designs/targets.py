@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pyestim.accuracy.simulation import warn_of_states
 from pyestim.designs.criteria import Criterion
 from pyestim.designs.knowledge import Knowledge
 from pyestim.designs.planned import shared_parameters
@@ -69,6 +70,7 @@ def predicted_quantities(
         )
         components = [entry.component for entry in held]
         subject = solved_subject(name, labeled, components, np.arange(len(held)), values, mesh)
+        warn_of_states(subject.origin)
         try:
             targets = find_targets(what, subject.labeled, None)
         except ArgumentError as error:

@@ -1,17 +1,20 @@
 """Fits from many starts, and the distinct optima that they reach."""
 
+import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyestim.accuracy.refinement import AT_OPTIMUM, Refined, fit_on, for_search, settle
+from pyestim.accuracy.driver import Support, on_adequate_mesh
+from pyestim.accuracy.refinement import AT_OPTIMUM, Fitted, for_search, settle
+from pyestim.accuracy.supports import Claim, objective_support
 from pyestim.estimation.estimate import Estimate, calibrated
 from pyestim.estimation.information import SingularModelError
-from pyestim.meshing.adaptation import MeshLimitError, solve_or_halve
+from pyestim.meshing.adaptation import MeshLimitError, Solved, solve_on
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.progress import FIRST_FIT, ONE_OF_MANY, REFIT
+from pyestim.optimize.progress import FIRST_FIT, ONE_OF_MANY
 from pyestim.optimize.search import minimise
 from pyestim.optimize.solution import Solution, Status
 from pyestim.records import INTERRUPTED, OK, Variables
@@ -40,6 +43,7 @@ class Start:
     sse: float = math.nan
     score: float = math.nan
     log_likelihood: float = math.nan
+    is_off: bool = False  # The user's mesh is too coarse where it ended.
 
 
 def draw_starts(variables: Variables, count: int, method: str, seed: int) -> Floats:
@@ -122,41 +126,59 @@ def mesh_for_starts(campaign: MeshedCampaign, fitted: Floats, starts: Floats) ->
     for decisions in (fitted, *starts[:_PILOTS]):
         campaign = for_search(campaign, decisions)[0]
     # Every start is to set out from the user's values, and not from the last pilot's solution.
-    return first.remeshed({e: (r.continuous, r.meshes) for e, r in campaign.meshed.items()}, None)
+    return first.remeshed(campaign.grids, None)
 
 
-@np.errstate(all="ignore")
-def without_mesh_error(
+def on_common_mesh(
     objective: Objective, campaign: MeshedCampaign, starts: list[Start]
 ) -> list[Start]:
-    """Follow each optimum to a mesh that is fine enough for all, so that they can be compared."""
-    optima, ends = distinct_optima(objective, starts), []
-    for members in optima:
-        solution = starts[members[0]].solution
-        assert solution is not None
-        found = _followed(objective, campaign, solution.point.decisions, is_final=False)
-        campaign = campaign if found is None else found.campaign
-        ends.append(None if found is None else found.estimate.solution.point.decisions)
+    """Follow each optimum to a mesh that is fine enough for all, so that they can be compared.
+
+    On a mesh of the user's they stay, and those that it is too coarse for are marked.
+    """
+    optima = distinct_optima(objective, starts)
+    ends = {k: end for k, members in enumerate(optima) if (end := starts[members[0]].solution)}
+    estimates = {k: calibrated(objective, end) for k, end in ends.items()}
+    found = {k: Fitted(each, campaign.following(each.model)) for k, each in estimates.items()}
+    if campaign.meshed:
+        settled = next(filter(None, map(_settled, found.values())), None)
+        found = (settled and _followed(found, [settled.origin])) or {}
+    off: list[int] = []
+    if found:
+        found, (verdict,) = on_adequate_mesh(found, _support, _followed)
+        off = np.array(list(found))[verdict.points_off].tolist()
+        verdict.warn("some of the optima")
     starts = list(starts)
-    for members, end in zip(optima, ends, strict=True):
-        found = None if end is None else _followed(objective, campaign, end, is_final=True)
-        for i in members:
-            begin = starts[i].decisions
-            starts[i] = _outcome(begin, found.estimate) if found else Start(begin, ONLY_ON_MESH)
+    for k, i in ((k, i) for k, members in enumerate(optima) for i in members):
+        begin = starts[i].decisions
+        start = _outcome(begin, found[k].estimate) if k in found else Start(begin, ONLY_ON_MESH)
+        starts[i] = replace(start if campaign.meshed else starts[i], is_off=k in off)
     return starts
 
 
-def _followed(
-    objective: Objective, campaign: MeshedCampaign, decisions: Floats, is_final: bool
-) -> Refined | None:
+def _settled(fitted: Fitted) -> Fitted | None:
     try:
-        if (solved := solve_or_halve(campaign, decisions)) is None:
-            return None
-        found = fit_on(objective, solved.campaign, solved.point, REFIT, is_draft=not is_final)
-        found = found if is_final else settle(found, states=AT_OPTIMUM)
+        found = settle(fitted, states=AT_OPTIMUM)
     except (MeshLimitError, SingularModelError):
         return None
     return found if found.estimate.solution.converged else None
+
+
+def _support(optima: dict[int, Fitted]) -> list[Support]:
+    best = min(optima.values(), key=lambda fitted: fitted.estimate.score)
+    return [objective_support(best, [Claim(fitted.origin.point) for fitted in optima.values()])]
+
+
+def _followed(optima: dict[int, Fitted], finer: list[Solved]) -> dict[int, Fitted] | None:
+    """Those that are optima on another mesh too."""
+    again = {}
+    for k, fitted in optima.items():
+        campaign = fitted.campaign.remeshed(finer[0].campaign.grids, fitted.origin.point)
+        with contextlib.suppress(SingularModelError):
+            solved = solve_on(campaign, fitted.origin.point.decisions)
+            if solved and (found := fitted.on(solved)):
+                again[k] = found
+    return again or None
 
 
 def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]]:

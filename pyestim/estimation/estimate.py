@@ -31,7 +31,7 @@ _SETTLED = 1e-7  # a relative change of the weights that no printed digit would 
 _PERFECT = 1e-10  # residuals this much shorter than the data are round-off
 _FIRST_NOISE = 1e-3  # the first guess of s against a prior, as a share of the data
 _ENDLESS = 1e9  # degrees of freedom; SciPy's F distribution takes no infinite ones
-_DELICATE = 3e5  # a condition number of the scaled Jacobian, whose square leaves few digits
+_ILL_CONDITIONED = 3e5  # a condition number of the scaled Jacobian, whose square leaves few digits
 _LEAST_NOISE = 1e-9  # the same share at the least, lest a perfect fit switch the prior off
 _DIFFERENCE = 1e-5  # a step, as a share of a variable or of the change that would double S
 
@@ -274,9 +274,9 @@ class Estimate:
         ]
 
     @cached_property
-    def is_delicate(self) -> bool:
+    def is_ill_conditioned(self) -> bool:
         """Whether S is so flat or ill-conditioned that refits need a search."""
-        return self.solution.status is Status.LEVEL or self.information.condition > _DELICATE
+        return self.solution.status is Status.LEVEL or self.information.condition > _ILL_CONDITIONED
 
     def require_scale(self, method: str) -> None:
         """Refuse a method that needs s², where there is none to be had."""

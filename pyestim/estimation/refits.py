@@ -39,11 +39,13 @@ def refit(
     """Solve each member of a batch, from the estimate unless other starts are given."""
     warm = None
     if batch.is_reducible:
-        warm = WarmStart(estimate.straightening_logs, is_delicate=estimate.is_delicate)
+        warm = WarmStart(
+            estimate.straightening_logs, is_ill_conditioned=estimate.is_ill_conditioned
+        )
     if starts is None:
         starts = [estimate.solution.point] * len(batch.data.counts)
         known = [tangent.sensitivities for tangent in estimate.local.tangents.values()]
         warm = warm and warm._replace(sensitivities=known)
-        if warm and effort.in_bulk and estimate.frozen is None and not warm.is_delicate:
+        if warm and effort.in_bulk and estimate.frozen is None and not warm.is_ill_conditioned:
             warm = warm._replace(taylors=estimate.taylors)
     return minimise(batch, starts, effort, warm)

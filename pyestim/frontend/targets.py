@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.visitor import (
+    identify_mutable_parameters,
+    identify_variables,
+    replace_expressions,
+)
 from pyomo.dae import ContinuousSet
 
 from pyestim.frontend.mesh import Trajectory
@@ -141,3 +147,39 @@ def _expand(found: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> Iter
         trajectory = Trajectory(members, labeled.model)
         for time in at:
             yield first._replace(expression=trajectory.at(time), place=time)
+
+
+def carried_over(
+    targets: list[Reading], old: LabeledModel, new: LabeledModel
+) -> list[Reading | None]:
+    """The same targets in a copy of the model on another mesh.
+
+    One is None if it has two continuous indices, and the other mesh lacks the second.
+    """
+
+    @cache
+    def trajectory(family: str) -> Trajectory | None:
+        found = find_component(family, new.model)
+        return None if found is None else Trajectory(dict(found.items()), new.model)
+
+    def twin(element: Any) -> Any:
+        family, place = old.families.locate(element)
+        if place is None:
+            return find_component(family, new.model)
+        if (along := trajectory(family)) is None:
+            return None
+        return along.elements[place] if place in along.elements else along.at(place)
+
+    def carried(target: Reading) -> Any:
+        expression = target.expression
+        if hasattr(expression, "parent_component") and expression.model() is old.model.model():
+            return twin(expression)
+        if target.family in old.families.on_mesh and (along := trajectory(target.family)):
+            return along.at(target.place)
+        leaves = (*identify_variables(expression), *identify_mutable_parameters(expression))
+        twins = {id(leaf): twin(leaf) for leaf in leaves if hasattr(leaf, "parent_component")}
+        is_whole = all(each is not None for each in twins.values())
+        return replace_expressions(expression, twins) if is_whole else None
+
+    found = zip(targets, map(carried, targets), strict=True)
+    return [None if x is None else target._replace(expression=x) for target, x in found]

@@ -12,14 +12,19 @@ import pandas as pd
 from scipy import optimize
 from scipy.integrate import RK45
 
+from pyestim.accuracy.driver import Support
+from pyestim.accuracy.refinement import Fitted
+from pyestim.accuracy.supports import checked, location_support
 from pyestim.estimation.decomposition import decompose_by_blocks, square_root
 from pyestim.estimation.estimate import Estimate
 from pyestim.matrices import Bordered
+from pyestim.model.model import Point
 from pyestim.optimize.linearization import Linearization
 from pyestim.records import AT_BOUND, FAILED, FOUND, INTERRUPTED, OPEN
 from pyestim.results.profile import sided_intervals
+from pyestim.results.tables import OFF_MESH, remarked
 from pyestim.support.arrays import Floats, Mask
-from pyestim.support.errors import ArgumentError
+from pyestim.support.errors import ArgumentError, listing
 from pyestim.support.runner import Execution, run_in_batches
 
 _UNDEFINED = "undefined"
@@ -28,6 +33,7 @@ _PRECISION = 1e-7  # relative to a parameter, or to its error if that is smaller
 _NEAR_ZERO = 1e-3  # of its error: the least size that a parameter is taken to have
 _ESCAPING = 1e3  # times the speed at the start
 _DRAWN_AT = np.linspace(0, 1, 21)
+_CHECKED = slice(None, 0, -5)  # the points of a path that are tried on a finer mesh
 
 
 @dataclass(frozen=True)
@@ -41,20 +47,21 @@ class Path:
 
 
 def geometric_intervals(
-    estimate: Estimate, chosen: Sequence[int], q: Floats, execution: Execution
+    fitted: Fitted, chosen: Sequence[int], q: Floats, execution: Execution
 ) -> pd.DataFrame:
     """The ends of the paths."""
-    paths = _paths(estimate, chosen, q, execution).items()
-    sides = {j: ([p.end for p in pair], [p.status for p in pair]) for j, pair in paths}
-    return sided_intervals(estimate.variables, estimate.theta, chosen, sides, "geometric")
+    estimate, (paths, off) = fitted.estimate, _paths(fitted, chosen, q, execution)
+    sides = {j: ([p.end for p in pair], [p.status for p in pair]) for j, pair in paths.items()}
+    found = sided_intervals(estimate.variables, estimate.theta, chosen, sides, "geometric")
+    return found.assign(status=remarked(found["status"], OFF_MESH, np.isin(chosen, off)))
 
 
 def geometric_paths(
-    estimate: Estimate, chosen: Sequence[int], q: Floats, execution: Execution
+    fitted: Fitted, chosen: Sequence[int], q: Floats, execution: Execution
 ) -> pd.DataFrame:
     """All parameters along each path."""
-    names, keys, rows = estimate.variables.parameters, [], []
-    for j, pair in _paths(estimate, chosen, q, execution).items():
+    names, keys, rows = fitted.estimate.variables.parameters, [], []
+    for j, pair in _paths(fitted, chosen, q, execution)[0].items():
         for side, path in zip(("lower", "upper"), pair, strict=True):
             keys += [(names[j], side, t) for t in path.t]
             rows += list(path.decisions[:, : len(names)])
@@ -63,9 +70,10 @@ def geometric_paths(
 
 
 def _paths(
-    estimate: Estimate, chosen: Sequence[int], q: Floats, execution: Execution
-) -> dict[int, list[Path]]:
-    """The lower and the upper path of each chosen parameter that is not fixed."""
+    fitted: Fitted, chosen: Sequence[int], q: Floats, execution: Execution
+) -> tuple[dict[int, list[Path]], list[int]]:
+    """The two paths of each chosen parameter that is not fixed, and those with a mesh error."""
+    estimate = fitted.estimate
     estimate.require_scale("A geometric interval")
     if not estimate.objective.is_reducible or estimate.information.binding:
         raise ArgumentError(
@@ -74,9 +82,22 @@ def _paths(
         )
     free = [j for j in chosen if estimate.variables.movable[j]]
     jobs = [(j, sign * q[j]) for j in free for sign in (-1, 1)]
-    found = run_in_batches(_follow_each, estimate, jobs, 1, execution, "Geometric paths")
     missing = Path(np.empty(0), np.empty((0, len(estimate.variables))), math.nan, INTERRUPTED)
-    return {j: [path or missing for path in found[2 * k : 2 * k + 2]] for k, j in enumerate(free)}
+
+    def follow_all(on: Estimate) -> list[Path]:
+        found = run_in_batches(_follow_each, on, jobs, 1, execution, "Geometric paths")
+        return [path or missing for path in found]
+
+    _, paths, verdict = checked(fitted, follow_all, _support)
+    owners = np.repeat(np.repeat(free, 2), [len(path.decisions[_CHECKED]) for path in paths])
+    off = np.unique(owners[verdict.points_off]).tolist()
+    verdict.warn(f"the geometric paths of {listing(estimate.variables.names[j] for j in off)}")
+    return {j: paths[2 * k : 2 * k + 2] for k, j in enumerate(free)}, off
+
+
+def _support(fitted: Fitted, paths: list[Path]) -> Support:
+    points = [Point(decisions, ()) for path in paths for decisions in path.decisions[_CHECKED]]
+    return location_support(fitted, points, (), any(p.status == INTERRUPTED for p in paths))
 
 
 def _follow_each(estimate: Estimate, jobs: list[tuple[int, float]]) -> list[Path]:

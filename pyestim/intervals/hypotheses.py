@@ -1,16 +1,22 @@
 """Refits with some parameters held at given values, and the likelihood-ratio test."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyestim.accuracy.driver import Support
+from pyestim.accuracy.refinement import Fitted
+from pyestim.accuracy.supports import Claim, checked, lean, objective_support
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
+from pyestim.optimize.solution import Solution
 from pyestim.records import INTERRUPTED, OK
 from pyestim.results.base import Result, with_columns
+from pyestim.results.tables import OFF_MESH
 from pyestim.support.arrays import Floats, finite_rows
 from pyestim.support.errors import ArgumentError, FitError, warn
 from pyestim.support.runner import Execution, run_in_batches
@@ -32,6 +38,7 @@ class LikelihoodRatio(Result):
         distribution: The reference distribution, such as "F(1, 4)".
         held: The values that were tested.
         theta: All parameters, with the others refitted.
+        status: "ok", or "mesh error" if the mesh is too coarse at those values.
     """
 
     statistic: float
@@ -40,16 +47,19 @@ class LikelihoodRatio(Result):
     distribution: str
     held: pd.Series
     theta: pd.Series
+    status: str = OK
 
     def _content(self) -> list[Block]:
         held = ", ".join(f"{name} = {number(value, 6)}" for name, value in self.held.items())
         facts = [(self.distribution, number(self.statistic)), ("p-value", number(self.p_value, 4))]
+        facts += [("status", self.status)] * (self.status != OK)
         return [Heading(f"Likelihood-ratio test of {held}"), Table((), facts, "<<")]
 
 
-def likelihood_ratio(estimate: Estimate, values: Any, distribution: str | None) -> LikelihoodRatio:
+def likelihood_ratio(fitted: Fitted, values: Any, distribution: str | None) -> LikelihoodRatio:
     """Refit with the given parameters held, and test the rise of S."""
-    where, names = "likelihood_ratio", estimate.variables.parameters
+    where, estimate = "likelihood_ratio", fitted.estimate
+    names = estimate.variables.parameters
     if not isinstance(values, Mapping | pd.Series) or not len(values):
         raise ArgumentError(f"{where}: give the values to test by name, as in {{'k': 1.0}}.")
     estimate.require_scale("The likelihood-ratio test")
@@ -57,9 +67,9 @@ def likelihood_ratio(estimate: Estimate, values: Any, distribution: str | None) 
     held, numbers = list(given), _numbers([list(given.values())], where)
     if numbers.ndim != 2:
         raise ArgumentError(f"{where}: give one value for each name. For many, use objective_at.")
-    objectives, theta, (status,) = _refit_holding(estimate, held, numbers, Execution())
+    estimate, objectives, theta, (status,) = _sweep(fitted, held, numbers, Execution(), "this test")
     tested = pd.Series(numbers[0], index=[names[j] for j in held])
-    if status != OK:
+    if status not in (OK, OFF_MESH):
         raise FitError(
             f"{where}: the refit with {tested.to_dict()} failed ({status}). Check that the model "
             "can be solved at those values.",
@@ -74,12 +84,14 @@ def likelihood_ratio(estimate: Estimate, values: Any, distribution: str | None) 
     rise = (objectives[0] - estimate.solution.value) / scale.variance
     statistic, p_value = scale.test(float(max(rise, 0.0) if better is None else rise), dof)
     reference = f"chi2({dof})" if scale.known else f"F({dof}, {round(scale.dof, 1):.10g})"
-    return LikelihoodRatio(statistic, dof, p_value, reference, tested, pd.Series(theta[0], names))
+    return LikelihoodRatio(
+        statistic, dof, p_value, reference, tested, pd.Series(theta[0], names), status
+    )
 
 
-def objective_at(estimate: Estimate, frame: Any, execution: Execution) -> pd.DataFrame:
+def objective_at(fitted: Fitted, frame: Any, execution: Execution) -> pd.DataFrame:
     """Refit at each row, with the parameters that are its columns held."""
-    where = "objective_at"
+    where, estimate = "objective_at", fitted.estimate
     try:
         table = frame.to_frame().T if isinstance(frame, pd.Series) else pd.DataFrame(frame)
     except ValueError:
@@ -89,7 +101,9 @@ def objective_at(estimate: Estimate, frame: Any, execution: Execution) -> pd.Dat
         raise ArgumentError(
             f"{where}: give a DataFrame with one column for each parameter to hold."
         )
-    objectives, theta, status = _refit_holding(estimate, held, _numbers(table, where), execution)
+    estimate, objectives, theta, status = _sweep(
+        fitted, held, _numbers(table, where), execution, "some rows"
+    )
     report_better_optimum(estimate, objectives, theta)
     result = pd.DataFrame(theta, index=table.index, columns=estimate.variables.parameters)
     return with_columns(result, objective=objectives, status=status)
@@ -102,31 +116,46 @@ def _numbers(values: Any, where: str) -> Floats:
         raise ArgumentError(f"{where}: the values of the parameters must be numbers.") from None
 
 
-def _refit_holding(
-    estimate: Estimate, held: list[int], values: Floats, execution: Execution
-) -> tuple[Floats, Floats, list[str]]:
-    """For each row of `values`: the objective, all parameters, and how the refit ended."""
-    finite = finite_rows(values)
-    safe = np.where(finite[:, None], values, estimate.theta[held])
-    size = batch_size(estimate)
-    rows = run_in_batches(_held_job, (estimate, held), safe, size, execution, "The sweep")
-    objectives, status = np.full(len(rows), np.nan), [INTERRUPTED] * len(rows)
-    theta = np.full((len(rows), len(estimate.theta)), np.nan)
-    for i, row in enumerate(rows):
-        if row is not None:
-            status[i] = row[0] if finite[i] else "not a number"
-            if status[i] == OK:
-                _, objectives[i], theta[i] = row
+def _sweep(
+    fitted: Fitted, held: list[int], values: Floats, execution: Execution, what: str
+) -> tuple[Estimate, Floats, Floats, list[str]]:
+    """The fit on the mesh used; and for each row the objective, all parameters and a status."""
+    finite = np.flatnonzero(finite_rows(values))
+
+    def refit_all(estimate: Estimate) -> list[Solution | None]:
+        shared, size = (estimate, held), batch_size(estimate)
+        return run_in_batches(_held_job, shared, values[finite], size, execution, "The sweep")
+
+    fitted, solutions, verdict = checked(
+        fitted, refit_all, partial(sweep_support, held, values[finite])
+    )
+    verdict.warn(what)
+    estimate, off = fitted.estimate, iter(verdict.points_off)
+    objectives, status = np.full(len(values), np.nan), ["not a number"] * len(values)
+    theta = np.full((len(values), len(estimate.theta)), np.nan)
+    for i, solution in zip(finite, solutions, strict=True):
+        status[i] = solution.status.cause if solution else INTERRUPTED
+        if solution and solution.converged:
+            objectives[i], theta[i] = solution.value, solution.point.decisions[: theta.shape[1]]
+            status[i] = OFF_MESH if next(off) else OK
     theta[:, held] = values
-    return objectives, theta, status
+    return estimate, objectives, theta, status
 
 
-def _held_job(
-    shared: tuple[Estimate, list[int]], values: Floats
-) -> list[tuple[str, float, Floats]]:
+def sweep_support(
+    held: list[int], values: Floats, fitted: Fitted, solutions: Sequence[Solution | None]
+) -> Support:
+    """Its points are those of the refits that converged."""
+    claims = [Claim.of(s, held) for s in solutions if s and s.converged]
+    failures = np.tile(fitted.estimate.solution.point.decisions, (len(values), 1))
+    failures[:, held] = values
+    failed = [row for row, s in zip(failures, solutions, strict=True) if s and not s.converged]
+    return objective_support(fitted, claims, failed, any(s is None for s in solutions))
+
+
+def _held_job(shared: tuple[Estimate, list[int]], values: Floats) -> list[Solution]:
     estimate, held = shared
-    solutions = refit(estimate, estimate.objective.holding(held, values))
-    return [(s.status.cause, s.value, s.point.decisions[: len(estimate.theta)]) for s in solutions]
+    return list(map(lean, refit(estimate, estimate.objective.holding(held, values))))
 
 
 def report_better_optimum(estimate: Estimate, values: Floats, points: Floats) -> pd.Series | None:
@@ -138,7 +167,8 @@ def report_better_optimum(estimate: Estimate, values: Floats, points: Floats) ->
     if estimate.is_perfect or not len(better):
         return None
     i, everyone = better[np.argmin(values[better])], list(range(len(parameters)))
-    if not _refit_holding(estimate, everyone, theta[[i]], Execution(progress=False))[0] < ceiling:
+    (again,) = _held_job((estimate, everyone), theta[[i]])
+    if not (again.converged and again.value < ceiling):
         return None  # The solver had strayed to another root of the model's equations.
     found = pd.Series(theta[i], index=parameters.names)
     warn(

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
-from pyestim.optimize.progress import GLANCE
+from pyestim.optimize.progress import STEPS_ONLY
 from pyestim.support.arrays import Mask
 from pyestim.support.runner import chunks
 from pyestim.support.threads import numerical_work
@@ -39,7 +39,7 @@ def nonlinear_parameters(estimate: Estimate) -> Mask:
     held, ends = held[inside], ends[inside]
     for part in chunks(len(ends), batch_size(estimate)):
         batch = objective.holding(held[part, None], ends[part, None])
-        for j, solution in zip(held[part], refit(estimate, batch, effort=GLANCE), strict=True):
+        for j, solution in zip(held[part], refit(estimate, batch, effort=STEPS_ONLY), strict=True):
             rise = max(solution.value - estimate.solution.value, 0.0) / scale.variance
             nonlinear[j] |= not abs(math.sqrt(rise) / q[j] - 1) <= LINEAR_ENOUGH
             # A refit that meets a ridge or plateau may have missed a lower point beyond it.

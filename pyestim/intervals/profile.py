@@ -3,19 +3,22 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from pyestim.accuracy.profile_mesh import confirmed_curves
+from pyestim.accuracy.refinement import Fitted
+from pyestim.accuracy.supports import checked
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
+from pyestim.intervals.curve import Curve, curves_off, curves_support
 from pyestim.intervals.hypotheses import report_better_optimum
-from pyestim.intervals.tracing import Curve, Side, trace
-from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.intervals.tracing import Side, trace
 from pyestim.records import FAILED, FIXED, INTERRUPTED
 from pyestim.results.base import with_columns
 from pyestim.results.profile import Profile, sided_intervals
+from pyestim.results.tables import OFF_MESH, remarked
 from pyestim.support.arrays import Floats, ratio
 from pyestim.support.errors import listing
 from pyestim.support.runner import Execution, PartlyDone, run_in_batches
@@ -26,8 +29,7 @@ _FIRST_STEP = 0.01  # of a parameter's size, where a custom objective gives no b
 
 
 def profile(
-    fitted: Estimate,
-    campaign: MeshedCampaign,
+    fitted: Fitted,
     chosen: Sequence[int],
     level: float,
     distribution: str | None,
@@ -35,14 +37,15 @@ def profile(
     execution: Execution,
 ) -> Profile:
     """Trace each chosen parameter that is not fixed out to τ = q; with many points if `smooth`."""
-    fitted.require_scale("A profile")
+    original = fitted.estimate
+    original.require_scale("A profile")
     q, common = (
-        fitted.quantiles(level, distribution),
-        fitted.scale.under(distribution).quantile(level),
+        original.quantiles(level, distribution),
+        original.scale.under(distribution).quantile(level),
     )
-    names = fitted.variables.parameters
-    free = [j for j in chosen if fitted.variables.movable[j]]
-    no_points = (np.empty(0), np.empty((0, len(fitted.variables))))
+    names = original.variables.parameters
+    free = [j for j in chosen if original.variables.movable[j]]
+    no_points = (np.empty(0), np.empty((0, len(original.variables))))
     missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
 
     def trace_all(on: Estimate) -> list[Curve]:
@@ -50,7 +53,9 @@ def profile(
         found = run_in_batches(trace_curves, shared, free, size, execution, "Profiling")
         return [curve or Curve(j, *missing) for j, curve in zip(free, found, strict=True)]
 
-    estimate, curves = confirmed_curves(fitted, campaign, trace_all, q)
+    fitted, curves, verdict = checked(fitted, trace_all, partial(curves_support, is_drawn=smooth))
+    estimate, off = fitted.estimate, curves_off(fitted.estimate, curves, verdict, smooth)
+    verdict.warn(f"the profile of {listing(names[j] for j in off)}")
     frames = {}
     for curve in curves:
         frame = pd.DataFrame(curve.points[:, : len(names)], columns=names)
@@ -59,8 +64,9 @@ def profile(
         frames[names[curve.parameter]] = with_columns(frame, objective=curve.values, rise=rise)
     sides = {curve.parameter: (curve.ends, curve.statuses) for curve in curves}
     intervals = sided_intervals(
-        fitted.variables, fitted.theta, chosen, sides, "profile", _reach(estimate, curves, q)
+        original.variables, original.theta, chosen, sides, "profile", _reach(estimate, curves, q)
     )
+    intervals["status"] = remarked(intervals["status"], OFF_MESH, np.isin(chosen, off))
     if (better := better_optimum_on(estimate, curves)) is not None:
         intervals.loc[intervals["status"] != FIXED, "status"] += "; better optimum"
     statuses = pd.DataFrame([c.statuses for c in curves], list(frames), ["lower", "upper"])
@@ -140,5 +146,7 @@ def _curve(estimate: Estimate, low: Side, high: Side, release: bool) -> Curve:
     valleys = [side.valley for side in (low, high) if side.valley is not None and release]
     released = refit(estimate, estimate.objective, valleys) if valleys else []
     optima = tuple(solution for solution in released if solution.converged)
-    last = (low.last, high.last)
-    return Curve(low.parameter, values[order], points[order], ends, statuses, optima, last=last)
+    claims, failures = low.claims(estimate) + high.claims(estimate), low.failures + high.failures
+    return Curve(
+        low.parameter, values[order], points[order], ends, statuses, optima, None, claims, failures
+    )

@@ -3,32 +3,53 @@
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyestim.accuracy.driver import Verdict
+from pyestim.accuracy.refinement import Fitted
+from pyestim.accuracy.supports import checked, lean, refit_support
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
 from pyestim.estimation.variances import Allowance
 from pyestim.intervals.redrawing import redrawn
+from pyestim.model.model import Point
 from pyestim.optimize.effect import runaways
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import RESAMPLE
 from pyestim.optimize.solution import Solution
-from pyestim.records import INTERRUPTED, OK, UNDETERMINED
+from pyestim.records import INTERRUPTED, OK, UNDETERMINED, Snapshot
 from pyestim.results.resamples import Refit
-from pyestim.support.arrays import any_along, ratio
-from pyestim.support.errors import ArgumentError, unknown_name
-from pyestim.support.runner import Execution, run_in_batches
+from pyestim.support.arrays import Indices, any_along, ratio
+from pyestim.support.errors import ArgumentError, unknown_name, warn
+from pyestim.support.runner import Execution, chunks, run_in_batches
 
 KINDS = ("residual", "experiment", "parametric")
 _MOST_SETS = 10_000  # Leaving out more sets than this is seldom meant.
 
+_Outcome = tuple[Refit, Solution]
 
-def bootstrap(
-    estimate: Estimate, count: int, kind: str, seed: int, execution: Execution
-) -> list[Refit]:
+
+class Refits(NamedTuple):
+    """One for each sample; and the samples whose refits the mesh is too coarse for."""
+
+    each: list[Refit]
+    off: Indices
+    verdict: Verdict
+
+    def with_warning(self, snapshot: Snapshot) -> Snapshot:
+        """The fit as these refits see it: with a mesh error, if some are off."""
+        if not len(self.off):
+            return snapshot
+        finding = self.verdict.finding(f"{len(self.off)} of the {len(self.each)} refits")
+        warn(str(finding))
+        return replace(snapshot, diagnostics=(*snapshot.diagnostics, finding))
+
+
+def bootstrap(fitted: Fitted, count: int, kind: str, seed: int, execution: Execution) -> Refits:
     """Refit `count` resampled data sets."""
+    estimate = fitted.estimate
     if kind not in KINDS:
         raise unknown_name("kind", kind, KINDS, "bootstrap")
     if kind == "experiment":
@@ -45,8 +66,7 @@ def bootstrap(
             "There are no residuals to resample, as the fit has no degrees of freedom. Use "
             "kind='parametric'."
         )
-    shared = (estimate, kind, seed)
-    return _run(estimate, _bootstrap_job, shared, range(count), execution, "The bootstrap")
+    return _run(fitted, _bootstrap_job, (kind, seed), range(count), execution, "The bootstrap")
 
 
 def widening(estimate: Estimate, kind: str) -> Allowance:
@@ -75,8 +95,8 @@ def widening(estimate: Estimate, kind: str) -> Allowance:
     return Allowance(runs / (runs - 1), runs - 1)
 
 
-def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Refit]:
-    estimate, kind, seed = shared
+def _bootstrap_job(shared: tuple[Estimate, tuple[str, int]], samples: range) -> list[_Outcome]:
+    estimate, (kind, seed) = shared
     objective, size, local = estimate.objective, len(samples), estimate.local
     draws, prior_draws = (np.random.default_rng([seed, samples.start, k]) for k in range(2))
     starts, truth = None, None if kind == "experiment" else estimate.solution.point.decisions
@@ -100,9 +120,7 @@ def _bootstrap_job(shared: tuple[Estimate, str, int], samples: range) -> list[Re
     )
     priors = (prior.drawn(prior_draws, size, truth) for prior in gaussian)
     batch = objective.with_priors(priors).batch(size)
-    return _summarised(
-        estimate, batch, refit(estimate, batch, starts, RESAMPLE), kind == "experiment"
-    )
+    return _refitted(estimate, batch, starts, kind == "experiment")
 
 
 def leave_out_sets(
@@ -127,17 +145,17 @@ def leave_out_sets(
     return list(sets)
 
 
-def leave_out(estimate: Estimate, sets: list[tuple[int, ...]], execution: Execution) -> list[Refit]:
+def leave_out(fitted: Fitted, sets: list[tuple[int, ...]], execution: Execution) -> Refits:
     """Refit without each set, and see how well the result predicts that set."""
-    return _run(estimate, _leave_out_job, estimate, sets, execution, "Leaving out")
+    return _run(fitted, _leave_out_job, None, sets, execution, "Leaving out")
 
 
-def _leave_out_job(estimate: Estimate, sets: list[tuple[int, ...]]) -> list[Refit]:
+def _leave_out_job(job: tuple[Estimate, None], sets: list[tuple[int, ...]]) -> list[_Outcome]:
+    estimate = job[0]
     objective, counts = estimate.objective, np.ones((len(sets), len(estimate.data.experiments)))
     counts[np.arange(len(sets))[:, None], sets] = 0.0
     batch = objective.with_data(counts=counts).batch(len(sets))
-    solutions = refit(estimate, batch, effort=RESAMPLE)
-    refits = _summarised(estimate, batch, solutions, True)
+    refits, solutions = map(list, zip(*_refitted(estimate, batch, None, True), strict=True))
     if good := [b for b, each in enumerate(refits) if each.status == OK]:
         # What is local to the experiments left out can only come from their own data.
         shared = np.flatnonzero(estimate.variables.shared)
@@ -150,38 +168,51 @@ def _leave_out_job(estimate: Estimate, sets: list[tuple[int, ...]]) -> list[Refi
         rest = objective.with_priors(()).with_data(counts=1 - counts[good]).holding(shared, values)
         for b, found in zip(good, refit(estimate, rest), strict=True):
             refits[b] = refits[b]._replace(held_out=found.value if found.converged else math.nan)
-    return refits
+    return list(zip(refits, solutions, strict=True))
 
 
-def refit_batch(estimate: Estimate, batch: Objective, execution: Execution) -> list[Refit]:
+def refit_batch(fitted: Fitted, batch: Objective, execution: Execution) -> Refits:
     """Refit each member of a batch, however many there are."""
-    members = range(len(batch.data.counts))
-    return _run(estimate, _members_job, (estimate, batch), members, execution, "Refitting")
+    return _run(fitted, _members_job, batch, range(len(batch.data.counts)), execution, "Refitting")
 
 
-def _members_job(shared: tuple[Estimate, Objective], members: range) -> list[Refit]:
-    estimate, batch = shared[0], shared[1].members(list(members))
-    return _summarised(estimate, batch, refit(estimate, batch, effort=RESAMPLE), False)
+def _members_job(shared: tuple[Estimate, Objective], members: range) -> list[_Outcome]:
+    estimate, batch = shared
+    return _refitted(
+        estimate, replace(batch.members(list(members)), model=estimate.model), None, False
+    )
 
 
 def _run(
-    estimate: Estimate, work: Any, shared: Any, items: Any, execution: Execution, label: str
-) -> list[Refit]:
-    found: list[Refit | None] = run_in_batches(
-        work, shared, items, batch_size(estimate), execution, label
+    fitted: Fitted, work: Any, shared: Any, items: Any, execution: Execution, label: str
+) -> Refits:
+    # The draws depend on how the items are split into jobs, so every mesh has the first one's.
+    theta, size = fitted.estimate.theta, batch_size(fitted.estimate)
+
+    def refit_all(estimate: Estimate) -> list[_Outcome | None]:
+        return run_in_batches(work, (estimate, shared), items, size, execution, label)
+
+    _, found, verdict = checked(
+        fitted, refit_all, lambda on, found: refit_support(on, [each and each[1] for each in found])
     )
-    missing = Refit(INTERRUPTED, estimate.theta + np.nan, np.zeros(len(estimate.theta), dtype=bool))
-    return [each or missing for each in found]
+    converged = np.flatnonzero([bool(each and each[1].converged) for each in found])
+    missing = Refit(INTERRUPTED, theta + np.nan, np.zeros(len(theta), dtype=bool))
+    refits = [each[0] if each else missing for each in found]
+    return Refits(refits, converged[verdict.points_off], verdict)
 
 
-def _summarised(
-    estimate: Estimate, batch: Objective, solutions: list[Solution], design_changes: bool
-) -> list[Refit]:
+def _refitted(
+    estimate: Estimate, batch: Objective, starts: list[Point] | None, design_changes: bool
+) -> list[_Outcome]:
+    parts, solutions = chunks(len(batch.data.counts), batch_size(estimate)), []
+    for part in parts:
+        members = batch if len(parts) == 1 else batch.members(list(part))
+        solutions += refit(estimate, members, starts and starts[part.start : part.stop], RESAMPLE)
     information, count = estimate.information, len(estimate.theta)
     loose = any(freedom.loose.size for freedom in information.freedom.values())
     # Other experiments may fail to determine what the fit's own did.
     test_rank = design_changes and not (
-        information.undetermined.any() or loose or estimate.is_delicate
+        information.undetermined.any() or loose or estimate.is_ill_conditioned
     )
     status = [UNDETERMINED if test_rank and s.singular else s.status.cause for s in solutions]
     decisions = np.array([solution.point.decisions for solution in solutions])
@@ -199,7 +230,9 @@ def _summarised(
             instance, column = np.nonzero(felt[which] | group.has_cost)
             informed[member[instance], group.decisions[which[instance], column]] = True
         theta[~(informed[:, :count] | information.fixed | information.undetermined)] = np.nan
-    return list(map(Refit, status, theta, unlimited[:, :count]))
+    return list(
+        zip(map(Refit, status, theta, unlimited[:, :count]), map(lean, solutions), strict=True)
+    )
 
 
 def _require_experiments(estimate: Estimate, least: int, what: str, remedy: str) -> None:

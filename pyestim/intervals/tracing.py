@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyestim.accuracy.supports import Claim
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import refit
 from pyestim.intervals.hypotheses import NOTICEABLY_BETTER
@@ -40,6 +41,7 @@ _RUN_AWAY = 100  # times its start; an estimate beyond that, with an error large
 # A step is at most this many times the distance so far: more while τ is under `_BARELY_RISEN` of q.
 _GROWTH, _FLAT_GROWTH, _BARELY_RISEN, _LONGEST_IN_LOGS = 3, 15, 0.01, 2.5
 _FIRST_STEP = 0.45  # of the parameter's size. A half would put a later step exactly on zero.
+_FLATTEST = 0.04  # of a parabola's slope. Refits could not resolve what a flatter end would need.
 _RETREAT, _NEAR_BOUND = 0.3, 0.99  # the share of a failed step to try next
 
 
@@ -71,6 +73,27 @@ class Side:
     decisions: list[Floats] = field(default_factory=list)
     last: Solution | None = None  # the refit at the end, or as near to one as it came
     valley: Point | None = None  # the last point at which S was falling again
+    failure: Floats | None = None  # the decision variables of the last refit that failed
+
+    def claims(self, estimate: Estimate) -> list[Claim]:
+        """What it says of the last point that it reached, if it reached any."""
+        if (last := self.last) is None:
+            return []
+        j, origin, variance = self.parameter, self.origin, estimate.scale.variance
+        claim = Claim.of(last, (j, *self.held))
+        if self.status != FOUND:
+            rise = (origin.value - estimate.solution.value) / variance
+            return [claim._replace(under=rise + self.target**2)]
+        if self.held or last.gradient is None:  # A slice is flat wherever it grazes its region.
+            return [claim]
+        distance = last.point.decisions[j] - origin.point.decisions[j]
+        share = np.nan_to_num(last.gradient[j] * distance / (2 * self.target**2 * variance), nan=1)
+        return [claim._replace(steepness=float(np.clip(abs(share), _FLATTEST, 1.0)))]
+
+    @property
+    def failures(self) -> list[Floats]:
+        """Where a failure has cut it short."""
+        return [] if self.failure is None or self.status in (FOUND, OPEN) else [self.failure]
 
 
 def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
@@ -142,6 +165,8 @@ class _Search:
         side, value = self.side, self.value(distance)
         solution = yield value, start.point
         if solution is None or not solution.converged:
+            side.failure = start.point.decisions.copy()
+            side.failure[side.parameter] = value
             self.blocked = solution is not None and solution.is_blocked
             attempts = solution.attempts if solution else ()
             self.is_unstable = any(attempt.method == FROM_NEARBY_OPTIMUM for attempt in attempts)
@@ -266,22 +291,3 @@ class _Search:
 
     def finish(self, status: str, distance: float) -> None:
         self.side.status, self.side.end = status, self.value(distance)
-
-
-@dataclass(frozen=True)
-class Curve:
-    """The profile of one parameter, its points in increasing order."""
-
-    parameter: int
-    values: Floats
-    points: Floats
-    ends: tuple[float, float]
-    statuses: tuple[str, str]
-    optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
-    # At each point, if it is the profile of a prediction in row `parameter`:
-    quantity: Floats | None = None
-    last: tuple[Solution | None, Solution | None] = (None, None)  # of each side, for a parameter
-
-    @property
-    def places(self) -> Floats:
-        return self.points[:, self.parameter] if self.quantity is None else self.quantity

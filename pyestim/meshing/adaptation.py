@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +18,11 @@ import pandas as pd
 from pyestim.meshing.campaign import Grid, MeshedCampaign
 from pyestim.meshing.radau import Mesh
 from pyestim.model.equations import BOUND_TOLERANCE, Square
-from pyestim.model.model import Point
+from pyestim.model.model import Model, Point
 from pyestim.model.sensitivities import Tangent
 from pyestim.support.arrays import Floats, Indices, ratio, sum_by
 from pyestim.support.errors import FitError
+from pyestim.support.memory import Memory
 
 MOST_EQUATIONS = 200_000  # in one experiment; a mesh is checked on one of twice its size
 MOST_ROUNDS = 25
@@ -36,7 +37,7 @@ _EARLY = 1e-2  # No error may be more than this share of the size that its state
 _LEAST_SO_FAR = 1e-2  # where that size is at least this share of its range.
 _SEVERAL_AXES = 1e-4  # the least tolerance of states that have several axes, whose sizes multiply
 
-Wishes = dict[tuple[int, int], Indices]  # by experiment and axis, the parts for each element
+Cuts = dict[tuple[int, int], Indices]  # by experiment and axis, the parts for each element
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,29 @@ class Solved:
 
     campaign: MeshedCampaign
     point: Point
+    others: Memory = field(default_factory=Memory)  # the same on other meshes, once it is known
+
+    def as_first_guess(self) -> Solved:
+        """With a campaign whose every solve sets out from these states."""
+        return Solved(self.campaign.starting_at(self.point), self.point)
+
+    def only(self, experiment: int) -> Solved:
+        """One experiment alone, with any random parameters at its own values."""
+        campaign, decisions = self.campaign, self.point.decisions.copy()
+        g, row = campaign.model.locations[experiment]
+        group = campaign.model.groups[g].only(np.array([row]))
+        z = group.system.as_in_run(campaign.model.columns(self.point, g)[[row]], group.everyone)
+        decisions[group.decisions[0]], states = z[0, group.n_states :], z[:, : group.n_states]
+        outputs = np.arange(group.outputs.size)[None]
+        group = replace(group.deviating(None), experiments=group.everyone, outputs=outputs)
+        part = slice(experiment, experiment + 1)
+        single = replace(
+            campaign,
+            model=Model((group,)),
+            recordings=campaign.recordings[part],
+            sources=campaign.sources[part],
+        )
+        return Solved(single, Point(decisions, (states,))).as_first_guess()
 
     @property
     def meshes(self) -> dict[int, Sequence[Mesh]]:
@@ -109,10 +133,10 @@ class Halving:
             if self.axis < len(meshes.get(group.experiments[0], ())):
                 yield g, group
 
-    def wishes_of_states(self, tolerance: float) -> Wishes:
+    def cuts_for_states(self, tolerance: float) -> Cuts:
         """To bring the differential states within that share of their range."""
         assert self.fine is not None
-        wishes: Wishes = {}
+        cuts: Cuts = {}
         for g, group in self._groups():
             recording = self.fine.campaign.meshed[group.experiments[0]]
             fields, square = recording.assembly.fields, group.square
@@ -134,18 +158,18 @@ class Halving:
             if (excess > 1).any():
                 weights = np.zeros((len(states), group.check_rows.stop))
                 weights[:, : group.n_states] = ratio(errors, scale)
-                wishes |= self._wishes(g, np.zeros(group.outputs.shape), weights, excess)
-        return wishes
+                cuts |= self._cuts(g, np.zeros(group.outputs.shape), weights, excess)
+        return cuts
 
-    def wishes_of_outputs(self, weights: Floats, excess: Floats) -> Wishes:
+    def cuts_for_outputs(self, weights: Floats, excess: Floats) -> Cuts:
         """To cut the error of a weighted sum of each experiment's outputs by its `excess`."""
-        wishes: Wishes = {}
+        cuts: Cuts = {}
         for g, group in self._groups():
             if (of_group := excess[group.experiments]).max() > 1:
-                wishes |= self._wishes(g, weights[group.outputs], 0.0, of_group)
-        return wishes
+                cuts |= self._cuts(g, weights[group.outputs], 0.0, of_group)
+        return cuts
 
-    def _wishes(self, g: int, outputs: Floats, states: Any, excess: Floats) -> Wishes:
+    def _cuts(self, g: int, outputs: Floats, states: Any, excess: Floats) -> Cuts:
         assert self.fine is not None
         model, group = self.fine.campaign.model, self.fine.campaign.model.groups[g]
         if g not in self._tangents:
@@ -153,7 +177,7 @@ class Halving:
             tangent = Tangent(group, model.columns(self.fine.point, g), group.everyone)
             self._tangents[g] = (tangent, group.system.values(before, group.everyone))
         tangent, residuals = self._tangents[g]
-        size, wishes = group.n_states, {}
+        size, cuts = group.n_states, {}
         shares = np.nan_to_num(tangent.multipliers(outputs, states) * residuals, posinf=0, neginf=0)
         for row, e in enumerate(group.experiments.tolist()):
             if excess[row] > 1:
@@ -161,16 +185,16 @@ class Halving:
                 elements = coarse_elements(self.fine.campaign, e, self.axis, mesh)
                 on_axis = elements >= 0
                 blame = sum_by(elements[on_axis], shares[row, :size][on_axis], len(mesh.widths))
-                wishes[e, self.axis] = _parts(np.abs(blame), excess[row])
-        return wishes
+                cuts[e, self.axis] = _parts(np.abs(blame), excess[row])
+        return cuts
 
-    def wishes_of_signs(self) -> Wishes:
+    def cuts_for_signs(self) -> Cuts:
         """To cut the element in which an amount first goes far below its bound of zero.
 
         An element can step over the pole of a rate such as Monod's, and so can both its halves.
         Then the two meshes agree on a false root, and only the bound shows it.
         """
-        wishes: Wishes = {}
+        cuts: Cuts = {}
         campaign = self.coarse.campaign
         for group, states in zip(campaign.model.groups, self.coarse.point.states, strict=True):
             amounts = group.equations.natural_limits(group.lower, group.upper)[0]
@@ -186,11 +210,11 @@ class Halving:
                         elements := np.setdiff1d(recording.assembly.elements_of_rows(0)[rows], -1)
                     ):
                         first = elements[-1 if recording.meshes[0].reverse else 0]
-                        wishes[e, 0] = np.ones(len(recording.meshes[0].widths), dtype=np.intp)
-                        wishes[e, 0][max(first - 1, 0) : first + 2] = _MOST_PARTS
-        return wishes
+                        cuts[e, 0] = np.ones(len(recording.meshes[0].widths), dtype=np.intp)
+                        cuts[e, 0][max(first - 1, 0) : first + 2] = _MOST_PARTS
+        return cuts
 
-    def wishes_of_all(self) -> Wishes:
+    def cuts_in_half(self) -> Cuts:
         """Halve every element, for want of knowing better."""
         meshes = (
             (e, meshes[self.axis])
@@ -239,16 +263,16 @@ def _parts(blame: Floats, excess: float) -> Indices:
     return parts[enough.argmax() if enough.any() else -1].astype(np.intp)
 
 
-def are_modest(wishes: Sequence[Wishes]) -> bool:
+def are_modest(cuts: Sequence[Cuts]) -> bool:
     """Whether the errors are so near the tolerance that their order predicts them well."""
-    return all(parts.max() < _GRADED_FROM for plan in wishes for parts in plan.values())
+    return all(parts.max() < _GRADED_FROM for plan in cuts for parts in plan.values())
 
 
-def granted(solved: Solved, wishes: Sequence[Wishes]) -> MeshedCampaign:
+def divided(solved: Solved, cuts: Sequence[Cuts]) -> MeshedCampaign:
     """The campaign on divided meshes. Equal meshes stay equal, so that their group stays one."""
     meshes = solved.meshes
     most: dict[Any, Indices] = {}
-    for (e, axis), parts in (item for plan in wishes for item in plan.items()):
+    for (e, axis), parts in (item for plan in cuts for item in plan.items()):
         key = (axis, meshes[e][axis].key)
         most[key] = np.maximum(most.get(key, 1), parts)
     grids = {}
@@ -292,24 +316,30 @@ def too_fine(solved: Solved, e: int | None = None) -> MeshLimitError:
 
 @np.errstate(all="ignore")
 def resolve(
-    solved: Solved, tolerance: float, rounds: int = MOST_ROUNDS, roughly: bool = False
+    solved: Solved,
+    tolerance: float,
+    rounds: int = MOST_ROUNDS,
+    roughly: bool = False,
+    most: int = MOST_EQUATIONS,
 ) -> tuple[Solved, bool]:
     """Refine until the states are within that share of their range, and say whether they are.
 
-    To do it `roughly` is to trust that a modest refinement has worked.
+    To do it `roughly` is to trust that a modest refinement has worked. No mesh gets more than
+    `most` equations.
     """
     with contextlib.suppress(MeshLimitError):
         for round_ in range(rounds):
             halvings = [Halving(solved, axis) for axis in range(solved.n_axes)]
-            wishes = [
-                h.wishes_of_states(tolerance) if h.fine else h.wishes_of_all() for h in halvings
-            ]
-            wishes += [h.wishes_of_signs() for h in halvings if round_ < SIGN_ROUNDS]
-            if not any(wishes):
+            cuts = [h.cuts_for_states(tolerance) if h.fine else h.cuts_in_half() for h in halvings]
+            cuts += [h.cuts_for_signs() for h in halvings if round_ < SIGN_ROUNDS]
+            if not any(cuts):
                 return solved, True
-            if (finer := solve_or_halve(granted(solved, wishes), solved.point.decisions)) is None:
+            campaign = divided(solved, cuts)
+            if campaign.size > most or not (
+                finer := solve_or_halve(campaign, solved.point.decisions)
+            ):
                 break
             solved = finer
-            if roughly and are_modest(wishes):
+            if roughly and are_modest(cuts):
                 return solved, True
     return solved, False

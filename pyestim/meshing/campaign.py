@@ -43,6 +43,10 @@ class MeshedCampaign(Campaign):
         return {e: r for e, r in enumerate(self.recordings) if isinstance(r, MeshedRecording)}
 
     @property
+    def grids(self) -> dict[int, Grid]:
+        return {e: (recording.continuous, recording.meshes) for e, recording in self.meshed.items()}
+
+    @property
     def needs_check(self) -> bool:
         return self.mode != GIVEN and any(source.uses_users_mesh for source in self.sources)
 
@@ -167,7 +171,7 @@ class MeshedCampaign(Campaign):
                 *(old.n_parameters + free[e].index(n) for n in names),
             ]
             decisions.append(old.decisions[row, order])
-            outputs.append(np.flatnonzero(self.data.experiment == e))
+            outputs.append(old.outputs[row])
         return replace(group, decisions=np.array(decisions), outputs=np.array(outputs))
 
     def _guess(

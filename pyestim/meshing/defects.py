@@ -7,15 +7,15 @@ and an oscillation may be damped away on both.
 
 import numpy as np
 
-from pyestim.meshing.adaptation import Solved, Wishes, coarse_elements, halved_grids
+from pyestim.meshing.adaptation import Cuts, Solved, coarse_elements, halved_grids
 
 _TOO_LARGE, _AIM = 1e-2, 1e-3  # defects, as shares of the terms of their equations
 _ORDER, _MOST_PARTS = 3, 6  # A defect falls with this power of the element's width.
 
 
-def wishes_of_defects(solved: Solved) -> Wishes:
+def cuts_for_defects(solved: Solved) -> Cuts:
     """To cut the elements whose defects are large, in the experiments that have one too large."""
-    wishes: Wishes = {}
+    cuts: Cuts = {}
     for axis in range(solved.n_axes):
         fine = solved.campaign.remeshed(halved_grids(solved.campaign, axis), solved.point)
         between = fine.model.first_guess(solved.point.decisions)
@@ -34,5 +34,5 @@ def wishes_of_defects(solved: Solved) -> Wishes:
                 np.fmax.at(defects, elements[elements >= 0], of_run[elements >= 0])
                 if defects.max() > _TOO_LARGE:
                     parts = np.ceil((defects / _AIM) ** (1 / _ORDER))
-                    wishes[e, axis] = parts.clip(1, _MOST_PARTS).astype(np.intp)
-    return wishes
+                    cuts[e, axis] = parts.clip(1, _MOST_PARTS).astype(np.intp)
+    return cuts

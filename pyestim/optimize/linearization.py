@@ -89,16 +89,25 @@ class Linearization:
         return of_data.above(Bordered.in_border(self.priors.jacobian, blocks))
 
     @cached_property
-    def constrained_value(self) -> float:
-        """The whole objective; infinite where a state bound or a check fails."""
-        total = self.value
+    def total(self) -> float:
+        """The whole objective, with the cost of a custom one."""
+        total, counts = self.value, self.objective.data.counts
         for _, group, z, which in self._counted():
-            rows = group.system.values(z, which)
-            if group.breaks_limits(z, which, rows[:, group.check_rows]).any():
-                return math.inf
             if group.has_cost:
-                total += float(self.objective.data.counts[group.experiments[which]] @ rows[:, -1])
+                total += float(
+                    counts[group.experiments[which]] @ group.system.values(z, which)[:, -1]
+                )
         return float(total) if np.isfinite(total) else math.inf
+
+    @cached_property
+    def constrained_value(self) -> float:
+        """The same, but infinite where a state bound or a check fails."""
+        for _, group, z, which in self._counted():
+            if group.breaks_limits(
+                z, which, group.system.values(z, which)[:, group.check_rows]
+            ).any():
+                return math.inf
+        return self.total
 
     def moved_to(self, decisions: Floats) -> Linearization | None:
         """At nearby values, by a tangent predictor and Newton's corrector. None if that fails."""

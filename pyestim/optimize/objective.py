@@ -12,7 +12,7 @@ import numpy as np
 from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.terms import PriorTerm
 from pyestim.matrices import Blocks
-from pyestim.model.model import Model
+from pyestim.model.model import Model, Point
 from pyestim.records import Data, Variables
 from pyestim.support.arrays import Floats, Mask
 
@@ -28,8 +28,10 @@ class SolverOptions:
 
     def limit(self, iterations: int) -> int:
         """IPOPT's `max_iter` limits the other solvers too."""
-        given = str(self.ipopt.get("max_iter", ""))
-        return min(iterations, int(given) + 1) if given.isdigit() else iterations
+        try:
+            return min(iterations, max(int(float(self.ipopt.get("max_iter", iterations))), 0) + 1)
+        except (TypeError, ValueError, OverflowError):
+            return iterations  # IPOPT refuses such a value, and says why.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,13 @@ class Objective:
             return Blocks.whole(len(variables))
         in_priors = likelihood.in_priors(len(variables))
         return Blocks.by_owner(variables.owner, len(variables.experiments), in_priors)
+
+    def as_at(self, point: Point) -> Objective:
+        """With the random parameters as each run has them at that point."""
+        if self.likelihood.joint is None or point.noise is None:
+            return self
+        deviations = self.likelihood.joint.random.deviations(point.noise)
+        return replace(self, model=self.model.deviating(deviations))
 
     def with_variables(self, **changes: Any) -> Objective:
         return replace(self, variables=replace(self.variables, **changes))

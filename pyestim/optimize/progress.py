@@ -36,7 +36,7 @@ class Effort:
     in_bulk: bool = False  # It is one of many resamples, of which only the estimates are wanted.
 
 
-GLANCE = Effort(near=True, iterations=0)  # for a check that can take a failure as its answer
+STEPS_ONLY = Effort(near=True, iterations=0)  # for a check that can take a failure as its answer
 REFIT = Effort(near=True, iterations=200, restarts=2)
 RESAMPLE = replace(REFIT, in_bulk=True)
 ONE_START = Effort(near=False, iterations=200)  # a second opinion, or the answer of another solver
@@ -49,7 +49,9 @@ class WarmStart(NamedTuple):
 
     logs: Mask  # the variables whose valley is straighter in logarithms
     sensitivities: Sequence[Sensitivities] | None = None  # if all refits start at that optimum
-    is_delicate: bool = False  # It is too flat or ill-conditioned for Gauss-Newton steps to settle.
+    is_ill_conditioned: bool = (
+        False  # It is too flat or ill-conditioned for Gauss-Newton steps to settle.
+    )
     taylors: Sequence[Taylor] = ()  # about that optimum, for each group
 
 
@@ -59,7 +61,7 @@ class Progress:
     def __init__(self, batch: Objective, member: int, start: Point, effort: Effort) -> None:
         self.batch, self.member, self.start, self.effort = batch, member, start, effort
         self.stepped_in_logs = False  # of variables that the user did not log-scale
-        self.is_delicate = False  # Gauss-Newton steps are known not to settle it.
+        self.is_ill_conditioned = False  # Gauss-Newton steps are known not to settle it.
         self.rival = math.inf  # in a race, the lowest value of any member
         self.attempts: list[Attempt] = []
         self.best: Solution | None = None  # the lowest that has converged

@@ -57,7 +57,7 @@ def _looks_near(solve: Progress) -> bool:
 
 def _stalled_nearby(solve: Progress) -> bool:
     """Whether a refit's Gauss-Newton steps failed to settle."""
-    has_stalled = solve.effort.near and not (solve.best or solve.beyond or solve.is_delicate)
+    has_stalled = solve.effort.near and not (solve.best or solve.beyond or solve.is_ill_conditioned)
     return has_stalled and solve.batch.is_reducible
 
 
@@ -67,7 +67,7 @@ def _stalled_in_logs(solve: Progress) -> bool:
 
 def _slid_off(solve: Progress) -> bool:
     """Whether a refit has run onto a plateau that the fit itself is clear of."""
-    return solve.effort.near and not solve.is_delicate and solve.ran_away
+    return solve.effort.near and not solve.is_ill_conditioned and solve.ran_away
 
 
 def _lost_the_valley(solve: Progress) -> bool:
@@ -76,7 +76,11 @@ def _lost_the_valley(solve: Progress) -> bool:
 
 def _needs_search(solve: Progress) -> bool:
     """Continuation keeps to one valley, which need not be the lowest, so it gets a rival."""
-    if solve.beyond or solve.is_delicate or (solve.best is None and solve.is_lost_by_simulating):
+    if (
+        solve.beyond
+        or solve.is_ill_conditioned
+        or (solve.best is None and solve.is_lost_by_simulating)
+    ):
         return False
     if solve.best and solve.tried("IPOPT"):  # Only an unstable model is beyond a search.
         return not solve.effort.near and solve.can_descend and not amplified(solve.end).any()

@@ -11,15 +11,17 @@ from pyestim.optimize.costs import minimise_costs
 from pyestim.optimize.descent import NEWTON_ITERATIONS
 from pyestim.optimize.gauss_newton import gauss_newton
 from pyestim.optimize.joint.search import minimise_jointly
+from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.nlp.interior import confirm
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.progress import Effort, Progress, WarmStart, simulate_starts
+from pyestim.optimize.progress import STEPS_ONLY, Effort, Progress, WarmStart, simulate_starts
 from pyestim.optimize.recoveries import RECOVERIES, Recovery
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.trust_region import trust_region
+from pyestim.support.arrays import Floats
 
-_DELICATE_ITERATIONS = 20  # of a search that stands in for Gauss-Newton steps, and has no budget
+_NEARBY_ITERATIONS = 20  # of a search that stands in for Gauss-Newton steps, and has no budget
 
 
 @np.errstate(all="ignore")
@@ -38,7 +40,7 @@ def minimise(
     solves = waiting = [Progress(batch, b, start, effort) for b, start in enumerate(starts)]
     if effort.near and batch.is_reducible:
         warm = warm or WarmStart(batch.variables.logs)
-        (_search_nearby if warm.is_delicate else _step_nearby)(solves, warm)
+        (_search_nearby if warm.is_ill_conditioned else _step_nearby)(solves, warm)
         waiting = [s for s in solves if effort.iterations and (not s.converged or s.ran_away)]
     elif effort.near and batch.eliminates_states and not has_kinks(batch.model):
         for solve, found in zip(solves, minimise_costs(batch, starts), strict=True):
@@ -77,14 +79,14 @@ def _search_nearby(solves: list[Progress], _: WarmStart) -> None:
         return
     batch = solves[0].batch.members([solve.member for solve in solves])
     starts = [solve.simulation[0] for solve in solves]
-    iterations = solves[0].effort.iterations or _DELICATE_ITERATIONS
+    iterations = solves[0].effort.iterations or _NEARBY_ITERATIONS
     for solve, found in zip(
         solves, trust_region(batch, starts, iterations, near=True), strict=True
     ):
         if not solve.simulation[1]:
             found = Solution(solve.start, math.inf, Status.NOT_EVALUABLE)
         solve.record("Trust region", found, is_solved=True)
-        solve.is_delicate = True
+        solve.is_ill_conditioned = True
 
 
 def _confirm(solve: Progress) -> None:
@@ -110,3 +112,12 @@ def _recover(solves: list[Progress]) -> list[Progress]:
         for solve, found in zip(queues[first], first.run(queues[first]), strict=True):
             solve.record(first.name, found, first.solves_states)
     return [solve for queue in queues.values() for solve in queue]
+
+
+def values_at(objective: Objective, points: Sequence[Point]) -> Floats:
+    """The objective at solved points, within the limits or not. Joint noise is fitted anew."""
+    if objective.likelihood.joint is None:
+        return np.array([Linearization(objective, point).total for point in points])
+    decisions = np.array([point.decisions for point in points])
+    held = objective.holding(np.arange(decisions.shape[1]), decisions)
+    return np.array([solution.value for solution in minimise(held, points, STEPS_ONLY)])

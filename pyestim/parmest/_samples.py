@@ -58,10 +58,12 @@ def draw_samples(
 def refit_table(study: Study, samples: Sequence[Sequence[int]]) -> pd.DataFrame:
     """A row of estimates for each sample. What has no estimate is NaN, with a warning."""
     with study.setup.computing():
-        refits = refit_batch(study.estimate, study.resampled(samples), Execution())
+        fitted = study.fitted(study.estimate)
+        refits, off, verdict = refit_batch(fitted, study.resampled(samples), Execution())
     theta, status = np.array([r.theta for r in refits]), [r.status for r in refits]
     _leave_plateaus(study, samples, theta)
     table = pd.DataFrame(theta, columns=study.variables.parameters)
+    study.mark(table, off.tolist(), verdict, "refits")
     if failed := [i for i, outcome in enumerate(status) if outcome not in (OK, INTERRUPTED)]:
         causes = Counter(status[i] for i in failed)
         warn(

@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyestim.accuracy.driver import Verdict
+from pyestim.accuracy.refinement import Fitted
 from pyestim.api.arguments import Arguments, finite_number
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import set_up_compiled
@@ -33,6 +35,7 @@ from pyestim.parmest._objectives import ObjectiveType, as_function
 from pyestim.parmest._regularization import Regularization, matrix_root
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import FitError, listing, warn
+from pyestim.support.memory import Memory
 from pyestim.support.runner import Execution, run_in_batches
 
 
@@ -60,6 +63,7 @@ class Study:
             verbose=choices.verbose,
         )
         self._told: set[str] = set()
+        self._fitted = Memory()
         self.is_optimum = True  # as against values that a script has assigned
 
         # The share of w·δᵀFδ in each experiment's cost, the matrix w·F, and each one's reference.
@@ -99,6 +103,18 @@ class Study:
         if topic not in self._told:
             self._told.add(topic)
             warn(message)
+
+    def fitted(self, estimate: Estimate) -> Fitted:
+        """What refits from there are checked with. It keeps the finer mesh that it makes."""
+        return self._fitted.recall(estimate, lambda: Fitted(estimate, self.campaign))
+
+    def mark(self, table: pd.DataFrame, off: list[int], verdict: Verdict, what: str) -> None:
+        """Note the rows that the mesh is too coarse for. parmest's tables have no column for it."""
+        if off:
+            table.attrs["mesh_error"] = off
+            finding = verdict.finding(f"the {what} in the rows {listing(off)}")
+            remedy = "Discretise on more elements, or use pyestim.fit(experiments, mesh='refine')."
+            self.warn_once(what, f"{finding.message} {remedy}")
 
     def objective_value(self, solution: Solution) -> float:
         """The objective on parmest's scale."""

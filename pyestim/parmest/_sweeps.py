@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,12 @@ import pandas as pd
 import pyomo.environ as pyo
 from scipy import stats
 
+from pyestim.accuracy.driver import Verdict, judged
+from pyestim.accuracy.refinement import Fitted
+from pyestim.accuracy.supports import Claim, objective_support
+from pyestim.estimation.estimate import Estimate
 from pyestim.model.model import Point
+from pyestim.optimize.solution import Solution
 from pyestim.parmest._checks import BadArgumentError, frame
 from pyestim.parmest._objectives import FIRST_COST
 from pyestim.parmest._study import Study
@@ -42,7 +48,18 @@ def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFram
         for s in solved.values()
     ]
     result["obj"] = np.array(objectives, dtype=float)
+    if solved and study.campaign.needs_check:
+        verdict = _mesh_verdict(study, list(solved.values()))
+        study.mark(result, np.flatnonzero(verdict.points_off).tolist(), verdict, "objective")
     return result
+
+
+def _mesh_verdict(study: Study, solutions: list[Solution]) -> Verdict:
+    """A sweep needs no fit, so its lowest row stands in for one, and is checked like the others."""
+    lowest = Estimate(study.setup.objective, min(solutions, key=lambda solution: solution.value))
+    claims = [Claim(replace(s.point, states=()), s.value) for s in solutions]
+    with study.setup.computing():
+        return judged(objective_support(Fitted(lowest, study.campaign), claims, is_absolute=True))
 
 
 def _in_model_order(theta_values: Any, names: list[str]) -> pd.DataFrame:

@@ -42,6 +42,14 @@ class Density:
             )
         return np.where(np.isfinite(density), density, -np.inf), failed
 
+    def on(self, estimate: Estimate) -> Density:
+        """With the model as another mesh has it."""
+        old = self.likelihood
+        arguments = (estimate.variables, old.data, old.joint, old.relative)
+        return replace(
+            self, likelihood=LikelihoodAt(estimate.model, estimate.solution.point, *arguments)
+        )
+
     def evaluated(self, values: Values) -> Evaluated:
         parts = chunks(len(values.decisions), max(_BATCH_ROWS // self.likelihood.size, 1))
         found = [self.likelihood(values.rows(slice(part.start, part.stop))) for part in parts]

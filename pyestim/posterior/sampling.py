@@ -4,27 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from pyestim.accuracy.driver import MOST_REPEATS, Support, Verdict, extremes
+from pyestim.accuracy.refinement import Fitted
+from pyestim.accuracy.supports import FINE_DRAW, Claim, checked, objective_support
 from pyestim.estimation.estimate import Estimate
-from pyestim.meshing.adaptation import Solved
-from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.model.model import Point
 from pyestim.posterior.chains import CHAINS, Sampler
 from pyestim.posterior.convergence import LEAST_ESS, MOST_R_HAT, effective_size, r_hat
 from pyestim.posterior.density import Density, density_of
 from pyestim.posterior.likelihood_at import Values
-from pyestim.posterior.meshes import (
-    COARSE,
-    FINE,
-    MeshEffect,
-    finer_mesh,
-    mesh_effect,
-    on_mesh,
-)
 from pyestim.posterior.other_optima import unvisited_optimum
 from pyestim.posterior.propriety import drifted_parameters, level_parameters
-from pyestim.records import INTERRUPTED, MESH_ERROR, Diagnostic
+from pyestim.records import INTERRUPTED, Diagnostic
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import FitError, listing
 from pyestim.support.runner import Execution, progress_bar
@@ -32,7 +27,8 @@ from pyestim.support.workers import WorkersDiedError
 
 IMPROPER, NOT_CONVERGED, FAILED_POINTS = "improper", "not_converged", "failed_points"
 OTHER_OPTIMUM = "other_optimum"
-_ATTEMPTS, _MOST_HALVINGS = 3, 3
+_ATTEMPTS = 3
+_MOST_CHECKED, _SAMPLED = 256, 24  # draws that may be tried on a finer mesh, and that always are
 _MANY_FAILURES = 0.05  # of the proposals
 _FIRST_GUESS = 100  # steps, for the progress bar until more is known
 
@@ -52,29 +48,34 @@ class Draws:
     diagnostics: tuple[Diagnostic, ...] = ()
 
 
-def sample(
-    estimate: Estimate, campaign: MeshedCampaign, count: int, seed: int, execution: Execution
-) -> Draws:
+def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws:
+    estimate, stopped, verdict = fitted.estimate, "", Verdict.sound(0)
     density = density_of(estimate)
     improper = level_parameters(estimate, density.has_prior)
-    here, stopped = Solved(campaign.following(estimate.model), estimate.solution.point), ""
-    has_meshes = estimate.model.linearized_at is None
     with progress_bar(execution, "Sampling", _FIRST_GUESS) as advance:
-        sampler = Sampler(density, seed, execution.n_jobs, advance)
-        effects: list[MeshEffect] = []
+        sampler, models = Sampler(density, seed, execution.n_jobs, advance), [estimate.model]
         missed: list[Diagnostic] = []
+
+        def warm_up(on: Estimate) -> Estimate:
+            if on.model is not models[-1]:
+                models.append(on.model)
+                sampler.use(density.on(on))
+                sampler.warm_up(_FIRST_GUESS)
+            return on
+
+        def draw(on: Estimate) -> Draws:
+            attempts = 1 if improper.any() else _ATTEMPTS
+            return _draw_until_converged(sampler, warm_up(on), count, attempts)
+
         try:
             sampler.warm_up(_FIRST_GUESS)
-            if has_meshes and not improper.any():
-                here = _refine(sampler, estimate, here)
-            attempts = 1 if improper.any() else _ATTEMPTS
-            draws = _draw_until_converged(sampler, estimate, count, attempts)
-            points = sampler.thinned(count)[0].reshape(-1, density.coordinates.size)
-            for finer in (finer_mesh(here, of_users) for of_users in (False, True) if has_meshes):
-                if finer is not None:
-                    effects.append(
-                        mesh_effect(sampler.density, on_mesh(density, estimate, finer), points)
-                    )
+            # The warm-up finds most of what the mesh lacks, and is far cheaper to repeat.
+            if fitted.campaign.meshed and not improper.any():
+                fitted = checked(fitted, warm_up, partial(_support, sampler, count, MOST_REPEATS))[
+                    0
+                ]
+            support = partial(_support, sampler, count, int(not improper.any()))
+            _, draws, verdict = checked(fitted, draw, support)
             if not improper.any():
                 missed += _other_optimum(estimate, draws)
         except (KeyboardInterrupt, WorkersDiedError) as error:
@@ -91,7 +92,7 @@ def sample(
     improper |= drifted_parameters(
         estimate, density.has_prior, draws.values.decisions[:, : len(improper)]
     )
-    found = _findings(estimate, sampler, draws, improper, effects, stopped)
+    found = _findings(estimate, sampler, draws, improper, verdict, stopped)
     return replace(draws, diagnostics=(*found, *missed))
 
 
@@ -108,20 +109,16 @@ def _other_optimum(estimate: Estimate, draws: Draws) -> Iterator[Diagnostic]:
         )
 
 
-def _refine(sampler: Sampler, estimate: Estimate, here: Solved) -> Solved:
-    """Halve our meshes until that no longer changes the density where the walkers are."""
-    for _ in range(_MOST_HALVINGS):
-        if (finer := finer_mesh(here, of_users=False)) is None:
-            break
-        fine, points = on_mesh(sampler.density, estimate, finer), sampler.thinned(2000)[0]
-        if not mesh_effect(sampler.density, fine, points.reshape(-1, points.shape[2])).exceeds(
-            FINE
-        ):
-            break
-        sampler.use(fine)
-        sampler.warm_up(_FIRST_GUESS)
-        here = finer
-    return here
+def _support(sampler: Sampler, count: int, repeats: int, fitted: Fitted, _: object) -> Support:
+    """The log-density at the walkers' latest points. A few hundred can speak for all."""
+    coordinates = sampler.density.coordinates
+    decisions = coordinates.values(sampler.thinned(count)[0].reshape(-1, coordinates.size))[
+        0
+    ].decisions
+    claims = [Claim(Point(row, ())) for row in decisions[extremes(decisions, _MOST_CHECKED)]]
+    return replace(
+        objective_support(fitted, claims), fine=FINE_DRAW, sampled=_SAMPLED, repeats=repeats
+    )
 
 
 def _draw_until_converged(sampler: Sampler, estimate: Estimate, count: int, attempts: int) -> Draws:
@@ -178,7 +175,7 @@ def _findings(
     sampler: Sampler,
     draws: Draws,
     improper: Mask,
-    effects: list[MeshEffect],
+    verdict: Verdict,
     stopped: str,
 ) -> Iterator[Diagnostic]:
     names, random = estimate.names(improper), estimate.random_names
@@ -219,15 +216,5 @@ def _findings(
             "points that were tried. They count as impossible, which cuts the posterior off there.",
             "If they are, say so with bounds. Otherwise initialise or mesh the model better.",
         )
-    if coarse := [effect for effect in effects if effect.exceeds(COARSE)]:
-        worst = max(effect.remote for effect in coarse)
-        what = (
-            "the model has no solution"
-            if np.isinf(worst)
-            else f"the density changes by a factor of {np.exp(min(worst, 700)):.2g}"
-        )
-        yield Diagnostic(
-            MESH_ERROR,
-            f"The mesh is too coarse for some of the draws: on a finer one, {what}.",
-            "Fit with mesh='refine', and bound the parameters to where the model holds.",
-        )
+    if verdict.off.any():
+        yield verdict.finding("some of the draws")

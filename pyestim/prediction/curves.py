@@ -5,9 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
+from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.decomposition import decompose_by_blocks
-from pyestim.estimation.estimate import Estimate
-from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.horizon import Horizon, find_horizon
 from pyestim.prediction.delta_method import predict
 from pyestim.prediction.subjects import fitted_subject
@@ -40,16 +39,15 @@ def _stderr(snapshot: Snapshot) -> Floats:
     return np.sqrt(np.abs(snapshot.covariance.of_rows(jacobian)))
 
 
-def over_horizon(
-    estimate: Estimate, campaign: Campaign, experiment: int, rows: pd.DataFrame
-) -> dict[str, FittedCurve]:
+def over_horizon(fitted: Fitted, experiment: int, rows: pd.DataFrame) -> dict[str, FittedCurve]:
     """For one experiment, the whole curve of each `family` that has a continuous index."""
+    estimate, campaign = fitted.estimate, fitted.campaign
     batches: dict[tuple[int, tuple[float, ...]], dict[str, Horizon]] = {}
     labeled, subject = campaign.recordings[experiment].labeled, None
     for family in rows["family"].unique():
         if (horizon := find_horizon(labeled, family)) is None or not horizon.is_continuous:
             continue
-        subject = subject or fitted_subject(estimate, campaign, experiment)
+        subject = subject or fitted_subject(fitted, experiment)
         if horizon := find_horizon(subject.labeled, family):  # on the mesh that was fitted
             batches.setdefault((id(horizon.members), tuple(horizon.places)), {})[family] = horizon
     curves = {}

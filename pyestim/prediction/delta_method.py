@@ -53,6 +53,10 @@ class Quantity:
         values = values + steps[:, : self.drift.shape[1]] @ self.drift.T
         return values, slopes * self.by_mean if with_slopes else slopes
 
+    def inputs_at(self, decisions: Floats) -> Floats:
+        """The subject's values, for each row."""
+        return self.inputs + (decisions - self.origin)[:, self.positions] * self.by_mean
+
 
 class Variances(NamedTuple):
     """For each target."""
@@ -67,7 +71,7 @@ class Variances(NamedTuple):
 class Prediction:
     """Some targets at the estimates."""
 
-    name: str
+    subject: Subject
     targets: list[Reading]
     quantity: Quantity
     values: Floats
@@ -114,7 +118,7 @@ class Prediction:
                 band + "lower": lower,
                 band + "upper": upper,
             }
-        return prediction_frame(self.name, self.targets, columns)
+        return prediction_frame(self.subject.name, self.targets, columns)
 
 
 @np.errstate(all="ignore")
@@ -127,14 +131,21 @@ def predict(
     sigma: Any = None,
 ) -> Prediction:
     """Values and variances, with the σ of a new measurement where that is known."""
-    name, labeled, positions = subject.name, subject.labeled, subject.positions
+    name, labeled = subject.name, subject.labeled
     if what is None and not labeled.readings:
         what = distinct(r.family for e in campaign.recordings for r in e.readings)[0] or None
     with about_experiment(name):
         targets = find_targets(what, labeled, at)
     if not targets:
         raise ArgumentError("predict: there is nothing to predict. Give a quantity and some times.")
-    origin = estimate.solved_point.decisions
+    return predict_targets(estimate, campaign, subject, targets, sigma)
+
+
+@np.errstate(all="ignore")
+def predict_targets(
+    estimate: Estimate, campaign: Campaign, subject: Subject, targets: list[Reading], sigma: Any
+) -> Prediction:
+    origin, labeled, positions = estimate.solved_point.decisions, subject.labeled, subject.positions
     about, by_mean, by_deviation = in_run(estimate, subject, origin[positions])
     compiled = compile_targets(subject, targets, about)
     gradient = compiled.gradient
@@ -154,7 +165,7 @@ def predict(
     quantity = Quantity(compiled, positions, origin, about, by_mean, drift, is_linear)
     is_new = subject.experiment is None and not is_linear
     spread = new_run_spread(estimate, compiled, about, by_deviation) if is_new else None
-    return Prediction(name, targets, quantity, values, variances, new, sigma is not None, spread)
+    return Prediction(subject, targets, quantity, values, variances, new, sigma is not None, spread)
 
 
 def _values(subject: Subject, about: Floats, targets: list[Reading]) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
 from pyestim.intervals.nonlinearity import LINEAR_ENOUGH, can_be_checked
-from pyestim.optimize.progress import GLANCE
+from pyestim.optimize.progress import STEPS_ONLY
 from pyestim.prediction.delta_method import Prediction
 from pyestim.prediction.pull import SOFTNESS, Request, pulled, rows_of
 from pyestim.support.arrays import Mask, distinct, ratio
@@ -48,7 +48,7 @@ def nonlinear_rows(estimate: Estimate, prediction: Prediction) -> Mask:
             for side in sides[part.start : part.stop]
         ]
         for (side, _), found in zip(
-            asked, pulled(estimate, every.quantity, asked, GLANCE), strict=True
+            asked, pulled(estimate, every.quantity, asked, STEPS_ONLY), strict=True
         ):
             # The pull is soft, so τ is carried along its slope to where the band ends.
             tau = (

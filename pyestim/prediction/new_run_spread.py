@@ -13,6 +13,7 @@ from pyestim.support.arrays import Floats, Mask, ratio
 from pyestim.support.runner import chunks
 
 _BATCH = 64
+_FAR = 2.0  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,12 @@ class NewRunSpread:
     by_deviation: Floats  # their slopes in each deviation
     logs: Mask  # the deviations that are of a logarithm
     variances: Floats
+
+    def far_inputs(self) -> Floats:
+        """The subject's variables in runs that lie far out, on each side of each deviation."""
+        deviations = _FAR * np.vstack([roots := np.diag(np.sqrt(self.variances)), -roots])
+        unit = run_values(np.ones(1), deviations, self.logs, ~self.logs)
+        return self.means + (unit.value - 1) @ self.by_deviation.T
 
     @np.errstate(all="ignore")
     def bent(self, reach: Floats, share: Floats) -> Floats:

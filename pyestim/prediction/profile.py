@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.accuracy.profile_mesh import confirmed_curves
+from pyestim.accuracy.driver import Support, Verdict, on_adequate_mesh
+from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
+from pyestim.intervals.curve import Curve, curves_off, curves_support
 from pyestim.intervals.profile import better_optimum_on
-from pyestim.intervals.tracing import Curve
-from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.meshing.adaptation import Solved
 from pyestim.optimize.progress import REFIT
 from pyestim.prediction.delta_method import Prediction, Quantity
+from pyestim.prediction.meshes import Band, Meshes
 from pyestim.prediction.pull import (
     ON_THRESHOLD,
     SOFTNESS,
@@ -184,38 +187,76 @@ def _curve(estimate: Estimate, low: Side, high: Side) -> Curve:
     places, values, points = map(
         np.array, zip(*sorted(met, key=lambda entry: entry[0]), strict=True)
     )
-    return Curve(
-        low.row, values, points, (low.end, high.end), (low.status, high.status), (), places
-    )
+    claims = [claim for side in (low, high) for claim in side.claims()]
+    failures = [
+        side.probes[-1].point.decisions
+        for side in (low, high)
+        if side.status == FAILED and side.probes
+    ]
+    ends, statuses = (low.end, high.end), (low.status, high.status)
+    return Curve(low.row, values, points, ends, statuses, (), places, claims, failures)
+
+
+class _Traced(NamedTuple):
+    fitted: Fitted
+    prediction: Prediction
+    curves: list[Curve]
 
 
 def profile_ends(
-    fitted: Estimate,
-    campaign: MeshedCampaign,
+    fitted: Fitted,
     prediction: Prediction,
     level: float,
     distribution: str | None,
     execution: Execution,
-) -> dict[int, Curve]:
-    """By row, the profile of each target that has an error to speak of."""
-    fitted.require_scale("A profile")
-    every = rows_of(fitted, prediction, level, distribution)
-    sized = replace(prediction, variances=prediction.variances._replace(total=every.stderr**2))
-    rows = np.flatnonzero(~sized.is_negligible & np.isfinite(every.stderr)).tolist()
+) -> tuple[Prediction, list[Curve], list[Verdict]]:
+    """The profile of each target that has an error to speak of, on meshes that suit them all.
+
+    Each verdict has a column for each target.
+    """
+    estimate, meshes = fitted.estimate, Meshes(fitted)
+    estimate.require_scale("A profile")
     missing = (
         np.empty(0),
-        np.empty((0, len(fitted.variables))),
+        np.empty((0, len(estimate.variables))),
         (math.nan,) * 2,
         (INTERRUPTED,) * 2,
     )
 
-    def trace_all(on: Estimate) -> list[Curve]:
-        size = int(np.clip(batch_size(on) // 4, 1, _MOST_ROWS))
-        found = run_in_batches(_trace_job, (on, every), rows, size, execution, "Profiling")
-        return [curve or Curve(i, *missing) for i, curve in zip(rows, found, strict=True)]
+    def traced(on: Fitted, prediction: Prediction) -> _Traced:
+        every = rows_of(estimate, prediction, level, distribution)
+        sized = replace(prediction, variances=prediction.variances._replace(total=every.stderr**2))
+        rows = np.flatnonzero(~sized.is_negligible & np.isfinite(every.stderr)).tolist()
+        size = int(np.clip(batch_size(on.estimate) // 4, 1, _MOST_ROWS))
+        found = run_in_batches(_trace_job, (on.estimate, every), rows, size, execution, "Profiling")
+        return _Traced(
+            on, prediction, [c or Curve(i, *missing) for i, c in zip(rows, found, strict=True)]
+        )
 
-    if not rows:
-        return {}
-    estimate, curves = confirmed_curves(fitted, campaign, trace_all, every.targets)
-    better_optimum_on(estimate, curves)
-    return {curve.parameter: curve for curve in curves}
+    def supports(found: _Traced) -> list[Support]:
+        rows = np.array(
+            [curve.parameter for curve in found.curves for _ in curve.claims], dtype=np.intp
+        )
+        points = [claim.point.decisions for curve in found.curves for claim in curve.claims]
+        decisions, quantity = (
+            np.reshape(points, (-1, len(estimate.variables))),
+            found.prediction.quantity,
+        )
+        ends = quantity.at(decisions)[0][np.arange(len(rows)), rows] if len(rows) else np.empty(0)
+        band = Band(found.prediction, quantity.inputs_at(decisions), rows, ends)
+        return [curves_support(found.fitted, found.curves), *meshes.supports(band)]
+
+    def repeat(found: _Traced, finer: list[Solved]) -> _Traced | None:
+        on = found.fitted.on(finer[0])
+        moved = meshes.on(found.prediction, finer[1]) if finer[1:] else found.prediction
+        return traced(on, moved) if on and moved else None
+
+    last, verdicts = on_adequate_mesh(traced(fitted, prediction), supports, repeat)
+    better_optimum_on(last.fitted.estimate, last.curves)
+    off = np.isin(
+        np.arange(len(prediction.targets)),
+        curves_off(last.fitted.estimate, last.curves, verdicts[0]),
+    )
+    errors = np.where(off, verdicts[0].errors.max(initial=0.0), 0.0)
+    by_row = replace(verdicts[0], errors=errors[None], off=off[None])
+    return last.prediction, last.curves, [by_row, *verdicts[1:]]

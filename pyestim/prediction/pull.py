@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyestim.accuracy.supports import Claim
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import refit
 from pyestim.likelihood.terms import PriorValues
 from pyestim.model.model import Point
 from pyestim.optimize.progress import Effort
 from pyestim.prediction.delta_method import Prediction, Quantity
-from pyestim.records import FAILED
+from pyestim.records import FAILED, FOUND
 from pyestim.support.arrays import Floats, Indices, ratio
 
 SOFTNESS = 0.3  # the σ of the pull, as a share of the distance in which τ rises by one
@@ -86,6 +87,16 @@ class Side:
     end: float = math.nan
     probes: list[Probe] = field(default_factory=list)
     start: Point | None = None  # on another branch than the one that leaves the estimate
+
+    def claims(self) -> list[Claim]:
+        """What it says of the point that is nearest to its end, or furthest out if it has none."""
+        if not self.probes:
+            return []
+        if self.status == FOUND:
+            last = min(self.probes, key=lambda probe: abs(probe.tau - self.target))
+            return [Claim(last.point, last.value)]
+        last = max(self.probes, key=lambda probe: probe.distance)
+        return [Claim(last.point, last.value, under=self.target**2)]
 
 
 class Rows(NamedTuple):

@@ -1,11 +1,16 @@
 """The models that predictions are made in, tied to the decision variables of a fit."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pyestim.accuracy.refinement import Fitted
 from pyestim.accuracy.simulation import on_usable_mesh, unsolvable
 from pyestim.estimation.estimate import Estimate
 from pyestim.frontend.build import build_campaign
@@ -14,6 +19,7 @@ from pyestim.frontend.labels import unknown_elements
 from pyestim.frontend.reading import LabeledModel, Reading, Unknown, read_labels, with_unknowns
 from pyestim.frontend.tape import Tape
 from pyestim.frontend.unlabelled import built_in, require_same_units, unlabelled_constants
+from pyestim.meshing.adaptation import Solved
 from pyestim.meshing.sources import REFINE, continuous_sets, has_mesh
 from pyestim.model.following import Reference
 from pyestim.model.group import Group
@@ -40,14 +46,36 @@ class Subject:
     anchors: tuple[str, ...] = ()  # their positions follow those of the components
     is_as_fitted: bool = True  # Its model has the states that the components' values give.
     compiled: Memory = field(default_factory=Memory)
+    # If it has a mesh: its equations alone, where `positions` are among their decision variables,
+    # and a function that gives the subject on other meshes.
+    origin: Solved | None = None
+    columns: Indices | None = None
+    loaded: Callable[[Solved], Subject] | None = None
+
+    def on(self, other: Solved) -> Subject:
+        if other is self.origin or self.loaded is None:
+            return self
+        return other.others.recall("subject", partial(self.loaded, other))
 
 
-def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> Subject:
+def fitted_subject(fitted: Fitted, experiment: int) -> Subject:
     """One of the experiments of the fit."""
-    recording, (g, row) = campaign.recordings[experiment], campaign.model.locations[experiment]
-    model, twins = campaign.copy_of_model(experiment, estimate.solved_point)
+    estimate, origin = fitted.estimate, fitted.origin
+    if origin.campaign.sources and origin.campaign.sources[experiment].sets:
+        return _fitted_subject(estimate, experiment, 0, True, origin.only(experiment))
+    whole = Solved(fitted.campaign, estimate.solved_point)
+    return _fitted_subject(estimate, experiment, experiment, False, whole)
+
+
+def _fitted_subject(
+    estimate: Estimate, experiment: int, e: int, is_meshed: bool, solved: Solved
+) -> Subject:
+    """`e` is its position in the campaign that is `solved`."""
+    campaign = solved.campaign
+    recording, (g, row) = campaign.recordings[e], campaign.model.locations[e]
+    model, twins = campaign.copy_of_model(e, solved.point)
     originals = [u.component for u in recording.labeled.unknowns]
-    originals += campaign.free_variables(experiment)
+    originals += campaign.free_variables(e)
     labeled = read_labels(model)
     if campaign.data.weighted_by_objective:
         readings = [
@@ -57,9 +85,13 @@ def fitted_subject(estimate: Estimate, campaign: Campaign, experiment: int) -> S
         labeled = replace(labeled, readings=[reading for reading in readings if reading.family])
     components = [twins.get(id(original), original) for original in originals]
     positions = campaign.model.groups[g].decisions[row]
-    anchors = tuple(campaign.anchors.get(experiment, ()))
+    anchors = tuple(campaign.anchors.get(e, ()))
     subject = Subject(recording.name, labeled, components, positions, experiment, anchors)
-    return _with_unseen_parameters(estimate, subject)
+    subject = _with_unseen_parameters(estimate, subject)
+    if not is_meshed:
+        return subject
+    loaded = partial(_fitted_subject, estimate, experiment, 0, True)
+    return replace(subject, origin=solved, columns=subject.positions, loaded=loaded)
 
 
 def _with_unseen_parameters(estimate: Estimate, subject: Subject) -> Subject:
@@ -139,9 +171,23 @@ def solved_subject(
 ) -> Subject:
     """A model that was not fitted, on a usable mesh for those values of the components."""
     asked = _with_values(labeled, components, values, keeps_locals=True)
-    usable = on_usable_mesh(name, asked, mesh)
-    found = [unknown.component for unknown in usable.unknowns[: len(components)]]
-    return Subject(name, usable, found, positions, None)
+    if not continuous_sets(asked):
+        return Subject(name, asked, components, positions, None)
+    return _new_subject(name, positions, on_usable_mesh(name, asked, mesh))
+
+
+def _new_subject(name: str, positions: Indices, solved: Solved) -> Subject:
+    model, twins = solved.campaign.copy_of_model(0, solved.point)
+    unknowns = solved.campaign.recordings[0].labeled.unknowns
+    unknowns = [u._replace(component=twins[id(u.component)]) for u in unknowns]
+    components = [unknown.component for unknown in unknowns[: len(positions)]]
+    subject = Subject(
+        name, with_unknowns(read_labels(model), unknowns), components, positions, None
+    )
+    columns = solved.campaign.model.groups[0].decisions[0, : len(positions)]
+    return replace(
+        subject, origin=solved, columns=columns, loaded=partial(_new_subject, name, positions)
+    )
 
 
 def _with_values(
@@ -197,6 +243,18 @@ class Compiled:
     @property
     def gradient(self) -> Floats:
         return self.reference.local.output_jacobian[0][:, self.columns]
+
+    @property
+    def sizes(self) -> Floats:
+        """What each target would be if its states were as large as they ever get."""
+        group, z = self.reference.group, self.reference.z.copy()
+        entries, typical = (
+            group.system.linearize(z, group.everyone)[1],
+            group.equations.typical(z[:, : group.n_states]),
+        )
+        z[:, : group.n_states] = typical
+        sizes = group.equations.term_sizes(z, group.everyone, entries, typical)
+        return np.fmax(sizes[0, group.output_rows], np.abs(self.values))
 
     def at(self, inputs: Floats, with_slopes: bool) -> tuple[Floats, Floats]:
         """The targets at each row of values, NaN if unsolved; and their gradients, if asked for."""

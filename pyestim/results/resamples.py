@@ -170,7 +170,7 @@ class Bootstrap(_Resamples):
             centres + factor * (ends - centres),
         )
         theirs = self.intervals(level)["status"].iloc[used].str.split(";").str[0]
-        remarks = [part for part in theirs if part.startswith(("too few", "many", "some"))]
+        remarks = [part for part in theirs if part.startswith(("too few", "many", "some", "mesh"))]
         return wider, np.full(len(centres), remarks[0] if remarks else OK, dtype=object)
 
     def _widened(self, ends: Floats, level: float) -> Floats:

@@ -1,7 +1,8 @@
 """The tables and curves of a fit that are read off its snapshot."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from pyestim.results.base import interval_frame, square_frame
 from pyestim.support.arrays import Floats, Mask
 
 MOST_CORRELATED = 1000  # parameters whose pairs a summary or a report looks through
-_MESH_STATUS, _DOUBTFUL = "mesh error", "doubtful"
+OFF_MESH, _DOUBTFUL = "mesh error", "doubtful"  # statuses
 
 
 def residual_table(snapshot: Snapshot) -> pd.DataFrame:
@@ -62,7 +63,7 @@ def asymptotic_intervals(
     status[nonlinear] = "nonlinear"
     status[:] = status if snapshot.has_noise_level else "perfect fit"
     status[np.isnan(margin)] = "no error"
-    status[:] = _MESH_STATUS if snapshot.has_mesh_error else status
+    status[:] = OFF_MESH if snapshot.has_mesh_error else status
     status = np.where(roles == ESTIMATED, status, roles)
     rows = list(chosen)
     return interval_frame(
@@ -74,16 +75,21 @@ def with_doubts(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:
     """Intervals by any method rest on the mesh and the noise model, and say so if those fail."""
     if not (snapshot.has_mesh_error or snapshot.has_doubts):
         return intervals
-    remark = _MESH_STATUS if snapshot.has_mesh_error else _DOUBTFUL
-    status = [
-        status
-        if status in (FIXED, remark)
-        else remark
-        if status in (OK, FOUND)
-        else f"{status}; {remark}"
-        for status in intervals["status"]
-    ]
-    return intervals.assign(status=status)
+    remark = OFF_MESH if snapshot.has_mesh_error else _DOUBTFUL
+    return intervals.assign(status=remarked(intervals["status"], remark))
+
+
+def remarked(statuses: Iterable[str], remark: str, chosen: Any = True) -> list[str]:
+    """The statuses, of which the chosen ones get a remark."""
+
+    def with_remark(status: str) -> str:
+        if status == FIXED or remark in status:
+            return status
+        return remark if status in (OK, FOUND) else f"{status}; {remark}"
+
+    statuses = list(statuses)
+    pairs = zip(statuses, np.broadcast_to(chosen, len(statuses)), strict=True)
+    return [with_remark(status) if is_chosen else status for status, is_chosen in pairs]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pytest import approx
 import pyestim
 from pyestim.api.arguments import Arguments
 from pyestim.api.fitting import set_up
-from pyestim.optimize.progress import FIRST_FIT, GLANCE, REFIT
+from pyestim.optimize.progress import FIRST_FIT, REFIT, STEPS_ONLY
 from pyestim.optimize.search import minimise
 from pyestim.optimize.solution import Status
 
@@ -39,7 +39,7 @@ def test_each_member_of_a_batch_gets_only_the_recoveries_that_it_needs():
     assert methods(free) == ["Gauss-Newton"]
     assert methods(limited) == ["Gauss-Newton", "IPOPT within the limits"]
     assert limited.point.decisions == approx([12, 1])
-    assert minimise(batch, starts, GLANCE)[1].status is Status.OUTSIDE_LIMITS
+    assert minimise(batch, starts, STEPS_ONLY)[1].status is Status.OUTSIDE_LIMITS
 
 
 def test_a_failure_is_returned_with_a_status_of_our_own():

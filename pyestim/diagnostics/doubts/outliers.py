@@ -76,7 +76,7 @@ def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diag
     errors = np.nan_to_num(estimate.covariance.stderr, posinf=0.0) / swelling
     # A step of many times a parameter's size is beyond what one Gauss-Newton step can tell.
     sizes = estimate.variables.only_parameters().sizes(estimate.theta)
-    is_wild = estimate.is_delicate & (np.abs(shift) > sizes)
+    is_wild = estimate.is_ill_conditioned & (np.abs(shift) > sizes)
     distances = np.abs(ratio(shift, errors)) * ~is_wild
     if distances.max(initial=0.0) < _MOVES and swelling < MATTERS:
         return []

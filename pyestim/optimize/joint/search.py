@@ -60,7 +60,9 @@ def minimise_jointly(
         ]
         if todo := np.flatnonzero(usable).tolist():
             points = [replace(first[b].point, noise=None) for b in todo]
-            careful = warm._replace(is_delicate=all(first[b].status is Status.LEVEL for b in todo))
+            careful = warm._replace(
+                is_ill_conditioned=all(first[b].status is Status.LEVEL for b in todo)
+            )
             ends = _from_nearby(batch.members(todo), points, effort, least_squares, careful)
             for b, end in zip(todo, ends, strict=True):
                 best = _off_the_floor(batch.members(b), end) if end.converged else end
@@ -125,16 +127,24 @@ def _from_nearby(
     least_squares: LeastSquares,
     warm: WarmStart,
 ) -> list[Solution]:
-    iterations = _ITERATIONS if effort.iterations and not warm.is_delicate else _FEW_ITERATIONS
+    iterations = (
+        _ITERATIONS if effort.iterations and not warm.is_ill_conditioned else _FEW_ITERATIONS
+    )
     found = _score(batch.with_variables(logs=warm.logs), starts, not batch.is_reducible, iterations)
     for b, (start, scored) in enumerate(zip(starts, found, strict=True)):
         found[b] = replace(scored, attempts=(Attempt("Scoring", scored.status, scored.value),))
         has_slid = bool(np.any(scored.flat & (scored.point.decisions != start.decisions)))
         is_done = scored.converged and batch.is_reducible
-        if effort.iterations and (not is_done or (has_slid and not warm.is_delicate)):
+        if effort.iterations and (not is_done or (has_slid and not warm.is_ill_conditioned)):
             # No gradient leads back from a plateau, so that needs a fresh start.
-            lead = replace(scored, is_solved=False) if has_slid and not warm.is_delicate else scored
-            end = _by_stand_ins(batch.members(b), start, lead, least_squares, warm.is_delicate)
+            lead = (
+                replace(scored, is_solved=False)
+                if has_slid and not warm.is_ill_conditioned
+                else scored
+            )
+            end = _by_stand_ins(
+                batch.members(b), start, lead, least_squares, warm.is_ill_conditioned
+            )
             is_worse = is_done and not (end.converged and end.value < scored.value)
             found[b] = replace(
                 scored if is_worse else end, attempts=found[b].attempts + end.attempts
@@ -196,7 +206,7 @@ def _by_stand_ins(
     start: Point,
     scored: Solution,
     least_squares: LeastSquares,
-    is_delicate: bool,
+    is_ill_conditioned: bool,
 ) -> Solution:
     """Solve the stand-in at the latest point, estimate the noise at its optimum, and repeat."""
     variables, batch = objective.variables, objective.batch(1)
@@ -209,18 +219,18 @@ def _by_stand_ins(
     for _ in range(_MOST_ROUNDS):
         frozen = frozen_at(objective, here.point, stiffness).objective
         stand_in = replace(frozen, likelihood=frozen.likelihood.least_squares())
-        warm = WarmStart(variables.logs, is_delicate=is_delicate)
+        warm = WarmStart(variables.logs, is_ill_conditioned=is_ill_conditioned)
         (step,) = least_squares(stand_in, [here.point], REFIT, warm)
-        is_delicate = step.status is Status.LEVEL
+        is_ill_conditioned = step.status is Status.LEVEL
         if not step.converged:
             return replace(step, point=here.point, value=here.value, is_solved=ceiling < math.inf)
         there = [replace(step.point, noise=here.point.noise)]
-        if rescorings and step.multipliers is None and step.is_isolated and not is_delicate:
+        if rescorings and step.multipliers is None and step.is_isolated and not is_ill_conditioned:
             (again,), rescorings = _score(batch, there, held=False), rescorings - 1
             if again.converged and again.value <= ceiling + NOTHING:
                 return again
         (then,) = _score(batch, there, held=True)
-        gain, least = ceiling - then.value, _LEVEL if is_delicate else _SETTLED
+        gain, least = ceiling - then.value, _LEVEL if is_ill_conditioned else _SETTLED
         least += _SETTLED * abs(step.value) * (step.multipliers is not None)
         if gain >= -least:
             here, ceiling, stiffness = then, then.value, max(stiffness / 2, 1.0)

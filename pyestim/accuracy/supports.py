@@ -1,0 +1,212 @@
+"""What the analyses of a fit rest on: its objective at some points, or refits that end there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pyestim.accuracy.driver import MOST_REPEATS, Answer, Support, Verdict, on_adequate_mesh
+from pyestim.accuracy.mesh_difference import Yardstick
+from pyestim.accuracy.refinement import Fitted
+from pyestim.estimation.estimate import Estimate
+from pyestim.estimation.refits import batch_size
+from pyestim.meshing.adaptation import Solved
+from pyestim.model.anchors import TAME
+from pyestim.model.model import Point
+from pyestim.optimize.branches import amplified
+from pyestim.optimize.linearization import Linearization
+from pyestim.optimize.objective import Objective
+from pyestim.optimize.progress import REFIT
+from pyestim.optimize.search import minimise, values_at
+from pyestim.optimize.solution import Solution
+from pyestim.support.arrays import Floats, Indices, finite_rows
+from pyestim.support.runner import chunks
+
+_FAR = 30.0  # standard errors. Further out, an error counts in proportion to the distance.
+FINE_DRAW = 0.1  # standard errors, for one of many random points
+_SAMPLED_DRAWS = 4
+_COST_SCALE = 1e-3  # of a custom objective: what stands in for s², if nothing else can
+
+
+class Claim(NamedTuple):
+    """What an answer says of the objective at one point."""
+
+    point: Point
+    value: float = math.nan  # NaN if it is still to be evaluated
+    held: tuple[int, ...] | None = None  # if the point is an optimum in all other variables
+    is_constrained: bool = False  # Only IPOPT could find it, so a limit may hold it there.
+    steepness: float = 1.0  # of a profile here, against a parabola's. A flat end moves far.
+    under: float = 0.0  # The answer needs the rise of S/s² only if it is above this.
+
+    @classmethod
+    def of(cls, solution: Solution, held: Sequence[int]) -> Claim:
+        return cls(solution.point, solution.value, tuple(held), solution.multipliers is not None)
+
+
+def lean(solution: Solution) -> Solution:
+    """Without its states, if simulating will find them again. A sweep could not keep them all."""
+    point = (
+        solution.point if solution.multipliers is not None else replace(solution.point, states=())
+    )
+    return replace(solution, point=point, attempts=(), gradient=None)
+
+
+def checked(
+    fitted: Fitted,
+    analyse: Callable[[Estimate], Answer],
+    support_of: Callable[[Fitted, Answer], Support],
+) -> tuple[Fitted, Answer, Verdict]:
+    """An answer, the fit on the mesh that it needed, and what is still off."""
+
+    def repeat(_: object, finer: list[Solved]) -> tuple[Fitted, Answer] | None:
+        found = fitted.on(finer[0])
+        return None if found is None else (found, analyse(found.estimate))
+
+    first = (fitted, analyse(fitted.estimate))
+    last, (verdict,) = on_adequate_mesh(first, lambda pair: [support_of(*pair)], repeat)
+    return *last, verdict
+
+
+def objective_support(
+    fitted: Fitted,
+    claims: Sequence[Claim],
+    failures: Sequence[Floats] = (),
+    is_partial: bool = False,
+    is_absolute: bool = False,
+) -> Support:
+    """For an answer that rests on how far the objective rises above the fit's.
+
+    One that `is_partial` was interrupted, and is not to be repeated. One that `is_absolute`
+    rests on the values themselves, as no check of a fit has vouched for the lowest.
+    """
+    estimate, origin = fitted.estimate, fitted.origin
+    is_unstable = partial(_is_unstable, estimate)
+
+    def values(solved: Solved, chosen: list[Claim]) -> Floats:
+        found = np.array([claim.value if solved is origin else np.nan for claim in chosen])
+        for i, claim in enumerate(chosen if solved is not origin else ()):
+            if claim.held is not None and (claim.is_constrained or is_unstable(claim.point)):
+                found[i] = _refitted(fitted, solved, claim)
+        todo = np.flatnonzero(np.isnan(found))
+        found[todo] = _simulated(estimate, solved, [chosen[i].point for i in todo], _values)[:, 0]
+        return np.where(np.isfinite(found), found, np.nan)
+
+    def errors(other: Solved, chosen: Indices) -> Floats:
+        best = Claim.of(estimate.solution, ())
+        tested = [best if best.is_constrained else best._replace(held=None)]
+        tested += [claims[i] for i in chosen]
+        steepness, under = np.array([(c.steepness, c.under) for c in tested[1:]]).T
+        here, there = (
+            np.maximum(
+                (found[1:] - (0.0 if is_absolute else found[0])) / _variance(estimate),
+                np.where(under, under, -np.inf),
+            )
+            for found in (values(origin, tested), values(other, tested))
+        )
+        # The root of the rise is a distance in standard errors, and this is its change.
+        roots = np.sqrt(np.maximum(np.abs([here, there]), 1.0))
+        change = np.abs(there - here) / roots.sum(axis=0) / np.maximum(roots.min(axis=0) / _FAR, 1)
+        return mismatch(change / steepness, here, there)[:, None]
+
+    points, repeats = [claim.point for claim in claims], MOST_REPEATS * (not is_partial)
+    return Support(
+        origin, points, errors, failures=failures, repeats=repeats, is_unstable=is_unstable
+    )
+
+
+def refit_support(fitted: Fitted, solutions: Sequence[Solution | None]) -> Support:
+    """For the ends of refits to other data. Those that are None were interrupted."""
+    ends = [s.point for s in solutions if s and s.converged]
+    failures = [s.point.decisions for s in solutions if s and not s.converged]
+    support = location_support(fitted, ends, failures, any(s is None for s in solutions))
+    return replace(support, fine=FINE_DRAW, sampled=_SAMPLED_DRAWS)
+
+
+def location_support(
+    fitted: Fitted, points: Sequence[Point], failures: Sequence[Floats], is_partial: bool
+) -> Support:
+    """For an answer that rests on where some points are, whatever the data were.
+
+    No estimate moves by more standard errors than the length by which the whitened outputs do.
+    The part that the mesh has in them at the estimates too has been checked with the fit.
+    """
+    estimate, origin = fitted.estimate, fitted.origin
+    support = objective_support(fitted, [Claim(point) for point in points], failures, is_partial)
+
+    def errors(other: Solved, chosen: Indices) -> Floats:
+        tested = [estimate.solution.point, *(points[i] for i in chosen)]
+        here, there = (_simulated(estimate, solved, tested, _outputs) for solved in (origin, other))
+        change = (there - here)[1:] - (there - here)[0]
+        length = estimate.objective.likelihood.errors.size(np.nan_to_num(change))
+        length = np.where(finite_rows(change), length / math.sqrt(_variance(estimate)), np.nan)
+        return mismatch(length, here[1:].sum(axis=1), there[1:].sum(axis=1))[:, None]
+
+    return support if estimate.model.has_cost else replace(support, errors=errors)
+
+
+def mismatch(errors: Floats, here: Floats, there: Floats) -> Floats:
+    """The errors: infinite where only one mesh has a solution, and none where neither has."""
+    return np.where(
+        np.isnan(here) & np.isnan(there), 0.0, np.where(np.isnan(errors), np.inf, errors)
+    )
+
+
+def _variance(estimate: Estimate) -> float:
+    if estimate.model.has_cost and not estimate.scale.known:
+        return _COST_SCALE * abs(estimate.solution.value) or 1.0
+    return Yardstick(estimate).variance
+
+
+def _is_unstable(estimate: Estimate, point: Point) -> bool:
+    if not point.states or estimate.model.has_anchors:
+        return bool(point.states)
+    return bool(amplified(Linearization(estimate.objective, point), TAME).any())
+
+
+def _refitted(fitted: Fitted, other: Solved, claim: Claim) -> float:
+    """On another mesh, an unstable or constrained point needs slightly other parameters."""
+    decisions, held = claim.point.decisions, list(claim.held or ())
+    model = fitted.origin.campaign.remeshed(other.campaign.grids, claim.point).model
+    batch = replace(fitted.estimate.objective, model=model).holding(held, decisions[None, held])
+    start = replace(model.first_guess(decisions), noise=claim.point.noise)
+    (found,) = minimise(batch, [start], REFIT)
+    # With nothing left to adjust, a limit that is just met on one mesh may just fail on another.
+    return found.value if found.converged else np.nan if found.is_blocked else np.inf
+
+
+def _simulated(
+    estimate: Estimate,
+    solved: Solved,
+    points: Sequence[Point],
+    read: Callable[[Objective, list[Point]], Floats],
+) -> Floats:
+    """What is read off the model at each point, on these meshes. NaN without a solution."""
+    model, rows = solved.campaign.model, dict[int, Floats]()
+    # Random parameters make the model of each point another.
+    for part in chunks(len(points), 1 if model.deviations else batch_size(estimate)):
+        given = points[part.start : part.stop]
+        objective = replace(estimate.objective, model=model).as_at(given[0])
+        found = objective.model.simulate_all(
+            [Point(p.decisions, solved.point.states) for p in given]
+        )
+        ends = {
+            i: replace(p, noise=points[i].noise)
+            for i, (p, ok) in zip(part, found, strict=True)
+            if ok
+        }
+        rows |= dict(zip(ends, read(objective, list(ends.values())) if ends else (), strict=True))
+    missing = np.full(len(estimate.data) if read is _outputs else 1, np.nan)
+    return np.reshape([rows.get(i, missing) for i in range(len(points))], (-1, len(missing)))
+
+
+def _outputs(objective: Objective, points: list[Point]) -> Floats:
+    return np.array([objective.model.outputs(point) for point in points])
+
+
+def _values(objective: Objective, points: list[Point]) -> Floats:
+    return values_at(objective, points)[:, None]

@@ -1,0 +1,61 @@
+"""A traced profile, and what it rests on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from pyestim.accuracy.driver import Support, Verdict
+from pyestim.accuracy.refinement import Fitted
+from pyestim.accuracy.supports import Claim, objective_support
+from pyestim.estimation.estimate import Estimate
+from pyestim.intervals.hypotheses import NOTICEABLY_BETTER
+from pyestim.model.model import Point
+from pyestim.optimize.solution import Solution
+from pyestim.records import INTERRUPTED
+from pyestim.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The profile of one parameter, its points in increasing order."""
+
+    parameter: int
+    values: Floats
+    points: Floats
+    ends: tuple[float, float]
+    statuses: tuple[str, str]
+    optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
+    # At each point, if it is the profile of a prediction in row `parameter`:
+    quantity: Floats | None = None
+    claims: Sequence[Claim] = ()  # what its ends rest on
+    failures: Sequence[Floats] = ()
+
+    @property
+    def places(self) -> Floats:
+        return self.points[:, self.parameter] if self.quantity is None else self.quantity
+
+
+def curve_claims(estimate: Estimate, curve: Curve, is_drawn: bool) -> list[Claim]:
+    """Its ends and whatever beats the fit; and all its points if it `is_drawn`."""
+    best = estimate.solution.value
+    ceiling = math.inf if is_drawn else best - NOTICEABLY_BETTER * estimate.scale.variance
+    claims = [*curve.claims, *(Claim.of(s, ()) for s in curve.optima if s.value < best)]
+    if any(claim.is_constrained for claim in claims):
+        return claims  # The others have lost their states, which simulating would not find again.
+    pairs = zip(curve.points, curve.values.tolist(), strict=True)
+    return claims + [Claim(Point(x, ()), value) for x, value in pairs if value < ceiling]
+
+
+def curves_support(fitted: Fitted, curves: Sequence[Curve], is_drawn: bool = False) -> Support:
+    claims = [claim for curve in curves for claim in curve_claims(fitted.estimate, curve, is_drawn)]
+    failures = [failure for curve in curves for failure in curve.failures]
+    is_partial = any(INTERRUPTED in curve.statuses for curve in curves)
+    return replace(objective_support(fitted, claims, failures, is_partial), sampled=len(claims))
+
+
+def curves_off(
+    estimate: Estimate, curves: Sequence[Curve], verdict: Verdict, is_drawn: bool = False
+) -> list[int]:
+    """The `parameter` of each curve that has a point which is off."""
+    owners = [c.parameter for c in curves for _ in curve_claims(estimate, c, is_drawn)]
+    return sorted({j for j, is_off in zip(owners, verdict.points_off, strict=True) if is_off})
