@@ -5,6 +5,7 @@ to be estimated. Covariances, intervals and tests all follow from it.
 """
 
 from pyestim.likelihood.correlated import Correlated
+from pyestim.likelihood.families import Gamma, NegativeBinomial, Poisson
 from pyestim.likelihood.independent import Constant, Known, Relative
 from pyestim.likelihood.multiresponse import Multiresponse
 from pyestim.likelihood.per_output import PerOutput
@@ -16,10 +17,13 @@ __all__ = [
     "Combined",
     "Constant",
     "Correlated",
+    "Gamma",
     "Known",
     "LogNormal",
     "Multiresponse",
+    "NegativeBinomial",
     "PerOutput",
+    "Poisson",
     "Power",
     "Relative",
     "Robust",

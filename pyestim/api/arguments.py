@@ -240,13 +240,13 @@ def _record(objective: Objective, prior: Prior | None, given: Arguments) -> dict
             return value.tolist()
         return value if value is None or isinstance(value, str | int | float) else str(value)
 
-    names, joint = np.array(objective.variables.names, dtype=object), objective.likelihood.joint
+    names = np.array(objective.variables.names, dtype=object)
     return {
         "noise": plain(record_noise(objective.likelihood.noise)),
         "prior": prior and record_prior(prior),
         "objective": given.objective and getattr(given.objective, "__name__", "custom"),
         "log_scale": names[objective.variables.logs].tolist(),
-        "random": [] if joint is None else joint.random.names,
+        "random": objective.likelihood.random.names,
         "mesh": given.mesh,
         "linearize": bool(given.linearize),
         "solver": None

@@ -46,20 +46,13 @@ def random_positions(campaign: Campaign, wanted: Any, linearize: bool) -> Indice
 
 def require_estimable_noise(campaign: Campaign, likelihood: Likelihood) -> None:
     """An output that is free at most of its readings can be matched exactly."""
-    joint, data = likelihood.joint, campaign.data
-    if joint is None or not any(group.n_free for group in campaign.model.groups):
+    if not any(group.n_free for group in campaign.model.groups):
         return
-    noise, reconciled = joint.noise, Counter[str]()
+    reconciled = Counter[str]()
     for e, recording in enumerate(campaign.recordings):
         free = set(map(id, campaign.free_variables(e)))
         reconciled.update(r.output for r in recording.measured if id(r.expression) in free)
-    # One factor on all σ is safe, since the other outputs hold it up.
-    parts: list[tuple[Any, slice]] = [*noise.scales, *noise.mixers]
-    terms = [term for term, _ in parts if term.parameters]
-    pairs = (
-        t.rows for t in terms if not (getattr(t, "is_pooled", False) and len(t.rows) == len(data))
-    )
-    estimated, counts = {data.output[i] for rows in pairs for i in rows}, Counter(data.output)
+    estimated, counts = likelihood.estimated_apart(), Counter(campaign.data.output)
     if names := [
         name for name in reconciled if name in estimated and 2 * reconciled[name] >= counts[name]
     ]:

@@ -117,7 +117,10 @@ class Posterior(Result):
             measured[rows] = measured_draws(likelihood, values, prediction, predicted[rows], random)
         columns = {"predicted": _quantiles(predicted, level)[1]}
         for band, draws in (("", predicted), ("prediction_", measured)):
-            lower, _, upper = _quantiles(draws, level)
+            ends = _quantiles(draws, level)[[0, 2]]
+            for row, mine in prediction.new.by_output() if band and not prediction.is_given else ():
+                ends[:, mine] = prediction.new.noise.rounded(row, ends[:, mine])
+            lower, upper = ends
             columns |= {
                 band + "stderr": pd.DataFrame(draws).std().to_numpy(),
                 band + "lower": lower,

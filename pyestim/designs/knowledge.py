@@ -114,12 +114,9 @@ def _from_fit(estimate: Estimate) -> Knowledge:
     known = known * np.nan_to_num(noise_scale(estimate), nan=1.0)
     sizes, between = np.where(theta == 0, 1.0, np.abs(theta)), np.zeros(len(theta))
     unknown /= np.linalg.norm(unknown / sizes[:, None], axis=0)
-    if (joint := estimate.objective.likelihood.joint) and joint.settled and estimate.restricted:
-        random, variances = joint.random, joint.split(estimate.restricted.values)[1]
-        is_share = random.logs | joint.settled.relative
-        between[random.positions] = np.sqrt(variances) * np.where(
-            is_share, sizes[random.positions], 1
-        )
+    if (deviations := estimate.model.deviations) is not None:
+        unit = np.where(deviations.logs | deviations.relative, sizes[deviations.positions], 1)
+        between[deviations.positions] = np.sqrt(estimate.noise.variances_between_runs) * unit
     return Knowledge(variables, theta, np.hstack([known, unknown]), known.shape[1], between, local)
 
 

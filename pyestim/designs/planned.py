@@ -10,7 +10,6 @@ import numpy as np
 
 from pyestim.accuracy.driver import Support
 from pyestim.designs.knowledge import Knowledge, knowledge_of
-from pyestim.designs.planned_noise import PlannedNoise, planned_noise
 from pyestim.estimation.estimate import Estimate
 from pyestim.frontend.reading import (
     LabeledModel,
@@ -22,6 +21,7 @@ from pyestim.frontend.reading import (
 )
 from pyestim.frontend.schedules import DOSES
 from pyestim.frontend.unlabelled import require_same_units, unlabelled_constants
+from pyestim.likelihood.planned import PlannedNoise, planned_noise
 from pyestim.meshing.adaptation import (
     MOST_ROUNDS,
     Solved,
@@ -122,7 +122,7 @@ def planned_run(
                 f"nothing determines {listing(n.removeprefix(name + ':') for n in free)}. Fix "
                 "it, or give it to pyestim.label_design to have it chosen."
             )
-        noise = planned_noise(estimate, campaign.data)
+        noise = planned_noise(None if estimate is None else estimate.noise, campaign.data)
     if solved := solve_or_halve(campaign := _with_slivers(campaign), campaign.variables.start):
         campaign = solved.campaign.starting_at(solved.point)
     column_of = {key: k for k, key in enumerate(columns)}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.designs.planned_noise import PlannedNoise
+from pyestim.likelihood.planned import PlannedNoise
 from pyestim.model.equations import MESH_TOLERANCE
 from pyestim.model.group import Group
 from pyestim.model.newton import newton

@@ -242,29 +242,26 @@ def _scale(estimate: Estimate) -> Iterator[Diagnostic]:
                 severity="warning" if factor > _INFLATING else "note",
             )
     if scale.dof > 0 and not estimate.is_perfect:
-        doubts = estimate.objective.likelihood.doubts(estimate.data, white, estimate.leverage)
+        doubts = estimate.noise.doubts(estimate.leverage)
         yield from (replace(doubt, parameters=names) for doubt in doubts)
 
 
 def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
-    scale, likelihood, sse = estimate.scale, estimate.objective.likelihood, estimate.sse
+    likelihood = estimate.objective.likelihood
     prior = likelihood.without_formula.expand_priors(estimate.solution.point.decisions).jacobian
-    n_prior, dof = len(prior), scale.dof * scale.known
-    if (joint := likelihood.joint) is not None:
-        # Only some σ may be known, and a formula with unknowns in it is not.
-        assert estimate.restricted is not None
-        known = joint.noise.is_known.copy()
-        known &= ~joint.noise.has_formula | (not len(estimate.restricted.surface.of_formulas))
+    n_prior = len(prior)
+    for remedy, known in (
+        () if estimate.model.has_cost else estimate.noise.remedies_if_poor().items()
+    ):
         sse, dof = np.sum(estimate.white[known] ** 2), np.sum(1 - estimate.leverage[known])
-    if dof > 0.5 and not estimate.model.has_cost:
+        dof = estimate.scale.dof if known.all() and not estimate.noise.is_refitted else dof
         p_value = special.chdtrc(dof + n_prior, sse)
-        if p_value < _POOR_FIT and sse > _INFLATING**2 * dof:
+        if dof > 0.5 and p_value < _POOR_FIT and sse > _INFLATING**2 * dof:
             yield Diagnostic(
                 POOR_FIT,
-                f"Poor fit: the residuals are {np.sqrt(sse / dof):.3g} times what "
-                f"the given σ allows (χ² test, p = {p_value:.2g}), so the errors are too small.",
-                "Check the model and the σ. To take σ as relative, use "
-                "noise=pyestim.noise.Relative().",
+                f"Poor fit: the residuals are {np.sqrt(sse / dof):.3g} times what the given noise "
+                f"allows (χ² test, p = {p_value:.2g}), so the errors are too small.",
+                remedy,
             )
     surprise = sum(prior.surprise(estimate.solution.point.decisions) for prior in likelihood.priors)
     if n_prior and special.chdtrc(n_prior, surprise) < _CONFLICT:

@@ -189,11 +189,13 @@ def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]
     def same(one: Start, other: Start) -> bool:
         assert one.solution and other.solution
         pair = (one.solution, other.solution)
-        joint = objective.likelihood.joint is not None  # Its score has no natural zero.
         if any(solution.status is Status.LEVEL for solution in pair):
             variance = 1.0 if objective.likelihood.depends_on_fit else one.score / objective.dof
             return abs(one.score - other.score) <= _SAME_LEVEL * variance + floor**2
-        least = _SAME_VALUE * len(objective.data) if joint else floor**2
+        # A log-likelihood has no natural zero.
+        least = (
+            _SAME_VALUE * len(objective.data) if objective.likelihood.depends_on_fit else floor**2
+        )
         if not math.isclose(one.score, other.score, rel_tol=_SAME_VALUE, abs_tol=least):
             return False
         here, there = (s.point.decisions[: len(slack)] for s in pair)

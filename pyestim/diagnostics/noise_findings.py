@@ -6,39 +6,27 @@ import numpy as np
 
 from pyestim.estimation.estimate import Estimate
 from pyestim.likelihood.noise_parameters import SQUARED
-from pyestim.likelihood.scores import LEAST_IN_LOGS
 from pyestim.records import POOR_LINEARISATION, Diagnostic
-from pyestim.support.errors import DataError, FitError, listing
+from pyestim.support.errors import FitError, listing
 
 _MUCH_WIDER = 1.5  # a factor on an error that takes the coverage of a 95% interval to 81%
-_RESTS_ON = 0.25  # the slope of log σ in the logarithm of a variance; a half if it is all of σ²
 
 
 def require_describable(estimate: Estimate) -> None:
     """Refuse data that the noise model cannot describe, now that there are predictions."""
-    joint, data = estimate.objective.likelihood.joint, estimate.data
-    if joint is None or estimate.solution.point.noise is None:
+    point, likelihood = estimate.solution.point, estimate.objective.likelihood
+    if point.noise is None:
         return
-    deviations = joint.random.deviations(estimate.solution.point.noise)
-    predicted = estimate.model.deviating(deviations).outputs(estimate.solution.point)
-    if not np.isfinite(predicted).all():
+    if not np.isfinite(predicted := estimate.objective.as_at(point).model.outputs(point)).all():
         return
-    if len(joint.random) and _limit_holds_runs(estimate):
+    if len(likelihood.random) and _limit_holds_runs(estimate):
         raise FitError(
             "A constraint or a state's bound stops some run from taking its own value of "
-            f"{listing(joint.random.names)}, and a normal scatter between runs has no such limit. "
-            "Relax it, put a positive parameter in log_scale=, or label the parameter with "
+            f"{listing(likelihood.random.names)}, and a normal scatter between runs has no such "
+            "limit. Relax it, put a positive parameter in log_scale=, or label the parameter with "
             "local=True in place of random=."
         )
-    for mixer, _ in joint.noise.mixers:
-        mixer.check((data.value - predicted)[mixer.rows])
-    vanishing = joint.noise.in_logs & (data.side >= 0) & (predicted <= LEAST_IN_LOGS * data.value)
-    for i in np.flatnonzero(vanishing)[:1]:
-        raise DataError(
-            f"{data.locate(i)} is {data.value[i]:g} where the model gives {predicted[i]:.3g}, "
-            "which no factor explains, so LogNormal cannot describe it. Give Below(limit) for a "
-            "reading that is only the instrument's floor, or use Combined()."
-        )
+    likelihood.require_describable(estimate.data, predicted)
 
 
 def _limit_holds_runs(estimate: Estimate) -> bool:
@@ -76,19 +64,8 @@ def noise_findings(estimate: Estimate) -> Iterator[Diagnostic]:
 
 def _collapsed(estimate: Estimate) -> Iterator[Diagnostic]:
     """A σ that only its floor keeps from zero, where the likelihood would have no limit."""
-    joint, data = estimate.objective.likelihood.joint, estimate.data
-    assert joint and joint.settled and estimate.frozen
-    parameters, slopes = joint.noise.parameters, estimate.frozen.scores.scale_slopes[0]
-    values = joint.split(joint.settled.parameters)[0]
-    floors = [
-        p.lower * (p.form == SQUARED and v == p.lower)
-        for p, v in zip(parameters, values, strict=True)
-    ]
-    resting = (slopes[:, slopes.shape[1] - len(parameters) :] @ floors > _RESTS_ON) & (
-        data.side == 0
-    )
-    if resting.any():
-        names = dict.fromkeys(map(data.name, np.flatnonzero(resting).tolist()))
+    if len(resting := np.flatnonzero(estimate.noise.collapsed)):
+        names = dict.fromkeys(map(estimate.data.name, resting.tolist()))
         yield Diagnostic(
             "few_measurements",
             f"The model matches {listing(names, 4)} "
@@ -102,8 +79,8 @@ def _collapsed(estimate: Estimate) -> Iterator[Diagnostic]:
 
 def _vanished(estimate: Estimate) -> Iterator[Diagnostic]:
     """A part of σ that is estimated as zero gets no allowance, however little that is known."""
-    joint, restricted = estimate.objective.likelihood.joint, estimate.restricted
-    assert joint and restricted
+    joint, restricted = estimate.noise.joint, estimate.restricted
+    assert restricted
     has_error = np.isfinite(errors := estimate.covariance.stderr) & (errors > 0)
     for k, parameter in enumerate(joint.noise.parameters):
         if (
@@ -115,10 +92,11 @@ def _vanished(estimate: Estimate) -> Iterator[Diagnostic]:
         most, factors = restricted.if_lifted(k, estimate.information.basis.dense[has_error])
         if factors.max() >= _MUCH_WIDER:
             names = estimate.names(np.flatnonzero(has_error)[factors >= _MUCH_WIDER])
+            nothing, way = ("endless", "down") if parameter.is_reciprocal else ("nothing", "up")
             yield Diagnostic(
                 "few_measurements",
-                f"The noise's {parameter.name} is estimated as nothing, and the errors take that "
-                f"as exact. The data also allow up to {np.sqrt(most):.2g}, at which the error of "
+                f"The noise's {parameter.name} is estimated as {nothing}, and the errors take that "
+                f"as exact. The data also allow {way} to {parameter.as_reported(most, 0)[0]:.2g}, at which the error of "
                 f"{listing(names)} would be up to {factors.max():.2g} times as large.",
                 "If you know the instrument's noise, label σ or write a formula for it. Or repeat "
                 "some measurements at the lowest and the highest signal.",
@@ -127,11 +105,11 @@ def _vanished(estimate: Estimate) -> Iterator[Diagnostic]:
 
 
 def _between_runs(estimate: Estimate) -> Iterator[Diagnostic]:
-    joint, variables = estimate.objective.likelihood.joint, estimate.variables
-    if (deviations := estimate.model.deviations) is None or not (joint and joint.settled):
+    noise, variables = estimate.solution.point.noise, estimate.variables
+    if (deviations := estimate.model.deviations) is None or noise is None:
         return
     in_runs = deviations.in_runs(estimate.theta)
-    variances = joint.split(joint.settled.parameters)[1]
+    variances = (joint := estimate.noise.joint).split(noise.parameters)[1]
     for k, (name, j) in enumerate(zip(joint.random.names, joint.random.positions, strict=True)):
         if variances[k] == 0:
             yield Diagnostic(

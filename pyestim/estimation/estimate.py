@@ -11,6 +11,7 @@ from pyestim.estimation.information import Information, information_at
 from pyestim.estimation.log_steps import straightening_logs
 from pyestim.estimation.restricted import Restricted
 from pyestim.estimation.variances import Allowance, NoiseAllowance
+from pyestim.likelihood.fitted import FittedJointNoise, FittedNoise
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.matrices import Bordered, Covariance
 from pyestim.model.model import Model, Point
@@ -75,8 +76,7 @@ class Estimate:
 
     @property
     def random_names(self) -> list[str]:
-        joint = self.objective.likelihood.joint
-        return [] if joint is None else joint.random.names
+        return self.objective.likelihood.random.names
 
     @property
     def solved_point(self) -> Point:
@@ -176,7 +176,25 @@ class Estimate:
         if self.frozen is None:
             return None
         free_leverage = self.leverage - np.minimum(self.influence.row_squares, 1.0)
-        return Restricted(self.frozen, self.information, free_leverage)
+        return Restricted(self.frozen, self.information, self.leverage, free_leverage)
+
+    @cached_property
+    def noise(self) -> FittedNoise:
+        """What every analysis knows of the noise."""
+        shared = (
+            self.objective.likelihood,
+            self.data,
+            self.scale,
+            self.local.predicted,
+            self.white,
+        )
+        if self.frozen is None or (restricted := self.restricted) is None:
+            return FittedNoise(*shared)
+        surface, formula = restricted.surface, self.frozen.scores.response.formula
+        corrected = surface.formula_at(restricted.restricted.stencil.point[None])
+        factors = 1.0 if formula is None or corrected is None else corrected / formula
+        found = (restricted.values, restricted.estimates(), bool(len(surface.of_formulas)), factors)
+        return FittedJointNoise(*shared, self.frozen.scores, *found)
 
     @cached_property
     def _noise_allowance(self) -> NoiseAllowance | Restricted | None:

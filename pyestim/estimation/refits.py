@@ -25,8 +25,8 @@ def batch_size(estimate: Estimate) -> int:
     if by_ipopt or not objective.eliminates_states:
         return 2  # These go through IPOPT one at a time.
     groups, size = estimate.model.groups, estimate.objective.work
-    if (joint := estimate.objective.likelihood.joint) is not None:
-        size += len(estimate.data) * (len(estimate.variables) + len(joint.parameters)) // 8
+    if (likelihood := objective.likelihood).joint is not None:  # Its slopes are dense.
+        size += len(estimate.data) * (len(estimate.variables) + likelihood.n_parameters) // 8
     return int(np.clip(max(_NUMBERS, _NUMBERS_PER_GROUP * len(groups)) // size, 1, _LARGEST_BATCH))
 
 
@@ -46,6 +46,11 @@ def refit(
         starts = [estimate.solution.point] * len(batch.data.counts)
         known = [tangent.sensitivities for tangent in estimate.local.tangents.values()]
         warm = warm and warm._replace(sensitivities=known)
-        if warm and effort.in_bulk and estimate.frozen is None and not warm.is_ill_conditioned:
+        if (
+            warm
+            and effort.in_bulk
+            and batch.likelihood.joint is None
+            and not warm.is_ill_conditioned
+        ):
             warm = warm._replace(taylors=estimate.taylors)
     return minimise(batch, starts, effort, warm)

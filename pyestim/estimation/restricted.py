@@ -77,7 +77,9 @@ class Restricted:
     roughness = 0.0
 
     @np.errstate(all="ignore")
-    def __init__(self, frozen: Frozen, information: Information, free_leverage: Floats) -> None:
+    def __init__(
+        self, frozen: Frozen, information: Information, leverage: Floats, free_leverage: Floats
+    ) -> None:
         self.surface = surface = NoiseSurface(frozen, information, free_leverage)
         variables, positions, joint = frozen.objective.variables, surface.of_formulas, surface.joint
         assert joint.settled is not None
@@ -95,24 +97,37 @@ class Restricted:
         steps = _STEP * np.fmin(np.fmin(errors, self.longest_steps), self.upper - self.lower)
         self._steps = np.where(np.isfinite(steps), steps, _STEP)
 
+        self._is_held = np.zeros(len(self.lower), dtype=bool)
         first = self._stencil(surface.origin, paired=True)
         self.at_estimates = self._uncertainty(first, first.around.deviance)
         self.restricted = self.at_estimates
         if len(surface.origin) and self.dof > 0 and not surface.is_entangled:
             self._first, self._curvature = first, self._believed(first, first.around.deviance)[0]
+            start, self._is_held = self._customary(frozen, 1 - leverage)
             bounds = replace(
                 variables,
-                lower=self.lower[None],
-                upper=self.upper[None],
+                lower=np.where(self._is_held, start, self.lower)[None],
+                upper=np.where(self._is_held, start, self.upper)[None],
                 logs=np.zeros(len(self.lower), dtype=bool),
             )
-            found = quasi_newton(self, bounds, surface.origin[None], _ITERATIONS, _TOLERANCE)
+            found = quasi_newton(self, bounds, start[None], _ITERATIONS, _TOLERANCE)
             last = self._stencil(found.x[0], paired=True)
             if np.isfinite(last.around.restricted).all():
                 # Weights that were fitted to the data flatter Fisher's information by as much as
                 # they add to the scatter (Kenward and Roger 1997). The observed one has that in it.
                 counted = 1 if np.ndim(frozen.scores.losses.curvature) else 2
                 self.restricted = self._uncertainty(last, last.around.restricted, counted)
+
+    def _customary(self, frozen: Frozen, spare: Floats) -> tuple[Floats, Mask]:
+        """The origin, with the dispersions that generalised linear models take errors at."""
+        point, is_held = self.surface.origin.copy(), self._is_held.copy()
+        joint, first = self.surface.joint, len(self.surface.of_formulas)
+        for term, span in (
+            () if len(joint.random) or frozen.objective.data.side.any() else joint.noise.families
+        ):
+            point[first:][span] = term.customary(point[first:][span], frozen.scores.white[0], spare)
+            is_held[first:][span] = True
+        return point.clip(self.lower, self.upper), is_held
 
     def _stencil(self, point: Floats, paired: bool = False) -> _Stencil:
         steps, count = self._steps, len(point)
@@ -179,7 +194,7 @@ class Restricted:
         outer = np.outer(unit, unit)
         noise[np.ix_(free, free)] = np.linalg.pinv(hessian * outer, 1e-9, hermitian=True) * outer
         moves = surface.directions @ np.nan_to_num(stencil.slopes(stencil.around.step)).T
-        moves *= np.sqrt(counted)
+        moves *= np.sqrt(counted) * ~self._is_held
         moves[:, : len(surface.of_formulas)] += surface.formula_directions
         given = surface.directions @ stencil.around.covariance[0] @ surface.directions.T
         return _Uncertainty(stencil, noise, inseparable, given + moves @ noise @ moves.T)

@@ -72,10 +72,10 @@ def bootstrap(fitted: Fitted, count: int, kind: str, seed: int, execution: Execu
 def widening(estimate: Estimate, kind: str) -> Allowance:
     """What each parameter's refits lack in variance, and the degrees of freedom behind them."""
     count, data = len(estimate.theta), estimate.data
-    if kind != "experiment" and estimate.restricted is not None:
-        return Allowance(
-            np.ones(count), estimate.parameter_allowance.dof
-        )  # It is drawn as restricted.
+    if (
+        kind != "experiment" and estimate.noise.is_refitted
+    ):  # Their scatter then has all that in it.
+        return Allowance(np.ones(count), estimate.parameter_allowance.dof)
     if kind != "experiment":
         is_exact = kind == "parametric" and estimate.scale.known
         return (
@@ -97,23 +97,15 @@ def widening(estimate: Estimate, kind: str) -> Allowance:
 
 def _bootstrap_job(shared: tuple[Estimate, tuple[str, int]], samples: range) -> list[_Outcome]:
     estimate, (kind, seed) = shared
-    objective, size, local = estimate.objective, len(samples), estimate.local
+    objective, size = estimate.objective, len(samples)
     draws, prior_draws = (np.random.default_rng([seed, samples.start, k]) for k in range(2))
     starts, truth = None, None if kind == "experiment" else estimate.solution.point.decisions
     if kind == "experiment":
         count = len(estimate.data.experiments)
         counts = draws.multinomial(count, np.full(count, 1 / count), size)
         objective = objective.with_data(counts=counts.astype(float))
-    elif estimate.frozen is not None:
-        objective, starts = redrawn(estimate, kind == "residual", size, draws)
     else:
-        term, white = objective.likelihood.errors, local.errors.white
-        if kind == "residual":
-            pool = (white - white.mean()) * math.sqrt(len(white) / estimate.scale.dof)
-            noise = pool[draws.integers(len(pool), size=(size, len(pool)))]
-        else:
-            noise = math.sqrt(estimate.scale.variance) * term.loss.draw(draws, (size, len(white)))
-        objective = objective.with_data(value=term.simulated(local.predicted, noise))
+        objective, starts = redrawn(estimate, kind == "residual", size, draws)
     # A prior is data too. With its mean held, the refits would scatter too little.
     gaussian = (
         prior.near(estimate.solution.point.decisions) for prior in objective.likelihood.priors
@@ -160,11 +152,9 @@ def _leave_out_job(job: tuple[Estimate, None], sets: list[tuple[int, ...]]) -> l
         # What is local to the experiments left out can only come from their own data.
         shared = np.flatnonzero(estimate.variables.shared)
         values = np.array([solutions[b].point.decisions[shared] for b in good])
-        if estimate.frozen is not None:  # They are scored with the weights of the whole fit.
-            objective = replace(
-                objective,
-                likelihood=objective.likelihood.least_squares(objective.likelihood.errors),
-            )
+        if estimate.noise.is_refitted:  # They are scored with the weights of the whole fit.
+            likelihood = objective.likelihood.least_squares(objective.likelihood.errors)
+            objective = replace(objective, likelihood=likelihood)
         rest = objective.with_priors(()).with_data(counts=1 - counts[good]).holding(shared, values)
         for b, found in zip(good, refit(estimate, rest), strict=True):
             refits[b] = refits[b]._replace(held_out=found.value if found.converged else math.nan)

@@ -2,17 +2,20 @@
 
 Every such model is put together from the same parts. An error is y - ŷ, or that of the logarithms.
 It is divided by σ, which is a label or a formula times any `scales`. Any `mixers` then remove its
-correlations, and what is left is Gaussian or Student's.
+correlations, and what is left is Gaussian or Student's. Counts and the like are of `families`,
+which have a density of their own.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyestim.likelihood.losses import draw_white
 from pyestim.likelihood.mixing import Mixer
 from pyestim.likelihood.noise_parameters import NoiseParameter
 from pyestim.likelihood.random_effects import RandomEffects
@@ -43,6 +46,7 @@ class JointNoise:
         self.is_labelled, self.has_formula, self.in_logs = np.zeros((3, len(data)), dtype=bool)
         self.dof: Floats | None = None  # Student's, if any error has them
         self.scales: list[tuple[ScaleTerm, slice]] = []
+        self.families: list[tuple[Any, slice]] = []  # those of the scales that are a `FamilyTerm`
         self.mixers: list[tuple[Mixer, slice]] = []
         self.parameters: list[NoiseParameter] = []
 
@@ -52,6 +56,10 @@ class JointNoise:
 
     def add_scale(self, term: ScaleTerm) -> None:
         self.scales.append((term, self._place(term.parameters)))
+
+    def add_family(self, term: Any) -> None:
+        self.add_scale(term)
+        self.families.append((term, self.scales[-1][1]))
 
     def add_factor(self, rows: Indices, by_output: bool) -> None:
         """An unknown factor on whatever σ these rows have so far."""
@@ -73,7 +81,7 @@ class JointNoise:
         """The measurements whose σ has no parameter of the noise model in it."""
         known = np.ones(len(self.data), dtype=bool)
         for term, _ in self.scales:
-            known[term.rows] = False
+            known[term.rows] &= not term.parameters
         return known
 
     @property
@@ -100,6 +108,8 @@ class JointNoise:
                 labels = self.labels[term.rows]
                 size = np.sqrt(np.mean((data.value[term.rows] / labels) ** 2)) or 1.0
                 sigma[term.rows] = _FIRST_NOISE * size * labels
+        for family, _ in self.families:
+            sigma[family.rows] = family.first_sigma
         return sigma * np.where(data.side != 0, _VAGUE, 1.0)
 
     def first_guess(self, errors: Floats, predicted: Floats) -> Floats:
@@ -131,14 +141,60 @@ class JointNoise:
                 slopes[:, rows, span] = factor.by_parameters()
         return logs, by_prediction
 
-    def factor_at(self, values: Floats, row: int, predicted: Floats) -> Floats:
-        """What multiplies any label in the σ of one measurement, if it had other predictions."""
-        factor = np.abs(predicted) if self.in_logs[row] else np.ones(len(predicted))
-        for term, span in self.scales:
-            if len(place := np.flatnonzero(term.rows == row)):
-                places = place.repeat(len(predicted))
-                factor *= np.exp(term(values[None, span], predicted[None], places).value[0])
-        return factor
+    def factors(self, values: Floats, like: Indices, predicted: Floats) -> Floats:
+        """What multiplies any label in the σ of readings like those rows, by member and reading."""
+        factors = np.ones(predicted.shape)
+        for term, span, mine, places in _shares(self.scales, like):
+            factors[:, mine] *= np.exp(term(values[:, span], predicted[:, mine], places).value)
+        return factors
+
+    def readings(
+        self, values: Floats, like: Indices, predicted: Floats, sigma: Floats, white: Floats
+    ) -> Floats:
+        """Like those rows, from errors of unit size. `sigma` is that of a logarithm, if it is used."""
+        errors, in_logs = sigma * white, self.in_logs[like]
+        found = np.where(in_logs, predicted * np.exp(errors * in_logs), predicted + errors)
+        for term, span, mine, places in _shares(self.families, like):
+            found[:, mine] = term.from_white(
+                values[:, span], predicted[:, mine], white[:, mine], places
+            )
+        return found
+
+    def drawn(
+        self,
+        values: Floats,
+        like: Indices,
+        labels: Floats,
+        predicted: Floats,
+        random: np.random.Generator,
+    ) -> Floats:
+        """Independent readings like those rows, for each member."""
+        sigma = np.where(self.is_labelled[like], labels, 1.0) * self.factors(
+            values, like, predicted
+        )
+        white = draw_white(random, None if self.dof is None else self.dof[like], sigma.shape)
+        return self.readings(values, like, predicted, sigma, white)
+
+    def estimated_apart(self) -> set[str]:
+        """The outputs whose noise has parameters that not all measurements share."""
+        parts: list[tuple[Any, slice]] = [*self.scales, *self.mixers]
+        return {
+            self.data.output[i]
+            for term, _ in parts
+            if term.parameters
+            and not (getattr(term, "is_pooled", False) and len(term.rows) == len(self.data))
+            for i in term.rows
+        }
+
+
+def _shares(
+    terms: list[tuple[Any, slice]], like: Indices
+) -> Iterator[tuple[Any, slice, Mask, Indices]]:
+    """Each term that has some of these rows, with which those are and where it has them."""
+    for term, span in terms:
+        if (mine := np.isin(like, term.rows)).any():
+            order = np.argsort(term.rows)
+            yield term, span, mine, order[np.searchsorted(term.rows[order], like[mine])]
 
 
 @dataclass(frozen=True, eq=False)

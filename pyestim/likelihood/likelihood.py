@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +10,13 @@ import numpy as np
 
 from pyestim.likelihood.independent import Relative
 from pyestim.likelihood.joint import Joint, JointNoise
-from pyestim.likelihood.noise_model import NoiseModel, Sigma
+from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.random_effects import NO_RANDOM_EFFECTS, RandomEffects
+from pyestim.likelihood.scores import LEAST_IN_LOGS
 from pyestim.likelihood.terms import ErrorTerm, PriorTerm, PriorValues
 from pyestim.likelihood.weights import Weights
-from pyestim.records import Data, Diagnostic
-from pyestim.support.arrays import Floats, Mask
+from pyestim.records import Data
+from pyestim.support.arrays import Floats, Mask, distinct
 from pyestim.support.errors import DataError
 
 
@@ -57,6 +57,39 @@ class Likelihood:
 
     def __add__(self, prior: Any) -> Likelihood:
         return replace(self, priors=(*self.priors, prior))
+
+    @property
+    def random(self) -> RandomEffects:
+        return NO_RANDOM_EFFECTS if self.joint is None else self.joint.random
+
+    @property
+    def n_parameters(self) -> int:
+        """How many of its own are searched for, beside the model's."""
+        return 0 if self.joint is None else len(self.joint.parameters)
+
+    def estimated_apart(self) -> set[str]:
+        """The outputs whose noise could shrink to nothing, if the model matched them exactly."""
+        return set() if self.joint is None else self.joint.noise.estimated_apart()
+
+    def require_describable(self, data: Data, predicted: Floats) -> None:
+        """Refuse data that it cannot describe, now that there are predictions."""
+        if self.joint is None:
+            return
+        noise = self.joint.noise
+        for mixer, _ in noise.mixers:
+            mixer.check((data.value - predicted)[mixer.rows])
+        needs_signal = noise.in_logs.copy()
+        for family, _ in noise.families:
+            needs_signal[family.rows] = data.value[family.rows] > 0
+        vanishing = needs_signal & (data.side >= 0) & (predicted <= LEAST_IN_LOGS * data.value)
+        for i in np.flatnonzero(vanishing)[:1]:
+            model = self.noise._of_output(data.output[i], distinct(data.output)[0])
+            raise DataError(
+                f"{data.locate(i)} is {data.value[i]:g} where the model gives {predicted[i]:.3g}, "
+                f"which no factor explains, so {model._title()} cannot describe it. Give "
+                "Below(limit) for a reading that is only the instrument's floor, add a background "
+                "to the model, or use Combined()."
+            )
 
     @property
     def without_formula(self) -> Likelihood:
@@ -128,14 +161,5 @@ class Likelihood:
             return -(constant + sse) / 2
         return -(constant + count * (math.log(sse / count) + 1)) / 2 if sse else math.inf
 
-    def sigma(self, scale: float) -> Sigma:
-        return self.noise._sigma(self.errors, scale)
-
-    def new_sigma(self, output: str, predicted: Floats) -> Floats | None:
-        return self.noise._new_sigma(self.errors, output, predicted)
-
     def variance_design(self, data: Data, predicted: Floats) -> Floats | None:
         return self.noise._variance_design(self.errors, data, predicted)
-
-    def doubts(self, data: Data, white: Floats, leverage: Floats) -> Iterator[Diagnostic]:
-        return iter(()) if self.joint else self.noise._doubts(data, white, leverage)

@@ -9,7 +9,7 @@ from scipy import special
 from pyestim.support.arrays import Floats
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-_LEAST_WEIGHT = 1e-12  # of a value far beyond its limit, which says nothing
+LEAST_WEIGHT = 1e-12  # of a value far beyond its limit, which says nothing
 _OUTLIERS_SHARE = 0.25  # of its weight: a step's curvature where the true one is negative
 
 
@@ -76,9 +76,9 @@ def _tails(white: Floats, dof: Floats | None, side: Floats) -> RowLosses:
         pull, pull_slope = pull * counts, pull_slope * counts
     hazard = np.exp(-density.value / 2 - log_probability)
     curvature = hazard * (hazard + density.derivative)
-    weight = np.clip(hazard * (hazard + pull), _LEAST_WEIGHT, 1.0)
+    weight = np.clip(hazard * (hazard + pull), LEAST_WEIGHT, 1.0)
     slope = (pull_slope - curvature) / (hazard + pull) - (hazard + density.derivative)
-    slope = np.where((weight > _LEAST_WEIGHT) & (weight < 1), -side * slope, 0.0)
+    slope = np.where((weight > LEAST_WEIGHT) & (weight < 1), -side * slope, 0.0)
     return RowLosses(
         -2 * log_probability, side * hazard, curvature, weight, weight, slope, 0.0, False
     )

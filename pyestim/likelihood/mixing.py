@@ -11,7 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyestim.likelihood.noise_parameters import NoiseParameter
+from pyestim.records import Data
 from pyestim.support.arrays import Floats, Indices
+from pyestim.support.errors import DataError
 
 
 class Mixer:
@@ -35,6 +37,10 @@ class Mixer:
 
     def check(self, residuals: Floats | None) -> None:
         """Refuse data that it cannot describe, given their residuals if there are any yet."""
+
+    def carried(self, values: Floats, fitted: Data, planned: Data, matrix: Floats) -> Floats:
+        """The correlations of a further run: `matrix`, which later mixers gave, with its own."""
+        raise NotImplementedError
 
     def at(self, values: Floats, by_values: bool = False) -> "Mixing":
         entries, slopes = (part[:, self._order] for part in self.entries(values, by_values))
@@ -88,3 +94,36 @@ class GivenMixer(Mixer):
     def entries(self, values: Floats, by_values: bool) -> tuple[Floats, Floats]:
         shape = (len(values), len(self._entries))
         return np.broadcast_to(self._entries, shape), np.empty((*shape, 0))
+
+    def carried(self, values: Floats, fitted: Data, planned: Data, matrix: Floats) -> Floats:
+        rows, places, theirs = like_a_fitted_run(fitted, self.rows, planned)
+        white = 1.0 * (np.arange(len(fitted))[:, None] == theirs)
+        root = self.at(values[None]).undo(white)[theirs[places]]
+        matrix[np.ix_(rows, rows)] = root @ root.T
+        return matrix
+
+
+def like_a_fitted_run(fitted: Data, rows: Indices, data: Data) -> tuple[Indices, Indices, Indices]:
+    """The latest run among `rows` that was measured as the planned one will be.
+
+    The results are the planned rows, their places in that run, and the rows of that run.
+    """
+    outputs = {fitted.output[i] for i in rows}
+    alike = np.flatnonzero([output in outputs for output in data.output])
+    runs = [rows[fitted.experiment[rows] == e] for e in np.unique(fitted.experiment[rows])[::-1]]
+    wanted = [(data.output[i], data.place[i], data.replicate[i]) for i in alike]
+    for theirs in runs:
+        places = {
+            (fitted.output[i], fitted.place[i], fitted.replicate[i]): k
+            for k, i in enumerate(theirs)
+        }
+        if all(key in places for key in wanted):
+            return alike, np.array([places[key] for key in wanted], dtype=np.intp), theirs
+    for theirs in runs:
+        if [fitted.output[i] for i in theirs] == [data.output[i] for i in alike]:
+            return alike, np.arange(len(alike)), theirs
+    raise DataError(
+        "the fit's noise is Correlated, and none of its matrices is for the measurements of this "
+        "run. Label the planned run as a fitted one is labelled, or fit with Serial() or "
+        "Multiresponse(), which carry over to other times."
+    )

@@ -107,6 +107,14 @@ class SampleMixer(Mixer):
             slopes.append(-(half @ inverse[:, None])[:, :, i, j].transpose(0, 2, 1))
         return np.hstack(entries)[:, self._copies], np.hstack(slopes)[:, self._copies]
 
+    def carried(self, values: Floats, fitted: Data, planned: Data, matrix: Floats) -> Floats:
+        rows = np.flatnonzero(np.isin(planned.output, self._outputs))
+        output = [self._outputs.index(planned.output[i]) for i in rows]
+        sample = distinct((planned.place[i], planned.replicate[i]) for i in rows)[1]
+        among = self._correlations(values[None])[0][np.ix_(output, output)]
+        matrix[np.ix_(rows, rows)] = among * (sample[:, None] == sample)
+        return matrix
+
     def first_guess(self, errors: Floats) -> Floats:
         table = np.where(self._table >= 0, errors[self._table], 0.0)
         table = ratio(table, np.linalg.norm(table, axis=0))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.terms import ErrorTerm
-from pyestim.records import Data, Diagnostic, NoiseEstimates
+from pyestim.records import Data, Diagnostic, NoiseEstimates, symmetric_band
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import ArgumentError
 
@@ -36,6 +36,11 @@ class NoiseModel:
     _reweights: ClassVar[bool] = False  # `_term` depends on the predictions of an earlier fit
     _is_joint: ClassVar[bool] = False  # It has no `_term`.
     _uses_labels: ClassVar[bool] = False  # its weights are the labelled σ
+    _can_be_wrapped: ClassVar[bool] = True  # Its errors have a σ for `Serial` or `Robust` to use.
+    # What to do if it has nothing to estimate, and the data scatter more than it allows:
+    _if_poor: ClassVar[str] = (
+        "Check the model and the σ. To take σ as relative, use noise=pyestim.noise.Relative()."
+    )
 
     def __init_subclass__(cls) -> None:
         NoiseModel._by_name.setdefault(cls.__name__, cls)
@@ -56,6 +61,18 @@ class NoiseModel:
     def _inner(self) -> Iterator[NoiseModel]:
         """All the models that it is made of."""
         return iter(())
+
+    def _of_output(self, output: str, outputs: list[str]) -> NoiseModel:
+        """The innermost model that one of the outputs has."""
+        return self
+
+    def _band(self, mean: Floats, variances: Floats, q: Floats) -> Floats:
+        """The lower and upper ends for new readings, from a variance for each side."""
+        return symmetric_band(mean, variances, q)
+
+    def _rounded(self, ends: Floats) -> Floats:
+        """Such ends, widened to values that a reading can have."""
+        return ends
 
     def _title(self) -> str:
         return type(self).__name__
@@ -128,7 +145,10 @@ def describe_noise(noise: NoiseModel, sigma: Sigma, custom_objective: bool) -> s
 def describe_joint_noise(noise: NoiseModel, estimates: NoiseEstimates) -> str:
     """The same under a joint likelihood. The scatter between runs has a line of its own."""
     of_noise = (item for item in estimates.items() if not item[0].startswith("between["))
-    each = [f"{name} = {value:.4g}" for name, (value, _) in of_noise] or ["sigma as given"]
+    each = [f"{name} = {value:.4g}" for name, (value, _) in of_noise]
+    if not each and not can_be_wrapped(noise):
+        return noise._title()
+    each = each or ["sigma as given"]
     return f"{noise._title()}, {', '.join(each[:_MOST_SHOWN])}{', ...' * (len(each) > _MOST_SHOWN)}"
 
 
@@ -138,3 +158,12 @@ def plain_estimates(noise: NoiseModel, sigma: Sigma, rows: Residuals) -> NoiseEs
 
 def uses_labels(noise: NoiseModel) -> bool:
     return noise._uses_labels
+
+
+def band_of(noise: NoiseModel, output: str, outputs: Iterable[str]) -> Callable[..., Floats]:
+    """The function that gives the band for new readings of one output; see `NoiseModel._band`."""
+    return noise._of_output(output, list(dict.fromkeys(outputs)))._band
+
+
+def can_be_wrapped(noise: NoiseModel) -> bool:
+    return all(model._can_be_wrapped for model in (noise, *noise._inner()))

@@ -21,8 +21,11 @@ class NoiseParameter(NamedTuple):
     longest_step: float = math.inf
     sigma_name: str = ""  # its name in `Fit.sigma`, if it has to do with the size of the errors
     must_be_positive: bool = False  # Its lower bound is only there to keep the likelihood finite.
+    is_reciprocal: bool = False  # Users know it as one over the variance that is searched for.
 
     def as_searched(self, value: float) -> float:
+        if self.is_reciprocal:
+            return 1 / value
         return (
             value**2
             if self.form == SQUARED
@@ -32,6 +35,8 @@ class NoiseParameter(NamedTuple):
         )
 
     def as_reported(self, value: float, stderr: float) -> tuple[float, float]:
+        if self.is_reciprocal:
+            return 1 / value, stderr / value**2
         if self.form == SQUARED:
             return math.sqrt(value), stderr / (2 * math.sqrt(value)) if value else math.nan
         if self.form == LOGARITHM:

@@ -78,6 +78,53 @@ class Scores:
         self.white, self.white_slopes = white, slopes
         self.losses = losses = row_losses(white, noise.dof, side)
         self.values = losses.value + 2 * log_sigma * losses.is_density
+        self._parameters, self._side, self._by_noise = values, side, by_noise
+        self._of_families = [self._score_family(*each) for each in noise.families]
+
+    def _score_family(self, term: Any, span: slice) -> Floats:
+        """Put its own density in place of the normal one. Its σ says nothing more of the mean."""
+        rows, width, shape = term.rows, self._width, self.white.shape
+        y, side = (np.broadcast_to(each, shape)[:, rows] for each in (self._measured, self._side))
+        found = term.scored(
+            self._parameters[:, span],
+            y,
+            side,
+            self.response.predicted[:, rows],
+            self.sigma[:, rows],
+        )
+        self.values[:, rows] = found.value
+        changes = {"derivative": found.derivative}
+        if side.any():
+            changes |= dict.fromkeys(("curvature", "step_weight", "information"), found.weight)
+            changes["information_slope"] = 0.0
+        for name, part in changes.items():
+            whole = np.array(np.broadcast_to(getattr(self.losses, name), shape))
+            whole[:, rows] = part
+            self.losses = self.losses._replace(**{name: whole})
+        self.scale_slopes = self.scale_slopes.copy()
+        self.scale_slopes[:, rows, :width] = 0.0
+        self.scale_slopes[:, rows] *= column(side == 0)
+        self.white_slopes[:, rows] = -column(self.white[:, rows]) * self.scale_slopes[:, rows]
+        jacobian = np.broadcast_to(self.response.jacobian, (*shape, width))
+        self.white_slopes[:, rows, :width] -= column(self.precision[:, rows]) * jacobian[:, rows]
+        return np.asarray(found.by_parameters)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Of the first member. They are independent and of unit size, if the model is right."""
+        found, predicted = self.white[0].copy(), self.response.predicted[:1]
+        for term, span in self.noise.families:
+            y, side = (np.atleast_2d(each)[0, term.rows] for each in (self._measured, self._side))
+            found[term.rows] = term.residuals(
+                self._parameters[:1, span], y, side, predicted[:, term.rows]
+            )[0]
+        return found
+
+    @property
+    def log_densities(self) -> Floats:
+        """Of each measurement, given those before it."""
+        is_impossible = self.noise.in_logs & (self.response.predicted <= 0)
+        return np.where(is_impossible, -np.inf, -self.values / 2)
 
     def _columns(self, parameters: slice) -> slice:
         return slice(self._width + parameters.start, self._width + parameters.stop)
@@ -86,7 +133,11 @@ class Scores:
     def gradients(self) -> Floats:
         """Half those of `values`."""
         by_scale = column(self.losses.is_density) * self.scale_slopes
-        return column(self.losses.derivative) * self.white_slopes + by_scale
+        gradients = column(self.losses.derivative) * self.white_slopes + by_scale
+        for (term, span), slopes in zip(self.noise.families, self._of_families, strict=True):
+            if self._by_noise:
+                gradients[:, term.rows, self._columns(span)] = slopes
+        return gradients
 
     @cached_property
     def mean_slopes(self) -> Floats:

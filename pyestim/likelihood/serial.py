@@ -44,6 +44,7 @@ class SerialMixer(Mixer):
             self.parameters.append(
                 NoiseParameter(f"tau[{name}]", LOGARITHM, *bounds, _LONGEST_STEP)
             )
+        self._outputs = [outputs[j] for j in timed]
         self._columns = one_hot(self._which, len(timed))
 
     def entries(self, values: Floats, by_values: bool) -> tuple[Floats, Floats]:
@@ -57,6 +58,15 @@ class SerialMixer(Mixer):
         slopes[:, self._later] = self._columns * (change * correlation)[:, :, None]
         slopes[:, size:] = -self._columns * change[:, :, None]
         return entries, slopes
+
+    def carried(self, values: Floats, fitted: Data, planned: Data, matrix: Floats) -> Floats:
+        drift = np.eye(len(planned))
+        for output, log_tau in zip(self._outputs, values, strict=True):
+            if len(rows := np.flatnonzero(np.array(planned.output) == output)) > 1:
+                rows, times = _in_time(planned, rows)
+                lags = np.abs(times[:, None] - times) / np.exp(log_tau)
+                drift[np.ix_(rows, rows)] = np.linalg.cholesky(np.exp(-lags))
+        return drift @ matrix @ drift.T
 
     def first_guess(self, errors: Floats) -> Floats:
         later, earlier, count = errors[self._later], errors[self._earlier], len(self.parameters)
@@ -86,3 +96,13 @@ def _require_distinct_times(data: Data, later: Indices, steps: Floats, first: in
             f"{data.locate(i)} has replicates, and Serial would make their errors equal. Average "
             "them; or if they are separate series, give each its own name= or experiment."
         )
+
+
+def _in_time(data: Data, rows: Indices) -> tuple[Indices, Floats]:
+    places = [data.place[i] for i in rows]
+    if len(set(places)) < len(places) or not all(isinstance(place, Real) for place in places):
+        raise DataError(
+            f"{data.output[rows[0]]} has replicates or no times, and the fit's Serial noise would "
+            "make their errors equal. Label each time once."
+        )
+    return rows[np.argsort(places)], np.sort(np.array(places, dtype=float))

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.scales import SumOfVariances
-from pyestim.support.arrays import Indices
+from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import DataError
 
 
@@ -36,3 +38,7 @@ class LogNormal(NoiseModel):
             )
         noise.in_logs[rows] = True
         noise.add_factor(rows, by_output=True)
+
+    def _band(self, mean: Floats, variances: Floats, q: Floats) -> Floats:
+        ends = super()._band(mean, variances, q)
+        return np.where(mean > 0, mean * np.exp(ends / mean - 1), ends)

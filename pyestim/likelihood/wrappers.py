@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from pyestim.likelihood.correlated import Correlated
-from pyestim.likelihood.independent import default_noise
+from pyestim.likelihood.independent import Constant, default_noise
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.scales import outputs_of
 from pyestim.likelihood.serial import SerialMixer
 from pyestim.records import Data
-from pyestim.support.arrays import Indices
+from pyestim.support.arrays import Indices, distinct
 from pyestim.support.errors import ArgumentError, unknown_name
 
 
@@ -25,12 +25,14 @@ def as_noise_model(given: Any, where: str) -> NoiseModel | None:
     if given is None or isinstance(given, NoiseModel):
         return given
     if isinstance(given, Mapping) and given:
-        return ByOutput(tuple((_names(key), model) for key, model in given.items()))
+        return _Mapping(tuple((_names(key), model) for key, model in given.items()))
     raise _no_noise_model(given, where)
 
 
 def _no_noise_model(given: Any, where: str) -> ArgumentError:
-    public = (name for name in NoiseModel._by_name if not name.startswith(("_", "ByOutput")))
+    public = (
+        name for name in NoiseModel._by_name if not name.startswith(("_", "ByOutput", "Family"))
+    )
     return ArgumentError(
         f"{where} is {given!r}. Give one of pyestim.noise's models with its parentheses: "
         f"{', '.join(name + '()' for name in sorted(public))}; or a dict of them by output."
@@ -57,8 +59,8 @@ class ByOutput(NoiseModel):
         for _, model in self.models:
             yield from (model, *model._inner())
 
-    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
-        outputs, which = outputs_of(noise.data, rows)
+    def _owners(self, outputs: list[str]) -> Indices:
+        """For each output the position of its model, or -1."""
         owner, covered = np.full(len(outputs), -1), np.full(len(outputs), np.inf)
         for k, (names, _) in enumerate(self.models):
             for name in names:
@@ -66,6 +68,18 @@ class ByOutput(NoiseModel):
                 # A more specific name has the last word.
                 taken = [j for j in found if len(found) <= covered[j]]
                 owner[taken], covered[taken] = k, len(found)
+        return owner
+
+    def _of_output(self, output: str, outputs: list[str]) -> NoiseModel:
+        owner = self._owners(outputs)
+        if (k := owner[outputs.index(output)]) < 0:
+            return Constant()
+        theirs = [name for name, j in zip(outputs, owner, strict=True) if j == k]
+        return self.models[k][1]._of_output(output, theirs)
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        outputs, which = outputs_of(noise.data, rows)
+        owner = self._owners(outputs)
         for k, (_, model) in enumerate(self.models):
             if len(chosen := rows[owner[which] == k]):
                 model._contribute(noise, chosen)
@@ -74,6 +88,17 @@ class ByOutput(NoiseModel):
 
     def _title(self) -> str:
         return "; ".join(f"{model._title()} for {', '.join(names)}" for names, model in self.models)
+
+
+@dataclass(frozen=True)
+class _Mapping(ByOutput):
+    """As the user gives it. One model that covers every output is that model on its own."""
+
+    def _for_data(self, data: Data) -> NoiseModel:
+        owner = set(self._owners(distinct(data.output)[0]).tolist())
+        if len(owner) == 1 and (k := owner.pop()) >= 0:
+            return self.models[k][1]._for_data(data)
+        return ByOutput(self.models)
 
 
 def _find_outputs(name: str, outputs: list[str]) -> list[int]:
@@ -97,6 +122,12 @@ class _Wrapper(NoiseModel):
         object.__setattr__(self, "base", as_noise_model(self.base, f"The base of {kind.__name__}"))
         if any(isinstance(model, kind) for model in self._inner()):
             raise ArgumentError(f"{kind.__name__} is given twice for one output. Leave one out.")
+        for model in (model for model in self._inner() if not model._can_be_wrapped):
+            raise ArgumentError(
+                f"{kind.__name__} needs errors with a σ, which {model._title()} does not have. Use "
+                f"{model._title()}() alone for those outputs; covariance('sandwich') allows for "
+                "outliers and for correlation."
+            )
 
     def _inner(self) -> Iterator[NoiseModel]:
         if self.base is not None:
@@ -104,6 +135,9 @@ class _Wrapper(NoiseModel):
 
     def _for_data(self, data: Data) -> NoiseModel:
         return self if self.base is None else replace(self, base=self.base._for_data(data))
+
+    def _of_output(self, output: str, outputs: list[str]) -> NoiseModel:
+        return self.base._of_output(output, outputs) if self.base else self
 
     def _contribute_base(self, noise: JointNoise, rows: Indices) -> None:
         (self.base or default_noise(noise.data, rows))._contribute(noise, rows)

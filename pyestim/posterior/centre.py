@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyestim.estimation.estimate import Estimate
-from pyestim.likelihood.joint import Joint, JointNoise
-from pyestim.likelihood.random_effects import NO_RANDOM_EFFECTS, Conditional, Runs, apply
+from pyestim.likelihood.joint import Joint
+from pyestim.likelihood.random_effects import Conditional, Runs, apply
 from pyestim.optimize.joint.deviance import Deviance
 from pyestim.support.arrays import Floats, Mask, diagonals, ratio
 
@@ -34,9 +34,7 @@ class Centre(NamedTuple):
 
 def centre_of(estimate: Estimate) -> Centre:
     objective, point, data = estimate.objective, estimate.solution.point, estimate.data
-    if (joint := objective.likelihood.joint) is None:
-        objective.likelihood.noise._contribute(parts := JointNoise(data), np.arange(len(data)))
-        joint = Joint(parts, NO_RANDOM_EFFECTS)
+    joint = estimate.noise.joint
     objective = replace(objective, likelihood=replace(objective.likelihood, joint=joint, priors=()))
     problem = Deviance(objective.batch(1), [point])
     expansion = problem.at(np.zeros(1, dtype=np.intp), problem.start, np.full(1, np.inf))

@@ -88,5 +88,4 @@ class LikelihoodAt:
         scores = Scores(
             noise, self.joint.split(values.noise)[0], data.value, data.side, response, False
         )
-        is_allowed &= (predicted[:, noise.in_logs] > 0).all(axis=1)
-        return Evaluated(-scores.values / 2, is_solved, is_allowed)
+        return Evaluated(scores.log_densities, is_solved, is_allowed)

@@ -34,7 +34,7 @@ def unvisited_optimum(estimate: Estimate, theta: Floats) -> Floats | None:
     for end in sorted((end for end in ends if end.status == OK), key=lambda end: end.score):
         assert end.solution is not None
         rise = end.score - estimate.score
-        if objective.likelihood.joint is None and not objective.likelihood.depends_on_fit:
+        if not objective.likelihood.depends_on_fit:
             rise /= scale.variance
             rise = rise if scale.known else scale.dof * np.log1p(max(rise, 0.0) / scale.dof)
         there = end.solution.point.decisions[: theta.shape[1]]

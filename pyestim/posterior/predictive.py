@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pyestim.likelihood.losses import draw_white
 from pyestim.posterior.likelihood_at import LikelihoodAt, Values
 from pyestim.prediction.delta_method import Prediction
 from pyestim.support.arrays import Floats
@@ -44,15 +43,6 @@ def measured_draws(
     noise, new = likelihood.joint.noise, prediction.new
     if prediction.is_given:
         return predicted + new.sigma * random.standard_normal(predicted.shape)
-    like, parameters = new.like.clip(0), likelihood.joint.split(values.noise)[0]
-    sigma = (
-        np.where(new.like < 0, np.nan, np.where(noise.is_labelled[like], new.labels, 1.0))
-        + 0 * predicted
-    )
-    for term, columns in noise.scales:
-        if (mine := np.isin(new.like, term.rows)).any():
-            order = np.argsort(term.rows)
-            places = order[np.searchsorted(term.rows[order], like[mine])]
-            sigma[:, mine] *= np.exp(term(parameters[:, columns], predicted[:, mine], places).value)
-    errors = sigma * draw_white(random, None if noise.dof is None else noise.dof[like], sigma.shape)
-    return np.where(noise.in_logs[like], predicted * np.exp(errors), predicted + errors)
+    parameters = likelihood.joint.split(values.noise)[0]
+    drawn = noise.drawn(parameters, new.like.clip(0), new.labels, predicted, random)
+    return np.where(new.like < 0, np.nan, drawn)

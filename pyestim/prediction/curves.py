@@ -8,6 +8,7 @@ import pandas as pd
 from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.decomposition import decompose_by_blocks
 from pyestim.frontend.horizon import Horizon, find_horizon
+from pyestim.likelihood.noise_model import band_of, recorded_noise
 from pyestim.prediction.delta_method import predict
 from pyestim.prediction.subjects import fitted_subject
 from pyestim.records import ESTIMATED, UNDETERMINED, Snapshot
@@ -21,7 +22,10 @@ def with_errors(snapshot: Snapshot, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows with the `stderr` of each fitted value and the `sigma` of each measurement."""
     scale = math.sqrt(snapshot.scale.variance) if snapshot.is_least_squares else math.nan
     sigma = scale * snapshot.relative_sigma
-    return rows.assign(stderr=_stderr(snapshot)[rows.index], sigma=sigma[rows.index])
+    noise = recorded_noise(snapshot.settings)
+    bands = {name: band_of(noise, name, snapshot.output) for name in set(rows["output"])}
+    band = [bands[name] for name in rows["output"]]
+    return rows.assign(stderr=_stderr(snapshot)[rows.index], sigma=sigma[rows.index], band=band)
 
 
 def _stderr(snapshot: Snapshot) -> Floats:
@@ -65,8 +69,10 @@ def over_horizon(fitted: Fitted, experiment: int, rows: pd.DataFrame) -> dict[st
             y, stderr, total = part.T
             with np.errstate(invalid="ignore"):
                 sigma = np.sqrt(total**2 - stderr**2)
+            of_family = rows[rows["family"] == family].sort_values("index")
             if np.isnan(sigma).any():  # Labels give σ only where there are measurements.
-                of_family = rows[rows["family"] == family].sort_values("index")
                 sigma = np.interp(x, of_family["index"].astype(float), of_family["sigma"])
-            curves[family] = FittedCurve(x, y, stderr, sigma)
+            curves[family] = FittedCurve(
+                x, y, stderr, sigma, np.full(len(x), of_family["band"].iloc[0])
+            )
     return curves

@@ -20,6 +20,7 @@ from pyestim.matrices import Bordered
 from pyestim.prediction.new_errors import NewErrors, new_errors
 from pyestim.prediction.new_run_spread import NewRunSpread, new_run_spread
 from pyestim.prediction.subjects import Compiled, Subject, compile_targets, evaluate, in_run
+from pyestim.records import symmetric_band
 from pyestim.support.arrays import Floats, Indices, Mask, distinct, ratio
 from pyestim.support.errors import ArgumentError, about_experiment
 
@@ -109,10 +110,11 @@ class Prediction:
         # A new measurement's own σ is as uncertain as the noise is, whatever a prior says.
         bands = (("", 0.0, dof), ("prediction_", new.sigma**2, np.minimum(dof, new.dof)))
         for band, noise, band_dof in bands:
-            errors = np.sign(sides + noise) * np.sqrt(np.abs(sides + noise))
-            steps = quantiles(band_dof) * errors * [[-1], [1]]
-            in_logs = new.in_logs & (values > 0) & bool(band) & (not self.is_given)
-            lower, upper = np.where(in_logs, values * np.exp(steps / values), values + steps)
+            q, variances = quantiles(band_dof), sides + noise
+            found = symmetric_band(values, variances, q)
+            for row, mine in new.by_output() if band and not self.is_given else ():
+                found[:, mine] = new.noise.band(row)(values[mine], variances[:, mine], q[mine])
+            lower, upper = found
             columns |= {
                 band + "stderr": np.sqrt(total + noise),
                 band + "lower": lower,

@@ -1,7 +1,7 @@
 """The noise that further measurements of predicted quantities would have."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pyestim.estimation.estimate import Estimate
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import LabeledModel, Reading
+from pyestim.likelihood.fitted import FittedNoise
 from pyestim.support.arrays import Floats, Indices, Mask
 
 
@@ -17,9 +18,13 @@ class NewErrors(NamedTuple):
 
     sigma: Floats
     dof: Floats  # the most that its band can have
-    in_logs: Mask
     labels: Floats  # what σ is labelled as, or would be
     like: Indices  # a fitted measurement of the same output, or -1
+    noise: FittedNoise
+
+    def by_output(self) -> Iterator[tuple[int, Mask]]:
+        """For each measured output, a fitted row and the targets that are like it."""
+        return ((row, self.like == row) for row in np.unique(self.like[self.like >= 0]).tolist())
 
 
 def _family(reading: Reading) -> str:
@@ -36,19 +41,15 @@ def new_errors(
     evaluate: Callable[[list[Reading]], Floats],
 ) -> NewErrors:
     """`labeled` is the model that is predicted in, and `experiment` its place in the fit."""
-    data, likelihood, scale = estimate.data, estimate.objective.likelihood, estimate.scale
+    data, noise, scale = estimate.data, estimate.noise, estimate.scale
     measured = (reading for recording in campaign.recordings for reading in recording.measured)
     outputs = {_family(reading): reading.output for reading in measured}
-    families, joint = np.array([_family(target) for target in targets]), likelihood.joint
-    fitted = likelihood.errors.weights.sigma if joint is None else joint.noise.labels
-    if (
-        estimate.frozen is not None
-        and (formula := estimate.frozen.scores.response.formula) is not None
-    ):
-        fitted = fitted * formula[0]
+    families, fitted = np.array([_family(target) for target in targets]), noise.labels
     if experiment is None:
         labelled = [(_family(r), r.place, r.sigma) for r in labeled.readings if r.sigma > 0]
-        if joint and (formulas := [r for r in labeled.readings if r.formula is not None]):
+        if noise.is_refitted and (
+            formulas := [r for r in labeled.readings if r.formula is not None]
+        ):
             asked = [r._replace(expression=r.formula, value=0.0, formula=None) for r in formulas]
             labelled += [
                 (_family(r), r.place, x) for r, x in zip(asked, evaluate(asked), strict=True)
@@ -58,7 +59,7 @@ def new_errors(
         pairs = zip(readings, fitted[data.experiment == experiment], strict=True)
         labelled = [(_family(r), r.place, sigma) for r, sigma in pairs]
 
-    sigma, in_logs = np.full(len(targets), np.nan), np.zeros(len(targets), dtype=bool)
+    sigma = np.full(len(targets), np.nan)
     dof = np.full(len(targets), math.inf if scale.known else float(scale.dof))
     every_label, like = np.full(len(targets), np.nan), np.full(len(targets), -1)
     for family in set(families) & set(outputs):
@@ -68,20 +69,10 @@ def new_errors(
         levels = set(here.values()) or set(fitted[np.array(data.output) == output])
         usual = levels.pop() if len(levels) == 1 else np.nan
         labels = np.array([here.get(targets[i].place, usual) for i in chosen])
-        every_label[chosen], like[chosen] = labels, data.output.index(output)
-        if joint is None or estimate.restricted is None:
-            modelled = likelihood.new_sigma(output, values[chosen])
-            sigma[chosen] = labels if modelled is None else modelled
-            continue
-        noise, row = joint.noise, data.output.index(output)
-        factor = noise.factor_at(estimate.restricted.values, row, values[chosen])
-        sigma[chosen] = factor * (labels if noise.is_labelled[row] else 1.0)
-        in_logs[chosen] = noise.in_logs[row]
-        dof[chosen] = np.minimum(dof[chosen], math.inf if noise.dof is None else noise.dof[row])
-    return NewErrors(
-        np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(scale.variance),
-        dof,
-        in_logs,
-        every_label,
-        like,
-    )
+        every_label[chosen], like[chosen] = labels, (row := data.output.index(output))
+        sigma[chosen] = noise.factor(row, values[chosen]) * (
+            labels if noise.is_labelled(row) else 1.0
+        )
+        dof[chosen] = np.minimum(dof[chosen], noise.student_dof(row))
+    sigma = np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(scale.variance)
+    return NewErrors(sigma, dof, every_label, like, noise)

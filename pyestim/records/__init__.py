@@ -27,7 +27,7 @@ from pyestim.records.findings import (
 )
 from pyestim.records.mesh import MESH_ERROR, MESH_UNCHECKED, MeshRecord
 from pyestim.records.runs import Deviations, NoiseValues, run_values
-from pyestim.records.scale import DevianceScale, Scale, check_level
+from pyestim.records.scale import DevianceScale, Scale, check_level, symmetric_band
 from pyestim.records.snapshot import (
     NoiseEstimates,
     Snapshot,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -75,3 +76,8 @@ class DevianceScale(Scale):
 
     def test(self, rise: float, held: int) -> tuple[float, float]:
         return super().test(self.dof * math.expm1(min(rise / self.dof, _OVERFLOWING)), held)
+
+
+def symmetric_band(mean: Floats, variances: Floats, q: Any) -> Floats:
+    """The lower and the upper ends, from a variance for each. A negative one crosses the mean."""
+    return mean + q * np.sign(variances) * np.sqrt(np.abs(variances)) * [[-1], [1]]

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.records import ESTIMATED, FIXED, FOUND, OK, Snapshot, correlation_matrix
+from pyestim.records import (
+    ESTIMATED,
+    FIXED,
+    FOUND,
+    OK,
+    Snapshot,
+    correlation_matrix,
+    symmetric_band,
+)
 from pyestim.results.base import interval_frame, square_frame
 from pyestim.support.arrays import Floats, Mask
 
@@ -100,16 +108,25 @@ class FittedCurve:
     y: Floats
     stderr: Floats
     sigma: Floats
+    bands: Any  # for each, the function that gives the band of a new measurement
 
-    def half_width(self, band: str, q: float) -> Floats:
+    def ends(self, band: str, q: float) -> Floats:
         """Of the "confidence" or the "prediction" band; NaN where it is unknown or endless."""
-        width = q * np.hypot(self.stderr, self.sigma if band == "prediction" else 0.0)
-        return np.where(np.isfinite(width), width, np.nan)
+        variances = np.tile(
+            self.stderr**2 + (self.sigma**2 if band == "prediction" else 0.0), (2, 1)
+        )
+        with np.errstate(all="ignore"):
+            ends = symmetric_band(self.y, variances, q)
+            for of_noise in set(self.bands) if band == "prediction" else ():
+                mine = self.bands == of_noise
+                ends[:, mine] = of_noise(self.y[mine], variances[:, mine], np.full(mine.sum(), q))
+        return np.where(np.isfinite(variances) & np.isfinite(ends), ends, np.nan)
 
 
 def at_measurements(rows: pd.DataFrame) -> FittedCurve:
     """The fitted values where the measurements are, in order of the column `x`."""
     once = rows.drop_duplicates(["x", "predicted"]).sort_values("x", kind="stable")
     return FittedCurve(
-        *(once[name].to_numpy(dtype=float) for name in ("x", "predicted", "stderr", "sigma"))
+        *(once[name].to_numpy(dtype=float) for name in ("x", "predicted", "stderr", "sigma")),
+        once["band"].to_numpy(),
     )

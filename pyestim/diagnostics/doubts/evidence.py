@@ -9,6 +9,7 @@ import numpy as np
 
 from pyestim.estimation.estimate import Estimate
 from pyestim.likelihood.independent import default_noise
+from pyestim.likelihood.noise_model import can_be_wrapped
 from pyestim.matrices import Arrowhead, Bordered
 from pyestim.support.arrays import Floats, Indices, Mask, distinct, ratio, sum_by
 
@@ -101,9 +102,11 @@ def how_far_off(evidence: Evidence, factors: Floats) -> str:
     return f"the error of {name} is about {size}".replace("e+0", "e")
 
 
-def as_base(estimate: Estimate) -> str:
-    """The noise model as the argument of one that wraps it; nothing if it is the default."""
+def wrapped_in(wrapper: str, estimate: Estimate) -> str:
+    """The advice to wrap the fit's noise model in another; or what to do if it cannot be."""
     noise = estimate.objective.likelihood.noise
-    if noise == default_noise(estimate.data, np.arange(len(estimate.data))):
-        return ""
-    return "..." if "[" in repr(noise) or "=(" in repr(noise) else f"pyestim.noise.{noise!r}"
+    if not can_be_wrapped(noise):
+        return "take the errors from covariance('sandwich')"
+    base = "..." if "[" in repr(noise) or "=(" in repr(noise) else f"pyestim.noise.{noise!r}"
+    is_default = noise == default_noise(estimate.data, np.arange(len(estimate.data)))
+    return f"fit with noise=pyestim.noise.{wrapper}({'' if is_default else base})"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pyestim.diagnostics.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, as_base
+from pyestim.diagnostics.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, wrapped_in
 from pyestim.records import OUTLIER, Diagnostic
 from pyestim.support.arrays import Floats, ratio
 from pyestim.support.errors import listing
@@ -97,7 +97,7 @@ def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diag
             f"from what the other measurements predict. Without {'it' if one else 'them'}, "
             f"{', and '.join(effects)}.",
             "Check the reading, and give NaN in its place if it is wrong. If such readings belong "
-            f"to the method, fit with noise=pyestim.noise.Robust({as_base(estimate)}).",
+            f"to the method, {wrapped_in('Robust', estimate)}.",
             estimate.names(distances >= _MOVES),
         )
     ]

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pyestim.diagnostics.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, as_base, how_far_off
+from pyestim.diagnostics.doubts.evidence import (
+    MATTERS,
+    SIGNIFICANT,
+    Evidence,
+    how_far_off,
+    wrapped_in,
+)
 from pyestim.diagnostics.goodness import as_the_model_sees, replicate_test
 from pyestim.estimation.sandwich import FEWEST_RUNS, between_runs
 from pyestim.estimation.series import Series, series_of
@@ -105,8 +111,7 @@ def _serial_finding(evidence: Evidence, series: Series, serial: _Serial) -> list
             f"(correlation {correlation.max():.2f}, in order of their "
             f"{'predictions' if by_value else 'index'}). Either the model misses the shape of the "
             f"data or the noise drifts, and {how_far_off(evidence, factors.clip(1))}.",
-            "Look at plot.residuals() for a missed shape. For a drift, fit with "
-            f"noise=pyestim.noise.Serial({as_base(estimate)}).",
+            f"Look at plot.residuals() for a missed shape. For a drift, {wrapped_in('Serial', estimate)}.",
             estimate.names(factors >= MATTERS),
         )
     ]
@@ -185,7 +190,7 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
 def _lack_of_fit(evidence: Evidence) -> list[Diagnostic]:
     estimate, data = evidence.estimate, evidence.estimate.data
     weights = estimate.objective.likelihood.errors.weights
-    if weights.is_correlated or (estimate.frozen and estimate.frozen.scores.noise.dof is not None):
+    if not estimate.noise.has_independent_normal_residuals:
         return []
     rows, scale = np.flatnonzero(evidence.kept), np.sqrt(evidence.variances)
     model = as_the_model_sees(estimate.local.predicted, estimate.information.jacobian)[rows]

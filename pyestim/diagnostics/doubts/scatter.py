@@ -7,8 +7,6 @@ from scipy import special
 
 from pyestim.diagnostics.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, how_far_off
 from pyestim.estimation.variances import fitted_variances
-from pyestim.likelihood.independent import Constant
-from pyestim.likelihood.per_output import PerOutput
 from pyestim.records import OUTPUTS_DIFFER, SCATTER, Diagnostic
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
 from pyestim.support.errors import listing
@@ -113,8 +111,7 @@ def unequal_outputs(evidence: Evidence) -> list[Diagnostic]:
     estimate, (names, output) = evidence.estimate, evidence.outputs
     variances, dof = _output_variances(evidence)
     tested = np.flatnonzero((dof >= _FEWEST_DOF) & (variances > 0))
-    likelihood = estimate.objective.likelihood
-    if len(tested) < 2 or isinstance(likelihood.noise, PerOutput):
+    if len(tested) < 2 or estimate.noise.scales_each_output:
         return []
     low, high = (tested[pick(variances[tested])] for pick in (np.argmin, np.argmax))
     span = np.sqrt(variances[high] / variances[low])
@@ -127,7 +124,7 @@ def unequal_outputs(evidence: Evidence) -> list[Diagnostic]:
     )
     statistic /= 1 + (np.sum(1 / counts) - 1 / total) / (3 * k)
     units = dict(zip(output.tolist(), estimate.data.unit, strict=True))
-    mixed = isinstance(likelihood.noise, Constant) and "" != units[low] != units[high] != ""
+    mixed = estimate.noise.has_one_sigma and "" != units[low] != units[high] != ""
     significant = special.chdtrc(k, max(statistic, 0.0)) < SIGNIFICANT
     by_output = with_output_scales(evidence).variances
     factors = evidence.error_factors(evidence.variances_from(by_output))

@@ -200,13 +200,13 @@ class _Painter:
             ax.plot(curve.x, curve.y, color=colour, linewidth=1.3, gid="fitted")
         else:
             ax.plot(curve.x, curve.y, "_", color=colour, ms=size, mew=1.5, gid="fitted")
-        if (
-            self.band is None
-            or not (np.nan_to_num(half := curve.half_width(self.band, self.q)) > 0).any()
-        ):
+        if self.band is None:
+            return
+        lower, upper = curve.ends(self.band, self.q)
+        if not (upper > lower).any():
             return
         self.drew_band = True
-        ends = (curve.x, curve.y - half, curve.y + half)
+        ends = (curve.x, lower, upper)
         if joined:
             ax.fill_between(*ends, color=colour, alpha=0.2, linewidth=0, gid="band")
         else:

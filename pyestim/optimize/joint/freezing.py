@@ -45,13 +45,18 @@ def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Fro
     # Near zero in logarithms, a censored prediction would have a σ that no mesh could meet.
     sigma = 1 / np.broadcast_to(scores.precision, scores.white.shape)[0]
     usual = np.where(joint.noise.in_logs & (data.side != 0), scores.sigma[0] * data.value, 0.0)
+    for family, _ in joint.noise.families:
+        usual[family.rows] = family.resolved_sigma(data.value)
     shown, root = np.maximum(sigma, usual), np.sqrt(losses.information + 0 * scores.white)[0]
-    white, shrinking = losses.derivative[0] / root, None
+    # The stand-in needs the residuals of the score, and the checks need ones that are normal.
+    white, shrinking = np.tile(losses.derivative[0] / root, (2, 1)), None
+    for family, _ in joint.noise.families:
+        white[1, family.rows] = np.where(data.side == 0, scores.residuals, white[1])[family.rows]
     if count:
         weighed, runs = scores.weighed(response.jacobian[:, :, :count])[0], Runs.of(data)
         shrinking = Shrinking.of(runs, weighed * np.sqrt(joint.split(point.noise.parameters)[1]))
         white += (weighed * point.noise.deviations[runs.of_row]).sum(axis=1)
-        white = shrinking.apply(np.arange(len(data)), white[:, None])[:, 0]
+        white = shrinking.apply(np.arange(len(data)), white.T).T
     factors, rows = root * shown / sigma * np.sqrt(stiffness), np.arange(len(data))
     weights = MixedWeights(shown, (), _mixers(scores), factors, shrinking)
 
@@ -61,7 +66,7 @@ def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Fro
         formula = np.sqrt(stiffness) * np.linalg.qr(formula, mode="r")
     # What σ and Laplace's term add to the gradient goes into the residuals, by the least change.
     stacked = np.vstack([weights.whiten(rows, jacobian), formula])
-    residuals = np.append(white / np.sqrt(stiffness), np.zeros(len(formula)))
+    residuals = np.append(white[0] / np.sqrt(stiffness), np.zeros(len(formula)))
     counted = stacked * column(np.append(data.measurement_counts, np.ones(len(formula))))
     unit = ratio(1.0, np.sqrt((counted * stacked).sum(axis=0)))
     lacking = -expansion.gradient[0, :width] - residuals @ counted
@@ -79,7 +84,7 @@ def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Fro
     model = objective.model.deviating(joint.random.deviations(point.noise))
     information = expansion.curvature[0, width:, width:]
     stand_in = replace(objective, model=model, likelihood=likelihood)
-    return Frozen(stand_in, point.decisions, scores, white, information)
+    return Frozen(stand_in, point.decisions, scores, white[1], information)
 
 
 def _mixers(scores: Scores) -> sparse.csr_array | None:

@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pyestim.designs.knowledge import noise_scale
-from pyestim.designs.planned_correlation import planned_correlation
-from pyestim.estimation.estimate import Estimate
+from pyestim.likelihood.fitted import FittedNoise
 from pyestim.likelihood.independent import Constant
 from pyestim.likelihood.noise_model import uses_labels
 from pyestim.records import Data
@@ -77,50 +75,48 @@ def _share_of_information(beyond: Floats) -> Floats:
     return np.asarray(special.ndtr(-z) + z * density + density**2 / special.ndtr(z))
 
 
-def planned_noise(estimate: Estimate | None, data: Data) -> PlannedNoise:
+def planned_noise(noise: FittedNoise | None, data: Data) -> PlannedNoise:
     """`data` are the planned measurements, with whatever σ they are labelled with."""
     labels, is_labelled = (
         np.nan_to_num(data.sigma, nan=1.0),
         np.isfinite(data.sigma) | data.has_formula,
     )
-    if estimate is None:
+    if noise is None:
         if is_labelled.any() and not is_labelled.all():
             raise _no_sigma(data, np.flatnonzero(~is_labelled), "others have one")
         return PlannedNoise(labels, data.has_formula, is_guessed=not is_labelled.any())
 
-    likelihood, fitted, scale = estimate.objective.likelihood, estimate.data, noise_scale(estimate)
-    joint, s, has_formula = likelihood.joint, np.nan_to_num(scale, nan=1.0), data.has_formula.copy()
-    correlation, given = planned_correlation(estimate, data)
+    model, fitted, scale = (
+        noise.likelihood.noise,
+        noise.data,
+        math.sqrt(noise.scale.variance) or math.nan,
+    )
+    s, has_formula = np.nan_to_num(scale, nan=1.0), data.has_formula.copy()
+    correlation, given = noise.correlation(data)
     laws, limits, (outputs, which) = [], [], distinct(data.output)
     for k, output in enumerate(outputs):
         rows, theirs = np.flatnonzero(which == k), np.flatnonzero(np.array(fitted.output) == output)
         if not len(theirs):
             if is_labelled[rows].all():
-                labels[rows] *= s if uses_labels(likelihood.noise) else 1.0
+                labels[rows] *= s if uses_labels(model) else 1.0
                 continue
-            if not isinstance(likelihood.noise, Constant):
+            if not isinstance(model, Constant):
                 raise _no_sigma(data, rows, f"the fit measured only {listing(set(fitted.output))}")
             theirs = np.zeros(1, dtype=np.intp)
         row = int(theirs[0])
         if np.isfinite(given[rows]).all():
             labels[rows], has_formula[rows] = given[rows], False
-        elif not (joint.noise.is_labelled[row] if joint else uses_labels(likelihood.noise)):
+        elif not noise.is_labelled(row):
             labels[rows], has_formula[rows] = 1.0, False
         elif len(missing := rows[~is_labelled[rows]]):
             if len(set(fitted.sigma[theirs])) > 1 or np.isnan(fitted.sigma[row]):
                 raise _no_sigma(data, missing, "those of the fit vary")
             labels[missing] = fitted.sigma[row]
-        labels[rows] *= s
-        if joint and estimate.restricted:
-            noise = joint.noise
-            laws.append((rows, partial(noise.factor_at, estimate.restricted.values, row)))
-            dof = math.inf if noise.dof is None else noise.dof[row]
-            labels[rows] *= math.sqrt((1 + 3 / dof) / (1 + 1 / dof))
-            for side in (-1.0, 1.0) if fitted.output[row] == output else ():
-                if len(values := fitted.value[theirs][fitted.side[theirs] == side]):
-                    limits.append(Limit(rows, side, float(np.median(values)), noise.in_logs[row]))
-        elif likelihood.new_sigma(fitted.output[row], np.ones(1)) is not None:
-            laws.append((rows, partial(likelihood.new_sigma, fitted.output[row])))  # type: ignore[arg-type]
+        dof = noise.student_dof(row)
+        labels[rows] *= s * math.sqrt((1 + 3 / dof) / (1 + 1 / dof))
+        if noise.is_refitted or not noise.is_labelled(row):
+            laws.append((rows, partial(noise.factor, row)))
+        limits += [Limit(rows, *limit) for limit in noise.limits(output)]
     return PlannedNoise(
         labels, has_formula, tuple(laws), tuple(limits), correlation, math.isnan(scale)
     )
