@@ -40,7 +40,7 @@ def beside_pyomo_doe():
         return DesignOfExperiments(reactor(), solver=solver, **settings)
 
     def their_scan():
-        ranges = {name: [own[0], own[-1], len(own)] for name, own in grid.items()}
+        ranges = {name: [values[0], values[-1], len(values)] for name, values in grid.items()}
         return peer().compute_FIM_full_factorial(design_ranges=ranges)["log10 D-opt"]
 
     def their_search():
@@ -62,7 +62,7 @@ def beside_pyomo_doe():
                 *(timed(side) for _ in range(REPEATS) for side in sides), strict=True
             )
         theirs, ours = np.median(times[::2]), np.median(times[1::2])
-        best = [f"{np.nanmax(own):.3f}" for own in found[:2]]
+        best = [f"{np.nanmax(values):.3f}" for values in found[:2]]
         assert np.nanmax(found[1]) > np.nanmax(found[0]) - 2e-3
         rows.append([work, f"{theirs:.2g} s", f"{ours:.2g} s", f"{theirs / ours:.2g}×", *best])
     print_table(["Work", "Pyomo.DoE", "pyestim", "Ratio", "Its best log₁₀ det", "Ours"], rows)
@@ -124,8 +124,8 @@ def promise():
     promised = np.sqrt((pd.DataFrame(promised) ** 2).mean())
     scatter = np.sqrt(((pd.DataFrame(estimates) - truth) ** 2).mean())
     rows = [
-        [name, f"{promised[name]:.3g}", f"{own:.3g}", f"{own / promised[name]:.2f}"]
-        for name, own in scatter.items()
+        [name, f"{promised[name]:.3g}", f"{values:.3g}", f"{values / promised[name]:.2f}"]
+        for name, values in scatter.items()
     ]
     print_table(["Parameter", "Promised error", "Scatter", "Ratio"], rows)
 

@@ -103,7 +103,7 @@ def study(build, model, count):
         kinds.update(found)
         doubted, holds = doubted + bool(found), holds + is_held
         silent += not (is_held or found)
-    shares = [f"{100 * own / count:.1f}%" for own in (doubted, holds, silent)]
+    shares = [f"{100 * each / count:.1f}%" for each in (doubted, holds, silent)]
     return [*shares, f"`{kinds.most_common(1)[0][0]}`" if kinds else ""]
 
 

@@ -69,7 +69,7 @@ def holds_truth(case: str, seed: int, methods: tuple[str, ...] = METHODS) -> np.
             refits = fit.bootstrap(200, seed=seed)
             tables += [refits.intervals(), refits.intervals(method="percentile")]
     ends = [table.iloc[:2] for table in tables]
-    return np.array([(own["lower"] <= truth) & (own["upper"] >= truth) for own in ends])
+    return np.array([(share["lower"] <= truth) & (share["upper"] >= truth) for share in ends])
 
 
 def main(count: int = 1000, n_jobs: int = -1, *rows: int) -> None:
@@ -80,8 +80,8 @@ def main(count: int = 1000, n_jobs: int = -1, *rows: int) -> None:
         jobs = (joblib.delayed(holds_truth)(case, seed, methods) for seed in range(count))
         shares = 100 * np.mean(joblib.Parallel(n_jobs)(jobs), axis=0)
         cells = {
-            method: f"{own.mean():.1f} ({own.min():.1f}–{own.max():.1f})"
-            for method, own in zip(methods, shares, strict=True)
+            method: f"{share.mean():.1f} ({share.min():.1f}–{share.max():.1f})"
+            for method, share in zip(methods, shares, strict=True)
         }
         print(f"| {case} | {' | '.join(cells.get(m, 'not run') for m in METHODS)} |", flush=True)
 

@@ -135,10 +135,10 @@ def main():
                 began = time.perf_counter()
                 off[way] = np.abs((run()[0] - answer) / errors).max()
                 seconds[way].append(time.perf_counter() - began)
-        for way, own in seconds.items():
-            ratio = np.median(own) / np.median(seconds["by hand, unchecked"])
+        for way, times in seconds.items():
+            ratio = np.median(times) / np.median(seconds["by hand, unchecked"])
             print(
-                f"{name:16} {way:19} {np.median(own):6.3f} s {ratio:5.2f}x, {off[way]:.3f} SE off"
+                f"{name:16} {way:19} {np.median(times):6.3f} s {ratio:5.2f}x, {off[way]:.3f} SE off"
             )
 
 

@@ -38,7 +38,7 @@ def against_constant(name):
     fits = [work() for work in works]
     first = medians(works)
     again = medians([lambda fit=fit: fit.bootstrap(200, "parametric", seed=0) for fit in fits], 3)
-    return [name, *(f"{own[1] / own[0]:.1f}" for own in (first, again))]
+    return [name, *(f"{each[1] / each[0]:.1f}" for each in (first, again))]
 
 
 def with_many_runs(count):

@@ -77,8 +77,8 @@ class PublishedProblem:
             before=self.files.measurement_df.get("preequilibrationConditionId")
         ).fillna({"before": ""})
         self.runs = {
-            name: self._run(before, name, own)
-            for (before, name), own in rows.groupby(["before", "simulationConditionId"])
+            name: self._run(before, name, of_run)
+            for (before, name), of_run in rows.groupby(["before", "simulationConditionId"])
         }
         used = set().union(*(run["parameters"] for run in self.runs.values()))
         table = table.loc[[name for name in table.index if sympy.Symbol(name) in used]]

@@ -31,7 +31,7 @@ def ranks():
     c, found, doubted = np.array([0.02, 0.06, 0.11, 0.22, 0.56, 1.1]), [], 0
     for seed in range(RANKED):
         draws = np.random.default_rng(seed)
-        truth = [own.rvs(random_state=draws) for own in priors.values()]
+        truth = [method.rvs(random_state=draws) for method in priors.values()]
         v = truth[0] * c / (truth[1] + c) + draws.normal(0, 25, 6)
         run = curve(lambda top, half, c: top * c / (half + c), [200, 0.1], c, v)
         run.model.measurement_error.set_all_values(25.0)
@@ -58,16 +58,18 @@ def half_life():
             hits.append([False, False])
             continue
         bands = (
-            fit.predict(lambda m: math.log(2) / m.p[1], method=own).iloc[0]
-            for own in ("asymptotic", "profile")
+            fit.predict(lambda m: math.log(2) / m.p[1], method=method).iloc[0]
+            for method in ("asymptotic", "profile")
         )
         hits.append([band["lower"] <= math.log(2) / k <= band["upper"] for band in bands])
-    print_table(["Linear band", "Profile band"], [[f"{own:.1%}" for own in np.mean(hits, axis=0)]])
+    print_table(
+        ["Linear band", "Profile band"], [[f"{method:.1%}" for method in np.mean(hits, axis=0)]]
+    )
 
 
 def least_ess(chains):
     """`chains` are by chain, draw and parameter. Every sampler is judged by this."""
-    return min(own.size / autocorrelation_time(own) for own in np.moveaxis(chains, 2, 0))
+    return min(method.size / autocorrelation_time(method) for method in np.moveaxis(chains, 2, 0))
 
 
 def ours_by_chain(fit, count):

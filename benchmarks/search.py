@@ -59,7 +59,7 @@ def profiles(fit):
             seconds, interval = timed(partial(fit.intervals, "profile", names=name))
         lower, upper, status = interval.loc[name, ["lower", "upper", "status"]]
         ends = status.replace("; doubtful", "").replace("doubtful", "found")
-        reach = re.findall(r"(?:up|down) to \S+\d", " ".join(str(own.message) for own in caught))
+        reach = re.findall(r"(?:up|down) to \S+\d", " ".join(str(each.message) for each in caught))
         yield f"{name}: {lower:.4g} to {upper:.4g}, {', '.join([ends, *reach])}, in {seconds:.1f} s"
         if ends.startswith("found"):
             return

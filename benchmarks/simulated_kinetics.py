@@ -69,7 +69,7 @@ def varying_runs(draws: np.random.Generator, as_ode: bool = False, count: int = 
     t, rates = np.linspace(0.5, 8, 8), TRUTH[0] * np.exp(draws.normal(0, 0.2, count))
     measured = (concentrations(t, rate) + draws.normal(0, 0.02, (2, 8)) for rate in rates)
     arguments = {"random": ["k[1]"], "log_scale": ["k[1]"], "noise": noise.Constant()}
-    return [reactor(t, own, np.ones((2, 8)), as_ode) for own in measured], arguments, TRUTH
+    return [reactor(t, label, np.ones((2, 8)), as_ode) for label in measured], arguments, TRUTH
 
 
 def closed_form(m: pyo.ConcreteModel, t: np.ndarray) -> None:
@@ -107,6 +107,6 @@ def reactor(
         m.sigma = pyo.Expression(m.t, [0, 1], rule=lambda m, t, i: m.share * m.C[t, i])
         pyestim.label_unknowns(m, m.share)
     for i in (0, 1):
-        own = m.sigma[:, i] if sigma is None else sigma[i]
-        pyestim.label_outputs(m, m.C[:, i], pd.Series(measured[i], t), own)
+        label = m.sigma[:, i] if sigma is None else sigma[i]
+        pyestim.label_outputs(m, m.C[:, i], pd.Series(measured[i], t), label)
     return pyestim.Experiment(m)

@@ -99,7 +99,7 @@ def own_bootstrap(model: str, counts: str, theirs: str) -> dict[str, Any]:
     batch = fit._estimate.objective.with_data(counts=rows).batch(len(rows))
     same = refit_batch(fit._fitted, batch, Execution()).each
     ours, peers_theta = (
-        np.array([own.theta for own in same]),
+        np.array([ours.theta for ours in same]),
         np.reshape(json.loads(theirs), (len(rows), -1)),
     )
     gains = []
@@ -214,10 +214,10 @@ def duration(seconds: float) -> str:
     return f"{rounded(seconds)} s" if seconds >= 1 else f"{rounded(1e3 * seconds)} ms"
 
 
-def require_agreement(key: str, own: dict[str, Any], peer: dict[str, Any], rtol: float) -> None:
+def require_agreement(key: str, ours: dict[str, Any], peer: dict[str, Any], rtol: float) -> None:
     """A refit may differ only where the peer has stopped short of the minimum, at a higher S."""
-    gains = own.get("gains", [0.0])
-    answers = (np.reshape(side["answer"], (len(gains), -1)) for side in (own, peer))
+    gains = ours.get("gains", [0.0])
+    answers = (np.reshape(side["answer"], (len(gains), -1)) for side in (ours, peer))
     for gain, ours, theirs in zip(gains, *answers, strict=True):
         if gain > 0 and not np.allclose(ours, theirs, rtol=rtol, atol=0):
             print(f"{key}: the peer's S is {gain:.2g} σ² higher at {theirs}", file=sys.stderr)
@@ -236,15 +236,18 @@ def main(words: list[str]) -> None:
             continue
         peer = measure(peer_case, model)
         resamples = [json.dumps(peer[k]) for k in ("counts", "answer")] if "counts" in peer else []
-        own = measure(own_case, model, *resamples, alone=True)
-        require_agreement(key, own, peer, tolerance)
-        np.testing.assert_allclose(own.get("scatter", 0), peer.get("scatter", 0), rtol=0.15)
-        times = [duration(t) for t in (peer["seconds"], own["seconds"])]
-        ratio = f"{rounded(peer['seconds'] / own['seconds'])}×"
+        ours = measure(own_case, model, *resamples, alone=True)
+        require_agreement(key, ours, peer, tolerance)
+        np.testing.assert_allclose(ours.get("scatter", 0), peer.get("scatter", 0), rtol=0.15)
+        times = [duration(t) for t in (peer["seconds"], ours["seconds"])]
+        ratio = f"{rounded(peer['seconds'] / ours['seconds'])}×"
         rows.append([work, name, *times, ratio, duration(floor(model))])
         print(*rows[-1], sep="; ", file=sys.stderr)
-        if "refit" in own:
-            times[1], ratio = duration(own["refit"]), f"{rounded(peer['seconds'] / own['refit'])}×"
+        if "refit" in ours:
+            times[1], ratio = (
+                duration(ours["refit"]),
+                f"{rounded(peer['seconds'] / ours['refit'])}×",
+            )
             rows.append(["the same, without pyestim's first fit", name, *times, ratio, ""])
     if not words or "parallel" in words:
         one, two = (

@@ -10,14 +10,13 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.meshing.adaptation import Solved
 from pyestim.optimize.linearization import Linearization
 from pyestim.support.arrays import Floats, ratio
+from pyestim.support.tolerances import NOISELESS, SOLVER_ERROR
 
 # A mesh is fine enough if halving it moves the estimates by less than the first, in standard
 # errors, and the predictions by less than the second, in σ.
 FINE_SHIFT, FINE_PREDICTION = 0.03, 0.07
 # It is too coarse from these on. Such a shift takes the coverage of a 95% interval to 94%.
 COARSE_SHIFT, COARSE_PREDICTION = 0.3, 1.0
-_NOISELESS = 1e-6  # Where the data have no noise, both may still move by this share of themselves.
-_ROUND_OFF = 1e-9  # the same if σ is given, and tiny
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +27,7 @@ class Yardstick:
 
     @cached_property
     def _floor(self) -> float:
-        return _ROUND_OFF if self.estimate.scale.known else _NOISELESS
+        return SOLVER_ERROR if self.estimate.scale.known else NOISELESS
 
     def _scale(self, floor: float) -> float:
         estimate = self.estimate

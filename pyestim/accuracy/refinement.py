@@ -88,15 +88,15 @@ def fit_on(
 def _lenient(campaign: MeshedCampaign, point: Point) -> Model:
     groups = []
     for group, states in zip(campaign.model.groups, point.states, strict=True):
-        low, high = group.equations.natural_limits(group.lower, group.upper)
+        low, high = group.natural_limits()
         if np.any(low | high):
             recording = campaign.meshed.get(group.experiments[0])
             share = (
                 _FRONT_OVERSHOOT if recording and len(recording.meshes) > 1 else _DRAFT_OVERSHOOT
             )
-            slack = share * np.nan_to_num(group.equations.typical(states))
-            group = group.with_states(
-                lower=group.lower - slack * low, upper=group.upper + slack * high
+            slack = share * np.nan_to_num(group.typical(states))
+            group = replace(
+                group, lower=group.lower - slack * low, upper=group.upper + slack * high
             )
         groups.append(group)
     unchanged = all(new is old for new, old in zip(groups, campaign.model.groups, strict=True))

@@ -26,8 +26,7 @@ from pyestim.optimize.objective import Objective, SolverOptions
 from pyestim.records import ESTIMATED, FIXED, Data, Variables, correlation_matrix
 from pyestim.support.arrays import Indices
 from pyestim.support.errors import ArgumentError, DataError, listing, unknown_name, warn
-
-_TIED = 1e-14  # the share of a variance that is round-off, once the other parameters are given
+from pyestim.support.tolerances import LAST_DIGITS
 
 
 @dataclass(frozen=True)
@@ -83,8 +82,7 @@ def make_objective(campaign: Campaign, given: Arguments) -> tuple[Objective, dic
             "experiment_outputs, here or in any other experiment. Label some with "
             "pyestim.label_outputs."
         )
-    costs = (group.system.jacobian_rows >= group.output_rows.stop for group in model.groups)
-    if model.has_cost and not any(entries.any() for entries in costs):
+    if campaign.has_constant_cost:
         raise ArgumentError(
             "The objective is a constant. Return an expression of the model's variables."
         )
@@ -226,7 +224,7 @@ def _independent(covariance: Covariance, chosen: list[int]) -> list[int]:
     if not chosen:
         return chosen
     correlation = correlation_matrix(covariance.among(chosen))
-    _, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=_TIED)
+    _, order, rank, _ = linalg.lapack.dpstrf(correlation, tol=LAST_DIGITS)
     return sorted(chosen[k - 1] for k in order[:rank])
 
 

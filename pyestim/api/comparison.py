@@ -10,8 +10,7 @@ import pandas as pd
 from pyestim.api.fit import Fit
 from pyestim.records import Snapshot
 from pyestim.support.errors import ArgumentError
-
-_SAME_DATA = 1e-12  # Rival models may read the same numbers with other round-off.
+from pyestim.support.tolerances import ROUND_OFF
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -71,7 +70,7 @@ def _difference(one: Snapshot, other: Snapshot) -> str:
     """How the data differ. Rival models may name and order them in their own ways."""
     if len(one.measured) != len(other.measured):
         return f"{len(one.measured)} measurements against {len(other.measured)}"
-    if not np.allclose(np.sort(one.measured), np.sort(other.measured), rtol=_SAME_DATA, atol=0):
+    if not np.allclose(np.sort(one.measured), np.sort(other.measured), rtol=ROUND_OFF, atol=0):
         return "other values"
     if not np.array_equal(np.sort(one.side), np.sort(other.side)):
         return "limits in one, and values in the other"

@@ -22,8 +22,8 @@ from pyestim.model.model import Point
 from pyestim.optimize.progress import ONE_START, REFIT
 from pyestim.records import NoiseValues, Snapshot, element_name
 from pyestim.support.errors import ArgumentError, DataError, FitError, listing
+from pyestim.support.tolerances import ROUND_OFF
 
-_SAME_DATA = 1e-12  # Converting units or parsing a file may change the last digits.
 # Solving again may differ by these shares: far below the noise, and above the solvers' tolerance.
 _OF_ERROR, _OF_PREDICTION, _OF_ESTIMATE = 1e-3, 1e-6, 1e-5
 _OF_LIKELIHOOD = 1e-2
@@ -122,7 +122,7 @@ def _difference(snapshot: Snapshot, campaign: Campaign) -> str:
             return f"its {what} are {listing(saved)}, but these are {listing(given)}"
     if len(now.value) != len(snapshot.measured):
         return f"it has {len(snapshot.measured)} measurements, but these have {len(now.value)}"
-    same = np.isclose(now.value, snapshot.measured, rtol=_SAME_DATA, atol=0)
+    same = np.isclose(now.value, snapshot.measured, rtol=ROUND_OFF, atol=0)
     same &= now.side == snapshot.side
     same &= (now.experiment == snapshot.experiment) & (np.array(now.output) == snapshot.output)
     for i in np.flatnonzero(~same)[:1]:
@@ -132,7 +132,7 @@ def _difference(snapshot: Snapshot, campaign: Campaign) -> str:
             f"{_value(now.value[i], now.side[i])} for {now.name(i)}"
         )
     if uses_labels(recorded_noise(snapshot.settings)) and not snapshot.is_joint:
-        for i in np.flatnonzero(~np.isclose(now.sigma, snapshot.relative_sigma, _SAME_DATA, 0))[:1]:
+        for i in np.flatnonzero(~np.isclose(now.sigma, snapshot.relative_sigma, ROUND_OFF, 0))[:1]:
             return f"the σ of {_measurement(snapshot, i)} has changed"
     return ""
 

@@ -9,7 +9,7 @@ from scipy import linalg
 from pyestim.designs.criteria import Criterion
 from pyestim.designs.goal import Goal, Trial
 from pyestim.designs.planned import PlannedRun
-from pyestim.designs.response import Response
+from pyestim.designs.response import PlannedModel
 from pyestim.designs.space import Box, Times
 from pyestim.support.arrays import Floats, Indices, ratio
 from pyestim.support.errors import ModelError, listing
@@ -26,7 +26,7 @@ def estimation_goal(
         decisions[1:, :shared] = draws[:, run.positions]
     along, local, local_prior = _columns(run)
     by_slopes, data = np.hstack([along, local]), run.campaign.data
-    response = Response(
+    response = PlannedModel(
         run.campaign.model.groups[0],
         run.noise,
         np.flatnonzero(data.has_formula),

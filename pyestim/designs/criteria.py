@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from pyestim.estimation.decomposition import RANK_TOLERANCE
-from pyestim.estimation.information import TAKES_PART
 from pyestim.support.arrays import Floats, finite_rows, ratio
+from pyestim.support.tolerances import TAKES_PART
 
 # Added to information whose usual size is one, so that a singular design has a value and a slope.
 _RIDGE = 1e-11

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyestim.designs.criteria import Criterion
-from pyestim.designs.response import Responded, Response
+from pyestim.designs.response import PlannedModel, PlannedRuns
 from pyestim.designs.space import Box, Times
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator
 from pyestim.support.arrays import Floats, Indices, Mask, any_along, diagonals
-
-_ROUND_OFF = 1e-9  # of the predictions: the effect of a relative change that is none
+from pyestim.support.tolerances import SOLVER_ERROR
 
 
 class Whitened(NamedTuple):
@@ -33,7 +32,7 @@ class Whitened(NamedTuple):
 class Goal:
     """Its columns are first those that all runs share, and then those that each has of its own."""
 
-    responses: tuple[Response, ...]
+    responses: tuple[PlannedModel, ...]
     prior: Floats  # a root of what is known of the shared columns
     local_prior: Floats  # one for a random deviation, and zero for a local parameter
     correlation: Floats | None
@@ -61,7 +60,7 @@ class Goal:
     def tolerances(self) -> Floats:
         return np.concatenate([response.limits.tolerance for response in self.responses])
 
-    def on(self, groups: Sequence[Group]) -> Goal:
+    def on(self, groups: Sequence[Evaluator]) -> Goal:
         """With the models on other meshes."""
         pairs = zip(self.responses, groups, strict=True)
         return replace(
@@ -153,8 +152,8 @@ class Trial:
         self.goal, self.inputs, draws = goal, inputs, goal.n_draws if with_draws else 1
         guesses = [part.states for part in near.parts] if near else [None] * len(goal.responses)
         pairs = zip(goal.responses, guesses, strict=True)
-        self.parts: list[Responded] = [
-            Responded(response, inputs, draws, guess) for response, guess in pairs
+        self.parts: list[PlannedRuns] = [
+            PlannedRuns(response, inputs, draws, guess) for response, guess in pairs
         ]
         self._compared = [part for part in self.parts if part.response.is_compared]
         self.sigma = np.sqrt(sum(part.sigma**2 for part in self._compared))
@@ -172,9 +171,9 @@ class Trial:
         root = self.goal.whitened(self.scaled[:1], rows).root[0]
         signal = (np.nan_to_num(self._compared[0].predicted) * self._weights[:, :, 0])[: len(root)]
         is_seen = (
-            np.linalg.norm(root, axis=1) > _ROUND_OFF * np.linalg.norm(signal, axis=1)[:, None]
+            np.linalg.norm(root, axis=1) > SOLVER_ERROR * np.linalg.norm(signal, axis=1)[:, None]
         )
-        is_seen &= np.linalg.norm(root, axis=1) > _ROUND_OFF**2
+        is_seen &= np.linalg.norm(root, axis=1) > SOLVER_ERROR**2
         return root * (is_seen | any_along(self.goal.prior, 0))[:, None, :]
 
     def value(self, rows: Indices | None) -> float:

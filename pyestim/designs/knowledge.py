@@ -10,11 +10,11 @@ from scipy import linalg, special
 
 from pyestim.estimation.decomposition import RANK_TOLERANCE
 from pyestim.estimation.estimate import Estimate
-from pyestim.estimation.information import TAKES_PART
 from pyestim.frontend.reading import Unknown
 from pyestim.records import SHARED, Variables
 from pyestim.support.arrays import Floats, Mask, ratio
 from pyestim.support.errors import ArgumentError, ModelError, listing
+from pyestim.support.tolerances import TAKES_PART
 
 _DRAWN_PAIRS = 16
 _NEAREST = 0.01  # A draw keeps this share of the estimate's distance from a bound.

@@ -19,7 +19,7 @@ _NEAR = 0.02  # of its quantity: a limit this close is watched along with those 
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Design:
     """A design, judged from the model's own initial values and not by the way that led to it."""
 
     shares: Floats
@@ -28,7 +28,7 @@ class Candidate:
     excess: float  # by how much it breaks its worst limit; zero if it is feasible
 
     @classmethod
-    def at(cls, goal: Goal, shares: Floats, chosen: Indices | None) -> Candidate:
+    def at(cls, goal: Goal, shares: Floats, chosen: Indices | None) -> Design:
         trial = Trial(goal, goal.box.inputs(shares))
         excess = trial.excess[trial.broken].max(initial=0.0) if trial.solved.all() else np.inf
         return cls(shares, chosen, trial.value(goal.measured(chosen)), float(excess))
@@ -38,7 +38,7 @@ class Candidate:
         return self.excess, self.value
 
 
-def improved(goal: Goal, start: Candidate, watched: Mask) -> Candidate:
+def improved(goal: Goal, start: Design, watched: Mask) -> Design:
     """Alternate between the inputs and the times. `watched` are the limits known to matter."""
     shares, chosen = start.shares, start.chosen
     for round_ in range(_ROUNDS):
@@ -49,7 +49,7 @@ def improved(goal: Goal, start: Candidate, watched: Mask) -> Candidate:
         shares, watched = _best_inputs(goal, shares, chosen, watched)
         if chosen is None:
             break
-    return min(Candidate.at(goal, shares, chosen), start, key=lambda candidate: candidate.rank)
+    return min(Design.at(goal, shares, chosen), start, key=lambda candidate: candidate.rank)
 
 
 def _exchange_times(goal: Goal, shares: Floats, chosen: Indices) -> Indices:
@@ -76,7 +76,7 @@ def _best_inputs(
 ) -> tuple[Floats, Mask]:
     """Most limits never matter, so one is handed to the solver only once it has been broken."""
     for criterion in goal.criterion.stages if shares.size else ():
-        problem = _Problem(goal, criterion, goal.measured(chosen), shares)
+        problem = _ScipyGoal(goal, criterion, goal.measured(chosen), shares)
         for round_ in range(_ROUNDS):
             trial = problem.trial
             if (new := any_along(trial.broken, 0) & ~watched).any():
@@ -88,7 +88,7 @@ def _best_inputs(
     return shares, watched
 
 
-class _Problem:
+class _ScipyGoal:
     """The goal as SciPy sees it, over the shares of all runs in one vector."""
 
     def __init__(

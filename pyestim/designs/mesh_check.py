@@ -16,8 +16,7 @@ from pyestim.designs.precision import Precision
 from pyestim.meshing.adaptation import Solved
 from pyestim.records import MESH_ERROR, MESH_UNCHECKED, Diagnostic
 from pyestim.support.arrays import Floats, Indices, ratio
-
-_NOISELESS = 1e-6  # of the largest prediction: a change that counts as none, however small σ is
+from pyestim.support.tolerances import NOISELESS
 
 
 class MeshChange(NamedTuple):
@@ -45,7 +44,7 @@ def mesh_change(
         return MeshChange(*np.full(4, np.inf))
     rows, predicted = goal.measured(chosen), here.parts[0].predicted
     moved = there.parts[0].predicted - predicted
-    moved *= np.abs(moved) > _NOISELESS * np.abs(predicted).max()
+    moved *= np.abs(moved) > NOISELESS * np.abs(predicted).max()
     in_sigma = ratio(moved, here.sigma)[None, :, :, None] * (not run.noise.is_guessed)
     white, roots = goal.picked(in_sigma, rows)[0][0, :, :, 0], here.root(rows)
     before, after = (Precision.after(run.knowledge, aim, inputs, chosen) for aim in goals)

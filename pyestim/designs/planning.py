@@ -11,7 +11,7 @@ import numpy as np
 
 from pyestim.accuracy.driver import Support, on_adequate_mesh
 from pyestim.designs.goal import Goal, Trial
-from pyestim.designs.local_search import Candidate, improved
+from pyestim.designs.local_search import Design, improved
 from pyestim.designs.mesh_check import (
     COARSE,
     FINE,
@@ -19,9 +19,9 @@ from pyestim.designs.mesh_check import (
     mesh_findings,
 )
 from pyestim.designs.planned import REPORTING, PlannedRun
-from pyestim.designs.search import Search, prepared
+from pyestim.designs.search import DesignSearch, prepared
 from pyestim.meshing.adaptation import MOST_ROUNDS, Solved
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator
 from pyestim.records import Diagnostic
 from pyestim.support.arrays import Floats, Mask, any_along
 from pyestim.support.errors import FitError, ModelError, listing
@@ -49,7 +49,7 @@ class Task:
     n_runs: int
 
     @property
-    def groups(self) -> list[Group]:
+    def groups(self) -> list[Evaluator]:
         return [run.campaign.model.groups[0] for run in self.runs]
 
     @property
@@ -94,9 +94,9 @@ class Found:
     """The best design, on the final meshes. `ends` has None for a start that was interrupted."""
 
     task: Task
-    search: Search
-    best: Candidate
-    ends: list[Candidate | None]
+    search: DesignSearch
+    best: Design
+    ends: list[Design | None]
     mesh_findings: tuple[Diagnostic, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -204,7 +204,7 @@ def _on_fine_meshes(found: Found) -> Found:
 
 def _improved_on(found: Found, task: Task) -> Found:
     goal = found.search.goal.on(task.groups)
-    best = Candidate.at(goal, found.best.shares, found.best.chosen)
+    best = Design.at(goal, found.best.shares, found.best.chosen)
     best = improved(goal, best, _binding(goal, found.inputs))
     best = min(best, found.search.users_start(goal), key=lambda candidate: candidate.rank)
     return replace(found, task=task, best=best)

@@ -10,8 +10,8 @@ import numpy as np
 from pyestim.designs.goal import Goal, Trial
 from pyestim.designs.knowledge import Knowledge
 from pyestim.estimation.decomposition import decompose
-from pyestim.estimation.information import TAKES_PART
 from pyestim.support.arrays import Floats, Indices, Mask, any_along, ratio
+from pyestim.support.tolerances import TAKES_PART
 
 
 @dataclass(frozen=True, eq=False)

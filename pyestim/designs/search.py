@@ -8,7 +8,7 @@ import numpy as np
 
 from pyestim.designs.criteria import Criterion
 from pyestim.designs.goal import Goal, Trial
-from pyestim.designs.local_search import GAIN, Candidate, improved
+from pyestim.designs.local_search import GAIN, Design, improved
 from pyestim.designs.precision import split_directions
 from pyestim.designs.response import LIMIT_TOLERANCE
 from pyestim.support.arrays import Floats, Indices, Mask, any_along
@@ -34,7 +34,7 @@ class Pool:
 
 def trials(goal: Goal, inputs: Floats, with_draws: bool = False) -> list[Trial]:
     """Of any number of single runs, in batches."""
-    rows = sum(response.group.system.n_rows for response in goal.responses) * (
+    rows = sum(response.group.traits.size for response in goal.responses) * (
         goal.n_draws if with_draws else 1
     )
     parts = chunks(len(inputs), max(_BATCH_ROWS // rows, 1))
@@ -42,7 +42,7 @@ def trials(goal: Goal, inputs: Floats, with_draws: bool = False) -> list[Trial]:
 
 
 def _pool(goal: Goal, start: Floats, count: int, random: np.random.Generator) -> Pool:
-    rows = sum(response.group.system.n_rows for response in goal.responses)
+    rows = sum(response.group.traits.size for response in goal.responses)
     size = _POOL if count > 1 else _LEAST_POOL
     while size > _LEAST_POOL and size * rows > _POOL_ROWS:
         size //= 2
@@ -62,7 +62,7 @@ def _pool(goal: Goal, start: Floats, count: int, random: np.random.Generator) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class DesignSearch:
     """A goal in coordinates where a usual design has unit information, and what starts need."""
 
     goal: Goal
@@ -73,15 +73,15 @@ class Search:
     usual: Floats  # a root of the information of all the pool, in the first coordinates
     is_as_asked: bool  # If not, the criterion had no finite value and D took its place.
 
-    def from_all(self, count: int, execution: Execution) -> list[Candidate | None]:
+    def from_all(self, count: int, execution: Execution) -> list[Design | None]:
         return run_in_batches(_search_job, self, range(count), 1, execution, "design")
 
-    def users_start(self, goal: Goal) -> Candidate:
+    def users_start(self, goal: Goal) -> Design:
         chosen = goal.times.evenly(self.runs) if goal.times else None
-        return Candidate.at(goal, np.tile(self.start, (self.runs, 1)), chosen)
+        return Design.at(goal, np.tile(self.start, (self.runs, 1)), chosen)
 
 
-def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> Search | None:
+def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> DesignSearch | None:
     """None if the model cannot be solved anywhere."""
     random, shares = np.random.default_rng(seed), goal.box.shares(start)
     if not len((pool := _pool(goal, shares, count, random)).shares):
@@ -103,7 +103,7 @@ def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> Sea
         and np.linalg.matrix_rank(asked.gradients) > _usual_rank(turned, pool, runs, random)
     ):
         asked, turned = None, goal.along(basis, fallback)
-    return Search(turned, pool, shares, runs, seed, usual, asked is not None)
+    return DesignSearch(turned, pool, shares, runs, seed, usual, asked is not None)
 
 
 def _usual_root(pool: Pool) -> Floats:
@@ -126,11 +126,11 @@ def _usual_rank(goal: Goal, pool: Pool, runs: int, random: np.random.Generator) 
     return int(max(ranks))
 
 
-def _search_job(search: Search, numbers: range) -> list[Candidate]:
+def _search_job(search: DesignSearch, numbers: range) -> list[Design]:
     return [_from_one_start(search, number) for number in numbers]
 
 
-def _from_one_start(search: Search, number: int) -> Candidate:
+def _from_one_start(search: DesignSearch, number: int) -> Design:
     """The first start is the user's. Each has a part of the pool to swap runs with."""
     goal, pool = search.goal, search.pool
     random = np.random.default_rng([search.seed, number])
@@ -138,7 +138,7 @@ def _from_one_start(search: Search, number: int) -> Candidate:
     drawn = random.choice(usable, max(len(usable) // 8, search.runs), len(usable) < search.runs)
     if number:
         chosen = goal.times.at_random(search.runs, random) if goal.times else None
-        best = Candidate.at(goal, pool.shares[drawn[: search.runs]], chosen)
+        best = Design.at(goal, pool.shares[drawn[: search.runs]], chosen)
         # Every other start stays random, since good ones tend to lie in the same valley.
         for _ in range(search.runs * (number % 2)):
             best = _with_swapped_run(search, best, drawn) or best
@@ -152,7 +152,7 @@ def _from_one_start(search: Search, number: int) -> Candidate:
     return best
 
 
-def _with_swapped_run(search: Search, design: Candidate, others: Indices) -> Candidate | None:
+def _with_swapped_run(search: DesignSearch, design: Design, others: Indices) -> Design | None:
     """With one run replaced by one of the pool, or by a repeat of another. None if none gains."""
     goal, pool, chosen = search.goal, search.pool, design.chosen
     present = Trial(goal, goal.box.inputs(design.shares), with_draws=False).scaled
@@ -169,5 +169,5 @@ def _with_swapped_run(search: Search, design: Candidate, others: Indices) -> Can
         options.append((values.min(), run, values.argmin(), times))
     _, run, best, times = min(options, key=lambda option: option[0])
     order = np.where(np.arange(search.runs) == run, best, np.arange(search.runs))
-    new = Candidate.at(goal, shares[order], None if times is None else times[order])
+    new = Design.at(goal, shares[order], None if times is None else times[order])
     return new if new.rank < (design.excess, design.value - GAIN) else None

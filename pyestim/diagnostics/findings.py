@@ -105,7 +105,7 @@ def _free_variables(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnost
         return
     measured = campaign.measured_decisions()
     unmeasured = tuple(every[i] for i in free if i not in measured)
-    group = next(group for group in campaign.model.groups if len(group.free_columns))
+    group = next(group for group in campaign.model.groups if group.n_free > group.n_anchors)
     recording = campaign.recordings[group.experiments[0]]
     suspects = [] if group.n_anchors else unfixed_suspects(group, recording)
     others = f" The one at fault may instead be {listing(suspects)}." if suspects else ""
@@ -146,7 +146,7 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
     for e, of_run in information.binding.items():
         g = estimate.model.locations[e][0]  # A linearised model has the checks, but not the states.
         skipped = campaign.model.groups[g].n_states - groups[g].n_states
-        users = of_run[of_run < groups[g].check_rows.stop - groups[g].n_anchors]
+        users = of_run[of_run < groups[g].n_limits - groups[g].n_anchors]
         limits += [campaign.limit_name(e, int(k) + skipped) for k in users]
     if limits := list(dict.fromkeys(limits)):
         names = estimate.names(information.restricted)
@@ -184,7 +184,7 @@ def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
     for group, states in zip(estimate.model.groups, estimate.solution.point.states, strict=True):
         if isinstance(campaign.recordings[group.experiments[0]], MeshedRecording):
             continue  # That mesh was refined until its error did not matter.
-        shares = group.equations.overshoot(states, group.lower, group.upper)
+        shares = group.overshoot(states)
         if shares.max(initial=0.0) > worst:
             row, state = divmod(int(shares.argmax()), group.n_states)
             worst, name = shares.max(), campaign.limit_name(group.experiments[row], state)
@@ -250,10 +250,9 @@ def _adequacy(estimate: Estimate) -> Iterator[Diagnostic]:
     likelihood = estimate.objective.likelihood
     prior = likelihood.without_formula.expand_priors(estimate.solution.point.decisions).jacobian
     n_prior = len(prior)
-    for remedy, known in (
-        () if estimate.model.has_cost else estimate.noise.remedies_if_poor().items()
-    ):
-        sse, dof = np.sum(estimate.white[known] ** 2), np.sum(1 - estimate.leverage[known])
+    remedies = {} if estimate.model.has_cost else estimate.noise.remedies_if_poor()
+    for remedy, known in remedies.items():
+        sse, dof = np.sum(estimate.white[known] ** 2), float(np.sum(1 - estimate.leverage[known]))
         dof = estimate.scale.dof if known.all() and not estimate.noise.is_refitted else dof
         p_value = special.chdtrc(dof + n_prior, sse)
         if dof > 0.5 and p_value < _POOR_FIT and sse > _INFLATING**2 * dof:

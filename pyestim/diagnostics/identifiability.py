@@ -7,13 +7,12 @@ import pandas as pd
 from scipy import linalg
 
 from pyestim.estimation.decomposition import RANK_TOLERANCE
-from pyestim.estimation.information import TAKES_PART
-from pyestim.optimize.effect import ROUND_OFF
 from pyestim.records import FIXED, ILL_CONDITIONED, UNDETERMINED, Snapshot
 from pyestim.results.base import square_frame
 from pyestim.results.checks import Identifiability
 from pyestim.support.arrays import ratio
 from pyestim.support.errors import ArgumentError, listing
+from pyestim.support.tolerances import LAST_DIGITS, TAKES_PART
 
 _COLLINEAR = 1e-3  # an eigenvalue of the scaled information; Belsley's condition index of about 30
 _MIMICKED = 0.2  # an independence below which the other parameters inflate an error fivefold
@@ -38,7 +37,7 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
     _, values, vectors = np.linalg.svd(root * ratio(1.0, length), full_matrices=False)
     vectors = vectors.T * np.sign(vectors[np.arange(len(names)), np.abs(vectors).argmax(axis=1)])
     is_real = any(finding.kind == ILL_CONDITIONED for finding in snapshot.diagnostics)
-    tolerance = ROUND_OFF if is_real else RANK_TOLERANCE
+    tolerance = LAST_DIGITS if is_real else RANK_TOLERANCE
     rank = int((values > tolerance * values.max(initial=1.0)).sum())
 
     # Sensitivities to relative changes, so that the order does not depend on units.

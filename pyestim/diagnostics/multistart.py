@@ -22,14 +22,15 @@ from pyestim.support.arrays import Floats
 from pyestim.support.errors import ArgumentError, listing, unknown_name
 from pyestim.support.runner import Execution, run_in_batches
 from pyestim.support.threads import numerical_work
+from pyestim.support.tolerances import SAME_OBJECTIVE
 
 METHODS = ("sobol", "latin_hypercube")
 ONLY_ON_MESH = "not confirmed on a finer mesh"
 _NUMBERS, _LARGEST_HEAT = 120_000, 32  # the `work` and the count of starts that race each other
 _PILOTS = 4  # starts at which the mesh for all is tried first
-# Two starts found one optimum if the objective and each parameter agree to these shares, the
-# latter also to a share of the bounds' width. Residuals of a share of the data count as none.
-_SAME_VALUE, _SAME_PARAMETER, _SAME_OF_RANGE, _NO_RESIDUALS = 1e-6, 1e-3, 1e-7, 1e-8
+# Two starts with the same objective found one optimum if each parameter agrees to a share of
+# itself, or of the bounds' width. Residuals of a share of the data count as none.
+_SAME_PARAMETER, _SAME_OF_RANGE, _NO_RESIDUALS = 1e-3, 1e-7, 1e-8
 _SAME_LEVEL = 0.05  # the share of s² by which two searches can differ that both ended level
 
 
@@ -194,9 +195,11 @@ def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]
             return abs(one.score - other.score) <= _SAME_LEVEL * variance + floor**2
         # A log-likelihood has no natural zero.
         least = (
-            _SAME_VALUE * len(objective.data) if objective.likelihood.depends_on_fit else floor**2
+            SAME_OBJECTIVE * len(objective.data)
+            if objective.likelihood.depends_on_fit
+            else floor**2
         )
-        if not math.isclose(one.score, other.score, rel_tol=_SAME_VALUE, abs_tol=least):
+        if not math.isclose(one.score, other.score, rel_tol=SAME_OBJECTIVE, abs_tol=least):
             return False
         here, there = (s.point.decisions[: len(slack)] for s in pair)
         close = (np.abs(here - there) <= _SAME_PARAMETER * np.abs(here) + slack).all()

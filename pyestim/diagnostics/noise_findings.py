@@ -96,8 +96,9 @@ def _vanished(estimate: Estimate) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 "few_measurements",
                 f"The noise's {parameter.name} is estimated as {nothing}, and the errors take that "
-                f"as exact. The data also allow {way} to {parameter.as_reported(most, 0)[0]:.2g}, at which the error of "
-                f"{listing(names)} would be up to {factors.max():.2g} times as large.",
+                f"as exact. The data also allow {way} to {parameter.as_reported(most, 0)[0]:.2g}, "
+                f"at which the error of {listing(names)} would be up to {factors.max():.2g} times "
+                "as large.",
                 "If you know the instrument's noise, label σ or write a formula for it. Or repeat "
                 "some measurements at the lowest and the highest signal.",
                 names,

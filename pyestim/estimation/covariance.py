@@ -11,15 +11,14 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.information import Freedom
 from pyestim.estimation.sandwich import sandwich
 from pyestim.matrices import Arrowhead, Bordered, Covariance
-from pyestim.model.sensitivities import Tangent
-from pyestim.model.simulate import solve_states
+from pyestim.model.evaluator import Tangent
 from pyestim.support.arrays import Floats, ratio
 from pyestim.support.differences import difference
 from pyestim.support.errors import listing
 from pyestim.support.threads import numerical_work
+from pyestim.support.tolerances import ROUND_OFF
 
 METHODS = ("gauss_newton", "reduced_hessian", "finite_difference", "sandwich")
-_LEVEL = 1e-12  # an eigenvalue of the Hessian, relative to the largest, that is round-off
 # A difference step is this share of the parameter, which would vanish at zero and would span a
 # whole peak that lies far from zero. So it moves the outputs by at least a share of their size and
 # at most a share of the noise, and always changes five digits of the parameter.
@@ -56,7 +55,7 @@ def by_other_means(estimate: Estimate, method: str, variance: float) -> tuple[Co
     projected += Arrowhead.product(estimate.prior_influence)
     if projected.is_finite:
         values, vectors = projected.diagonalised()
-        level, directions = np.abs(values) <= _LEVEL * values.max(initial=0.0), basis @ vectors
+        level, directions = np.abs(values) <= ROUND_OFF * values.max(initial=0.0), basis @ vectors
         # Without residuals, only the Hessian can show what is undetermined.
         if ((values > 0) & ~level | (level & estimate.model.has_cost)).all():
             root, complaint = directions.scaled(ratio(~level, np.sqrt(np.abs(values)))), ""
@@ -81,7 +80,7 @@ def _half_hessian(estimate: Estimate) -> Arrowhead:
     hessian = Arrowhead.identity(basis.blocks, 0.0)
     for g, tangent in local.tangents.items():
         group, errors, named = tangent.group, local.errors_of(tangent), tangent.group.n_parameters
-        limits = np.zeros((len(group.experiments), group.check_rows.stop))
+        limits = np.zeros((len(group.experiments), group.equations.check_rows.stop))
         if (multipliers := estimate.solution.multipliers) is not None:
             for row, experiment in enumerate(group.experiments):
                 binds = information.binding.get(experiment, slice(0))
@@ -107,7 +106,7 @@ def _schur(block: Floats, freedom: Freedom, named: int) -> Floats:
     across = np.vstack([np.zeros((named, freedom.allowed.shape[1])), freedom.allowed])
     across = across * ratio(1.0, np.sqrt(np.abs(np.diag(across.T @ block @ across))))
     coupling = along.T @ block @ across
-    inverse = np.linalg.pinv(across.T @ block @ across, _LEVEL, hermitian=True)
+    inverse = np.linalg.pinv(across.T @ block @ across, ROUND_OFF, hermitian=True)
     return along.T @ block @ along - coupling @ inverse @ coupling.T
 
 
@@ -146,10 +145,9 @@ def _outputs_after(estimate: Estimate, tangent: Tangent, step: Floats, times: An
     """NaN for an experiment that cannot be solved there, or whose parameters leave their bounds."""
     group, z = tangent.group, tangent.z.copy()
     z[:, group.n_states :] += step * times
-    z, solved = solve_states(group.equations, z, tangent.which, (group.lower, group.upper))
+    z, solved = group.solve(z, tangent.which)
     positions = group.decisions[:, : group.n_parameters]
     theta = z[:, group.n_states : group.n_states + group.n_parameters]
     lower, upper = estimate.variables.lower[positions], estimate.variables.upper[positions]
     solved &= ((theta >= lower) & (theta <= upper)).all(axis=1)
-    outputs = group.system.values(z, tangent.which)[:, group.output_rows]
-    return np.where(solved[:, None], outputs, np.nan)
+    return np.where(solved[:, None], group.results(z, tangent.which).outputs, np.nan)

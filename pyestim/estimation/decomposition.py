@@ -7,10 +7,10 @@ from scipy import linalg
 
 from pyestim.matrices import BORDER, Blocks, Bordered
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
+from pyestim.support.tolerances import DEPENDENT
 
 # A singular value of the column-scaled Jacobian below this share of the largest counts as zero.
 RANK_TOLERANCE = 1e-10
-DEPENDENT = 1e-9  # the same for constraints, whose gradients IPOPT has left rougher
 
 
 def square_root(jacobian: Bordered, runs: Iterable[Indices]) -> Bordered:

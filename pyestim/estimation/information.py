@@ -5,21 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.estimation.decomposition import (
-    DEPENDENT,
-    RANK_TOLERANCE,
-    decompose_by_blocks,
-    square_root,
-)
+from pyestim.estimation.decomposition import RANK_TOLERANCE, decompose_by_blocks, square_root
 from pyestim.matrices import BORDER, Arrowhead, Blocks, Bordered, Covariance
+from pyestim.model.evaluator import Tangent
 from pyestim.model.model import Point
-from pyestim.model.sensitivities import Tangent
-from pyestim.optimize.effect import ROUND_OFF, has_no_effect
+from pyestim.optimize.effect import has_no_effect
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.solution import Solution
 from pyestim.support.arrays import Floats, Indices, Mask, any_along, ratio
+from pyestim.support.tolerances import DEPENDENT, LAST_DIGITS, TAKES_PART
 
-TAKES_PART = 1e-6  # the share of a null vector from which a parameter counts as part of it
 _AS_PREDICTED, _LEAST_NOISE = 0.2, 1e-6  # a share of a step's effect; s as a share of the data
 # A singular value of an anchor's hold on the start, whose inverse would amplify again.
 _DECAYED = 1e-6
@@ -158,7 +153,7 @@ def information_at(local: Linearization, solution: Solution) -> Information:
     stacked = white_jacobian.above(Bordered.in_border(local.priors.jacobian[:, :count], blocks))
     root = square_root(stacked, (group.outputs for group in local.objective.model.groups))
     # A column of pure round-off would look as good as any once it is scaled.
-    least = ROUND_OFF * local.objective.likelihood.errors.size(local.predicted)
+    least = LAST_DIGITS * local.objective.likelihood.errors.size(local.predicted)
     parameters, theta, held = variables.only_parameters(), decisions[:count], held[:count]
     root = root.scaled(~has_no_effect(parameters, theta, root.column_lengths, least))
     if local.objective.model.has_cost:  # Its curvature, not the Jacobian, says what is determined.
@@ -167,7 +162,7 @@ def information_at(local: Linearization, solution: Solution) -> Information:
     else:
         parts = decompose_by_blocks(root, ~held, restriction)
         if parts[1].n_columns and not freedom:
-            finer = decompose_by_blocks(root, ~held, restriction, tolerance=ROUND_OFF)
+            finer = decompose_by_blocks(root, ~held, restriction, tolerance=LAST_DIGITS)
             doubtful = finer[0].shared_columns(np.arange(parts[0].n_columns, finer[0].n_columns))
             parts = finer if doubtful.size and _is_linear_along(local, doubtful) else parts
     if local.objective.model.has_anchors:

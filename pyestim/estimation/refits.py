@@ -6,7 +6,6 @@ import numpy as np
 
 from pyestim.estimation.estimate import Estimate
 from pyestim.model.model import Point
-from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import REFIT, Effort, WarmStart
 from pyestim.optimize.search import minimise
@@ -21,7 +20,7 @@ def batch_size(estimate: Estimate) -> int:
     """How many refits to solve together. It depends on the problem alone, and never on `n_jobs`."""
     objective, by_ipopt = estimate.objective, estimate.solution.multipliers is not None
     if objective.model.has_cost:  # IPOPT finds every first fit of these.
-        by_ipopt = bool(estimate.information.binding) or has_kinks(objective.model)
+        by_ipopt = bool(estimate.information.binding) or objective.model.has_kinks
     if by_ipopt or not objective.eliminates_states:
         return 2  # These go through IPOPT one at a time.
     groups, size = estimate.model.groups, estimate.objective.work

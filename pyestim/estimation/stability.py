@@ -9,8 +9,8 @@ from pyestim.frontend.campaign import AnyCampaign
 from pyestim.model.anchors import AMPLIFIED, anchored, find_anchors
 from pyestim.model.model import Point
 from pyestim.optimize.branches import amplified
-from pyestim.optimize.methods import FROM_USERS_STATES
 from pyestim.optimize.progress import REFIT
+from pyestim.optimize.solution import Method
 
 # Up to this growth, a model that was fitted by simulating it stays one to be simulated.
 _TOO_FEW_DIGITS = 1e6
@@ -25,16 +25,16 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
     anchors: dict[int, list[tuple[int, int]]] = {}
     names: list[str] = []
     owners = []
-    was_meant = any(attempt.method == FROM_USERS_STATES for attempt in estimate.solution.attempts)
+    was_meant = any(
+        attempt.method is Method.IPOPT_FROM_STATES for attempt in estimate.solution.attempts
+    )
     factor = AMPLIFIED if was_meant else _TOO_FEW_DIGITS
     for e in np.flatnonzero(amplified(estimate.local, factor)).tolist():
         g, row = model.locations[e]
         single, z = model.groups[g].only(np.array([row])), model.columns(point, g)[[row]]
         sizes = np.abs(point.decisions[single.decisions[0]])
-        recording, layout = campaign.recordings[e], single.system.layout
-        named = range(layout.n_columns - layout.n_lifted)
-        eligible = np.pad([recording.can_be_anchor(c) for c in named], (0, layout.n_lifted))
-        for column in find_anchors(single, z, sizes, eligible):
+        recording = campaign.recordings[e]
+        for column in find_anchors(single, z, sizes, campaign.can_be_anchors(e)):
             anchors.setdefault(e, []).append((column, len(variables) + len(names)))
             names.append(f"{recording.name}:{recording.column_name(column)}")
             owners.append(e)

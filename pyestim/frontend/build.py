@@ -17,8 +17,9 @@ from pyestim.frontend.grouping import compile_group, default_start
 from pyestim.frontend.merging import Team, merge_teams
 from pyestim.frontend.reading import LabeledModel, Unknown
 from pyestim.frontend.recording import CustomObjective, Recording, Structure, record
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Model
+from pyestim.model.whole_mesh import free_columns
 from pyestim.records import SHARED, Data, Variables
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import ModelError, about_experiment
@@ -61,7 +62,7 @@ def read_in_turn(
 
 def compile_groups(
     recorded: Mapping[int, tuple[Recording, Structure]],
-) -> Iterator[tuple[Group, Floats]]:
+) -> Iterator[tuple[Evaluator, Floats]]:
     """What `compile_group` gives for each structure among some experiments."""
     members: dict[Structure, list[int]] = {}
     for e, (_, structure) in recorded.items():
@@ -78,7 +79,7 @@ def compile_groups(
 
 
 def join_groups(
-    recordings: list[Recording], compiled: Iterable[tuple[Group, Floats]], has_objective: bool
+    recordings: list[Recording], compiled: Iterable[tuple[Evaluator, Floats]], has_objective: bool
 ) -> Campaign:
     """Number the decision variables and the outputs of all groups together."""
     variables, positions = _parameters(recordings)
@@ -88,7 +89,7 @@ def join_groups(
     groups = []
     for group, free in compiled:
         for row, e in enumerate(experiments := group.experiments.tolist()):
-            for k, column in enumerate(group.free_columns):
+            for k, column in enumerate(free_columns(group)):
                 positions[e].append(len(variables))
                 name = f"{recordings[e].name}:{recordings[e].column_name(column)}"
                 variables.append(_Variable(name, "", e, *free[:, row, k]))

@@ -11,9 +11,13 @@ from pyestim.frontend.naming import plain_name
 from pyestim.frontend.recording import Recording
 from pyestim.model.anchors import anchored
 from pyestim.model.model import Model, Point
+from pyestim.model.whole_mesh import free_columns
 from pyestim.records import Data, Variables
-from pyestim.support.arrays import Floats
+from pyestim.support.arrays import Floats, Mask
 from pyestim.support.pickling import by_value
+from pyestim.support.tolerances import SOLVER_ERROR
+
+_MOVED = 1e-4  # a relative change of a state that solving the same model again cannot make
 
 AnyCampaign = TypeVar("AnyCampaign", bound="Campaign")
 
@@ -44,11 +48,19 @@ class Campaign:
         """The values of one experiment, in the order of its layout's columns."""
         g, row = self.model.locations[experiment]
         group = self.model.groups[g]
-        values = np.full(group.system.layout.n_columns, np.nan)
+        values = np.full(group.equations.system.layout.n_columns, np.nan)
         solved = (point.states[g][row], point.decisions[group.decisions[row]])
-        z = group.system.as_in_run(np.concatenate(solved)[None], np.array([row]))
-        values[group.system.column_order] = z[0]
+        z = group.as_in_run(np.concatenate(solved)[None], np.array([row]))
+        values[group.equations.system.column_order] = z[0]
         return values
+
+    def keeps_given_states(self, point: Point) -> bool:
+        """Whether solving a lone model has left the user's variables where they were."""
+        (group,), (states,) = self.model.groups, point.states
+        change, lifted = np.abs(states - group.guess), group.equations.system.lifted_columns
+        change[:, lifted[lifted < group.n_states]] = 0.0
+        least = SOLVER_ERROR * np.abs(states).max(initial=0)
+        return not (change > np.maximum(_MOVED * group.typical(group.guess), least)).any()
 
     def component(self, parameter: int) -> Any:
         """A parameter's Var or Param, in a model that gives it units if any does."""
@@ -62,7 +74,7 @@ class Campaign:
     def free_variables(self, experiment: int) -> list[Any]:
         """The variables that the constraints leave free, in the order of the decisions."""
         group = self.model.groups[self.model.locations[experiment][0]]
-        return [self.recordings[experiment].variable(c) for c in group.free_columns]
+        return [self.recordings[experiment].variable(c) for c in free_columns(group)]
 
     @property
     def anchors(self) -> dict[int, dict[str, int]]:
@@ -70,7 +82,7 @@ class Campaign:
         found = {}
         for group in (group for group in self.model.groups if group.n_anchors):
             last, e = slice(-group.n_anchors, None), int(group.experiments[0])
-            names = map(self.recordings[e].column_name, group.system.column_order[last])
+            names = map(self.recordings[e].column_name, group.equations.system.column_order[last])
             found[e] = dict(zip(map(plain_name, names), group.decisions[0, last], strict=True))
         return found
 
@@ -81,7 +93,7 @@ class Campaign:
         columns = {}
         for e, wanted in anchors.items():
             group = self.model.groups[self.model.locations[e][0]]
-            states = group.system.column_order[: group.n_states].tolist()
+            states = group.equations.system.column_order[: group.n_states].tolist()
             by_name = {plain_name(self.recordings[e].column_name(c)): c for c in states}
             if not wanted.keys() <= by_name.keys():
                 return None
@@ -100,14 +112,29 @@ class Campaign:
                 found.update(i for i, variable in pairs if id(variable) in measured)
         return found
 
+    @property
+    def has_constant_cost(self) -> bool:
+        """Whether a custom objective depends on no variable at all."""
+        rows = (group.equations for group in self.model.groups)
+        varies = any((each.system.jacobian_rows >= each.output_rows.stop).any() for each in rows)
+        return self.model.has_cost and not varies
+
+    def can_be_anchors(self, experiment: int) -> Mask:
+        """For each column of its layout. Those that were lifted have no name to be found by."""
+        layout = self.model.groups[self.model.locations[experiment][0]].equations.system.layout
+        named = range(layout.n_columns - layout.n_lifted)
+        return np.pad(
+            [self.recordings[experiment].can_be_anchor(c) for c in named], (0, layout.n_lifted)
+        )
+
     def limit_name(self, experiment: int, limit: int) -> str:
         """The name of a state's bound or of a check, which are numbered together."""
         recording = self.recordings[experiment]
         group = self.model.groups[self.model.locations[experiment][0]]
         if limit < group.n_states:
-            variable = recording.column_name(group.system.column_order[limit])
+            variable = recording.column_name(group.equations.system.column_order[limit])
             return f"the bound of {variable} in experiment '{recording.name}'"
-        constraint = recording.row_name(group.system.row_order[limit])
+        constraint = recording.row_name(group.equations.system.row_order[limit])
         return f"the constraint {constraint} in experiment '{recording.name}'"
 
 

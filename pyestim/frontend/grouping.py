@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Container, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,11 +12,12 @@ from scipy import sparse
 from pyestim.frontend.labels import LOCALS, UNKNOWNS
 from pyestim.frontend.mesh import differential_states
 from pyestim.frontend.recording import Recording, Structure
-from pyestim.model.equations import Square
-from pyestim.model.group import Group
+from pyestim.model.equations import Equations, Square
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.partition import OverdeterminedError, Partition, incidence, partition
 from pyestim.model.shapes import Layout, lay_out
 from pyestim.model.system import System
+from pyestim.model.whole_mesh import WholeMesh
 from pyestim.support.arrays import Floats, Indices, Mask, distinct
 from pyestim.support.errors import ModelError, listing
 
@@ -38,7 +38,7 @@ def default_start(value: Floats, lower: Floats, upper: Floats) -> Floats:
 
 def compile_group(
     structure: Structure, members: Sequence[Recording], constants: Floats, experiments: list[int]
-) -> tuple[Group, Floats]:
+) -> tuple[Evaluator, Floats]:
     """Analyse the structure once, and gather the numbers of each member.
 
     The group's `decisions` and `outputs` count from zero in each experiment, for the caller to
@@ -117,7 +117,7 @@ def make_group(
     experiments: Sequence[int],
     numbers: Floats,
     limits: Floats,
-) -> tuple[Group, Floats]:
+) -> tuple[Evaluator, Floats]:
     """`sizes` count the unknowns, outputs and formulas of σ. `limits` are those of the checks."""
     n_unknowns, n_outputs, n_formulas = sizes
     column_order = np.concatenate([split.states, np.arange(n_unknowns), split.free])
@@ -126,7 +126,10 @@ def make_group(
     states[1:] = _without_tokens(square, *states)
     decisions = first + np.arange(n_unknowns + len(split.free))
     positions = (np.array(experiments), decisions, len(split.free), first + np.arange(n_outputs))
-    group = replace(Group(system, square, *positions, *states, *limits), n_formulas=n_formulas)
+    rows = Equations(system, square, limits[0].shape[1], n_outputs)
+    has_cost = system.n_rows > rows.output_rows.stop + n_formulas
+    guess, lower, upper = states
+    group = WholeMesh(*positions, guess, lower, upper, limits[0], limits[1], 0, has_cost, rows)
     return group, numbers[:, :, split.free]
 
 

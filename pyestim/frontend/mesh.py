@@ -19,7 +19,7 @@ from pyestim.records import element_name
 from pyestim.support.errors import DataError, listing
 
 # Times this close, relative to their size or to the local spacing, differ only by round-off.
-_ROUND_OFF = 1e-9
+_SAME_POINT = 1e-9
 _NEAR_ZERO = 1e-15
 _SINGLE_PRECISION = 1.2e-7  # Loggers often keep time in it.
 _DOUBLE_PRECISION = 1e-13  # after some hundred additions
@@ -128,7 +128,7 @@ class Trajectory:
         spacing = neighbours[-1] - neighbours[0]
         single = min(_SINGLE_PRECISION * abs(nearest), _DISTINCT * (spacing or math.inf))
         # Samples may span ten decades, so a time near zero is not zero for being small.
-        slack = max(_ROUND_OFF * min(spacing, abs(nearest)), _NEAR_ZERO * spacing, single)
+        slack = max(_SAME_POINT * min(spacing, abs(nearest)), _NEAR_ZERO * spacing, single)
         close = math.isclose(nearest, time, rel_tol=_DOUBLE_PRECISION, abs_tol=slack)
         return nearest if close else None
 

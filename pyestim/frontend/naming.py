@@ -23,7 +23,7 @@ def component_name(component: Any, model: Any) -> str:
 
 
 @dataclass(frozen=True)
-class _Path:
+class _Ancestry:
     """What the elements of one component share: the blocks above it, and its index sets."""
 
     levels: Levels
@@ -40,7 +40,7 @@ class Families:
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self._paths: dict[tuple[int, int], _Path] = {}
+        self._paths: dict[tuple[int, int], _Ancestry] = {}
         self._names: dict[tuple[Any, ...], str] = {}
         self.on_mesh: set[str] = set()  # those met so far that run along a ContinuousSet
 
@@ -70,7 +70,7 @@ class Families:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_paths": {}}  # Ids mean nothing in another process.
 
-    def _whole_index(self, element: Any) -> tuple[_Path, tuple[Any, ...]]:
+    def _whole_index(self, element: Any) -> tuple[_Ancestry, tuple[Any, ...]]:
         component = element.parent_component()
         index = _as_tuple(element.index()) if component.is_indexed() else ()
         key = (id(component), len(index))
@@ -79,19 +79,19 @@ class Families:
             path = self._paths[key] = self._trace(component, len(index))
         return path, path.outer_index + index
 
-    def _trace(self, component: Any, width: int) -> _Path:
+    def _trace(self, component: Any, width: int) -> _Ancestry:
         level = (component.local_name, width)
         subsets = list(component.index_set().subsets()) if width else []
         sets = [s for s in subsets for _ in range(s.dimen if isinstance(s.dimen, int) else 0)]
         axes = tuple(sets) if len(sets) == width else (None,) * width
         block = component.parent_block()
         if block is None or block is self._model or block.parent_block() is None:
-            return _Path((level,), (), axes)
+            return _Ancestry((level,), (), axes)
         outer, index = self._whole_index(block)
-        return _Path((*outer.levels, level), index, outer.sets + axes)
+        return _Ancestry((*outer.levels, level), index, outer.sets + axes)
 
 
-def _sample_position(path: _Path, index: tuple[Any, ...]) -> int | None:
+def _sample_position(path: _Ancestry, index: tuple[Any, ...]) -> int | None:
     """Time if there is one, else the numeric index with the most members."""
     meshes = [i for i, members in enumerate(path.sets) if isinstance(members, ContinuousSet)]
     if meshes:

@@ -18,11 +18,11 @@ from pyestim.frontend.naming import Families
 from pyestim.frontend.units import converted, to_number, unit_text
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import ArgumentError, DataError, ModelError, unknown_name
+from pyestim.support.tolerances import ROUND_OFF
 
 SCHEDULES, DOSES = "scheduled_inputs", "dosed_states"
 ADDED_CONSTRAINTS = "added_constraints"
 _INTERPOLATIONS = ("step", "linear")
-_STRAIGHT = 1e-12  # a relative change of slope that is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Schedule(Events):
         if self.interpolation == "step":
             return [time for time, change in zip(self.times[1:], changes, strict=True) if change]
         slopes = np.concatenate([[0.0], changes / np.diff(self.times), [0.0]])
-        bends = np.abs(np.diff(slopes)) > _STRAIGHT * np.abs(slopes).max()
+        bends = np.abs(np.diff(slopes)) > ROUND_OFF * np.abs(slopes).max()
         return [time for time, bend in zip(self.times, bends, strict=True) if bend]
 
     def weights(self, times: Floats, side: Any = "right") -> tuple[Indices, Floats]:

@@ -10,17 +10,15 @@ from scipy.sparse import csgraph
 
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.recording import Recording
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Point
 from pyestim.model.operators import DIVIDE, POWER, POWER_OF_POSITIVE
 from pyestim.model.partition import incidence
 from pyestim.support.arrays import ratio
 from pyestim.support.errors import FitError, listing
+from pyestim.support.tolerances import ON_BOUND, ROUND_OFF, TAKES_PART
 
 _VIOLATED = 1e-8  # a share of a constraint's terms that a converged solve would not leave
-_ON_BOUND = 1e-7  # a share of a state's size; about as near as IPOPT's barrier lets it come
-_SINGULAR = 1e-12  # a singular value of a block with unit rows and columns that is round-off
-_TAKES_PART = 1e-6  # the share of a null vector from which a row or column belongs to it
 _LARGEST_DENSE_BLOCK = 2000  # A larger SVD takes too long for an error message.
 _MOST_NAMES = 50
 _TINY, _TELLING = 1e-5, 1e-3  # the largest token floor; the share of a state at which it is none
@@ -58,7 +56,7 @@ def _explained(operations: set[Any]) -> tuple[str, str]:
 def unevaluable(campaign: Campaign, point: Point) -> Unevaluable | None:
     """The first experiment with rows that are not finite at `point`, and those rows."""
     for g, group in enumerate(campaign.model.groups):
-        system = group.system
+        system = group.equations.system
         z = system.settle_lifted(campaign.model.columns(point, g), group.everyone)
         values, entries = system.linearize(z, group.everyone)
         for broken in (~np.isfinite(values), ~np.isfinite(system.sum_rows(entries))):
@@ -77,19 +75,21 @@ def violations(campaign: Campaign, point: Point, most: int = 5) -> dict[str, flo
     found = []
     for g, group in enumerate(campaign.model.groups):
         equations, z = group.equations, campaign.model.columns(point, g)
-        values, entries = group.system.linearize(z, group.everyone)
+        values, entries = group.equations.system.linearize(z, group.everyone)
         sizes = equations.term_sizes(z, group.everyone, entries, equations.typical(point.states[g]))
-        excess = values[:, : group.check_rows.stop].copy()
-        excess[:, group.check_rows] -= np.clip(
-            values[:, group.check_rows], group.check_lower, group.check_upper
+        excess = values[:, : group.equations.check_rows.stop].copy()
+        excess[:, group.equations.check_rows] -= np.clip(
+            values[:, group.equations.check_rows], group.check_lower, group.check_upper
         )
-        share = np.abs(excess) / np.fmax(sizes[:, : group.check_rows.stop], np.abs(excess))
+        share = np.abs(excess) / np.fmax(
+            sizes[:, : group.equations.check_rows.stop], np.abs(excess)
+        )
         share = np.where(excess == 0, 0.0, np.nan_to_num(share, nan=2.0))
         for flat in np.argsort(-share, axis=None)[:most]:
             row, k = divmod(int(flat), share.shape[1])
             if share[row, k] > _VIOLATED:
                 recording = campaign.recordings[group.experiments[row]]
-                name = recording.row_name(group.system.row_order[k])
+                name = recording.row_name(group.equations.system.row_order[k])
                 found.append((share[row, k], f"{recording.name}:{name}", float(excess[row, k])))
     return {name: value for _, name, value in sorted(found, reverse=True)[:most]}
 
@@ -101,19 +101,19 @@ def dependent_parts(
     """The constraints and variables in the first singular block of the equations."""
     g, row = campaign.model.locations[experiment]
     group, recording = campaign.model.groups[g], campaign.recordings[experiment]
-    system, which = group.system, np.array([row])
+    system, which = group.equations.system, np.array([row])
     entries = system.linearize(campaign.model.columns(point, g)[which], which)[1]
     matrix = group.equations.by_states.matrix(entries)
-    for start, stop in itertools.pairwise(group.square.blocks):
+    for start, stop in itertools.pairwise(group.equations.square.blocks):
         rows = columns = np.arange(start, stop)
         if stop - start > _LARGEST_DENSE_BLOCK:
             break  # too large to look into
         block = matrix[start:stop, start:stop].toarray()
         block *= ratio(1.0, np.abs(block).max(axis=0))
         left, values, right = np.linalg.svd(block * ratio(1.0, np.abs(block).max(axis=1))[:, None])
-        if values[-1] <= _SINGULAR:
-            rows = rows[np.abs(left[:, -1]) > _TAKES_PART]
-            columns = columns[np.abs(right[-1]) > _TAKES_PART]
+        if values[-1] <= ROUND_OFF:
+            rows = rows[np.abs(left[:, -1]) > TAKES_PART]
+            columns = columns[np.abs(right[-1]) > TAKES_PART]
             break
     return (
         [recording.row_name(k) for k in system.row_order[rows][:_MOST_NAMES]],
@@ -126,20 +126,22 @@ def states_on_bounds(campaign: Campaign, point: Point, most: int = 5) -> list[st
     names: list[str] = []
     for group, states in zip(campaign.model.groups, point.states, strict=True):
         gap = np.minimum(states - group.lower, group.upper - states)
-        for row, k in np.argwhere(gap <= _ON_BOUND * group.equations.typical(states))[:most]:
+        for row, k in np.argwhere(gap <= ON_BOUND * group.typical(states))[:most]:
             recording = campaign.recordings[group.experiments[row]]
-            names.append(f"{recording.name}:{recording.column_name(group.system.column_order[k])}")
+            names.append(
+                f"{recording.name}:{recording.column_name(group.equations.system.column_order[k])}"
+            )
     return names[:most]
 
 
-def unfixed_suspects(group: Group, recording: Recording) -> list[str]:
+def unfixed_suspects(group: Evaluator, recording: Recording) -> list[str]:
     """Unmeasured states that could be the free variable in place of the one chosen.
 
     Fixing any variable of the under-determined part would make the model square. Those that no
     equation gives explicitly are the likely culprits; the ones nearest the top of the model come
     first, since a flowsheet keeps its design variables above its state blocks.
     """
-    system, size = group.system, group.n_states
+    system, size = group.equations.system, group.n_states
     pattern = incidence(system.layout)[system.row_order[:size]][:, system.column_order]
     rows, columns = pattern.nonzero()
     source = system.n_columns  # One node stands for all the free variables.
@@ -177,12 +179,15 @@ def floors_that_matter(campaign: Campaign, point: Point) -> list[str]:
     if not any((states < _TINY).any() for states in point.states):
         return []
     for group, states in zip(campaign.model.groups, point.states, strict=True):
-        starts = np.flatnonzero(np.diff(group.square.family[group.square.sequence])) + 1
-        for members in np.split(group.square.sequence, starts) if group.n_states else ():
+        starts = (
+            np.flatnonzero(np.diff(group.equations.square.family[group.equations.square.sequence]))
+            + 1
+        )
+        for members in np.split(group.equations.square.sequence, starts) if group.n_states else ():
             values = states[:, members]
             row, k = np.unravel_index(values.argmin(), values.shape)
             recording = campaign.recordings[group.experiments[row]]
-            variable = recording.variable(group.system.column_order[members[k]])
+            variable = recording.variable(group.equations.system.column_order[members[k]])
             if variable is None or not variable.is_variable_type():
                 continue
             component = variable.parent_component().name

@@ -26,10 +26,10 @@ from pyestim.results.tables import OFF_MESH, remarked
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import ArgumentError, listing
 from pyestim.support.runner import Execution, run_in_batches
+from pyestim.support.tolerances import END_PRECISION
 
 _UNDEFINED = "undefined"
 _MOST_STEPS = 200  # A smooth path takes under ten.
-_PRECISION = 1e-7  # relative to a parameter, or to its error if that is smaller
 _NEAR_ZERO = 1e-3  # of its error: the least size that a parameter is taken to have
 _ESCAPING = 1e3  # times the speed at the start
 _DRAWN_AT = np.linspace(0, 1, 21)
@@ -140,7 +140,7 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
         return speed * scale * root.times(row) / np.linalg.norm(row)
 
     stderr = scale * basis.row_lengths
-    precision = _PRECISION * np.where(
+    precision = END_PRECISION * np.where(
         stderr > 0, np.minimum(stderr, np.abs(origin) + _NEAR_ZERO * stderr), 1.0
     )
     stepper = None
@@ -148,7 +148,7 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
         if stepper is None:
             start, first = times[-1], min(0.5, 1 - times[-1])
             stepper = RK45(
-                velocity, start, points[-1], 1.0, 1.0, _PRECISION, precision, first_step=first
+                velocity, start, points[-1], 1.0, 1.0, END_PRECISION, precision, first_step=first
             )
         if not np.isfinite(stepper.f).all() or stepper.step() is not None:
             break

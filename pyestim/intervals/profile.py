@@ -14,7 +14,7 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
 from pyestim.intervals.curve import Curve, curves_off, curves_support
 from pyestim.intervals.hypotheses import report_better_optimum
-from pyestim.intervals.tracing import Side, trace
+from pyestim.intervals.tracing import ProfileSide, trace
 from pyestim.records import FAILED, FIXED, INTERRUPTED
 from pyestim.results.base import with_columns
 from pyestim.results.profile import Profile, sided_intervals
@@ -119,7 +119,7 @@ def trace_curves(shared: tuple[Estimate, Floats, bool], parameters: list[int]) -
     origin, stride = estimate.solution, _SMOOTH_STRIDE if smooth else _STRIDE
     ways = itertools.product(parameters, (-1, 1))
     sides = [
-        Side(j, sign, origin, q[j], first_scale(estimate, j), stride, (), smooth)
+        ProfileSide(j, sign, origin, q[j], first_scale(estimate, j), stride, (), smooth)
         for j, sign in ways
     ]
     pairs = list(zip(sides[::2], sides[1::2], strict=True))
@@ -135,7 +135,7 @@ def trace_curves(shared: tuple[Estimate, Floats, bool], parameters: list[int]) -
         ) from None
 
 
-def _curve(estimate: Estimate, low: Side, high: Side, release: bool) -> Curve:
+def _curve(estimate: Estimate, low: ProfileSide, high: ProfileSide, release: bool) -> Curve:
     """With `release`, any other valleys that it came into are followed to their bottom."""
     origin = estimate.solution
     points = np.array([*low.decisions, origin.point.decisions, *high.decisions])

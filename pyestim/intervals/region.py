@@ -19,7 +19,7 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import refit
 from pyestim.intervals.curve import Curve
 from pyestim.intervals.profile import better_optimum_on, curves_at_once, first_scale, trace_curves
-from pyestim.intervals.tracing import Side, trace
+from pyestim.intervals.tracing import ProfileSide, trace
 from pyestim.records import FAILED, FOUND, INTERRUPTED, OPEN
 from pyestim.results.base import with_columns
 from pyestim.results.tables import OFF_MESH, remarked
@@ -119,11 +119,13 @@ def _slices(shared: tuple[Estimate, list[int], float], values: Floats) -> list[l
     matrix = estimate.covariance.among([first, second])
     within = math.sqrt(abs(matrix[1, 1] - matrix[0, 1] ** 2 / matrix[0, 0]))
     scale = within if 0 < within < math.inf else first_scale(estimate, second)
-    sides: list[Side] = []
+    sides: list[ProfileSide] = []
     for centre in refit(estimate, estimate.objective.holding([first], values[:, None])):
         room = threshold - (centre.value - estimate.solution.value) / estimate.scale.variance
         for sign in (-1, 1):
-            side = Side(second, sign, centre, math.sqrt(max(room, 0.0)), scale, 1.0, (first,))
+            side = ProfileSide(
+                second, sign, centre, math.sqrt(max(room, 0.0)), scale, 1.0, (first,)
+            )
             if centre.converged and abs(room) <= _AT_TIP * threshold:
                 side.status, side.end, side.target = FOUND, centre.point.decisions[second], 0.0
             # A slice that misses the region, or only touches it, rests on its centre.

@@ -19,12 +19,11 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import refit
 from pyestim.intervals.hypotheses import NOTICEABLY_BETTER
 from pyestim.model.model import Point
-from pyestim.optimize.methods import FROM_NEARBY_OPTIMUM
-from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.solution import Method, Solution, Status
 from pyestim.records import AT_BOUND, FAILED, FOUND, OPEN
 from pyestim.support.arrays import Floats
+from pyestim.support.tolerances import END_PRECISION
 
-_PRECISION = 1e-7  # of an end, relative to its value or its distance
 _MOST_SOLVES, _MOST_FAILURES = 150, 14  # The failures shorten a step to under that precision.
 _COSTLY = 3  # One on an unstable trajectory takes seconds, and counts as this many.
 _ON_THRESHOLD = 1e-3  # the share of q to which τ must meet it at a found end
@@ -45,7 +44,7 @@ _FLATTEST = 0.04  # of a parabola's slope. Refits could not resolve what a flatt
 _RETREAT, _NEAR_BOUND = 0.3, 0.99  # the share of a failed step to try next
 
 
-class _Probe(NamedTuple):
+class _HeldFit(NamedTuple):
     distance: float
     tau: float
     rate: float  # dτ/d(distance), or NaN
@@ -55,7 +54,7 @@ class _Probe(NamedTuple):
 
 
 @dataclass
-class Side:
+class ProfileSide:
     """One side of one profile: what to trace, and then what was found."""
 
     parameter: int
@@ -96,7 +95,7 @@ class Side:
         return [] if self.failure is None or self.status in (FOUND, OPEN) else [self.failure]
 
 
-def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
+def trace(estimate: Estimate, sides: Sequence[ProfileSide]) -> None:
     """Fill in each side."""
     searches = {i: _search(estimate, side) for i, side in enumerate(sides)}
     answers: dict[int, Solution | None] = dict.fromkeys(searches)
@@ -117,24 +116,24 @@ def trace(estimate: Estimate, sides: Sequence[Side]) -> None:
 
 
 def _search(
-    estimate: Estimate, side: Side
+    estimate: Estimate, side: ProfileSide
 ) -> Generator[tuple[float, Point], Solution | None, None]:
     j = side.parameter
     centre, start = side.origin.point.decisions[j], estimate.variables.start[j]
     in_logs = bool(estimate.variables.logs[j]) and centre > 0
     if not in_logs and side.sign < 0 and 0 < _RUN_AWAY * start < centre < side.stderr:
         # It has run onto a plateau, and its end is orders of magnitude below.
-        yield from _Search(estimate, side, True).run()
+        yield from _EndSearch(estimate, side, True).run()
         if side.status == FOUND:
             return
         side.status, side.end = FAILED, math.nan
-    yield from _Search(estimate, side, in_logs).run()
+    yield from _EndSearch(estimate, side, in_logs).run()
 
 
-class _Search:
+class _EndSearch:
     """Distances are measured outwards from the origin, in logarithms for a log-scaled one."""
 
-    def __init__(self, estimate: Estimate, side: Side, in_logs: bool) -> None:
+    def __init__(self, estimate: Estimate, side: ProfileSide, in_logs: bool) -> None:
         self.side, self.variance, j = side, estimate.scale.variance, side.parameter
         variables = estimate.variables
         self.centre = float(side.origin.point.decisions[j])
@@ -160,8 +159,8 @@ class _Search:
         return self.centre * math.exp(step) if self.in_logs else self.centre + step
 
     def probe(
-        self, distance: float, start: _Probe
-    ) -> Generator[tuple[float, Point], Solution | None, _Probe | None]:
+        self, distance: float, start: _HeldFit
+    ) -> Generator[tuple[float, Point], Solution | None, _HeldFit | None]:
         side, value = self.side, self.value(distance)
         solution = yield value, start.point
         if solution is None or not solution.converged:
@@ -169,7 +168,9 @@ class _Search:
             side.failure[side.parameter] = value
             self.blocked = solution is not None and solution.is_blocked
             attempts = solution.attempts if solution else ()
-            self.is_unstable = any(attempt.method == FROM_NEARBY_OPTIMUM for attempt in attempts)
+            self.is_unstable = any(
+                attempt.method is Method.IPOPT_FROM_OPTIMUM for attempt in attempts
+            )
             return None
         side.last = side.last if side.status == FOUND else solution
         side.values.append(solution.value)
@@ -183,21 +184,21 @@ class _Search:
         elif solution.gradient is None and distance != start.distance:
             rate = (tau - start.tau) / (distance - start.distance)
         is_lower = solution.value < side.origin.value - NOTICEABLY_BETTER * self.variance
-        return _Probe(
+        return _HeldFit(
             distance, tau, rate, solution.point, is_lower, solution.status is Status.LEVEL
         )
 
     def tolerance(self, distance: float) -> float:
         size = 1.0 if self.in_logs else abs(self.value(distance))
-        return _PRECISION * max(min(size, distance), _TINY * distance)
+        return END_PRECISION * max(min(size, distance), _TINY * distance)
 
     def is_at_zero(self, distance: float) -> bool:
-        return not self.in_logs and abs(self.value(distance)) < 10 * _PRECISION * self.size
+        return not self.in_logs and abs(self.value(distance)) < 10 * END_PRECISION * self.size
 
     def run(self) -> Generator[tuple[float, Point], Solution | None, None]:
         side, q = self.side, self.side.target
-        inner = latest = _Probe(0.0, 0.0, 1 / self.stderr, side.origin.point)
-        outer: _Probe | None = None
+        inner = latest = _HeldFit(0.0, 0.0, 1 / self.stderr, side.origin.point)
+        outer: _HeldFit | None = None
         reach, failures, level_steps, rechecks = math.inf, 0, 0, 0
         widths: list[float] = []  # of the bracket
         wall = math.inf  # the nearest distance known to break a constraint
@@ -215,7 +216,7 @@ class _Search:
                 return None
             if (
                 wall - inner.distance <= 10 * self.tolerance(wall) < math.inf
-                or wall < _PRECISION * self.size
+                or wall < END_PRECISION * self.size
             ):
                 return self.finish(AT_BOUND, inner.distance)
             if outer is None:
@@ -266,7 +267,7 @@ class _Search:
                 return self.finish(OPEN, self.limit)
         return None
 
-    def step_out(self, inner: _Probe, reach: float) -> float:
+    def step_out(self, inner: _HeldFit, reach: float) -> float:
         q = self.side.target
         rise = min(self.side.stride * q, q - inner.tau)
         step = rise / inner.rate if inner.rate > 0 else math.inf
@@ -283,7 +284,7 @@ class _Search:
             longest = min(longest, inner.distance)  # keeps a curve smooth where it bends over
         return min(inner.distance + min(step, longest, reach), self.limit)
 
-    def step_between(self, inner: _Probe, outer: _Probe, newton: float, reach: float) -> float:
+    def step_between(self, inner: _HeldFit, outer: _HeldFit, newton: float, reach: float) -> float:
         low, high = inner.distance, outer.distance
         if not low < newton < high or outer.tau > 10 * self.side.target:
             newton = (low + high) / 2 if low > high / 100 or self.in_logs else high / 10

@@ -7,8 +7,9 @@ import numpy as np
 
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import DataError, listing
+from pyestim.support.tolerances import ROUND_OFF
 
-_MOST_DIGITS, _ROUND_OFF = 10, 1e-12
+_MOST_DIGITS = 10
 _AS_ROUNDING = 2.0  # times the variance that rounding alone would give a combination
 _FAR_LESS = 0.02  # a share of the variance that the combination would have if errors were apart
 _SPARE_SAMPLES = 3  # With fewer, some combination is constant by chance.
@@ -21,7 +22,7 @@ def refuse_dependent_outputs(names: list[str], measured: Floats, residuals: Floa
     if len(names) < 2 or dof < _SPARE_SAMPLES:
         return
     sizes, centred = np.abs(measured).max(axis=0), measured - measured.mean(axis=0)
-    rounding = _ROUND_OFF * np.where(sizes > 0, sizes, 1.0)
+    rounding = ROUND_OFF * np.where(sizes > 0, sizes, 1.0)
     if residuals is not None:
         rounding = np.maximum(_steps(measured) / np.sqrt(12), rounding)
     scatter = np.linalg.norm(centred if residuals is None else residuals, axis=0) / rounding

@@ -40,9 +40,7 @@ class FittedNoise:
     predicted: Floats
     white: Floats  # residuals that are independent and of one size, if the model is right
 
-    is_refitted: ClassVar[bool] = (
-        False  # Each refit estimates it anew, and does not keep its weights.
-    )
+    is_refitted: ClassVar[bool] = False  # whether each refit estimates it anew
 
     @cached_property
     def joint(self) -> Joint:
@@ -73,7 +71,7 @@ class FittedNoise:
         return math.inf
 
     def limits(self, output: str) -> list[tuple[float, float, bool]]:
-        """The side and value of each kind of limit that an output had, and if it is in logarithms."""
+        """Each kind of limit that an output had: its side, value, and if it is in logarithms."""
         return []
 
     def band(self, row: int) -> Callable[..., Floats]:
@@ -102,7 +100,7 @@ class FittedNoise:
         random: np.random.Generator,
         response: Response | None,
     ) -> Data:
-        """A batch of data sets like the fitted one. `response` is for runs that were redrawn too."""
+        """A batch of data sets like the fitted one. `response` is that of redrawn runs."""
         term, white = self.likelihood.errors, self.white
         if from_residuals:
             pool = (white - white.mean()) * math.sqrt(len(white) / self.scale.dof)

@@ -151,7 +151,7 @@ class JointNoise:
     def readings(
         self, values: Floats, like: Indices, predicted: Floats, sigma: Floats, white: Floats
     ) -> Floats:
-        """Like those rows, from errors of unit size. `sigma` is that of a logarithm, if it is used."""
+        """Like those rows, from errors of unit size. `sigma` may be that of a logarithm."""
         errors, in_logs = sigma * white, self.in_logs[like]
         found = np.where(in_logs, predicted * np.exp(errors * in_logs), predicted + errors)
         for term, span, mine, places in _shares(self.families, like):

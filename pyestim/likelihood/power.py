@@ -16,8 +16,8 @@ from pyestim.likelihood.weights import Weights
 from pyestim.records import Data, Diagnostic, NoiseEstimates
 from pyestim.support.arrays import Floats, Indices, distinct, ratio
 from pyestim.support.errors import ArgumentError
+from pyestim.support.tolerances import ROUND_OFF
 
-_ROUND_OFF = 1e-12
 _ENOUGH_RESIDUALS = 100  # With fewer, an estimated exponent costs coverage that can be measured.
 
 
@@ -43,7 +43,7 @@ class Power(NoiseModel):
         names, output = distinct(data.output)
         size, floors = np.abs(predicted), np.empty(len(names))
         for k in range(len(names)):
-            sizes = size[(output == k) & (size > _ROUND_OFF * size[output == k].max())]
+            sizes = size[(output == k) & (size > ROUND_OFF * size[output == k].max())]
             floors[k] = POWER_FLOOR * (np.median(sizes) if len(sizes) else size.max() or 1.0)
         clear, residuals, exponent = size > floors[output], data.value - predicted, self.exponent
         if exponent is None:
@@ -105,7 +105,7 @@ class Power(NoiseModel):
 
 def _likeliest_exponent(size: Floats, residuals: Floats) -> float:
     """The maximum of the likelihood with the predictions held and the scale profiled out."""
-    if not residuals.any() or np.ptp(size) <= _ROUND_OFF * size.max():
+    if not residuals.any() or np.ptp(size) <= ROUND_OFF * size.max():
         return 0.0
     logs = np.log(size) - np.log(size).mean()
     squares = (residuals / np.abs(residuals).max()) ** 2

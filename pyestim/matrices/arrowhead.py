@@ -14,8 +14,7 @@ import numpy as np
 from pyestim.matrices.blocks import Blocks
 from pyestim.matrices.bordered import Bordered
 from pyestim.support.arrays import Floats, Indices, Mask, diagonals, ratio, sum_by
-
-_ROUND_OFF = 1e-14  # an eigenvalue of a block, relative to its largest
+from pyestim.support.tolerances import LAST_DIGITS
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +183,7 @@ class Arrowhead:
         blocks = self.blocks
         corner, sides, squares = self._parts()
         eigenvalues, within = np.linalg.eigh(squares)
-        least = _ROUND_OFF * np.abs(eigenvalues).max(axis=-1, keepdims=True, initial=0.0)
+        least = LAST_DIGITS * np.abs(eigenvalues).max(axis=-1, keepdims=True, initial=0.0)
         inverse = np.where(np.abs(eigenvalues) > least, ratio(1.0, eigenvalues), 0.0)
         follows = -(within * inverse[..., None, :]) @ (within.swapaxes(-1, -2) @ sides)
         shared, across = np.linalg.eigh(corner + _summed_product(sides, follows))

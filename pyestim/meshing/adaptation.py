@@ -19,7 +19,7 @@ from pyestim.meshing.campaign import Grid, MeshedCampaign
 from pyestim.meshing.radau import Mesh
 from pyestim.model.equations import BOUND_TOLERANCE, Square
 from pyestim.model.model import Model, Point
-from pyestim.model.sensitivities import Tangent
+from pyestim.model.sensitivities import RowTangent
 from pyestim.support.arrays import Floats, Indices, ratio, sum_by
 from pyestim.support.errors import FitError
 from pyestim.support.memory import Memory
@@ -57,7 +57,7 @@ class Solved:
         campaign, decisions = self.campaign, self.point.decisions.copy()
         g, row = campaign.model.locations[experiment]
         group = campaign.model.groups[g].only(np.array([row]))
-        z = group.system.as_in_run(campaign.model.columns(self.point, g)[[row]], group.everyone)
+        z = group.as_in_run(campaign.model.columns(self.point, g)[[row]], group.everyone)
         decisions[group.decisions[0]], states = z[0, group.n_states :], z[:, : group.n_states]
         outputs = np.arange(group.outputs.size)[None]
         group = replace(group.deviating(None), experiments=group.everyone, outputs=outputs)
@@ -124,7 +124,7 @@ class Halving:
         self.coarse, self.axis = coarse, axis
         campaign = coarse.campaign.remeshed(halved_grids(coarse.campaign, axis), coarse.point)
         self.fine = solve_on(campaign, coarse.point.decisions)
-        self._tangents: dict[int, tuple[Tangent, Floats]] = {}
+        self._tangents: dict[int, tuple[RowTangent, Floats]] = {}
 
     def _groups(self) -> Iterator[tuple[int, Any]]:
         assert self.fine is not None
@@ -139,8 +139,10 @@ class Halving:
         cuts: Cuts = {}
         for g, group in self._groups():
             recording = self.fine.campaign.meshed[group.experiments[0]]
-            fields, square = recording.assembly.fields, group.square
-            of_states = recording.assembly.field_of[group.system.column_order[: group.n_states]]
+            fields, square = recording.assembly.fields, group.equations.square
+            of_states = recording.assembly.field_of[
+                group.equations.system.column_order[: group.n_states]
+            ]
             counts = np.array([bool(field.state_of) for field in fields])[of_states]
             states = self.fine.point.states[g]
             scale = np.where(counts, _ranges(states, square), 0.0)
@@ -156,7 +158,7 @@ class Halving:
                 excess = np.sqrt((errors**2).sum(axis=1) / max(counts.sum(), 1))
                 excess /= max(tolerance, _SEVERAL_AXES)
             if (excess > 1).any():
-                weights = np.zeros((len(states), group.check_rows.stop))
+                weights = np.zeros((len(states), group.equations.check_rows.stop))
                 weights[:, : group.n_states] = ratio(errors, scale)
                 cuts |= self._cuts(g, np.zeros(group.outputs.shape), weights, excess)
         return cuts
@@ -174,8 +176,8 @@ class Halving:
         model, group = self.fine.campaign.model, self.fine.campaign.model.groups[g]
         if g not in self._tangents:
             before = model.columns(model.first_guess(self.fine.point.decisions), g)
-            tangent = Tangent(group, model.columns(self.fine.point, g), group.everyone)
-            self._tangents[g] = (tangent, group.system.values(before, group.everyone))
+            tangent = RowTangent(group, model.columns(self.fine.point, g), group.everyone)
+            self._tangents[g] = (tangent, group.equations.system.values(before, group.everyone))
         tangent, residuals = self._tangents[g]
         size, cuts = group.n_states, {}
         shares = np.nan_to_num(tangent.multipliers(outputs, states) * residuals, posinf=0, neginf=0)
@@ -197,15 +199,15 @@ class Halving:
         cuts: Cuts = {}
         campaign = self.coarse.campaign
         for group, states in zip(campaign.model.groups, self.coarse.point.states, strict=True):
-            amounts = group.equations.natural_limits(group.lower, group.upper)[0]
-            below = amounts & (states < -_FALSE_ROOT * group.equations.typical(states.clip(0)))
+            amounts = group.natural_limits()[0]
+            below = amounts & (states < -_FALSE_ROOT * group.typical(states.clip(0)))
             below &= states < -BOUND_TOLERANCE * np.abs(states).max(
                 axis=1, keepdims=True, initial=0.0
             )
             for row in np.flatnonzero(below.any(axis=1)):
                 recording = campaign.meshed.get(e := group.experiments[row])
                 if recording is not None and len(recording.meshes) == 1 > self.axis:
-                    rows = group.system.row_order[np.flatnonzero(below[row])]
+                    rows = group.equations.system.row_order[np.flatnonzero(below[row])]
                     if len(
                         elements := np.setdiff1d(recording.assembly.elements_of_rows(0)[rows], -1)
                     ):
@@ -227,7 +229,9 @@ class Halving:
 def coarse_elements(fine: MeshedCampaign, e: int, axis: int, coarse: Mesh) -> Indices:
     """For each equation of an experiment, the element of a coarser mesh that it is in; or -1."""
     recording, group = fine.meshed[e], fine.model.groups[fine.model.locations[e][0]]
-    parts = recording.assembly.elements_of_rows(axis)[group.system.row_order[: group.n_states]]
+    parts = recording.assembly.elements_of_rows(axis)[
+        group.equations.system.row_order[: group.n_states]
+    ]
     whole = np.searchsorted(coarse.edges, recording.meshes[axis].edges[:-1], "right") - 1
     return np.where(parts >= 0, whole[parts], -1)
 

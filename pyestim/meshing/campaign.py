@@ -22,8 +22,9 @@ from pyestim.meshing.guesses import users_values
 from pyestim.meshing.meshed import MeshedRecording, compile_meshed
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.sources import GIVEN, Source, cannot_mesh, read_source
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Model, Point
+from pyestim.model.whole_mesh import free_columns
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import listing
 
@@ -78,7 +79,7 @@ class MeshedCampaign(Campaign):
     def starting_at(self, point: Point) -> MeshedCampaign:
         """With the states of that point for a first guess."""
         pairs = zip(self.model.groups, point.states, strict=True)
-        groups = tuple(group.with_states(guess=states) for group, states in pairs)
+        groups = tuple(replace(group, guess=states) for group, states in pairs)
         return replace(self, model=replace(self.model, groups=groups))
 
     def checking_grids(self) -> tuple[dict[int, Grid], dict[str, str]]:
@@ -147,18 +148,18 @@ class MeshedCampaign(Campaign):
 
     def _free_names(self, e: int) -> list[str]:
         group = self.model.groups[self.model.locations[e][0]]
-        return [plain_name(self.recordings[e].column_name(c)) for c in group.free_columns]
+        return [plain_name(self.recordings[e].column_name(c)) for c in free_columns(group)]
 
     def _placed(
-        self, group: Group, new: Mapping[int, MeshedRecording], free: Mapping[int, list[str]]
-    ) -> Group:
+        self, group: Evaluator, new: Mapping[int, MeshedRecording], free: Mapping[int, list[str]]
+    ) -> Evaluator:
         """The group with the positions that its decision variables and outputs had before."""
         decisions, outputs = [], []
         for e in group.experiments.tolist():
             g, row = self.model.locations[e]
             old, names = (
                 self.model.groups[g],
-                [plain_name(new[e].column_name(c)) for c in group.free_columns],
+                [plain_name(new[e].column_name(c)) for c in free_columns(group)],
             )
             if not set(names) <= set(free[e]):
                 error = NoMeshError(

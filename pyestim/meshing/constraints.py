@@ -12,7 +12,7 @@ from pyestim.frontend.tape import Tape
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.equations import Equation, require_local
 from pyestim.meshing.fields import Address
-from pyestim.meshing.formulas import Formula, Leaf, Row
+from pyestim.meshing.formulas import Formula, FormulaRow, Leaf
 from pyestim.meshing.rules import Rules
 
 _SAMPLES = 2  # inner points that a set of single rows needs, to pass for one equation
@@ -23,7 +23,9 @@ class Constraints:
         self.labeled, self.rules = labeled, rules
         self.fields, self.axes = rules.fields, rules.fields.axes
         self.equations: list[Equation] = []
-        self.conditions: list[tuple[Any, Row]] = []  # the constraints that hold at given points
+        self.conditions: list[
+            tuple[Any, FormulaRow]
+        ] = []  # the constraints that hold at given points
         self.replaced: list[Any] = []  # single rows that turned out to be an equation
         self.pinned: list[Leaf] = []  # variables that a constraint sets to a number
         self._read_constraints(constraints)
@@ -82,7 +84,7 @@ class Constraints:
     def _read_single(self, constraints: list[Any]) -> Iterator[Equation]:
         """Rows that were added one by one are an equation if there is one at every inner point."""
         tape = Tape([unknown.component for unknown in self.labeled.unknowns])
-        alike: dict[Any, list[tuple[Any, Row, dict[int, float]]]] = {}
+        alike: dict[Any, list[tuple[Any, FormulaRow, dict[int, float]]]] = {}
         counts: Counter[Any] = Counter()
         for constraint in constraints:
             row = self.rules.row(constraint.expr, True, {})
@@ -118,7 +120,7 @@ class Constraints:
                 equation.is_indexed = False
                 relative = self.rules.relative(row.formula, {a: times[a] for a in axes})
                 at = self.fields.points(axes, tuple(times[a] for a in axes))
-                equation.rows[at] = require_local(Row(relative, row.constants), equation)
+                equation.rows[at] = require_local(FormulaRow(relative, row.constants), equation)
             yield from equations.values()
 
     def _row_times(self, formula: Formula) -> dict[int, float]:

@@ -18,7 +18,7 @@ from pyestim.meshing.constraints import Constraints
 from pyestim.meshing.definitions import Derivative, Named, Programme, Quadrature, derivative_order
 from pyestim.meshing.equations import Equation, rows_agree
 from pyestim.meshing.fields import Address, Field, Fields
-from pyestim.meshing.formulas import Leaf, Row
+from pyestim.meshing.formulas import FormulaRow, Leaf
 from pyestim.meshing.inputs import known_values, read_input
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules import Rules
@@ -206,7 +206,7 @@ class ContinuousModel:
                 except NoMeshError:  # It joins the user's points, and means nothing on others.
                     self.fields.locate(element)[0].definition = None
 
-    def _point_row(self, expression: Any) -> Row:
+    def _point_row(self, expression: Any) -> FormulaRow:
         return self.rules.at_points(self.rules.row(expression, False, {}))
 
     def place_of(self, expression: Any) -> Leaf | None:
@@ -226,7 +226,7 @@ class ContinuousModel:
             expression = expression.expr  # A stand-in for a replicate holds just the element.
         return None
 
-    def _output(self, expression: Any) -> Leaf | Row:
+    def _output(self, expression: Any) -> Leaf | FormulaRow:
         if (leaf := self.place_of(expression)) is None:
             return self._point_row(expression)
         for a, time in zip(leaf.field.axes, leaf.at, strict=True):

@@ -23,10 +23,10 @@ def cuts_for_defects(solved: Solved) -> Cuts:
             if axis >= len(solved.meshes.get(group.experiments[0], ())):
                 continue
             equations, everyone = group.equations, group.everyone
-            z = group.system.settle_lifted(fine.model.columns(between, g), everyone)
+            z = group.equations.system.settle_lifted(fine.model.columns(between, g), everyone)
             typical = equations.typical(z[:, : group.n_states])
             missed = equations.infeasibility(
-                z, everyone, *group.system.linearize(z, everyone), typical
+                z, everyone, *group.equations.system.linearize(z, everyone), typical
             )
             for e, of_run in zip(group.experiments.tolist(), missed, strict=True):
                 mesh = solved.meshes[e][axis]

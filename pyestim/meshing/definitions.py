@@ -5,14 +5,14 @@ from typing import Any
 
 from pyestim.frontend.schedules import Schedule
 from pyestim.meshing.fields import Field
-from pyestim.meshing.formulas import Row
+from pyestim.meshing.formulas import FormulaRow
 
 
 @dataclass(eq=False)
 class Derivative:
     of: Field
     axis: int
-    doses: list[tuple[float, Row]] = field(default_factory=list)  # times, and amounts
+    doses: list[tuple[float, FormulaRow]] = field(default_factory=list)  # times, and amounts
 
 
 @dataclass(eq=False)

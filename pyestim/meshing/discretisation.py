@@ -13,7 +13,7 @@ from pyestim.meshing.continuous import ContinuousModel
 from pyestim.meshing.definitions import Derivative, Programme, Quadrature
 from pyestim.meshing.equations import Equation, Piece
 from pyestim.meshing.fields import Coordinates, Field
-from pyestim.meshing.formulas import Formula, Leaf, Row
+from pyestim.meshing.formulas import Formula, FormulaRow, Leaf
 from pyestim.meshing.inputs import known_values
 from pyestim.meshing.radau import Mesh
 from pyestim.support.arrays import Floats, Indices, Mask
@@ -165,7 +165,7 @@ class Discretisation:
             Stamp(piece.formula, piece.constants, places, rows, weights * np.ones(len(rows)))
         )
 
-    def _stamp_row(self, row: Row, rows: Indices, weights: Any = 1.0) -> None:
+    def _stamp_row(self, row: FormulaRow, rows: Indices, weights: Any = 1.0) -> None:
         """One row that has all its leaves at given points, added to any number of rows."""
         nowhere = np.empty((len(rows), 0), dtype=np.intp)
         self._stamp(

@@ -17,16 +17,16 @@ from pyestim.frontend.closures import rule_of
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.definitions import derivative_order
 from pyestim.meshing.fields import Address, Coordinates
-from pyestim.meshing.formulas import Formula, Row
+from pyestim.meshing.formulas import Formula, FormulaRow
 from pyestim.meshing.probes import AnyTime, WatchedTime
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules import Rules
 from pyestim.meshing.signals import resampled, step_time
 from pyestim.support.arrays import Floats, Indices, distinct
+from pyestim.support.tolerances import HAIR
 
 _FIRST, _INNER, _LAST = range(3)  # the parts of an axis
 _AGREEMENT = 1e-5  # of a rule's numbers with a row's, a hair's breadth away in time
-_HAIR = 1e-9  # of the spacing of the points; a look-up by time fails that near to its keys
 
 Zone = tuple[int, ...]  # a part of each axis
 
@@ -45,7 +45,7 @@ class _Stretch(NamedTuple):
 
     start: float
     stop: float
-    row: Row | None
+    row: FormulaRow | None
 
 
 class Equation:
@@ -54,20 +54,20 @@ class Equation:
     def __init__(self, rules: Rules, address: Address, is_relation: bool) -> None:
         self.rules, self.address, self.is_relation = rules, address, is_relation
         self.axes = [rules.fields.axes[a] for a in address.axes]
-        self.rows: dict[tuple[int, ...], Row] = {}
-        self.inactive: dict[tuple[int, ...], Row] = {}
+        self.rows: dict[tuple[int, ...], FormulaRow] = {}
+        self.inactive: dict[tuple[int, ...], FormulaRow] = {}
         self.is_indexed = True  # or its rows were made one by one, and only look alike
         self._rule: tuple[Any, Any, tuple[Any, ...]] | None = None  # with its block and outer times
         self._trusted: dict[Zone, bool] = {}
-        self._called: dict[Coordinates, Row | None] = {}
-        self._timeless: dict[Coordinates, tuple[int | None, Row | None]] = {}
+        self._called: dict[Coordinates, FormulaRow | None] = {}
+        self._timeless: dict[Coordinates, tuple[int | None, FormulaRow | None]] = {}
         self._stretches: dict[Coordinates, list[_Stretch] | None] = {}
 
     @property
     def name(self) -> str:
         return self.address.name()
 
-    def add_row(self, table: dict[Any, Row], expression: Any, times: Coordinates) -> None:
+    def add_row(self, table: dict[Any, FormulaRow], expression: Any, times: Coordinates) -> None:
         """`table` is `rows` or `inactive`."""
         axes = self.address.axes
         row = self.rules.row(expression, self.is_relation, dict(zip(axes, times, strict=True)))
@@ -119,7 +119,7 @@ class Equation:
     def _in_zone(self, zone: Zone, nodes: list[Indices], meshes: Sequence[Mesh]) -> list[Piece]:
         times = [mesh.sample_times[indices] for mesh, indices in zip(meshes, nodes, strict=True)]
         for k, part in enumerate(zone):
-            points, hair = self.axes[k].points, _HAIR * meshes[k].widths[[0, -1]]
+            points, hair = self.axes[k].points, HAIR * meshes[k].widths[[0, -1]]
             # An inner row that is wanted at an end must not be taken for the condition there.
             inside = np.clip(times[k], points[0] + hair[0], points[-1] - hair[1])
             times[k] = inside if part == _INNER else points[_part(0, part)]
@@ -152,7 +152,7 @@ class Equation:
 
     def _from_rule(
         self, zone: Zone, times: list[Floats]
-    ) -> Iterator[tuple[Row | None, list[slice]]]:
+    ) -> Iterator[tuple[FormulaRow | None, list[slice]]]:
         """Rows, each with the times that it holds for. A rule that ignores time is called once."""
         every = slice(None)
         open_axes = [k for k in range(len(zone)) if zone[k] == _INNER and len(times[k]) > 1]
@@ -204,7 +204,7 @@ class Equation:
         known.append(_Stretch(start, stop, row))
         return known[-1]
 
-    def _probe(self, at: Coordinates) -> tuple[int | None, Row | None]:
+    def _probe(self, at: Coordinates) -> tuple[int | None, FormulaRow | None]:
         """An axis, among those at None, that the row depends on; or else the row."""
         if at not in self._timeless:
             probes = {k: AnyTime(self.address.axes[k]) for k, t in enumerate(at) if t is None}
@@ -222,12 +222,12 @@ class Equation:
             )
         return self._timeless[at]
 
-    def _at(self, at: Coordinates) -> Row | None:
+    def _at(self, at: Coordinates) -> FormulaRow | None:
         if at not in self._called:
             self._called[at] = self._call(list(at))
         return self._called[at]
 
-    def _call(self, times: list[Any]) -> Row | None:
+    def _call(self, times: list[Any]) -> FormulaRow | None:
         assert self._rule is not None
         (rule, block, outer), address = self._rule, self.address
         settled = {}
@@ -283,7 +283,7 @@ class Equation:
         """The points of a zone at which the rule, just to one side, does not give their rows."""
         points, times, wrong = self._sources(zone), [], set()
         for axis, part, along in zip(self.axes, zone, points, strict=True):
-            hair = np.maximum(_HAIR * np.gradient(axis.points), 2 * np.spacing(np.abs(axis.points)))
+            hair = np.maximum(HAIR * np.gradient(axis.points), 2 * np.spacing(np.abs(axis.points)))
             times.append((axis.points + side * hair * (part == _INNER))[along])
         for row, chosen in self._from_rule(zone, times):
             for at in itertools.product(
@@ -319,7 +319,7 @@ class Equation:
 
     def _held(
         self,
-        rows: list[Row | None],
+        rows: list[FormulaRow | None],
         sources: list[list[int]],
         nodes: list[Indices],
         times: list[Floats],
@@ -390,7 +390,7 @@ class Equation:
         return probe.used
 
 
-def require_local(row: Row, equation: Equation) -> Row:
+def require_local(row: FormulaRow, equation: Equation) -> FormulaRow:
     """Refuse a row that joins different points of its own axis, and note any others it needs."""
     for field, at in row.formula.leaves:
         for a, time in zip(field.axes, at, strict=True):
@@ -420,12 +420,12 @@ def _grid(parts: Sequence[Indices]) -> Indices:
     return np.stack(np.meshgrid(*parts, indexing="ij"), axis=-1).reshape(-1, len(parts))
 
 
-def rows_agree(one: Row | None, other: Row | None) -> bool:
+def rows_agree(one: FormulaRow | None, other: FormulaRow | None) -> bool:
     if one is None or other is None:
         return one is other
     if one.formula is not other.formula:
         return False
     gaps = np.abs(one.constants - other.constants)
     return not gaps.any() or bool(
-        (gaps <= _AGREEMENT * np.abs(other.constants) + _HAIR * np.abs(other.constants).max()).all()
+        (gaps <= _AGREEMENT * np.abs(other.constants) + HAIR * np.abs(other.constants).max()).all()
     )

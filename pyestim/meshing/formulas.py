@@ -52,7 +52,7 @@ class Formula:
         return found
 
 
-class Row(NamedTuple):
+class FormulaRow(NamedTuple):
     formula: Formula
     constants: Floats
 

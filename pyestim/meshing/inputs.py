@@ -16,9 +16,9 @@ from pyestim.meshing.rules import Rules
 from pyestim.meshing.signals import resampled, varies
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import listing
+from pyestim.support.tolerances import HAIR
 
 _AGREEMENT = 1e-6  # of a function with the values that it once gave, a hair's breadth away in time
-_HAIR = 1e-9  # of the spacing of the points; a look-up by time fails that near to its keys
 
 
 def read_input(field: Field, fields: Fields, rules: Rules) -> None:
@@ -56,7 +56,7 @@ def _function(field: Field, axis: Axis, rules: Rules) -> Callable[..., float] | 
     if (rule := rules.frozen.of(rule_of(component))) is None:
         return None
     function = partial(_value_at, rule, component.parent_block(), field.address)
-    hair = _HAIR * np.gradient(axis.points)
+    hair = HAIR * np.gradient(axis.points)
     given = ~np.isnan(field.values)
     try:
         sides = [

@@ -25,7 +25,7 @@ from pyestim.meshing.guesses import bounds, users_values
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.twin import Twin
 from pyestim.model.equations import Square
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.partition import OverdeterminedError, Partition, incidence
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import about_experiment, listing
@@ -105,7 +105,7 @@ def compile_meshed(
     recordings: Mapping[int, MeshedRecording],
     guesses: Mapping[int, Values],
     free: Mapping[int, Sequence[str]],
-) -> Iterator[tuple[Group, Floats]]:
+) -> Iterator[tuple[Evaluator, Floats]]:
     """As `compile_groups`. `free` names the variables that another mesh left free."""
     teams: dict[Any, list[int]] = {}
     for e, recording in recordings.items():
@@ -124,7 +124,7 @@ def compile_meshed(
 
 def _compile_team(
     members: list[MeshedRecording], experiments: list[int], numbers: Floats, free: Sequence[str]
-) -> tuple[Group, Floats]:
+) -> tuple[Evaluator, Floats]:
     first = members[0]
     assembly, model = first.assembly, first.continuous
     layout, n_unknowns, n_results = (

@@ -23,7 +23,7 @@ from pyomo.dae import DerivativeVar, Integral
 
 from pyestim.frontend.closures import frozen_rules, rule_of
 from pyestim.meshing.fields import Coordinates, Field, Fields
-from pyestim.meshing.formulas import Formula, Leaf, Row, SymbolicTape
+from pyestim.meshing.formulas import Formula, FormulaRow, Leaf, SymbolicTape
 from pyestim.meshing.probes import AnyTime, WatchedTime
 
 _INDEXED = (pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral, pyo.Block)
@@ -93,7 +93,7 @@ class Rules:
                 table.component._data = table.elements
             self._is_answering = not outermost
 
-    def row(self, expression: Any, is_relation: bool, times: Mapping[int, Any]) -> Row:
+    def row(self, expression: Any, is_relation: bool, times: Mapping[int, Any]) -> FormulaRow:
         """`times` has the row's time on each axis that it runs along."""
         tape = SymbolicTape(self._is_amount, self.fields.opaque)
         ref, lower, upper = (
@@ -103,14 +103,14 @@ class Rules:
         self.externals |= tape.externals
         leaves = [Leaf(*(self._places.get(id(v)) or self._moved(v))) for v in tape.variables]
         formula = Formula(tuple(tape.nodes), root, tuple(leaves), lower, upper)
-        return Row(self.relative(formula, times), np.array(tape.constants))
+        return FormulaRow(self.relative(formula, times), np.array(tape.constants))
 
     def point_leaf(self, element: Any) -> Leaf:
         """An element at given times, which every mesh must then have."""
         self._require(leaf := Leaf(*self.fields.locate(element)))
         return leaf
 
-    def at_points(self, row: Row) -> Row:
+    def at_points(self, row: FormulaRow) -> FormulaRow:
         """The same for all the leaves of a row."""
         for leaf in row.formula.leaves:
             self._require(leaf)
@@ -139,7 +139,7 @@ class Rules:
         index: tuple[Any, ...],
         is_relation: bool,
         times: Mapping[int, Any],
-    ) -> Row | None:
+    ) -> FormulaRow | None:
         """The row that a rule gives, or None if it skips. Whatever the rule raises is passed on."""
         try:
             result = rule(block, *index)

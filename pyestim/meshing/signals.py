@@ -12,8 +12,8 @@ from scipy import interpolate
 
 from pyestim.meshing.axes import Axis
 from pyestim.support.arrays import Floats, Mask
+from pyestim.support.tolerances import ROUND_OFF
 
-_SAME = 1e-12  # a relative difference of two values that is round-off
 _SMOOTH = 0.5  # A curve's slopes change in all by less than this share of their size.
 _STRAIGHT = 1e-4  # the relative change of slope that Pyomo's rounding of the points can make
 _SHORTEST_CURVE = 3  # intervals; fewer changes in a row are steps
@@ -24,7 +24,7 @@ class Signal:
 
     def __init__(self, axis: Axis, times: Floats, values: Floats) -> None:
         self._values, self._curves = values, []
-        changes = np.abs(np.diff(values)) > _SAME * np.abs(values).max()
+        changes = np.abs(np.diff(values)) > ROUND_OFF * np.abs(values).max()
         # Where each value gives way to the next.
         self._switches = times[1:].copy()
         bounds = np.flatnonzero(np.diff(changes, prepend=False, append=False)).reshape(-1, 2)
@@ -84,4 +84,4 @@ def resampled(axis: Axis, times: Floats, values: Floats, position: int, at: Floa
 
 def varies(lines: Floats) -> Mask:
     """Whether the values along the last dimension differ."""
-    return np.ptp(lines, axis=-1) > _SAME * np.abs(lines).max(axis=-1)
+    return np.ptp(lines, axis=-1) > ROUND_OFF * np.abs(lines).max(axis=-1)

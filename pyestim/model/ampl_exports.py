@@ -27,7 +27,7 @@ RANDOM_VALUED = 4  # a bit of a function's type
 _Comparison = CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
 
 
-class _Structure(ctypes.Structure):
+class _ExportTable(ctypes.Structure):
     _fields_ = tuple((name, c_long if name == "ASLdate" else c_void_p) for name in _MEMBERS)
 
 
@@ -35,7 +35,7 @@ class Exports:
     """One library's `AmplExports`. It must live as long as the library is used."""
 
     def __init__(self, add_function: Callable[[bytes, int, int, int, int | None], None]) -> None:
-        self.structure, self.lacking = _Structure(ASLdate=_DATE), list[str]()
+        self.structure, self.lacking = _ExportTable(ASLdate=_DATE), list[str]()
         self._runtime = ctypes.CDLL(None if os.name == "posix" else "msvcrt")
         self._callbacks: list[Any] = []
         self._memory: dict[int | None, list[Any]] = {}

@@ -14,10 +14,10 @@ from scipy import sparse
 
 from pyestim.model.batched_lu import Factors
 from pyestim.model.equations import Square
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Model, Point
 from pyestim.model.partition import square_order
-from pyestim.model.sensitivities import Tangent
+from pyestim.model.whole_mesh import with_equations
 from pyestim.support.arrays import Floats, Mask, ratio
 
 # A state's relative change for one of a decision variable. Stable models stay far below the first.
@@ -28,7 +28,7 @@ _END_PREFERRED = 10.0  # The end of a trajectory is a point of every mesh, so it
 _FIRST = np.zeros(1, dtype=np.intp)
 
 
-def find_anchors(group: Group, z: Floats, sizes: Floats, eligible: Mask) -> list[int]:
+def find_anchors(group: Evaluator, z: Floats, sizes: Floats, eligible: Mask) -> list[int]:
     """For a group of one experiment, the columns of its layout that tame its sensitivities.
 
     `sizes` are those of its decision variables, and `eligible` marks the columns to choose from.
@@ -37,16 +37,16 @@ def find_anchors(group: Group, z: Floats, sizes: Floats, eligible: Mask) -> list
     columns: list[int] = []
     peaks = []
     for _ in range(_MOST_ANCHORS + 1):
-        typical, square = group.equations.typical(z[:, : group.n_states])[0], group.square
-        jacobian = Tangent(group, z, _FIRST).sensitivities.state_jacobian[0]
+        typical, square = group.typical(z[:, : group.n_states])[0], group.equations.square
+        jacobian = group.linearize(z, _FIRST).sensitivities.state_jacobian[0]
         growth = np.nan_to_num(ratio(np.abs(jacobian * sizes).max(axis=1), typical))
-        growth *= eligible[group.system.column_order[: group.n_states]]
+        growth *= eligible[group.equations.system.column_order[: group.n_states]]
         peaks.append(growth.max(initial=0.0))
         if peaks[-1] <= TAME:
             break
         changes = np.diff(square.family[square.sequence], prepend=-1, append=-1) != 0
         growth[square.sequence[~(changes[:-1] | changes[1:])]] /= _END_PREFERRED
-        columns.append(int(group.system.column_order[state := int(growth.argmax())]))
+        columns.append(int(group.equations.system.column_order[state := int(growth.argmax())]))
         group, z = _exchanged(group, z, columns[-1], -1)
         sizes = np.append(sizes, typical[state])
     count = int(np.argmax(np.array(peaks) <= _WORTHWHILE * min(peaks)))
@@ -77,9 +77,9 @@ def anchored(
     return replace(model, groups=tuple(groups)), Point(decisions, tuple(states))
 
 
-def _exchanged(group: Group, z: Floats, column: int, position: int) -> tuple[Group, Floats]:
+def _exchanged(group: Evaluator, z: Floats, column: int, position: int) -> tuple[Evaluator, Floats]:
     """Free one state, and make a check of the equation that it depends on most."""
-    system, equations, size = group.system, group.equations, group.n_states
+    system, equations, size = group.equations.system, group.equations, group.n_states
     is_anchor = system.column_order[:size] == column
     entries = system.linearize(z, _FIRST)[1]
     adjoint = Factors(equations.by_states, entries).solve_transposed(1.0 * is_anchor[None, :, None])
@@ -95,20 +95,21 @@ def _exchanged(group: Group, z: Floats, column: int, position: int) -> tuple[Gro
     )
     pattern = sparse.csr_array((np.ones(len(where[0])), where), (size, size))
     row_order, state_order, blocks = square_order(pattern[rows][:, kept])
-    kept, checks = kept[state_order], np.arange(size, group.check_rows.stop)
+    kept, checks = kept[state_order], np.arange(size, group.equations.check_rows.stop)
     rows = np.hstack(
-        [rows[row_order], checks, row, np.arange(group.check_rows.stop, system.n_rows)]
+        [rows[row_order], checks, row, np.arange(group.equations.check_rows.stop, system.n_rows)]
     )
     columns = np.hstack([kept, np.arange(size, system.n_columns), np.flatnonzero(is_anchor)])
 
-    old = group.square
+    old = group.equations.square
     family = np.unique(old.family[kept], return_inverse=True)[1]
     sequence = np.argsort(np.argsort(old.sequence)[kept])
     orders = (system.row_order[rows], system.column_order[columns])
-    return replace(
+    square = Square(blocks, family, sequence, np.broadcast_to(old.on_mesh, size)[kept])
+    system = system.rearranged(slice(None), *orders)
+    return with_equations(
         group,
-        system=system.rearranged(slice(None), *orders),
-        square=Square(blocks, family, sequence, np.broadcast_to(old.on_mesh, size)[kept]),
+        replace(equations, system=system, square=square, n_checks=equations.n_checks + 1),
         decisions=np.append(group.decisions, [[position]], axis=1),
         n_free=group.n_free + 1,
         n_anchors=group.n_anchors + 1,

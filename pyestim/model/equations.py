@@ -1,7 +1,10 @@
 """The square equations of a system: their sparsity, and sizes that do not depend on units."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,15 +35,42 @@ class Square:
     on_mesh: Mask | bool = False  # whether the family runs along a ContinuousSet
 
 
+@dataclass(eq=False)
 class Equations:
-    """The leading rows of a system, which determine its leading columns, the states."""
+    """A system whose leading rows determine its leading columns, the states.
 
-    def __init__(self, system: System, square: Square) -> None:
-        self.system, self.square = system, square
+    The checks, the outputs and the extras follow them.
+    """
+
+    system: System
+    square: Square
+    n_checks: int
+    n_outputs: int
+
+    def __post_init__(self) -> None:
+        system, square = self.system, self.square
         self.size = len(square.family)
+        self.check_rows = slice(self.size, self.size + self.n_checks)
+        self.output_rows = slice(self.check_rows.stop, self.check_rows.stop + self.n_outputs)
         self._where = (system.jacobian_rows, system.jacobian_columns)
-        self.by_states = self.span(0, self.size)
         self._family_starts = np.flatnonzero(np.diff(square.family[square.sequence], prepend=-1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if not isinstance(part, Pattern)}
+
+    def with_system(self, system: System) -> Equations:
+        """For a system of the same sparsity, whose patterns are kept."""
+        other = replace(self, system=system)
+        vars(other).update(vars(self), system=system)
+        return other
+
+    def split(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        """The checks, outputs and extras among all rows."""
+        return rows[:, self.check_rows], rows[:, self.output_rows], rows[:, self.output_rows.stop :]
+
+    @cached_property
+    def by_states(self) -> SquarePattern:
+        return self.span(0, self.size)
 
     def span(self, start: int, stop: int) -> SquarePattern:
         """The Jacobian of some consecutive equations in their own states."""
@@ -69,10 +99,13 @@ class Equations:
         """The largest size in each state's family, or a trace of the largest of all."""
         if not self.size:
             return np.empty(states.shape)
-        size = np.abs(states.take(self.square.sequence, axis=1))
-        largest = np.fmax.reduceat(size, self._family_starts, axis=1)
+        largest = self.largest_in_family(np.abs(states))
         largest += _SMALLEST_FAMILY * np.fmax.reduce(largest, axis=1, keepdims=True)
         return largest.take(self.square.family, axis=1)
+
+    def largest_in_family(self, values: Floats) -> Floats:
+        in_order = values.take(self.square.sequence, axis=1)
+        return np.fmax.reduceat(in_order, self._family_starts, axis=1)
 
     def term_sizes(self, z: Floats, which: Indices, entries: Floats, typical: Floats) -> Floats:
         """For each row, the size of the terms that it balances."""
@@ -88,33 +121,3 @@ class Equations:
         sizes = self.term_sizes(z, which, entries, typical)[:, : self.size]
         residual = np.abs(values[:, : self.size])
         return ratio(residual, np.maximum(sizes, residual))
-
-    def overshoot(self, states: Floats, lower: Floats, upper: Floats) -> Floats:
-        """How far each state is outside its bounds, as a share of its family's size."""
-        excess = np.maximum(np.maximum(lower - states, states - upper), 0.0)
-        return ratio(excess, np.maximum(self.typical(states), excess))
-
-    def natural_limits(self, lower: Floats, upper: Floats) -> tuple[Mask, Mask]:
-        """Which lower and which upper bounds `MESH_TOLERANCE` applies to."""
-        return self.square.on_mesh & (lower == 0), self.square.on_mesh & (upper == 1)
-
-    def within_bounds(self, states: Floats, lower: Floats, upper: Floats) -> Mask:
-        """Whether each state is inside its bounds, to the tolerance that applies to them."""
-        low, high = self.natural_limits(lower, upper)
-        lenient = np.where(states < lower, low, high)
-        tolerance = np.where(lenient, MESH_TOLERANCE, BOUND_TOLERANCE)
-        return self.overshoot(states, lower, upper) <= tolerance
-
-    def tolerant_bounds(
-        self, states: Floats, lower: Floats, upper: Floats
-    ) -> tuple[Floats, Floats]:
-        """Bounds for IPOPT: widened for the families that pass theirs only as the mesh does."""
-        if not self.size:
-            return lower, upper
-        outside = self.overshoot(states, lower, upper).take(self.square.sequence, axis=1)
-        worst = np.fmax.reduceat(outside, self._family_starts, axis=1)[:, self.square.family]
-        slack = np.where(
-            (worst > 0) & (worst <= MESH_TOLERANCE), MESH_TOLERANCE * self.typical(states), 0.0
-        )
-        low, high = self.natural_limits(lower, upper)
-        return lower - slack * low, upper + slack * high

@@ -1,21 +1,19 @@
 """A model whose outputs are the first-order expansion of another's."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from pyestim.model.equations import Square
+from pyestim.model.equations import Equations, Square
 from pyestim.model.model import Model, Point
-from pyestim.model.sensitivities import Tangent
 from pyestim.model.shapes import Layout
 from pyestim.model.system import System
+from pyestim.model.whole_mesh import with_equations
 
 
 def linear_model(model: Model, point: Point) -> Model | None:
     """The expansion about a solved point; it has no states. None if there are no derivatives."""
     groups = []
     for g, group in enumerate(model.groups):
-        local = Tangent(group, model.columns(point, g), group.everyone, refine=True).sensitivities
+        local = group.linearize(model.columns(point, g), group.everyone, refine=True).sensitivities
         if not local.usable.all():
             return None
         values = np.hstack([local.checks, local.outputs, local.extras])
@@ -37,6 +35,7 @@ def linear_model(model: Model, point: Point) -> Model | None:
         )
         empty, no_index = np.empty((count, 0)), np.empty(0, dtype=np.intp)
         square = Square(np.zeros(1, dtype=np.intp), no_index, no_index)
-        stateless = replace(group, square=square, guess=empty, lower=empty, upper=empty)
-        groups.append(replace(stateless, system=System(layout, constants)))
+        counts = (local.checks.shape[1], local.outputs.shape[1])
+        equations = Equations(System(layout, constants), square, *counts)
+        groups.append(with_equations(group, equations, guess=empty, lower=empty, upper=empty))
     return Model(tuple(groups), point)

@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyestim.model.group import Group
-from pyestim.model.sensitivities import Tangent
-from pyestim.model.simulate import off_the_edges, solve_states
+from pyestim.model.evaluator import Evaluator
+from pyestim.model.simulate import off_the_edges
 from pyestim.records import Deviations, NoiseValues
 from pyestim.support.arrays import Floats, Indices, Mask
 
@@ -28,7 +27,7 @@ class Point:
 class Model:
     """Gives the outputs of every experiment as a function of the decision variables."""
 
-    groups: tuple[Group, ...]
+    groups: tuple[Evaluator, ...]
     linearized_at: Point | None = None  # of the user's equations, if this only approximates them
     deviations: Deviations | None = None
 
@@ -43,6 +42,10 @@ class Model:
     def has_cost(self) -> bool:
         """Whether there is a custom objective that is no sum of squares."""
         return any(group.has_cost for group in self.groups)
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(group.traits.has_kinks for group in self.groups)
 
     @property
     def has_anchors(self) -> bool:
@@ -73,17 +76,15 @@ class Model:
         """The outputs at a point as it stands. Its states are not solved for."""
         outputs = np.empty(sum(group.outputs.size for group in self.groups))
         for g, group in enumerate(self.groups):
-            values = group.system.values(self.columns(point, g), group.everyone)
-            outputs[group.outputs] = values[:, group.output_rows]
+            outputs[group.outputs] = group.results(self.columns(point, g), group.everyone).outputs
         return outputs
 
     def is_finite(self, point: Point) -> bool:
         """Whether every row and its derivatives can be evaluated at a point as it stands."""
         for g, group in enumerate(self.groups):
-            z = group.system.settle_lifted(self.columns(point, g), group.everyone)
-            if not all(
-                np.isfinite(part).all() for part in group.system.linearize(z, group.everyone)
-            ):
+            system, everyone = group.equations.system, group.everyone
+            z = system.settle_lifted(self.columns(point, g), everyone)
+            if not all(np.isfinite(part).all() for part in system.linearize(z, everyone)):
                 return False
         return True
 
@@ -102,10 +103,7 @@ class Model:
             member, which = np.nonzero(counts[:, group.experiments])
             z = np.stack([self.columns(point, g) for point in points])
             if len(which):
-                bounds = (group.lower[which], group.upper[which])
-                z[member, which], converged = solve_states(
-                    group.equations, z[member, which], which, bounds
-                )
+                z[member, which], converged = group.solve(z[member, which], which)
                 solved[member[~converged]] = False
             states.append(z[:, :, : group.n_states])
         return [
@@ -119,7 +117,7 @@ class Model:
         in_outputs, in_formulas = np.zeros((2, len(point.decisions)), dtype=bool)
         point = self.nudged(point)
         for g, group in enumerate(self.groups):
-            local = Tangent(group, self.columns(point, g), group.everyone).sensitivities
+            local = group.linearize(self.columns(point, g), group.everyone).sensitivities
             in_outputs[group.decisions[local.output_jacobian.any(axis=1)]] = True
             in_formulas[group.decisions[local.extra_jacobian.any(axis=1)]] = True
         return in_formulas & ~in_outputs
@@ -127,7 +125,7 @@ class Model:
     def nudged(self, point: Point) -> Point:
         """The point with its states off zero and off their bounds."""
         states = (
-            off_the_edges(group.equations, states, group.lower, group.upper)
+            off_the_edges(group, states, group.everyone)
             for group, states in zip(self.groups, point.states, strict=True)
         )
         return Point(point.decisions, tuple(states))

@@ -6,48 +6,22 @@ square, that matrix is block-triangular and one LU of the state Jacobian is all 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyestim.model.batched_lu import Factors
-from pyestim.model.group import Group
-from pyestim.support.arrays import Floats, Indices, Mask, finite_rows, ratio
+from pyestim.model.evaluator import Evaluator, Sensitivities
+from pyestim.support.arrays import Floats, Indices, finite_rows, ratio
 
 
-@dataclass(frozen=True, eq=False)
-class Sensitivities:
-    """Values for each instance after one Newton correction of its states, and their Jacobians."""
+class RowTangent:
+    """The `Tangent` of all rows at once. It keeps their LU factors."""
 
-    states: Floats
-    state_jacobian: Floats  # instance, state, decision variable
-    checks: Floats
-    check_jacobian: Floats
-    outputs: Floats
-    output_changes: Floats  # what the correction did to them, followed by their Jacobian
-    extras: Floats
-    extra_jacobian: Floats
-    infeasibility: Floats  # the worst relative residual of an equation, before the correction
-    correction: Floats  # the largest relative correction of a state
-    usable: Mask
-
-    @property
-    def output_jacobian(self) -> Floats:
-        return self.output_changes[:, :, 1:]
-
-    def take(self, instances: Indices) -> Sensitivities:
-        return Sensitivities(**{name: part[instances] for name, part in vars(self).items()})
-
-
-class Tangent:
-    """A group linearised at `z`, for the experiments `which`. It keeps the LU factors."""
-
-    def __init__(self, group: Group, z: Floats, which: Indices, refine: bool = False) -> None:
-        """`refine` adds a step of iterative refinement, for badly scaled models."""
+    def __init__(self, group: Evaluator, z: Floats, which: Indices, refine: bool = False) -> None:
         self.group, self.z, self.which = group, z, which
         equations, size, width = group.equations, group.n_states, group.n_decisions
-        values, self._entries = group.system.linearize(z, which)
+        values, self._entries = group.equations.system.linearize(z, which)
         self._factors = Factors(equations.by_states, self._entries)
 
         # The first column is the Newton correction, and the others are the sensitivities.
@@ -84,12 +58,11 @@ class Tangent:
         )
 
     def corrected(self, z: Floats) -> tuple[Floats, Floats]:
-        """The states and outputs at a nearby `z`, after a Newton step with these factors."""
         group, size = self.group, self.group.n_states
-        values, move = group.system.values(z, self.which), np.zeros((*z.shape, 1))
+        values, move = group.equations.system.values(z, self.which), np.zeros((*z.shape, 1))
         move[:, :size] = -self._factors.solve(values[:, :size, None])
         values[:, size:] += group.equations.remainder.times(self._entries, move)[:, :, 0]
-        return z[:, :size] + move[:, :size, 0], values[:, group.output_rows]
+        return z[:, :size] + move[:, :size, 0], values[:, group.equations.output_rows]
 
     def multipliers(self, outputs: Floats, limits: Any = 0.0, cost: float = 0.0) -> Floats:
         """The multipliers of all rows, by the adjoint method.
@@ -98,8 +71,11 @@ class Tangent:
         cost. The equations get the ones that make the Lagrangian stationary in the states.
         """
         group, size = self.group, self.group.n_states
-        found = np.full((len(outputs), group.system.n_rows), cost)
-        found[:, : group.check_rows.stop], found[:, group.output_rows] = limits, outputs
+        found = np.full((len(outputs), group.equations.system.n_rows), cost)
+        found[:, : group.equations.check_rows.stop], found[:, group.equations.output_rows] = (
+            limits,
+            outputs,
+        )
         remainder = group.equations.remainder.matrix(self._entries)
         gradient = (remainder.T @ found[:, size:].ravel()).reshape(len(found), -1)[:, :size]
         rhs = (gradient + found[:, :size])[:, :, None]
@@ -107,37 +83,29 @@ class Tangent:
         return found
 
     def curvature(self, outputs: Floats, limits: Any = 0.0, cost: float = 0.0) -> Floats:
-        """The Hessian of that Lagrangian, reduced to the decision variables."""
         multipliers = self.multipliers(outputs, limits, cost)
         pattern = self.group.equations.lower_hessian
-        entries = self.group.system.hessian(self.z, self.which, multipliers)
+        entries = self.group.equations.system.hessian(self.z, self.which, multipliers)
         entries[:, pattern.rows == pattern.columns] /= 2
         directions = np.ascontiguousarray(self._directions)
         half = directions.transpose(0, 2, 1) @ pattern.times(entries, directions)
         return half + half.transpose(0, 2, 1)
 
     def second_derivatives(self, steps: Floats) -> tuple[Floats, Floats]:
-        """Of the states and of the outputs, from the Jacobian after a step in each variable."""
         group, size, width = self.group, self.group.n_states, self.group.n_decisions
         directions, columns = np.ascontiguousarray(self._directions), []
         for j, step in enumerate(steps.T[:, :, None]):
-            entries = group.system.linearize(self.z + step * directions[:, :, j], self.which)[1]
+            entries = group.equations.system.linearize(
+                self.z + step * directions[:, :, j], self.which
+            )[1]
             change = ratio(entries - self._entries, step)
             columns.append(group.equations.all_rows.times(change, directions))
         rows = np.concatenate(columns, axis=2)
         moves = np.zeros((len(rows), size + width, width**2))
         moves[:, :size] = -self._factors.solve(rows[:, :size])
         rows[:, size:] += group.equations.remainder.times(self._entries, moves)
-        states, outputs = moves[:, :size], rows[:, group.output_rows]
+        states, outputs = moves[:, :size], rows[:, group.equations.output_rows]
         return (
             states.reshape(*states.shape[:2], width, width).copy(),
             outputs.reshape(*outputs.shape[:2], width, width).copy(),
         )
-
-
-def tangent_step(old: Floats, new: Floats, logs: Mask) -> Floats:
-    """The change of the decision variables along which to extrapolate the states."""
-    curved = logs & (old > 0) & (new > 0)
-    if not curved.any():
-        return new - old
-    return np.where(curved, old * np.log(np.where(curved, new / old, 1.0)), new - old)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyestim.model.equations import Equations
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.newton import newton
 from pyestim.support.arrays import Floats, Indices, Mask
 
@@ -13,17 +14,15 @@ _UNDER_WAY = 6  # points of a trajectory, which are two elements of a usual mesh
 _PUSH = 0.01  # a share of a state's size that clears a singularity and still spoils no guess
 _VANISHING = 1e-9  # a family this much smaller than the largest has no size of its own
 
-Bounds = tuple[Floats, Floats]
-
 
 def solve_states(
-    equations: Equations, z: Floats, which: Indices, bounds: Bounds, is_quick: bool = False
+    group: Evaluator, z: Floats, which: Indices, is_quick: bool
 ) -> tuple[Floats, Mask]:
     """Solve each instance by ever more careful means. Returns the new `z` and who converged.
 
     If it `is_quick`, a root that time stepping has found is kept, even outside the bounds.
     """
-    size = equations.size
+    equations, size = group.equations, group.n_states
     start = equations.system.settle_lifted(z, which)
     best, overshoot = start.copy(), np.full(len(z), np.inf)
     blew_up = np.zeros(len(z), dtype=bool)
@@ -31,54 +30,52 @@ def solve_states(
         todo = np.flatnonzero((overshoot > _WRONG_ROOT) & ~blew_up)
         if not len(todo):
             break
-        limits = (bounds[0][todo], bounds[1][todo])
-        guess = start[todo]
+        guess, limits = start[todo], group.bounds(which[todo])
         if nudge:
-            guess[:, :size] = off_the_edges(equations, guess[:, :size], *limits)
+            guess[:, :size] = off_the_edges(group, guess[:, :size], which[todo])
             guess = equations.system.settle_lifted(guess, which[todo])
         if marches:
-            found, reached = _march(equations, guess, which[todo], limits)
+            found, reached = _march(group, guess, which[todo])
             solved = reached == size
             # Well into a trajectory, each step starts from the last, and no other guess helps.
             under_way = reached > _UNDER_WAY * (equations.square.family.max(initial=0) + 1)
             blew_up[todo] = ~solved & under_way & np.any(equations.square.on_mesh)
         else:
             found, solved = newton(equations, guess, which[todo], bounds=limits if nudge else None)
-        outside = equations.overshoot(found[:, :size], *limits).max(axis=1, initial=0.0)
+        outside = group.overshoot(found[:, :size], which[todo]).max(axis=1, initial=0.0)
         better = solved & (outside < overshoot[todo])
         best[todo[better]], overshoot[todo[better]] = found[better], outside[better]
         blew_up[todo] |= solved & marches & is_quick & np.any(equations.square.on_mesh)
     return best, np.isfinite(overshoot)
 
 
-def keep_on_branch(
-    equations: Equations, z: Floats, solved: Mask, old: Floats, which: Indices, bounds: Bounds
-) -> Mask:
+def keep_on_branch(group: Evaluator, z: Floats, solved: Mask, old: Floats, which: Indices) -> Mask:
     """Where a solved trajectory has just left its bounds, seek a root within them from `old`.
 
     One element can step over the pole of a rate, and a search must not follow it there. This
     changes `z`, and says which instances are solved and still on their branch.
     """
+    equations = group.equations
     if not np.any(equations.square.on_mesh):
         return solved
 
     def outside(states: Floats) -> Floats:
-        shares = equations.overshoot(states, *bounds) * equations.square.on_mesh
+        shares = group.overshoot(states, which) * equations.square.on_mesh
         return np.asarray(shares.max(axis=1, initial=0.0))
 
     if not (left := solved & (outside(z[:, : equations.size]) > _WRONG_ROOT)).any():
         return solved
     if len(todo := np.flatnonzero(left := left & (outside(old) <= _WRONG_ROOT))):
         guess = np.hstack([old, z[:, equations.size :]])[todo]
-        found, reached = _march(equations, guess, which[todo], (bounds[0][todo], bounds[1][todo]))
+        found, reached = _march(group, guess, which[todo])
         worked = reached == equations.size
         z[todo[worked]] = found[worked]
     return solved & ~(left & (outside(z[:, : equations.size]) > _FAR_OUTSIDE))
 
 
-def off_the_edges(equations: Equations, states: Floats, lower: Floats, upper: Floats) -> Floats:
+def off_the_edges(group: Evaluator, states: Floats, which: Indices) -> Floats:
     """Move states off zero and off their bounds, where logs, roots and quotients break down."""
-    typical = equations.typical(states)
+    typical, (lower, upper) = group.typical(states), group.bounds(which)
     scale = np.where(typical > _VANISHING * typical.max(initial=0.0), typical, 1.0)
     # Unequal pushes, so that differences of states do not vanish either.
     push = np.random.default_rng(0).uniform(_PUSH, 2 * _PUSH, states.shape[1])
@@ -87,14 +84,12 @@ def off_the_edges(equations: Equations, states: Floats, lower: Floats, upper: Fl
     return np.clip(pushed, lower + margin, upper - margin)
 
 
-def _march(
-    equations: Equations, z: Floats, which: Indices, bounds: Bounds
-) -> tuple[Floats, Indices]:
+def _march(group: Evaluator, z: Floats, which: Indices) -> tuple[Floats, Indices]:
     """Solve the blocks in order, as many at once as will converge, and count the states solved.
 
     For a discretised DAE this is time stepping: each state starts from its latest solved value.
     """
-    starts = equations.square.blocks
+    equations, starts = group.equations, group.equations.square.blocks
     z, alive, reached = z.copy(), np.arange(len(z)), np.zeros(len(z), dtype=np.intp)
     block, stride = 0, 1
     while block < len(starts) - 1 and len(alive):
@@ -102,15 +97,14 @@ def _march(
         span = (int(starts[block]), int(starts[block + stride]))
         guess = _continue_families(equations, z[alive], *span)
         found, solved = newton(equations, guess, which[alive], span)
-        limits = (bounds[0][alive], bounds[1][alive])
-        outside = equations.overshoot(found[:, : equations.size], *limits)[:, slice(*span)]
+        outside = group.overshoot(found[:, : equations.size], which[alive])[:, slice(*span)]
         doubtful = ~solved | (outside.max(axis=1) > _WRONG_ROOT)
         if stride > 1 and not solved.all():
             stride = max(stride // 4, 1)
             continue
         if doubtful.any():
             again = np.flatnonzero(doubtful)
-            limits = (limits[0][again], limits[1][again])
+            limits = group.bounds(which[alive[again]])
             retried, worked = newton(equations, guess[again], which[alive[again]], span, limits)
             found[again[worked]], solved[again[worked]] = retried[worked], True
         z[alive[solved]], reached[alive[solved]] = found[solved], span[1]

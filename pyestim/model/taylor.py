@@ -10,18 +10,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyestim.model.group import Group
-from pyestim.model.sensitivities import Tangent, tangent_step
+from pyestim.model.evaluator import Evaluator, Tangent, tangent_step
 from pyestim.support.arrays import Floats, Indices, Mask, diagonals, ratio
 
 _SAVING = 4  # how many times smaller than the Jacobian of the equations that of the outputs must be
 _MOST_VARIABLES, _MOST_NUMBERS = 12, 5_000_000  # It grows with the square of the variables.
 
 
-def is_worth_expanding(group: Group) -> bool:
+def is_worth_expanding(group: Evaluator) -> bool:
     width = group.n_decisions
-    is_cheaper = _SAVING * group.outputs.shape[1] * width <= len(group.system.jacobian_rows)
-    numbers = len(group.experiments) * group.system.n_rows * width**2
+    is_cheaper = _SAVING * group.outputs.shape[1] * width <= len(
+        group.equations.system.jacobian_rows
+    )
+    numbers = len(group.experiments) * group.equations.system.n_rows * width**2
     return is_cheaper and 0 < width <= _MOST_VARIABLES and numbers <= _MOST_NUMBERS
 
 

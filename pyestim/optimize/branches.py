@@ -4,7 +4,6 @@ import numpy as np
 
 from pyestim.model.anchors import AMPLIFIED
 from pyestim.model.model import Point
-from pyestim.model.newton import newton
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
 from pyestim.support.arrays import Floats, Mask, ratio, sum_by
@@ -36,7 +35,7 @@ def amplified(local: Linearization, factor: float = AMPLIFIED) -> Mask:
     found = np.zeros(len(objective.data.experiments), dtype=bool)
     for tangent in local.tangents.values():
         group, which = tangent.group, tangent.which
-        if not group.equations.by_states.is_diagonal:  # Growth takes a chain of states.
+        if group.traits.is_coupled:  # Growth takes a chain of states.
             rows, errors = group.outputs[which], local.errors_of(tangent)
             values = np.stack([objective.data.value[rows], local.predicted[rows]], axis=2)
             size = np.linalg.norm(errors.weigh(values), axis=(1, 2))
@@ -64,12 +63,12 @@ def has_left_branch(objective: Objective, given: Point, end: Point) -> bool:
     worse, poor = follows_data(objective, given, end), squares > _STANDS_OUT * usual
     for g, group in enumerate(objective.model.groups):
         # A trajectory has one root, and seldom a first guess that says anything.
-        doubted = worse | (poor & ~np.any(group.square.on_mesh))
+        doubted = worse | (poor & ~np.any(group.traits.on_mesh))
         if len(which := np.flatnonzero((doubted & (data.counts > 0))[group.experiments])):
             z = objective.model.columns(Point(end.decisions, given.states), g)[which]
-            z, solved = newton(group.equations, group.system.settle_lifted(z, which), which)
+            z, solved = group.correct(z, which)
             states = end.states[g][which]
             apart = np.abs(z[:, : group.n_states] - states)
-            if not (solved.all() and (apart <= _SAME_ROOT * group.equations.typical(states)).all()):
+            if not (solved.all() and (apart <= _SAME_ROOT * group.typical(states)).all()):
                 return True
     return False

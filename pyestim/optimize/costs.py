@@ -12,10 +12,10 @@ from pyestim.optimize.quasi_newton import Expansion, quasi_newton
 from pyestim.optimize.responses import Responses
 from pyestim.optimize.solution import Solution, Status
 from pyestim.support.arrays import Floats, Indices, diagonals, ratio
+from pyestim.support.tolerances import ROUND_OFF
 
 _ITERATIONS = 30
 _TOLERANCE = 1e-8  # of the last step, against one that would change the objective by its own size
-_ROUND_OFF = 1e-12  # of the terms
 
 
 class _Costs:
@@ -59,7 +59,7 @@ class _Costs:
             self.size[members], self._is_first = np.where(size > 0, size, 1.0), False
         unit = self.size[members]
         positive = self._made_positive(members, x, hessian) / unit[:, None, None]
-        return Expansion(value / unit, gradient / unit[:, None], positive, _ROUND_OFF * size / unit)
+        return Expansion(value / unit, gradient / unit[:, None], positive, ROUND_OFF * size / unit)
 
     def _made_positive(self, members: Indices, x: Floats, hessian: Floats) -> Floats:
         """By the sizes of its eigenvalues. A variable on a bound has no say in whether it was."""
@@ -68,7 +68,7 @@ class _Costs:
         scaled = np.nan_to_num(ratio(hessian, outer), posinf=0.0, neginf=0.0)
         inside = (variables.lower[members] < x) & (x < variables.upper[members])
         inner = scaled * (inside[:, :, None] & inside[:, None, :])
-        self._latest[members] = np.linalg.eigvalsh(inner).min(axis=1, initial=0.0) > -_ROUND_OFF
+        self._latest[members] = np.linalg.eigvalsh(inner).min(axis=1, initial=0.0) > -ROUND_OFF
         values, vectors = np.linalg.eigh(scaled)
         mirrored = (vectors * np.abs(values)[:, None, :]) @ vectors.transpose(0, 2, 1)
         # Where only the variables on bounds spoil it, the others keep their exact curvature.

@@ -10,10 +10,10 @@ from pyestim.optimize.gauss_newton import gauss_newton
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.trust_region import Race, trust_region
+from pyestim.support.tolerances import ROUND_OFF
 
 NEWTON_ITERATIONS = 50  # Near a minimum they need under ten, so this is generous.
 _POLISH_ITERATIONS, _POLISH_IN_RACE = 20, 4  # after a search; and where many end at poor optima
-_ROUND_OFF = 1e-12  # of the predictions, relative to the data
 
 
 def polished(
@@ -38,7 +38,7 @@ def descend(
         ended = batch.members(level)
         limit = batch.options.limit(_POLISH_IN_RACE if race else _POLISH_ITERATIONS)
         ceilings = np.array([found[b].value for b in level]) * (1 + NOTHING / ended.dof)
-        ceilings += (_ROUND_OFF * ended.data_size) ** 2
+        ceilings += (ROUND_OFF * ended.data_size) ** 2
         sharper = polished(ended, [found[b].point for b in level], limit)
         for b, solution, ceiling in zip(level, sharper, ceilings, strict=True):
             if solution.converged and solution.value <= ceiling:

@@ -7,13 +7,12 @@ import numpy as np
 from pyestim.matrices import Arrowhead, Bordered
 from pyestim.records import Variables
 from pyestim.support.arrays import Floats, Mask, ratio
+from pyestim.support.tolerances import LAST_DIGITS
 
 # Shares of the residuals' length. With less effect than the first, even a thousandfold change
 # would go unnoticed: the variable is on a plateau. The second is the solvers' own tolerance.
 PLATEAU, NEGLIGIBLE = 1e-5, 1e-8
-ROUND_OFF = 1e-14  # a share of the predictions' length, below which a derivative is noise
 NOTHING = 1e-3  # a fall of S, as a share of s², that is statistically nothing
-_SINGULAR = 1e-14  # an eigenvalue of JᵀJ, scaled to a unit diagonal, that round-off explains
 _WEAK, _BOUNDLESS = 3.0, 100.0  # relative errors: one that is too large, and a cap on all
 
 
@@ -27,7 +26,7 @@ def has_no_effect(variables: Variables, decisions: Floats, sensitivity: Floats, 
 
 def is_singular(hessian: Arrowhead, ignored: Mask) -> Mask:
     """For each JᵀJ, whether some variables that are not ignored make up for each other."""
-    return smallest_eigenvalue(hessian, ignored | (hessian.diagonal == 0)) <= _SINGULAR
+    return smallest_eigenvalue(hessian, ignored | (hessian.diagonal == 0)) <= LAST_DIGITS
 
 
 def smallest_eigenvalue(hessian: Arrowhead, ignored: Mask) -> Floats:
@@ -72,7 +71,7 @@ def count_determined(variables: Variables, decisions: Floats, jacobian: Bordered
         squares = np.linalg.svd(scaled, compute_uv=False) ** 2
     else:
         squares = Arrowhead.product(jacobian.with_values(scaled)).eigenvalues
-    return (squares > _SINGULAR).sum(axis=-1)
+    return (squares > LAST_DIGITS).sum(axis=-1)
 
 
 def runaways(variables: Variables, decisions: Floats, flat: Mask | bool) -> Mask:

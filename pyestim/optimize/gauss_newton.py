@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyestim.matrices import Arrowhead
+from pyestim.model.evaluator import Sensitivities
 from pyestim.model.model import Point
-from pyestim.model.sensitivities import Sensitivities
 from pyestim.model.taylor import Taylor
 from pyestim.optimize.effect import NEGLIGIBLE, PLATEAU, has_no_effect, is_singular
 from pyestim.optimize.instances import points_of
@@ -22,11 +22,10 @@ from pyestim.optimize.quadratic import Iterates, Quadratic
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.steps import newton_step, take_step, trusted_share
 from pyestim.support.arrays import Floats, Indices, Mask
+from pyestim.support.tolerances import PREDICTION_ROUND_OFF, SOLVER_ERROR
 
 _TOLERANCE = 1e-8  # of the residuals' length; IPOPT's default, made relative
-_FEASIBLE = 1e-9  # the share of its terms to which every equation must hold at the end
 _STALLED = 1e3  # times the tolerance: a decrement that stops shrinking below this is round-off
-_ROUND_OFF = 1e-13  # of the predictions, relative to the data
 _NEAR = 0.1  # a relative distance within which the curvature is that of the minimum
 # With states this far from solved, by their relative correction and by the residuals of their
 # equations, S is not yet trusted. They are corrected in place first, a few times at most.
@@ -115,7 +114,7 @@ class _LineSearch:
 
     def __init__(self, batch: Objective, starts: Floats, in_bulk: bool) -> None:
         self.variables, size, self.in_bulk = batch.variables, len(starts), in_bulk
-        self.round_off = _ROUND_OFF * batch.data_size
+        self.round_off = PREDICTION_ROUND_OFF * batch.data_size
         # A variable of an experiment that does not count has no effect to lose.
         self.involved = batch.involved
         self.starts, self.trial, self.anchor = starts.copy(), starts, starts.copy()
@@ -169,7 +168,7 @@ class _LineSearch:
         allowed = _TOLERANCE * norm + self.round_off[new]
         stalled = (distance > self.decrement[new] / 2) & (distance <= _STALLED * allowed)
         stationary = (distance <= allowed) | (stalled & (steepest <= allowed))
-        solved = inside & stationary & (model.infeasibility[new] <= _FEASIBLE)
+        solved = inside & stationary & (model.infeasibility[new] <= SOLVER_ERROR)
         if self.in_bulk:
             # What the last step leaves follows from the rate so far (Hairer and Wanner 1996, IV.8).
             left = distance * distance / self.decrement[new]

@@ -10,11 +10,8 @@ import numpy as np
 
 from pyestim.likelihood.terms import Errors, PriorValues
 from pyestim.matrices import Bordered
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator, Persistence, Tangent, tangent_step
 from pyestim.model.model import Point
-from pyestim.model.newton import newton
-from pyestim.model.sensitivities import Tangent, tangent_step
-from pyestim.model.simulate import keep_on_branch
 from pyestim.optimize.objective import Objective
 from pyestim.support.arrays import Floats, Indices
 
@@ -29,7 +26,7 @@ class Linearization:
         self.objective, self.point, self._refine = objective, point, refine
         self._counts = objective.data.measurement_counts
 
-    def _counted(self) -> Iterator[tuple[int, Group, Floats, Indices]]:
+    def _counted(self) -> Iterator[tuple[int, Evaluator, Floats, Indices]]:
         """Each group that has experiments that count, with their `z` and `which`."""
         model = self.objective.model
         for g, group in enumerate(model.groups):
@@ -38,7 +35,9 @@ class Linearization:
 
     @cached_property
     def tangents(self) -> dict[int, Tangent]:
-        return {g: Tangent(group, z, which, self._refine) for g, group, z, which in self._counted()}
+        return {
+            g: group.linearize(z, which, self._refine) for g, group, z, which in self._counted()
+        }
 
     @cached_property
     def predicted(self) -> Floats:
@@ -94,20 +93,15 @@ class Linearization:
         total, counts = self.value, self.objective.data.counts
         for _, group, z, which in self._counted():
             if group.has_cost:
-                total += float(
-                    counts[group.experiments[which]] @ group.system.values(z, which)[:, -1]
-                )
+                costs = group.results(z, which).extras[:, -1]
+                total += float(counts[group.experiments[which]] @ costs)
         return float(total) if np.isfinite(total) else math.inf
 
     @cached_property
     def constrained_value(self) -> float:
         """The same, but infinite where a state bound or a check fails."""
-        for _, group, z, which in self._counted():
-            if group.breaks_limits(
-                z, which, group.system.values(z, which)[:, group.check_rows]
-            ).any():
-                return math.inf
-        return self.total
+        broken = (group.breaks_limits(z, which).any() for _, group, z, which in self._counted())
+        return math.inf if any(broken) else self.total
 
     def moved_to(self, decisions: Floats) -> Linearization | None:
         """At nearby values, by a tangent predictor and Newton's corrector. None if that fails."""
@@ -117,14 +111,9 @@ class Linearization:
             positions = group.decisions[which]
             new, old = decisions[positions], self.point.decisions[positions]
             step = tangent_step(old, new, self.objective.variables.logs[positions])
-            guess = here.states + (here.state_jacobian @ step[:, :, None])[:, :, 0]
-            z, solved = newton(group.equations, np.hstack([guess, new]), which)
+            z = np.hstack([here.predicted(step), new])
+            z, solved = group.follow(here.states, z, which, persistence=Persistence.OLD_STATES)
             if not solved.all():
-                # Over a long step, the tangent can be a worse guess than the old states.
-                old_states = np.hstack([here.states, new])[~solved]
-                z[~solved], solved[~solved] = newton(group.equations, old_states, which[~solved])
-            bounds = (group.lower[which], group.upper[which])
-            if not keep_on_branch(group.equations, z, solved, here.states, which, bounds).all():
                 return None
             states[g] = states[g].copy()
             states[g][which] = z[:, : group.n_states]

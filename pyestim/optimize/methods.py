@@ -16,17 +16,15 @@ from pyestim.optimize.nlp.interior import from_nearby_optimum, interior_point
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import Progress
 from pyestim.optimize.restarts import candidates
-from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.solution import Method, Solution, Status
 from pyestim.optimize.trust_region import Race
+from pyestim.support.tolerances import SAME_OBJECTIVE
 
-FROM_USERS_STATES = "IPOPT from the user's states"
-FROM_NEARBY_OPTIMUM = "IPOPT from the nearby optimum"
 _TRIAL_ITERATIONS = 12  # from a start that only looks near, before a proper search takes over
 _CONTINUATION_STEPS = 8
 # IPOPT's iterations for a long step; and for a short one, which needs many only where its valley
 # ends and it must find the next.
 _BEFORE_CONTINUATION, _AT_A_FOLD = 40, 120
-_NO_WORSE = 1e-6  # the relative error that IPOPT's barrier and tolerance leave in the objective
 _CANDIDATES = {False: 3, True: 16}  # screened for each restart, by whether the solve is thorough
 _RESTART_ITERATIONS = 100  # One that is ahead by then gets the full budget.
 _RATIONED_WORK, _LEAST_RATION = 200_000, 100  # IPOPT's iterations times `work`; iterations
@@ -106,7 +104,11 @@ def search(solves: list[Progress]) -> list[Solution]:
 
 def is_off_branch(solve: Progress) -> bool:
     """Whether even IPOPT has left the steady states that the user's initial values describe."""
-    if solve.best is None or not solve.tried(FROM_USERS_STATES) or amplified(solve.end).any():
+    if (
+        solve.best is None
+        or not solve.tried(Method.IPOPT_FROM_STATES)
+        or amplified(solve.end).any()
+    ):
         return False
     return has_left_branch(solve.objective, solve.given, solve.best.point)
 
@@ -163,7 +165,7 @@ def ipopt(solve: Progress, start: Callable[[Progress], Point], rationed: bool = 
     if not (found.converged and objective.is_reducible):
         return found
     (refined,) = polished(objective.batch(1), [found.point])
-    if refined.converged and refined.value <= found.value * (1 + _NO_WORSE):
+    if refined.converged and refined.value <= found.value * (1 + SAME_OBJECTIVE):
         return refined
     return found
 

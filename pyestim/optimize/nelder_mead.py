@@ -3,13 +3,10 @@
 import numpy as np
 from scipy import optimize
 
-from pyestim.model.model import Model
-from pyestim.model.operators import IF
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.solution import Solution, Status
 from pyestim.support.arrays import Floats
 
-_KINKED = ("abs", "max", "min", IF)
 _MOST_VARIABLES = 10  # A simplex stagnates in more dimensions.
 _MOST_RESTARTS = (
     6  # It can collapse short of the minimum, so it starts again until that is no gain.
@@ -17,12 +14,6 @@ _MOST_RESTARTS = (
 _NO_GAIN = 1e-7  # relative to the objective
 _FIRST_STEP = 0.05  # of each variable's size, as in SciPy's default simplex
 _OPTIONS = {"xatol": 1e-8, "fatol": np.inf, "maxfev": 2000}  # It ends on the simplex's size alone.
-
-
-def has_kinks(model: Model) -> bool:
-    """Whether any term of the model has a derivative that can jump."""
-    shapes = (terms.shape for group in model.groups for terms in group.system.layout.terms)
-    return any(node[0] in _KINKED for shape in shapes for node in shape)
 
 
 def nelder_mead(start: Linearization) -> Solution:

@@ -79,7 +79,7 @@ class Objective:
     def work(self) -> int:
         """About how many numbers one linearisation handles."""
         groups = self.model.groups
-        per_group = (len(g.experiments) * g.system.n_rows * (5 + g.n_decisions) for g in groups)
+        per_group = (len(g.experiments) * g.traits.size * (5 + g.n_decisions) for g in groups)
         return sum(per_group) // 8 + len(self.variables) * self.blocks.width // 8 + 1
 
     @cached_property

@@ -9,18 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyestim.model.anchors import TAME
+from pyestim.model.evaluator import Sensitivities
 from pyestim.model.model import Point
-from pyestim.model.sensitivities import Sensitivities
 from pyestim.model.taylor import Taylor
 from pyestim.optimize.branches import amplified, follows_data
 from pyestim.optimize.effect import NOTHING, runaways, weak_variables
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
-from pyestim.optimize.solution import Attempt, Solution, Status
+from pyestim.optimize.solution import Attempt, Method, Solution, Status
 from pyestim.support.arrays import Mask
-
-_CLEARLY_LOWER = 1e-6  # a relative fall of the objective that no solver's tolerance explains
-_NO_RESIDUALS = 1e-9  # residuals this much shorter than the data are as good as any shorter ones
+from pyestim.support.tolerances import SAME_OBJECTIVE, SOLVER_ERROR
 
 
 @dataclass(frozen=True)
@@ -148,7 +146,7 @@ class Progress:
         end, objective = self.end, self.objective
         if not np.isfinite(end.jacobian.values**2).all():
             return objective.variables.movable
-        s = max(math.sqrt(end.value / objective.dof), _NO_RESIDUALS * objective.data_size)
+        s = max(math.sqrt(end.value / objective.dof), SOLVER_ERROR * objective.data_size)
         weak = weak_variables(objective.variables, end.point.decisions, end.jacobian, s)
         return weak & objective.involved
 
@@ -166,19 +164,18 @@ class Progress:
     def is_lower(self, value: float, other: float, share: float = NOTHING) -> bool:
         """Whether the difference is more than that share of s², and more than round-off."""
         if math.isinf(other) or self.batch.model.has_cost:
-            return value < other - _CLEARLY_LOWER * abs(value)
-        floor = (_NO_RESIDUALS * self.objective.data_size) ** 2
+            return value < other - SAME_OBJECTIVE * abs(value)
+        floor = (SOLVER_ERROR * self.objective.data_size) ** 2
         return bool(other - value > share * value / self.objective.dof + floor)
 
-    def tried(self, method: str) -> bool:
-        """Whether a method whose name starts so has been tried."""
-        return any(attempt.method.startswith(method) for attempt in self.attempts)
+    def tried(self, *methods: Method) -> bool:
+        return any(attempt.method in methods for attempt in self.attempts)
 
-    def record(self, method: str, found: Solution, is_solved: bool = False) -> None:
+    def record(self, method: Method, found: Solution, is_solved: bool = False) -> None:
         """Note an attempt. `is_solved` says that its states are solved, even if it has failed."""
         self.attempts.append(Attempt(method, found.status, found.value))
         if self.batch.options.verbose and not self.effort.near:
-            print(f"{method}: objective {found.value:.10g}, {found.status.value}")
+            print(f"{method.value}: objective {found.value:.10g}, {found.status.value}")
         if found.converged:
             if self.best is None or self._improves(found, self.best):
                 self.best = found

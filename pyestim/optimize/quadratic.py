@@ -7,8 +7,8 @@ import numpy as np
 
 from pyestim.likelihood.terms import PriorValues
 from pyestim.matrices import Arrowhead, Blocks, Bordered
+from pyestim.model.evaluator import Sensitivities, Tangent, tangent_step
 from pyestim.model.model import Point
-from pyestim.model.sensitivities import Sensitivities, Tangent, tangent_step
 from pyestim.model.taylor import Expanded, Taylor
 from pyestim.optimize.instances import Instances
 from pyestim.optimize.objective import Objective
@@ -55,7 +55,7 @@ class Iterates(Instances):
         if not len(chosen):
             return
         if known is None:
-            tangent = Tangent(self.group, self.columns(chosen, decisions), self.which[chosen])
+            tangent = self.group.linearize(self.columns(chosen, decisions), self.which[chosen])
             self._add(model, chosen, tangent.sensitivities, tangent)
             self._latest = (chosen, tangent.sensitivities)
         else:

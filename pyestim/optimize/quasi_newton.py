@@ -16,6 +16,7 @@ from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.steps import bounded_step, step_bounds, take_step
 from pyestim.records import Variables
 from pyestim.support.arrays import Floats, Indices, Mask, diagonals, finite_rows, ratio, times
+from pyestim.support.tolerances import CONVEX
 
 _LEARNS_WITHIN = 3.0  # a Newton decrement, in standard errors, within which the curvature holds
 _STALLED = 1e3  # times the tolerance: a decrement that stops shrinking below this is round-off
@@ -24,7 +25,6 @@ _LONGEST_STEP, _FARTHEST_EFFECT = 3.0, 30.0  # relative to a variable; or else i
 _MOST_CORRECTIONS, _ACROSS = 2, 1e-3  # of one step; a damping that keeps them across the valley
 _SURPRISE = 4.0  # a factor on a predicted rise
 _VAGUER = 1e3  # times the uncertainty of the last accepted value
-_CONVEX = 1e-11  # the smallest scaled eigenvalue at which the learnt curvature is used
 
 
 class Expansion(NamedTuple):
@@ -63,7 +63,7 @@ def quasi_newton(
     problem: Problem, variables: Variables, starts: Floats, iterations: int, tolerance: Any
 ) -> Minima:
     """`variables` has bounds for each member, and a start may be outside them."""
-    search = _Search(problem, variables, starts, np.broadcast_to(tolerance, len(starts)))
+    search = _Descents(problem, variables, starts, np.broadcast_to(tolerance, len(starts)))
     for _ in range(iterations):
         if not len(members := np.flatnonzero(search.alive)):
             break
@@ -74,7 +74,7 @@ def quasi_newton(
     return Minima(search.x, search.value, search.last_gradient, search.curvature, nearly)
 
 
-class _Search:
+class _Descents:
     def __init__(
         self, problem: Problem, variables: Variables, starts: Floats, tolerance: Floats
     ) -> None:
@@ -179,7 +179,7 @@ class _Search:
         if self.learnt[members].any():
             fuller = hessian + self.learnt[members]
             held = (below == above) | (diagonals(hessian) == 0)
-            convex = smallest_eigenvalue(Arrowhead.whole(fuller), held) > _CONVEX
+            convex = smallest_eigenvalue(Arrowhead.whole(fuller), held) > CONVEX
             convex &= (diagonals(fuller) >= 0).all(axis=1)
             self.learnt[members[~convex]] = 0.0
             hessian = np.where(convex[:, None, None], fuller, hessian)

@@ -11,10 +11,8 @@ from pyestim.likelihood.distributions import DensityTerm
 from pyestim.matrices import Arrowhead
 from pyestim.optimize import methods
 from pyestim.optimize.branches import amplified, has_left_branch, is_unstable_as_given
-from pyestim.optimize.methods import FROM_NEARBY_OPTIMUM, FROM_USERS_STATES
-from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.progress import Progress
-from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.solution import BY_IPOPT, Method, Solution, Status
 from pyestim.optimize.steps import bounded_step
 
 _NEAR = 0.1  # a relative Gauss-Newton step short enough to need no trust region
@@ -25,7 +23,7 @@ _ADEQUATE = 0.01  # the p-value from which a known σ explains the residuals
 class Recovery(NamedTuple):
     """A method, and the solves that it is for. `run` takes all of those in a batch at once."""
 
-    name: str
+    method: Method
     applies: Callable[[Progress], bool]
     run: Callable[[list[Progress]], list[Solution]]
     solves_states: bool = False  # Even if it fails, its point satisfies the equations.
@@ -82,10 +80,10 @@ def _needs_search(solve: Progress) -> bool:
         or (solve.best is None and solve.is_lost_by_simulating)
     ):
         return False
-    if solve.best and solve.tried("IPOPT"):  # Only an unstable model is beyond a search.
+    if solve.best and solve.tried(*BY_IPOPT):  # Only an unstable model is beyond a search.
         return not solve.effort.near and solve.can_descend and not amplified(solve.end).any()
     unsure = solve.best is None or (solve.effort.thorough and not solve.best.is_isolated)
-    return (unsure or solve.tried("Continuation")) and solve.can_descend
+    return (unsure or solve.tried(Method.CONTINUATION)) and solve.can_descend
 
 
 def _needs_restarts(solve: Progress) -> bool:
@@ -137,11 +135,11 @@ def _needs_ipopt(solve: Progress) -> bool:
     effort = solve.effort
     if effort.racing and solve.batch.is_reducible:
         return not solve.simulation[1] and math.isinf(solve.rival)
-    if _has_lead(solve) and not solve.tried("IPOPT from the best point"):
+    if _has_lead(solve) and not solve.tried(Method.IPOPT_FROM_BEST):
         return False
     if solve.best is None:
         held = solve.beyond is not None and not solve.objective.variables.movable.any()
-        return effort.thorough or not (held or solve.tried("IPOPT"))
+        return effort.thorough or not (held or solve.tried(*BY_IPOPT))
     if solve.best.multipliers is None or effort.near or not solve.can_descend:
         return False
     return solve.is_lower(solve.origin.constrained_value, solve.best.value)
@@ -169,36 +167,36 @@ def _is_unsimulated(solve: Progress) -> bool:
 def _may_be_on_kink(solve: Progress) -> bool:
     priors = solve.objective.likelihood.priors
     in_prior = any(isinstance(prior, DensityTerm) and prior.density.has_kink for prior in priors)
-    if solve.converged or not (in_prior or has_kinks(solve.objective.model)):
+    if solve.converged or not (in_prior or solve.objective.model.has_kinks):
         return False
-    return solve.simulation[1] and (solve.tried("IPOPT") or not solve.effort.racing)
+    return solve.simulation[1] and (solve.tried(*BY_IPOPT) or not solve.effort.racing)
 
 
 _from_users_states = _each(methods.ipopt, start=lambda solve: solve.given)
 
 # After each attempt, a solve takes the first of these that applies and that it has not yet tried.
 RECOVERIES = (
-    Recovery("Gauss-Newton from a near start", _looks_near, _each(methods.trial_steps)),
-    Recovery(FROM_USERS_STATES, _needs_given_states, _from_users_states),
-    Recovery(FROM_NEARBY_OPTIMUM, _lost_the_trajectory, _each(methods.warm_ipopt)),
-    Recovery("Gauss-Newton in the user's scales", _stalled_in_logs, methods.plain_steps),
-    Recovery("Gauss-Newton off the plateau", _slid_off, methods.off_the_plateau),
-    Recovery("Continuation", _lost_the_valley, _each(methods.continuation)),
-    Recovery("Trust region", _needs_search, methods.search, True),
+    Recovery(Method.NEAR_START, _looks_near, _each(methods.trial_steps)),
+    Recovery(Method.IPOPT_FROM_STATES, _needs_given_states, _from_users_states),
+    Recovery(Method.IPOPT_FROM_OPTIMUM, _lost_the_trajectory, _each(methods.warm_ipopt)),
+    Recovery(Method.USERS_SCALES, _stalled_in_logs, methods.plain_steps),
+    Recovery(Method.OFF_PLATEAU, _slid_off, methods.off_the_plateau),
+    Recovery(Method.CONTINUATION, _lost_the_valley, _each(methods.continuation)),
+    Recovery(Method.TRUST_REGION, _needs_search, methods.search, True),
     Recovery(
-        "IPOPT within the limits", _breaks_limits, _each(methods.ipopt, start=methods.beyond_limits)
+        Method.IPOPT_IN_LIMITS, _breaks_limits, _each(methods.ipopt, start=methods.beyond_limits)
     ),
     Recovery(
-        "IPOPT from the start",
+        Method.IPOPT_FROM_START,
         _needs_ipopt,
         _each(methods.ipopt, start=methods.simulated_start, rationed=True),
     ),
-    Recovery("Restarts", _needs_restarts, methods.restarts, True),
+    Recovery(Method.RESTARTS, _needs_restarts, methods.restarts, True),
     Recovery(
-        "IPOPT from the best point",
+        Method.IPOPT_FROM_BEST,
         _has_lead,
         _each(methods.ipopt, start=methods.lowest_point, rationed=True),
     ),
-    Recovery(FROM_USERS_STATES, _is_unsimulated, _from_users_states),
-    Recovery("Nelder-Mead", _may_be_on_kink, _each(methods.without_derivatives)),
+    Recovery(Method.IPOPT_FROM_STATES, _is_unsimulated, _from_users_states),
+    Recovery(Method.NELDER_MEAD, _may_be_on_kink, _each(methods.without_derivatives)),
 )

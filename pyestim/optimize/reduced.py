@@ -7,15 +7,12 @@ import numpy as np
 
 from pyestim.likelihood.terms import Errors
 from pyestim.matrices import BORDER, Arrowhead, Bordered
+from pyestim.model.evaluator import Tangent, tangent_step
 from pyestim.model.model import Point
-from pyestim.model.newton import newton
-from pyestim.model.sensitivities import Tangent, tangent_step
-from pyestim.model.simulate import keep_on_branch
 from pyestim.optimize.instances import Instances, points_of
 from pyestim.optimize.objective import Objective
 from pyestim.support.arrays import Floats, Indices, Mask, finite_rows, sum_by
-
-_ACCURACY = 1e-8  # of the states at a trial point. Linearising there corrects them once more.
+from pyestim.support.tolerances import TRIAL_ACCURACY
 
 
 class _Linearised(NamedTuple):
@@ -67,7 +64,7 @@ class Reduced:
             if not len(chosen := np.flatnonzero(members[part.member])):
                 continue
             member, rows, count = part.member[chosen], part.rows[chosen], part.count[chosen]
-            tangent = Tangent(part.group, part.columns(chosen, self.decisions), part.which[chosen])
+            tangent = part.group.linearize(part.columns(chosen, self.decisions), part.which[chosen])
             local, root = tangent.sensitivities, np.sqrt(count)[:, None]
             errors = part.errors(chosen, local.outputs)
             part.states[chosen[local.usable]] = local.states[local.usable]
@@ -129,17 +126,13 @@ class Reduced:
             if not (tried := members[part.member[chosen]]).any():
                 continue
             group, local = part.group, tangent.sensitivities
-            change = (local.state_jacobian @ part.of_instances(chosen, first_order)[:, :, None])[
-                :, :, 0
-            ]
-            guess = (local.states + change + bend * bent[part.member[chosen], None])[tried]
+            straight = local.predicted(part.of_instances(chosen, first_order))
+            guess = (straight + bend * bent[part.member[chosen], None])[tried]
             chosen = chosen[tried]
             member, which = part.member[chosen], part.which[chosen]
             z = np.hstack([guess, part.of_instances(chosen, trial)])
-            z, solved = newton(group.equations, z, which, tolerance=_ACCURACY)
-            bounds = (group.lower[which], group.upper[which])
-            solved = keep_on_branch(group.equations, z, solved, part.states[chosen], which, bounds)
-            errors = part.errors(chosen, group.system.values(z, which)[:, group.output_rows])
+            z, solved = group.follow(part.states[chosen], z, which, TRIAL_ACCURACY)
+            errors = part.errors(chosen, group.results(z, which).outputs)
             values += sum_by(member, errors.values.sum(axis=1) * part.count[chosen], len(values))
             members[member[~solved]] = False
             self._trials.append((part, chosen, z[:, : group.n_states]))
@@ -164,8 +157,7 @@ class Reduced:
         """The members in which an amount that is raised to a power has passed zero."""
         dry = np.zeros(len(self.decisions), dtype=bool)
         for part in self._parts:
-            bases = part.group.system.bases
-            dry[part.member[(part.states[:, bases[bases < part.group.n_states]] < 0).any(1)]] = True
+            dry[part.member[(part.states[:, part.group.traits.can_run_out] < 0).any(1)]] = True
         return dry
 
     def breaks_limits(self, members: Mask) -> Mask:
@@ -173,11 +165,6 @@ class Reduced:
         broken = np.zeros(len(members), dtype=bool)
         for part in self._parts:
             if len(chosen := np.flatnonzero(members[part.member])):
-                group, z, which = (
-                    part.group,
-                    part.columns(chosen, self.decisions),
-                    part.which[chosen],
-                )
-                checks = group.system.values(z, which)[:, group.check_rows]
-                broken[part.member[chosen[group.breaks_limits(z, which, checks)]]] = True
+                z, which = part.columns(chosen, self.decisions), part.which[chosen]
+                broken[part.member[chosen[part.group.breaks_limits(z, which)]]] = True
         return broken

@@ -5,24 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.model.group import Group
+from pyestim.model.evaluator import Evaluator, Persistence, Tangent, tangent_step
 from pyestim.model.model import Point
-from pyestim.model.newton import newton
-from pyestim.model.sensitivities import Tangent, tangent_step
-from pyestim.model.simulate import keep_on_branch, solve_states
 from pyestim.optimize.instances import Instances, points_of
 from pyestim.optimize.objective import Objective
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
+from pyestim.support.tolerances import TRIAL_ACCURACY
 
 # Relative changes of the states: one that the tangent predicts well enough without Newton's method,
-# the accuracy asked of that, and a last correction that leaves the derivatives accurate.
-_SHORT, _ACCURACY, _CORRECTED = 3e-4, 1e-8, 1e-6
+# and a last correction that leaves the derivatives accurate.
+_SHORT, _CORRECTED = 3e-4, 1e-6
 
 
-class Evaluated(NamedTuple):
+class SolvedInstances(NamedTuple):
     """Some instances of a group, linearised. `slot` is their member's row in the request."""
 
-    group: Group
+    group: Evaluator
     slot: Indices
     which: Indices
     tangent: Tangent
@@ -49,16 +47,12 @@ class _Followed(Instances):
         change = (self._jacobian[chosen] @ step[:, :, None])[:, :, 0]
         z, tangent = np.hstack([old + change, values]), None
         solved = np.ones(len(chosen), dtype=bool)
-        if ratio(np.abs(change), group.equations.typical(old)).max(initial=0.0) < _SHORT:
-            tangent = Tangent(group, z, which)
+        if ratio(np.abs(change), group.typical(old)).max(initial=0.0) < _SHORT:
+            tangent = group.linearize(z, which)
         if tangent is None or not (tangent.sensitivities.correction <= _CORRECTED).all():
-            bounds = (group.lower[which], group.upper[which])
-            z, solved = newton(group.equations, z, which, tolerance=_ACCURACY)
-            solved = keep_on_branch(group.equations, z, solved, old, which, bounds)
-            if patient and (lost := ~solved).any():
-                guess, limits = np.hstack([old, values])[lost], (bounds[0][lost], bounds[1][lost])
-                z[lost], solved[lost] = solve_states(group.equations, guess, which[lost], limits)
-            tangent = Tangent(group, z, which)
+            persistence = Persistence.EVERYTHING if patient else Persistence.NOTHING
+            z, solved = group.follow(old, z, which, TRIAL_ACCURACY, persistence)
+            tangent = group.linearize(z, which)
         local = tangent.sensitivities
         solved &= local.usable
         self.latest[chosen[solved]], self.values[chosen[solved]] = (
@@ -84,7 +78,7 @@ class Responses:
 
     def at(
         self, members: Indices, decisions: Floats, runs: Floats | None = None
-    ) -> Iterator[Evaluated]:
+    ) -> Iterator[SolvedInstances]:
         """`runs` has the values of the random variables, by member and experiment."""
         slots = np.full(len(self._starts), -1)
         slots[members] = np.arange(len(members))
@@ -101,7 +95,7 @@ class Responses:
             if runs is not None and runs.size:
                 instance, column, k = np.nonzero(span[:, :, None] == self._random)
                 values[instance, column] = runs[slot, part.group.experiments[which]][instance, k]
-            yield Evaluated(part.group, slot, which, *part.solve(chosen, values, patient))
+            yield SolvedInstances(part.group, slot, which, *part.solve(chosen, values, patient))
 
     def keep(self, members: Indices) -> None:
         """Make the latest solution of some members the one that `points` gives."""
@@ -117,9 +111,6 @@ class Responses:
         broken = np.zeros(len(self._starts), dtype=bool)
         for part, values in zip(self._parts, self._kept, strict=True):
             if len(part.which):
-                group, z = part.group, np.nan_to_num(np.hstack([part.states, values]))
-                checks = z[:, :0]
-                if group.check_lower.size:
-                    checks = group.system.values(z, part.which)[:, group.check_rows]
-                broken[part.member[group.breaks_limits(z, part.which, checks)]] = True
+                z = np.nan_to_num(np.hstack([part.states, values]))
+                broken[part.member[part.group.breaks_limits(z, part.which)]] = True
         return broken

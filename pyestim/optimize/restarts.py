@@ -22,7 +22,7 @@ _BISECTIONS, _LEVEL = 20, 1e-6  # in search of a step; a relative change of S th
 _AFFORDABLE, _FEWEST = 40_000, 3  # the `work` of all candidates together; the least count
 
 
-class Candidate(NamedTuple):
+class Restart(NamedTuple):
     """A start with its states solved, and how many directions have an effect there."""
 
     point: Point
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
 
 def candidates(
     objective: Objective, start: Point, end: Floats, suspects: Mask, most: int
-) -> list[Candidate]:
+) -> list[Restart]:
     """Starts with other scales and signs of the suspects, as far as the model can be solved there.
 
     How many are tried depends on the size of the problem alone.
@@ -53,7 +53,7 @@ def candidates(
     return [each for each in found if each]
 
 
-def _evaluated(objective: Objective, start: Point, rows: list[Floats]) -> list[Candidate | None]:
+def _evaluated(objective: Objective, start: Point, rows: list[Floats]) -> list[Restart | None]:
     variables, batch = objective.variables, objective.batch(len(rows))
     guesses = [Point(variables.clip(row), start.states) for row in rows]
     points, solved = zip(*objective.model.simulate_all(guesses, batch.data.counts), strict=True)
@@ -65,15 +65,15 @@ def _evaluated(objective: Objective, start: Point, rows: list[Floats]) -> list[C
     jacobian = reduced.jacobian.with_values(values)
     ranks = count_determined(variables, reduced.decisions, jacobian, norm)
     idle = on_plateau(variables, reduced.decisions, jacobian, norm)
-    found = map(Candidate, points, reduced.value, ranks, ~idle)
+    found = map(Restart, points, reduced.value, ranks, ~idle)
     return [each if ok else None for each, ok in zip(found, usable, strict=True)]
 
 
-def _on_the_step(objective: Objective, start: Point, j: int) -> Candidate | None:
+def _on_the_step(objective: Objective, start: Point, j: int) -> Restart | None:
     """A variable such as a midpoint acts in a narrow range only. Bisect between its plateaus."""
     variables, decades = objective.variables, 10.0 ** np.arange(_DECADES + 1)
 
-    def at(*values: float) -> list[Candidate | None]:
+    def at(*values: float) -> list[Restart | None]:
         rows = [np.where(np.arange(len(variables)) == j, v, start.decisions) for v in values]
         return _evaluated(objective, start, rows)
 
@@ -82,7 +82,7 @@ def _on_the_step(objective: Objective, start: Point, j: int) -> Candidate | None
     ladder = ladder.clip(variables.lower[j], variables.upper[j])
     here, *others = at(low, *ladder)
 
-    def is_alike(other: Candidate | None) -> bool:
+    def is_alike(other: Restart | None) -> bool:
         return bool(here and other and math.isclose(other.value, here.value, rel_tol=_LEVEL))
 
     high = next((v for v, other in zip(ladder, others, strict=True) if not is_alike(other)), None)

@@ -12,12 +12,11 @@ from pyestim.optimize.descent import NEWTON_ITERATIONS
 from pyestim.optimize.gauss_newton import gauss_newton
 from pyestim.optimize.joint.search import minimise_jointly
 from pyestim.optimize.linearization import Linearization
-from pyestim.optimize.nelder_mead import has_kinks
 from pyestim.optimize.nlp.interior import confirm
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import STEPS_ONLY, Effort, Progress, WarmStart, simulate_starts
 from pyestim.optimize.recoveries import RECOVERIES, Recovery
-from pyestim.optimize.solution import Solution, Status
+from pyestim.optimize.solution import BY_IPOPT, Method, Solution, Status
 from pyestim.optimize.trust_region import trust_region
 from pyestim.support.arrays import Floats
 
@@ -42,9 +41,9 @@ def minimise(
         warm = warm or WarmStart(batch.variables.logs)
         (_search_nearby if warm.is_ill_conditioned else _step_nearby)(solves, warm)
         waiting = [s for s in solves if effort.iterations and (not s.converged or s.ran_away)]
-    elif effort.near and batch.eliminates_states and not has_kinks(batch.model):
+    elif effort.near and batch.eliminates_states and not batch.model.has_kinks:
         for solve, found in zip(solves, minimise_costs(batch, starts), strict=True):
-            solve.record("Newton", found)
+            solve.record(Method.NEWTON, found)
         waiting = [solve for solve in solves if effort.iterations and not solve.converged]
     elif not effort.near:
         simulate_starts(solves)
@@ -55,7 +54,7 @@ def minimise(
             for solve in solves:
                 solve.rival = lowest
     for solve in solves:
-        if effort.thorough and solve.converged and not solve.tried("IPOPT"):
+        if effort.thorough and solve.converged and not solve.tried(*BY_IPOPT):
             _confirm(solve)
     return [solve.result() for solve in solves]
 
@@ -67,7 +66,7 @@ def _step_nearby(solves: list[Progress], warm: WarmStart) -> None:
     found = gauss_newton(in_logs, starts, NEWTON_ITERATIONS, *known, solves[0].effort.in_bulk)
     stepped_in_logs = bool((warm.logs != batch.variables.logs).any())
     for solve, solution in zip(solves, found, strict=True):
-        solve.record("Gauss-Newton", solution)
+        solve.record(Method.GAUSS_NEWTON, solution)
         solve.stepped_in_logs = stepped_in_logs
 
 
@@ -85,7 +84,7 @@ def _search_nearby(solves: list[Progress], _: WarmStart) -> None:
     ):
         if not solve.simulation[1]:
             found = Solution(solve.start, math.inf, Status.NOT_EVALUABLE)
-        solve.record("Trust region", found, is_solved=True)
+        solve.record(Method.TRUST_REGION, found, is_solved=True)
         solve.is_ill_conditioned = True
 
 
@@ -95,22 +94,21 @@ def _confirm(solve: Progress) -> None:
     is_wanted = solve.best.status is Status.OPTIMAL and solve.effort.is_final
     if is_wanted or solve.batch.options.ipopt:
         confirmed, solve.best = confirm(solve.end, solve.best), None
-        solve.record("IPOPT's confirmation", confirmed)
+        solve.record(Method.CONFIRMATION, confirmed)
 
 
 def _recover(solves: list[Progress]) -> list[Progress]:
     """Give each solve the next recovery that it needs, and return those that needed one."""
     queues: dict[Recovery, list[Progress]] = {}
     for solve in solves:
-        tried = {attempt.method for attempt in solve.attempts}
-        untried = (recovery for recovery in RECOVERIES if recovery.name not in tried)
+        untried = (recovery for recovery in RECOVERIES if not solve.tried(recovery.method))
         if recovery := next((each for each in untried if each.applies(solve)), None):
             queues.setdefault(recovery, []).append(solve)
     # The cheapest goes first, since in a race its results may spare the others their turn.
     first = min(queues, key=RECOVERIES.index, default=None)
     if first is not None:
         for solve, found in zip(queues[first], first.run(queues[first]), strict=True):
-            solve.record(first.name, found, first.solves_states)
+            solve.record(first.method, found, first.solves_states)
     return [solve for queue in queues.values() for solve in queue]
 
 

@@ -56,10 +56,37 @@ class Status(Enum):
 _CONVERGED = (Status.OPTIMAL, Status.LEVEL, Status.ACCEPTABLE, Status.UNCONFIRMED, Status.ON_KINK)
 
 
+class Method(Enum):
+    """The solvers and the recoveries, with their names in a verbose fit."""
+
+    GAUSS_NEWTON = "Gauss-Newton"
+    NEWTON = "Newton"
+    SCORING = "Scoring"
+    NEAR_START = "Gauss-Newton from a near start"
+    USERS_SCALES = "Gauss-Newton in the user's scales"
+    OFF_PLATEAU = "Gauss-Newton off the plateau"
+    CONTINUATION = "Continuation"
+    TRUST_REGION = "Trust region"
+    RESTARTS = "Restarts"
+    NELDER_MEAD = "Nelder-Mead"
+    IPOPT_FROM_STATES = "IPOPT from the user's states"
+    IPOPT_FROM_OPTIMUM = "IPOPT from the nearby optimum"
+    IPOPT_IN_LIMITS = "IPOPT within the limits"
+    IPOPT_FROM_START = "IPOPT from the start"
+    IPOPT_FROM_BEST = "IPOPT from the best point"
+    CONFIRMATION = "IPOPT's confirmation"
+
+
+BY_IPOPT = (
+    Method.IPOPT_FROM_STATES, Method.IPOPT_FROM_OPTIMUM, Method.IPOPT_IN_LIMITS,
+    Method.IPOPT_FROM_START, Method.IPOPT_FROM_BEST, Method.CONFIRMATION,
+)  # fmt: skip
+
+
 class Attempt(NamedTuple):
     """One method that was tried."""
 
-    method: str
+    method: Method
     status: Status
     value: float
 

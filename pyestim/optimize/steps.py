@@ -9,9 +9,9 @@ from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.quadratic import Quadratic
 from pyestim.records import Variables
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
+from pyestim.support.tolerances import CONVEX
 
 _RIDGE = 1e-12  # on the scaled Hessian, lest round-off move a variable that the data leave open
-_CONVEX = 1e-11  # the smallest scaled eigenvalue at which the exact Hessian is used
 _RELEASING = 1e-9  # a multiplier below this share of the gradient is round-off
 _MOST_PIVOTS = 100  # A few are usual. The limit only guards against cycling in round-off.
 _PATIENCE = 3  # block pivots without progress, as Júdice and Pires allow
@@ -80,7 +80,7 @@ def newton_step(
     if model.curvature is not None and exact.any():
         added = model.curvature[members].scaled(stretch).plus_diagonal(np.where(logs, gradient, 0))
         ignored = variables.at_bounds(here) | (hessian.diagonal == 0)
-        convex = exact & (smallest_eigenvalue(hessian + added, ignored) > _CONVEX)
+        convex = exact & (smallest_eigenvalue(hessian + added, ignored) > CONVEX)
         hessian += added.only(~ignored & convex[:, None])
         # The two Hessians together need not be convex, so a bound waits for the next step.
         held = held | (convex[:, None] & _presses(variables, here, gradient))

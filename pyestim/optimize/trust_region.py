@@ -21,6 +21,7 @@ from pyestim.optimize.squares import squares_of
 from pyestim.optimize.steps import step_bounds, take_step
 from pyestim.optimize.trust_step import TrustStep, local_model, trust_step
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
+from pyestim.support.tolerances import PREDICTION_ROUND_OFF
 
 # The radius is relative to each variable's size. It follows the share of the predicted gain that a
 # step achieves, by the usual factors.
@@ -36,7 +37,6 @@ _ROUGH_PROMISE = 0.1
 _SETTLING = 1e-3  # a radius that leaves the flat directions alone
 _AT_MINIMUM = 1e-7  # the share of s² that a full step may still promise
 _FAINT = 1e-2  # the share of s by which a variable on a plateau moves the residuals at most
-_ROUND_OFF = 1e-13  # of the predictions, relative to the data
 _GRACE = 25  # steps that no search is dropped before, in which most reach an optimum of their own
 _HORIZON = 10  # windows that a search may need, at its present pace, to catch up with its rival
 _CLEAR_LEAD = 2.0  # a factor on S; a search that is nearer may be about to find a new way down
@@ -57,7 +57,7 @@ def trust_region(
     near: bool = False,
 ) -> list[Solution]:
     """Search from starts whose states are solved. Each solution is the lowest point that it met."""
-    search = _Search(Reduced(batch, starts), race, near)
+    search = _TrustRegions(Reduced(batch, starts), race, near)
     for remaining in range(iterations, -1, -1):
         search.linearise()
         if not search.alive.any():
@@ -72,7 +72,7 @@ def trust_region(
 class _Local:
     """The living members at their present points, in variables of unit size."""
 
-    def __init__(self, search: "_Search") -> None:
+    def __init__(self, search: "_TrustRegions") -> None:
         reduced, every = search.reduced, search.reduced.batch.variables
         self.members = members = np.flatnonzero(search.alive)
         self.variables = replace(every, lower=every.lower[members], upper=every.upper[members])
@@ -115,7 +115,7 @@ class _Local:
         return decisions
 
 
-class _Search:
+class _TrustRegions:
     """The state of every member.
 
     Before a member ends, it *leaps*: it tries the full Gauss-Newton step. In an ill-conditioned
@@ -125,7 +125,7 @@ class _Search:
     def __init__(self, reduced: Reduced, race: Race | None, near: bool) -> None:
         self.reduced, self.race, batch = reduced, race, reduced.batch
         shape, size = reduced.decisions.shape, len(reduced.decisions)
-        self.dof, self.round_off = batch.dof, _ROUND_OFF * batch.data_size
+        self.dof, self.round_off = batch.dof, PREDICTION_ROUND_OFF * batch.data_size
         self.first_size, self.radius = np.abs(reduced.decisions), np.full(size, _FIRST_RADIUS)
         self.alive, self.leaps = np.ones(size, dtype=bool), np.full(size, near)
         self.slow, self.prefers_exact, self.is_level, self.singular = np.zeros((4, size), bool)

@@ -10,8 +10,8 @@ from pyestim.matrices import Arrowhead
 from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.squares import Normal, Triangular
 from pyestim.support.arrays import Floats, Indices, Mask, ratio, times, transposed_times
+from pyestim.support.tolerances import LAST_DIGITS
 
-_ROUND_OFF = 1e-14  # a singular value, or an eigenvalue of a Hessian, relative to the largest
 _RIDGE = 1e-13  # the share of its diagonal that keeps round-off from making a JᵀJ singular
 _MOST_PASSES = 6  # of putting variables on their bounds; the step is clipped after that
 _LOOSE_RADIUS, _MOST_ITERATIONS = 1.05, 20  # The length of a step need not be exact.
@@ -145,7 +145,7 @@ class _ByVectors:
         values, gradient, vectors = np.zeros(free.shape), np.zeros(free.shape), np.zeros(root.shape)
         if not exact.all():
             left, singular, right = np.linalg.svd(root[~exact])
-            singular[singular < _ROUND_OFF * singular[:, :1]] = 0.0
+            singular[singular < LAST_DIGITS * singular[:, :1]] = 0.0
             values[~exact], vectors[~exact] = singular**2, right.transpose(0, 2, 1)
             gradient[~exact] = singular * transposed_times(left, residuals[~exact])
         if model.curvature is not None and exact.any():
@@ -155,7 +155,7 @@ class _ByVectors:
             signed, vectors[exact] = np.linalg.eigh(hessian)
             # Where S curves downwards, the absolute value still gives a step downhill.
             size = np.abs(signed)
-            values[exact] = np.maximum(size, _ROUND_OFF * size.max(axis=1, keepdims=True))
+            values[exact] = np.maximum(size, LAST_DIGITS * size.max(axis=1, keepdims=True))
             descent = transposed_times(root, residuals[exact]) - times(curvature, forced[exact])
             gradient[exact] = transposed_times(vectors[exact], descent)
         return values, vectors, gradient

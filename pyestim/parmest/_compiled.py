@@ -25,7 +25,7 @@ from pyestim.support.errors import ArgumentError, DataError, ModelError, about_e
 
 
 @dataclass(frozen=True, eq=False)
-class Compiled:
+class CompiledRuns:
     """The experiments with their objective."""
 
     campaign: MeshedCampaign
@@ -110,7 +110,7 @@ def _data_points(recording: Recording) -> int:
 
 def compile_experiments(
     experiments: Sequence[Any], objective: ObjectiveType | Callable[[Any], Any] | None
-) -> Compiled:
+) -> CompiledRuns:
     """Build each model once and compile them all."""
     for position, experiment in enumerate(experiments):
         if not callable(getattr(experiment, "get_labeled_model", None)):
@@ -121,7 +121,7 @@ def compile_experiments(
     built_in = isinstance(objective, ObjectiveType)
     models = _labeled(named_experiments(experiments), built_in)
     function = None if built_in else as_function(objective)
-    return Compiled(compile_campaign(models, function, CHECK), objective)
+    return CompiledRuns(compile_campaign(models, function, CHECK), objective)
 
 
 class _Remembering:

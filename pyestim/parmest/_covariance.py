@@ -19,11 +19,11 @@ from pyestim.results.base import square_frame
 from pyestim.support.arrays import Floats, Mask, finite_rows
 from pyestim.support.differences import difference
 from pyestim.support.errors import DataError, listing
+from pyestim.support.tolerances import SOLVER_ERROR
 
 # The findings of the core that put a covariance in doubt.
 _UNDETERMINED = ("no_effect", "not_identifiable", "free_variables")
 _DOUBTS = (*_UNDETERMINED, "at_bound", "active_constraint", "not_converged", "flat_directions")
-_VISIBLE = 1e-9  # a relative change of the outputs that stands clear of the solvers' tolerance
 
 
 class CovarianceMethod(Enum):
@@ -209,7 +209,7 @@ def _differences(study: Study, step: float, wanted: Mask) -> Floats:
     estimate = study.estimate
     jacobian, steps = estimate.information.jacobian.dense.copy(), step * estimate.theta
     change = np.abs(steps) * np.linalg.norm(jacobian, axis=0)
-    visible = change > _VISIBLE * np.linalg.norm(estimate.local.predicted)
+    visible = change > SOLVER_ERROR * np.linalg.norm(estimate.local.predicted)
     columns = np.flatnonzero(wanted & visible)
 
     def moved(times: float) -> Floats:

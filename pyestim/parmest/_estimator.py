@@ -15,7 +15,7 @@ from pyestim.api.fit import Fit
 from pyestim.diagnostics.findings import partly_labelled
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._checks import RefusedError, flag, require, reseed, whole_number
-from pyestim.parmest._compiled import Compiled, compile_experiments
+from pyestim.parmest._compiled import CompiledRuns, compile_experiments
 from pyestim.parmest._covariance import CovarianceMethod, built_in_covariance, objective_covariance
 from pyestim.parmest._model_function import FunctionExperiment, split_data
 from pyestim.parmest._models import component_values, extensive_form
@@ -62,7 +62,7 @@ class Estimator:
 
     model_initialized = False  # Scripts read and set it. Models are always built on first use.
     _sources: list[Any]  # the objects that were compiled
-    _compiled: Compiled | None
+    _compiled: CompiledRuns | None
     _current: Study | None
     _extensive: Any
     _assigned: Any  # what `estimated_theta` shows, which scripts may change
@@ -125,7 +125,7 @@ class Estimator:
         )
         return Choices(dict(options), bool(self.tee), regularization)
 
-    def _compile(self) -> Compiled:
+    def _compile(self) -> CompiledRuns:
         """The compiled models; new ones only if a script has assigned other experiments."""
         if self._older:
             sources = [self.model_function, *self.callback_data, *self.theta_names]

@@ -11,7 +11,7 @@ import pandas as pd
 from pyestim.parmest import _checks as checks
 from pyestim.parmest._checks import BadArgumentError, require
 from pyestim.parmest._figures import FileName, figure_for
-from pyestim.parmest._regions import DISTRIBUTIONS, Density, as_table, fit_rect_dist
+from pyestim.parmest._regions import DISTRIBUTIONS, CloudDensity, as_table, fit_rect_dist
 from pyestim.support.arrays import Floats, ratio
 from pyestim.support.errors import DataError, listing, warn
 
@@ -185,7 +185,7 @@ def _outline(
         for (x, y), axes in panels.items():
             axes.plot(ends[[0, 1, 1, 0, 0], x], ends[[0, 0, 1, 1, 0], y], color=colour)
         return
-    density = Density(cloud, region)
+    density = CloudDensity(cloud, region)
     height = density.contour(alpha)
     for (x, y), axes in panels.items():
         xs, ys = (np.linspace(limits[k, 0], limits[k, 1], _CELLS) for k in (x, y))

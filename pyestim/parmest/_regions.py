@@ -65,7 +65,7 @@ def _complete(theta_values: Any) -> pd.DataFrame:
     return cloud
 
 
-class Density:
+class CloudDensity:
     """A normal or kernel density of a cloud, and the contours that enclose shares of that cloud."""
 
     def __init__(self, cloud: pd.DataFrame, distribution: str) -> None:
@@ -98,7 +98,7 @@ def mark_inside(
     cloud: pd.DataFrame, distribution: str, alphas: Sequence[float], tables: Sequence[pd.DataFrame]
 ) -> list[pd.DataFrame]:
     """Copies of the tables, with a column for each level that says which rows are in the region."""
-    density = None if distribution == "Rect" else Density(cloud, distribution)
+    density = None if distribution == "Rect" else CloudDensity(cloud, distribution)
     results = []
     for table in tables:
         if missing := [name for name in cloud.columns if name not in table.columns]:

@@ -30,7 +30,7 @@ from pyestim.optimize.progress import REFIT
 from pyestim.optimize.search import minimise
 from pyestim.optimize.solution import Solution, Status
 from pyestim.parmest._checks import BadArgumentError
-from pyestim.parmest._compiled import Compiled
+from pyestim.parmest._compiled import CompiledRuns
 from pyestim.parmest._objectives import ObjectiveType, as_function
 from pyestim.parmest._regularization import Regularization, matrix_root
 from pyestim.support.arrays import Floats
@@ -51,7 +51,7 @@ class Choices:
 class Study:
     """One objective on compiled experiments. Each result is computed when first asked for."""
 
-    def __init__(self, compiled: Compiled, choices: Choices) -> None:
+    def __init__(self, compiled: CompiledRuns, choices: Choices) -> None:
         self.compiled, self.choices, self.campaign = compiled, choices, compiled.campaign
         self.variables, self.data = self.campaign.variables, self.campaign.data
         noise, self.factor = compiled.weighting()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 
-class _Values(np.ndarray):
+class _ThetaValues(np.ndarray):
     def __call__(self) -> list[float]:
         return self.tolist()
 
@@ -22,4 +22,4 @@ class Theta(pd.Series):
 
     @property
     def values(self) -> Any:
-        return super().values.view(_Values)
+        return super().values.view(_ThetaValues)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyestim.posterior.convergence import autocorrelation_time
-from pyestim.posterior.density import Density
+from pyestim.posterior.density import LogPosterior
 from pyestim.posterior.proposal import Mixture, fitted_mixture
 from pyestim.support.arrays import Floats, ratio
 from pyestim.support.errors import FitError
@@ -45,7 +45,7 @@ class Round(NamedTuple):
     jumps: Floats  # the mean squared jump of each kind of move, and how often it was made
 
 
-def _job(density: Density, job: _Job) -> Round:
+def _job(density: LogPosterior, job: _Job) -> Round:
     import emcee
 
     failures, kinds = [], list[None]()
@@ -79,7 +79,7 @@ def _job(density: Density, job: _Job) -> Round:
 class Sampler:
     """`kept` are the rounds since it last adapted, and `last` is the latest of any kind."""
 
-    density: Density
+    density: LogPosterior
     seed: int
     n_jobs: int
     advance: Callable[[int, int], None]  # by so many steps, with so many more to come
@@ -112,7 +112,7 @@ class Sampler:
             "its constraints leave no room. Loosen those that fit.diagnostics calls active."
         )
 
-    def use(self, density: Density) -> None:
+    def use(self, density: LogPosterior) -> None:
         """Go on with the same posterior on another mesh."""
         self.density, shape = density, self._densities.shape
         self._densities = density(self._walkers.reshape(-1, self._walkers.shape[2]))[0].reshape(

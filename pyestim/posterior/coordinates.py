@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 from pyestim.likelihood.noise_parameters import SQUARED
 from pyestim.likelihood.random_effects import Conditional, apply
-from pyestim.model.sensitivities import tangent_step
+from pyestim.model.evaluator import tangent_step
 from pyestim.posterior.centre import Centre
 from pyestim.posterior.likelihood_at import Values
 from pyestim.records import Variables

@@ -11,7 +11,7 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.optimize.objective import MOST_FREE_VARIABLES
 from pyestim.posterior.centre import centre_of
 from pyestim.posterior.coordinates import Coordinates
-from pyestim.posterior.likelihood_at import Evaluated, LikelihoodAt, Values
+from pyestim.posterior.likelihood_at import LikelihoodAt, Pointwise, Values
 from pyestim.support.arrays import Floats, Mask, any_along
 from pyestim.support.errors import ArgumentError
 from pyestim.support.runner import chunks
@@ -20,7 +20,7 @@ _BATCH_ROWS = 150_000  # equations that are solved together
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class LogPosterior:
     """It holds no Pyomo object, and no memory of earlier points."""
 
     coordinates: Coordinates
@@ -42,7 +42,7 @@ class Density:
             )
         return np.where(np.isfinite(density), density, -np.inf), failed
 
-    def on(self, estimate: Estimate) -> Density:
+    def on(self, estimate: Estimate) -> LogPosterior:
         """With the model as another mesh has it."""
         old = self.likelihood
         arguments = (estimate.variables, old.data, old.joint, old.relative)
@@ -50,13 +50,13 @@ class Density:
             self, likelihood=LikelihoodAt(estimate.model, estimate.solution.point, *arguments)
         )
 
-    def evaluated(self, values: Values) -> Evaluated:
+    def evaluated(self, values: Values) -> Pointwise:
         parts = chunks(len(values.decisions), max(_BATCH_ROWS // self.likelihood.size, 1))
         found = [self.likelihood(values.rows(slice(part.start, part.stop))) for part in parts]
-        return Evaluated(*map(np.concatenate, zip(*found, strict=True)))
+        return Pointwise(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def density_of(estimate: Estimate) -> Density:
+def density_of(estimate: Estimate) -> LogPosterior:
     _require_samplable(estimate)
     centre, variables = centre_of(estimate), estimate.variables
     has_prior = np.zeros(len(variables), dtype=bool)
@@ -73,7 +73,7 @@ def density_of(estimate: Estimate) -> Density:
     )
     if not (coordinates := Coordinates(centre, variables, has_prior)).size:
         raise ArgumentError("This fit estimates nothing, so there is no posterior to draw from.")
-    return Density(coordinates, likelihood, tuple(priors), has_prior)
+    return LogPosterior(coordinates, likelihood, tuple(priors), has_prior)
 
 
 def _require_samplable(estimate: Estimate) -> None:

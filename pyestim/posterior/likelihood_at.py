@@ -23,7 +23,7 @@ class Values(NamedTuple):
         return Values(*(array[chosen] for array in self))  # type: ignore[call-overload]
 
 
-class Evaluated(NamedTuple):
+class Pointwise(NamedTuple):
     pointwise: Floats  # the log-density of each measurement, given those before it
     is_solved: Mask
     is_allowed: Mask  # by the model's inequalities and the bounds of its states
@@ -44,14 +44,14 @@ class LikelihoodAt:
         for g, (fitted, group) in enumerate(
             zip(model.groups, model.deviating(None).groups, strict=True)
         ):
-            z = fitted.system.as_in_run(model.columns(point, g), group.everyone)
+            z = fitted.as_in_run(model.columns(point, g), group.everyone)
             self._references.append(Reference(group, z, variables.logs[group.decisions]))
 
     @property
     def size(self) -> int:
         """The equations of one point."""
         return sum(
-            reference.z.shape[0] * reference.group.system.n_rows for reference in self._references
+            reference.z.shape[0] * reference.group.traits.size for reference in self._references
         )
 
     def in_runs(self, values: Values) -> Floats:
@@ -60,7 +60,7 @@ class LikelihoodAt:
         means = values.decisions[:, None, random.positions]
         return run_values(means, values.deviations, random.logs, self.relative).value
 
-    def __call__(self, values: Values) -> Evaluated:
+    def __call__(self, values: Values) -> Pointwise:
         data, noise, count = self.data, self.joint.noise, len(values.decisions)
         predicted, formula = np.ones((2, count, len(data)))
         is_solved, is_allowed = np.ones((2, count), dtype=bool)
@@ -72,20 +72,16 @@ class LikelihoodAt:
             decisions[:, row, column] = in_runs[:, group.experiments[row], k]
             which = np.tile(group.everyone, count)
             z, solved = reference.solved_at(decisions.reshape(len(which), -1), which)
-            rows = group.system.values(z, which)
-            is_solved &= (
-                (solved & finite_rows(rows[:, group.output_rows])).reshape(count, -1).all(axis=1)
-            )
-            is_allowed &= ~group.breaks_limits(z, which, rows[:, group.check_rows]).reshape(
-                count, -1
-            ).any(axis=1)
-            predicted[:, group.outputs.ravel()] = rows[:, group.output_rows].reshape(count, -1)
+            checks, outputs, extras = group.results(z, which)
+            is_solved &= (solved & finite_rows(outputs)).reshape(count, -1).all(axis=1)
+            is_allowed &= ~group.breaks_limits(z, which, checks).reshape(count, -1).any(axis=1)
+            predicted[:, group.outputs.ravel()] = outputs.reshape(count, -1)
             with_formula = group.outputs[data.has_formula[group.outputs]]
-            formula[:, with_formula] = rows[:, group.output_rows.stop :].reshape(count, -1)
+            formula[:, with_formula] = extras.reshape(count, -1)
         none = np.empty((count, len(data), 0))
         used = (np.where(noise.has_formula, formula, 1.0), none) if noise.has_formula.any() else ()
         response = Response(predicted, none, *used)
         scores = Scores(
             noise, self.joint.split(values.noise)[0], data.value, data.side, response, False
         )
-        return Evaluated(scores.log_densities, is_solved, is_allowed)
+        return Pointwise(scores.log_densities, is_solved, is_allowed)

@@ -15,7 +15,7 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.model.model import Point
 from pyestim.posterior.chains import CHAINS, Sampler
 from pyestim.posterior.convergence import LEAST_ESS, MOST_R_HAT, effective_size, r_hat
-from pyestim.posterior.density import Density, density_of
+from pyestim.posterior.density import LogPosterior, density_of
 from pyestim.posterior.likelihood_at import Values
 from pyestim.posterior.other_optima import unvisited_optimum
 from pyestim.posterior.propriety import drifted_parameters, level_parameters
@@ -37,7 +37,7 @@ _FIRST_GUESS = 100  # steps, for the progress bar until more is known
 class Draws:
     """Rows are by chain, and within it by draw."""
 
-    density: Density
+    density: LogPosterior
     values: Values
     log_density: Floats
     names: list[str]  # the parameters that move, and then those of the noise

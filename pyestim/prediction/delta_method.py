@@ -12,17 +12,17 @@ import pandas as pd
 
 from pyestim.estimation.covariance import covariance
 from pyestim.estimation.estimate import Estimate
-from pyestim.estimation.information import TAKES_PART
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import Reading
 from pyestim.frontend.targets import find_targets
 from pyestim.matrices import Bordered
 from pyestim.prediction.new_errors import NewErrors, new_errors
 from pyestim.prediction.new_run_spread import NewRunSpread, new_run_spread
-from pyestim.prediction.subjects import Compiled, Subject, compile_targets, evaluate, in_run
+from pyestim.prediction.subjects import CompiledTargets, Subject, compile_targets, evaluate, in_run
 from pyestim.records import symmetric_band
 from pyestim.support.arrays import Floats, Indices, Mask, distinct, ratio
 from pyestim.support.errors import ArgumentError, about_experiment
+from pyestim.support.tolerances import TAKES_PART
 
 _UNSEEN = 1e-7  # the share of a gradient along a loose direction that round-off can explain
 _NEGLIGIBLE = 1e-7  # of an output's largest value: an error that a mesh cannot resolve
@@ -34,7 +34,7 @@ Quantiles = Callable[[Floats], Floats]  # for each of some degrees of freedom
 class Quantity:
     """Some targets as a function of the fit's decision variables. It holds no Pyomo object."""
 
-    compiled: Compiled
+    compiled: CompiledTargets
     positions: Indices
     origin: Floats  # the decision variables at which it was solved
     inputs: Floats  # the subject's values there

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyestim.estimation.estimate import Estimate
-from pyestim.prediction.subjects import Compiled
+from pyestim.prediction.subjects import CompiledTargets
 from pyestim.records import run_values
 from pyestim.support.arrays import Floats, Mask, ratio
 from pyestim.support.runner import chunks
@@ -18,7 +18,7 @@ _FAR = 2.0  # standard deviations
 
 @dataclass(frozen=True, eq=False)
 class NewRunSpread:
-    compiled: Compiled
+    compiled: CompiledTargets
     means: Floats  # of the subject's variables
     by_deviation: Floats  # their slopes in each deviation
     logs: Mask  # the deviations that are of a logarithm
@@ -59,7 +59,7 @@ class NewRunSpread:
 
 
 def new_run_spread(
-    estimate: Estimate, compiled: Compiled, means: Floats, by_deviation: Floats
+    estimate: Estimate, compiled: CompiledTargets, means: Floats, by_deviation: Floats
 ) -> NewRunSpread | None:
     """None if no parameter is random."""
     deviations, restricted = estimate.model.deviations, estimate.restricted

@@ -22,10 +22,10 @@ from pyestim.prediction.meshes import Band, Meshes
 from pyestim.prediction.pull import (
     ON_THRESHOLD,
     SOFTNESS,
-    Probe,
+    BandRows,
+    BandSide,
+    PulledFit,
     Request,
-    Rows,
-    Side,
     pulled,
     rows_of,
 )
@@ -44,9 +44,9 @@ _MOST_PARAMETERS = 30  # at whose ends another branch is looked for
 _HALVINGS, _POLE = 20, 1e3  # Over so many halvings of the way to a pole, a quantity grows by more.
 
 
-def _search(estimate: Estimate, side: Side) -> Generator[Request, Probe | None, None]:
+def _search(estimate: Estimate, side: BandSide) -> Generator[Request, PulledFit | None, None]:
     q, size = side.target, max(side.stderr, abs(side.centre))
-    inner = latest = Probe(
+    inner = latest = PulledFit(
         0.0, 0.0, 1 / side.stderr, estimate.solution.value, side.start or estimate.solution.point
     )
     outer, reach, failures, stuck, level = math.inf, math.inf, 0, 0, 0
@@ -102,7 +102,7 @@ def _search(estimate: Estimate, side: Side) -> Generator[Request, Probe | None, 
     return None
 
 
-def _trace_job(shared: tuple[Estimate, Rows], rows: Sequence[int]) -> list[Curve]:
+def _trace_job(shared: tuple[Estimate, BandRows], rows: Sequence[int]) -> list[Curve]:
     estimate, every = shared
     sides = every.sides(rows)
     _follow(estimate, every.quantity, sides)
@@ -116,7 +116,9 @@ def _trace_job(shared: tuple[Estimate, Rows], rows: Sequence[int]) -> list[Curve
     return [_curve(estimate, *pair) for pair in zip(sides[::2], sides[1::2], strict=True)]
 
 
-def _other_branches(estimate: Estimate, quantity: Quantity, sides: list[Side]) -> dict[int, Side]:
+def _other_branches(
+    estimate: Estimate, quantity: Quantity, sides: list[BandSide]
+) -> dict[int, BandSide]:
     """A quantity that turns within the confidence region can reach further the other way round.
 
     That shows at the linear ends of the parameters, as a large change against the gradient.
@@ -144,12 +146,12 @@ def _other_branches(estimate: Estimate, quantity: Quantity, sides: list[Side]) -
         if gains.max() > least:
             start = replace(point, decisions=ends[gains.argmax()])
             stderr = gains.max() / side.target
-            others[i] = Side(side.row, side.sign, side.centre, stderr, side.target, start=start)
+            others[i] = BandSide(side.row, side.sign, side.centre, stderr, side.target, start=start)
     return others
 
 
 def _beyond_pole(
-    quantity: Quantity, side: Side, origin: Floats, ends: Floats, gains: Floats
+    quantity: Quantity, side: BandSide, origin: Floats, ends: Floats, gains: Floats
 ) -> Mask:
     """Whether the quantity changes sides through infinity on the way to each end, as 1/k does."""
     before, after, nearest = np.broadcast_to(origin, ends.shape), ends, gains
@@ -162,10 +164,10 @@ def _beyond_pole(
     return nearest > _POLE * gains
 
 
-def _follow(estimate: Estimate, quantity: Quantity, sides: list[Side]) -> None:
+def _follow(estimate: Estimate, quantity: Quantity, sides: list[BandSide]) -> None:
     """Search all sides to their ends, with the refits of each round in one batch."""
     searches = {i: _search(estimate, side) for i, side in enumerate(sides)}
-    answers: dict[int, Probe | None] = dict.fromkeys(searches)
+    answers: dict[int, PulledFit | None] = dict.fromkeys(searches)
     while answers:
         wanted = {}
         for i, answer in answers.items():
@@ -178,7 +180,7 @@ def _follow(estimate: Estimate, quantity: Quantity, sides: list[Side]) -> None:
         answers = dict(zip(wanted, found, strict=True))
 
 
-def _curve(estimate: Estimate, low: Side, high: Side) -> Curve:
+def _curve(estimate: Estimate, low: BandSide, high: BandSide) -> Curve:
     met = [(low.centre, estimate.solution.value, estimate.solution.point.decisions)]
     for side in (low, high):
         met += [

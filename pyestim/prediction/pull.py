@@ -62,7 +62,7 @@ class Pull:
         )
 
 
-class Probe(NamedTuple):
+class PulledFit(NamedTuple):
     distance: float  # of the quantity from its estimate, outwards
     tau: float  # the root of the rise of S/s²
     rate: float  # dτ/d(distance)
@@ -77,7 +77,7 @@ class Request(NamedTuple):
 
 
 @dataclass
-class Side:
+class BandSide:
     row: int
     sign: int
     centre: float
@@ -85,7 +85,7 @@ class Side:
     target: float
     status: str = FAILED
     end: float = math.nan
-    probes: list[Probe] = field(default_factory=list)
+    probes: list[PulledFit] = field(default_factory=list)
     start: Point | None = None  # on another branch than the one that leaves the estimate
 
     def claims(self) -> list[Claim]:
@@ -99,7 +99,7 @@ class Side:
         return [Claim(last.point, last.value, under=self.target**2)]
 
 
-class Rows(NamedTuple):
+class BandRows(NamedTuple):
     """What the sides of each row start from."""
 
     quantity: Quantity
@@ -107,9 +107,9 @@ class Rows(NamedTuple):
     stderr: Floats
     targets: Floats
 
-    def sides(self, rows: Sequence[int]) -> list[Side]:
+    def sides(self, rows: Sequence[int]) -> list[BandSide]:
         return [
-            Side(i, sign, self.centres[i], self.stderr[i], self.targets[i])
+            BandSide(i, sign, self.centres[i], self.stderr[i], self.targets[i])
             for i in rows
             for sign in (-1, 1)
         ]
@@ -117,7 +117,7 @@ class Rows(NamedTuple):
 
 def rows_of(
     estimate: Estimate, prediction: Prediction, level: float, distribution: str | None
-) -> Rows:
+) -> BandRows:
     total, _, between, along = prediction.variances
     quantity, information, s2 = prediction.quantity, estimate.information, estimate.scale.variance
     along = np.nan_to_num(along)
@@ -129,12 +129,15 @@ def rows_of(
     off_bounds = s2 * quantity.compiled.gradient**2 @ reach[quantity.positions]
     stderr = np.sqrt(np.maximum(total - between, 0.0) / inflation + off_bounds)
     targets = np.sqrt(inflation * [scale.threshold(level, 1) for scale in scales])
-    return Rows(quantity, prediction.values, stderr, targets)
+    return BandRows(quantity, prediction.values, stderr, targets)
 
 
 def pulled(
-    estimate: Estimate, quantity: Quantity, asked: Sequence[tuple[Side, Request]], effort: Effort
-) -> list[Probe | None]:
+    estimate: Estimate,
+    quantity: Quantity,
+    asked: Sequence[tuple[BandSide, Request]],
+    effort: Effort,
+) -> list[PulledFit | None]:
     s = math.sqrt(estimate.scale.variance)
     pull = Pull(
         quantity,
@@ -149,7 +152,7 @@ def pulled(
     left = pull.expand(np.array([solution.point.decisions for solution in solutions])).residuals[
         :, 0
     ]
-    probes: list[Probe | None] = []
+    probes: list[PulledFit | None] = []
     for (side, request), solution, residual in zip(asked, solutions, left.tolist(), strict=True):
         value, slack = solution.value - residual**2, side.sign * residual / s * request.sigma
         tau = (
@@ -158,6 +161,6 @@ def pulled(
             else math.nan
         )
         rate = slack / request.sigma**2 / max(tau, ON_THRESHOLD)
-        probe = Probe(request.distance - slack, tau, rate, value, solution.point)
+        probe = PulledFit(request.distance - slack, tau, rate, value, solution.point)
         probes.append(probe if solution.converged and math.isfinite(tau) else None)
     return probes

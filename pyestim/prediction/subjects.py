@@ -22,15 +22,11 @@ from pyestim.frontend.unlabelled import built_in, require_same_units, unlabelled
 from pyestim.meshing.adaptation import Solved
 from pyestim.meshing.sources import REFINE, continuous_sets, has_mesh
 from pyestim.model.following import Reference
-from pyestim.model.group import Group
-from pyestim.model.sensitivities import Tangent
 from pyestim.records import SHARED
 from pyestim.support.arrays import Floats, Indices, Mask, any_along
 from pyestim.support.errors import ModelError, about_experiment, listing, warn
 from pyestim.support.memory import Memory
 
-# Solving a loaded model may move a state by this share of its family, or of the largest state.
-_MOVED, _MOVED_AT_ZERO = 1e-4, 1e-9
 _BROKEN = 1e-4  # of its terms. A design that goes right up to a limit passes it by less.
 
 
@@ -228,7 +224,7 @@ def in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats,
 
 
 @dataclass(frozen=True, eq=False)
-class Compiled:
+class CompiledTargets:
     """Some targets of a subject as the outputs of a model, solved at one point."""
 
     reference: Reference
@@ -247,14 +243,9 @@ class Compiled:
     @property
     def sizes(self) -> Floats:
         """What each target would be if its states were as large as they ever get."""
-        group, z = self.reference.group, self.reference.z.copy()
-        entries, typical = (
-            group.system.linearize(z, group.everyone)[1],
-            group.equations.typical(z[:, : group.n_states]),
-        )
-        z[:, : group.n_states] = typical
-        sizes = group.equations.term_sizes(z, group.everyone, entries, typical)
-        return np.fmax(sizes[0, group.output_rows], np.abs(self.values))
+        group = self.reference.group
+        sizes = group.result_sizes(self.reference.z, group.everyone, at_peak=True)
+        return np.fmax(sizes.outputs[0], np.abs(self.values))
 
     def at(self, inputs: Floats, with_slopes: bool) -> tuple[Floats, Floats]:
         """The targets at each row of values, NaN if unsolved; and their gradients, if asked for."""
@@ -263,10 +254,10 @@ class Compiled:
         decisions[:, self.columns] = inputs
         z, solved = self.reference.solved_at(decisions, which)
         if with_slopes:
-            local = Tangent(group, z, which).sensitivities
+            local = group.linearize(z, which).sensitivities
             values, slopes = local.outputs, local.output_jacobian[:, :, self.columns]
         else:
-            values, slopes = group.system.values(z, which)[:, group.output_rows], np.empty(0)
+            values, slopes = group.results(z, which).outputs, np.empty(0)
         return np.where(solved[:, None] & ~self.is_unspecified, values, np.nan), slopes
 
 
@@ -276,7 +267,7 @@ def evaluate(subject: Subject, targets: list[Reading], about: Floats) -> tuple[F
     return found.values, found.gradient
 
 
-def compile_targets(subject: Subject, targets: list[Reading], about: Floats) -> Compiled:
+def compile_targets(subject: Subject, targets: list[Reading], about: Floats) -> CompiledTargets:
     """The subject keeps the last few, by what their expressions are."""
     tape = Tape(subject.components)
     with about_experiment(subject.name):
@@ -291,7 +282,7 @@ def compile_targets(subject: Subject, targets: list[Reading], about: Floats) -> 
     return subject.compiled.recall(key, lambda: _compile(subject, targets, about))
 
 
-def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compiled:
+def _compile(subject: Subject, targets: list[Reading], about: Floats) -> CompiledTargets:
     name, labeled = subject.name, subject.labeled
     count = len(subject.components)
     asked = _with_values(labeled, subject.components, about[:count], subject.experiment is None)
@@ -307,7 +298,7 @@ def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compile
     if (
         subject.experiment is not None
         and subject.is_as_fitted
-        and not _same_states(group, point.states[0])
+        and not campaign.keeps_given_states(point)
     ):
         raise ModelError(
             f"Experiment '{name}': its model has been changed since the fit, so it no longer has "
@@ -326,13 +317,12 @@ def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compile
     broken = (
         _worst_limit(campaign, reference) if subject.experiment is None and not group.n_free else ""
     )
-    return Compiled(reference, columns, unspecified, broken)
+    return CompiledTargets(reference, columns, unspecified, broken)
 
 
 def _worst_limit(campaign: Campaign, reference: Reference) -> str:
     group, states, checks = reference.group, reference.local.states, reference.local.checks
-    is_outside = ~group.equations.within_bounds(states, group.lower, group.upper)
-    is_outside &= group.equations.overshoot(states, group.lower, group.upper) > _BROKEN
+    is_outside = ~group.within_bounds(states) & (group.overshoot(states) > _BROKEN)
     fails = group.fails_checks(reference.z, group.everyone, checks, _BROKEN)[0]
     excess = np.append(
         np.where(is_outside, np.maximum(group.lower - states, states - group.upper), 0.0),
@@ -341,13 +331,3 @@ def _worst_limit(campaign: Campaign, reference: Reference) -> str:
     if not (fails or is_outside.any()):
         return ""
     return f"{campaign.limit_name(0, int(np.nanargmax(excess)))}, by {np.nanmax(excess):.3g}"
-
-
-def _same_states(group: Group, states: Floats) -> bool:
-    """Whether solving the loaded model left its own variables where they were."""
-    moved = np.abs(states - group.guess) > _MOVED * group.equations.typical(group.guess)
-    lifted = group.system.lifted_columns
-    moved[:, lifted[lifted < group.n_states]] = False
-    return not (
-        moved & (np.abs(states - group.guess) > _MOVED_AT_ZERO * np.abs(states).max(initial=0))
-    ).any()

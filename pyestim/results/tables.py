@@ -126,7 +126,5 @@ class FittedCurve:
 def at_measurements(rows: pd.DataFrame) -> FittedCurve:
     """The fitted values where the measurements are, in order of the column `x`."""
     once = rows.drop_duplicates(["x", "predicted"]).sort_values("x", kind="stable")
-    return FittedCurve(
-        *(once[name].to_numpy(dtype=float) for name in ("x", "predicted", "stderr", "sigma")),
-        once["band"].to_numpy(),
-    )
+    x, y, stderr, sigma = once[["x", "predicted", "stderr", "sigma"]].to_numpy(dtype=float).T
+    return FittedCurve(x, y, stderr, sigma, once["band"].to_numpy())

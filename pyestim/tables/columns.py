@@ -17,8 +17,8 @@ from pyestim.tables.cells import (
     split_limit,
 )
 from pyestim.tables.grid import StoredNumber, UncomputedFormula, shortened
-from pyestim.tables.layout import Table
-from pyestim.tables.marks import Evidence, choose_mark, gather_evidence, pooled
+from pyestim.tables.layout import ParsedTable
+from pyestim.tables.marks import MarkClues, choose_mark, gather_evidence, pooled
 from pyestim.tables.units import is_unit
 
 _INTEGER = re.compile(r"[+-]?\d{1,400}")
@@ -28,7 +28,7 @@ _BOOLEANS = {"true": True, "false": False}
 
 
 def build_frame(
-    table: Table,
+    table: ParsedTable,
     decimal: str | None,
     na_values: frozenset[str],
     text_columns: Collection[object],
@@ -36,7 +36,7 @@ def build_frame(
 ) -> pd.DataFrame:
     columns = [_Column(table, position, na_values, limits) for position in table.names]
     numeric = {
-        column: Evidence() if decimal else gather_evidence(column.written_numbers())
+        column: MarkClues() if decimal else gather_evidence(column.written_numbers())
         for column in columns
         if column.name not in text_columns and column.holds_numbers()
     }
@@ -58,7 +58,7 @@ def build_frame(
 
 class _Column:
     def __init__(
-        self, table: Table, position: int, na_values: frozenset[str], limits: bool
+        self, table: ParsedTable, position: int, na_values: frozenset[str], limits: bool
     ) -> None:
         self.table, self.position, self.na_values = table, position, na_values
         self.name = table.names[position]
@@ -127,7 +127,7 @@ class _Column:
             f"part of the table, pass skiprows= or {self.table.grid.skipfooter_from(row)}."
         )
 
-    def doubtful_mark(self, evidence: Evidence) -> DataError:
+    def doubtful_mark(self, evidence: MarkClues) -> DataError:
         against_proof = [t for mark, t in evidence.doubtful.items() if mark not in evidence.proves]
         text = (against_proof or list(evidence.doubtful.values()))[0]
         return DataError(

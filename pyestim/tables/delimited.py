@@ -98,7 +98,7 @@ def _records(
     )
 
 
-class _Trial(NamedTuple):
+class _SeparatorScore(NamedTuple):
     """How well one separator explains the first lines."""
 
     sep: str
@@ -108,7 +108,7 @@ class _Trial(NamedTuple):
     leaves_numbers_joined: bool
 
 
-def _try_separator(lines: list[str], sep: str) -> _Trial:
+def _try_separator(lines: list[str], sep: str) -> _SeparatorScore:
     rows: list[Row] = []
     try:
         for row in _rows(lines, sep, "", 0):
@@ -127,13 +127,13 @@ def _try_separator(lines: list[str], sep: str) -> _Trial:
         if (len(found) > 1 or sep == _ONE_COLUMN) and any(kind in VALUE_KINDS for kind in found)
     ]
     if not data:
-        return _Trial(sep, 0, 0, False, False)
+        return _SeparatorScore(sep, 0, 0, False, False)
     width = Counter(len(kinds[index]) for index in data).most_common(1)[0][0]
     body = [index for index in data if len(kinds[index]) == width]
     fewest_words = min(len(words[index]) for index in body)
     first = next(index for index in body if len(words[index]) == fewest_words)
     above = [index for index in range(first) if len(words[index]) > fewest_words]
-    return _Trial(
+    return _SeparatorScore(
         sep,
         data_rows=len(data),
         unexplained=sum(len(line) for line in lines)

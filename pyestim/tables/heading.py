@@ -10,15 +10,15 @@ from pyestim.tables.shape import Shape, is_setting, used_width
 from pyestim.tables.units import is_unit
 
 
-class Heading(NamedTuple):
+class ColumnName(NamedTuple):
     names: Row | None
     units: Row | None
     data_start: int  # an index into the rows
 
 
-def infer_heading(grid: Grid, rows: list[Row], shape: Shape) -> Heading:
+def infer_heading(grid: Grid, rows: list[Row], shape: Shape) -> ColumnName:
     if not shape.value_columns:
-        return Heading(rows[0], None, 1)
+        return ColumnName(rows[0], None, 1)
     start = _first_complete_row(rows, shape)
     lower = next((i for i in reversed(range(start)) if _could_be_names(rows, i, shape)), None)
     if lower is None:
@@ -28,19 +28,19 @@ def infer_heading(grid: Grid, rows: list[Row], shape: Shape) -> Heading:
             and (len(rows[start - 1].filled) == 1 or is_setting(rows[start - 1]))
         ):
             start -= 1
-        return Heading(None, None, start)
+        return ColumnName(None, None, start)
     if stacked := _stacked_heading(grid, rows, lower, shape):
         return stacked
     if lower and _is_upper_heading(grid, rows[lower - 1], rows[lower], shape):
         if holds_units(rows[lower], shape):
-            return Heading(rows[lower - 1], rows[lower], lower + 1)
-        return Heading(rows[lower - 1], None, lower)
+            return ColumnName(rows[lower - 1], rows[lower], lower + 1)
+        return ColumnName(rows[lower - 1], None, lower)
     if lower + 1 < start and holds_units(rows[lower + 1], shape):
-        return Heading(rows[lower], rows[lower + 1], lower + 2)
-    return Heading(rows[lower], None, lower + 1)
+        return ColumnName(rows[lower], rows[lower + 1], lower + 2)
+    return ColumnName(rows[lower], None, lower + 1)
 
 
-def _stacked_heading(grid: Grid, rows: list[Row], last: int, shape: Shape) -> Heading | None:
+def _stacked_heading(grid: Grid, rows: list[Row], last: int, shape: Shape) -> ColumnName | None:
     """Among three or more rows of words, the units show where the names are. It is a guess."""
 
     def belongs(index: int) -> bool:
@@ -67,7 +67,7 @@ def _stacked_heading(grid: Grid, rows: list[Row], last: int, shape: Shape) -> He
         f"header={sorted({names, units, last})} if that is right: the rows of the names, of the "
         "units, and of the last heading."
     )
-    return Heading(rows[names], rows[units], last + 1)
+    return ColumnName(rows[names], rows[units], last + 1)
 
 
 def holds_units(row: Row, shape: Shape) -> bool:

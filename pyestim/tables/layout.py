@@ -9,7 +9,7 @@ from pyestim.tables.cells import Kind, kind_of
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.footer import without_footer
 from pyestim.tables.grid import Grid, Row
-from pyestim.tables.heading import Heading, holds_units, infer_heading
+from pyestim.tables.heading import ColumnName, holds_units, infer_heading
 from pyestim.tables.omissions import report_above, report_comments, report_footer
 from pyestim.tables.shape import Shape, is_setting, used_width
 from pyestim.tables.units import is_unit, without_brackets
@@ -21,14 +21,14 @@ _RULE = re.compile(r"[-=_+: ]{4,}|```\w*")
 
 
 @dataclass
-class Table:
+class ParsedTable:
     grid: Grid
     rows: list[Row]
     names: dict[int, str | int]  # by position in the row
     units: dict[str | int, str]
 
 
-def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> Table:
+def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> ParsedTable:
     rows, comments = _separate_comments(grid)
     if not rows:
         raise DataError(f"{grid.source} holds no data. Check that it was saved completely.")
@@ -75,7 +75,7 @@ def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> Table:
             shape,
         )
     units = _placed_units(grid, heading) or Row(0, [])
-    return Table(
+    return ParsedTable(
         grid,
         body,
         names,
@@ -87,7 +87,7 @@ def _is_row(comment: Row, shape: Shape) -> bool:
     return shape.fits(comment) or shape.fits(_uncommented(comment))
 
 
-def _placed_units(grid: Grid, heading: Heading) -> Row | None:
+def _placed_units(grid: Grid, heading: ColumnName) -> Row | None:
     names, units = heading.names, heading.units
     if (
         names
@@ -148,8 +148,8 @@ def _is_comment(row: Row, split_at_spaces: bool) -> bool:
 
 
 def _heading_in_comments(
-    comments: list[Row], rows: list[Row], found: Heading, shape: Shape
-) -> Heading:
+    comments: list[Row], rows: list[Row], found: ColumnName, shape: Shape
+) -> ColumnName:
     """Take the names from the last comment, where numpy and gnuplot put them."""
     below = found.names or rows[found.data_start]
     above = [_uncommented(row) for row in comments if row.line < below.line][-2:]
@@ -164,10 +164,10 @@ def _heading_in_comments(
     if not above:
         return found
     if found.names:
-        return Heading(above[-1], found.names, found.data_start)
+        return ColumnName(above[-1], found.names, found.data_start)
     if len(above) == 2 and holds_units(above[1], shape):
-        return Heading(above[0], above[1], found.data_start)
-    return Heading(above[-1], None, found.data_start)
+        return ColumnName(above[0], above[1], found.data_start)
+    return ColumnName(above[-1], None, found.data_start)
 
 
 def _is_all_units(row: Row) -> bool:
@@ -182,9 +182,9 @@ def _uncommented(row: Row) -> Row:
     return Row(row.line, [first, *rest] if first else rest)
 
 
-def _stated_heading(grid: Grid, rows: list[Row], header: Header, shape: Shape) -> Heading:
+def _stated_heading(grid: Grid, rows: list[Row], header: Header, shape: Shape) -> ColumnName:
     if header is None:
-        return Heading(None, None, 0)
+        return ColumnName(None, None, 0)
     indices = [int(index) for index in header] if isinstance(header, Sequence) else [header]
     if indices[-1] >= len(rows):
         raise ArgumentError(
@@ -192,13 +192,13 @@ def _stated_heading(grid: Grid, rows: list[Row], header: Header, shape: Shape) -
         )
     names, after = rows[indices[0]], indices[-1] + 1
     if len(indices) > 1:
-        return Heading(names, rows[indices[1]], after)
+        return ColumnName(names, rows[indices[1]], after)
     if after < len(rows) and holds_units(rows[after], shape):
-        return Heading(names, rows[after], after + 1)
-    return Heading(names, None, after)
+        return ColumnName(names, rows[after], after + 1)
+    return ColumnName(names, None, after)
 
 
-def _without_repeated_heading(grid: Grid, body: list[Row], heading: Heading) -> list[Row]:
+def _without_repeated_heading(grid: Grid, body: list[Row], heading: ColumnName) -> list[Row]:
     if heading.names is None or all(kind_of(c) is not Kind.WORD for c in heading.names.cells):
         return body
     headings = [row.cells for row in (heading.names, heading.units) if row]

@@ -10,7 +10,7 @@ _GROUPED = re.compile(r"[.,]\d{3}[.,]")
 
 
 @dataclass
-class Evidence:
+class MarkClues:
     """What the numbers of a column say about its decimal mark, by the first cell to say it."""
 
     proves: dict[str, str] = field(default_factory=dict)  # 0,5 proves a comma
@@ -19,8 +19,8 @@ class Evidence:
     has_hundreds: bool = False
 
 
-def gather_evidence(texts: list[str]) -> Evidence:
-    evidence = Evidence()
+def gather_evidence(texts: list[str]) -> MarkClues:
+    evidence = MarkClues()
     for text in texts:
         if "." in evidence.proves and _PLAINLY_POINT.fullmatch(text):
             continue  # nothing new to learn, and most cells are like this
@@ -35,13 +35,13 @@ def gather_evidence(texts: list[str]) -> Evidence:
     return evidence
 
 
-def pooled(columns: list[Evidence]) -> Evidence:
+def pooled(columns: list[MarkClues]) -> MarkClues:
     """What all the columns of a table prove."""
     proves = {mark: text for column in columns for mark, text in column.proves.items()}
-    return Evidence(proves, groups_thousands=any(column.groups_thousands for column in columns))
+    return MarkClues(proves, groups_thousands=any(column.groups_thousands for column in columns))
 
 
-def choose_mark(column: Evidence, table: Evidence, sep: str | None) -> str | None:
+def choose_mark(column: MarkClues, table: MarkClues, sep: str | None) -> str | None:
     """The column's decimal mark, or None if its doubtful cells cannot be settled."""
     proven = set(column.proves) or set(table.proves)
     if not column.doubtful:

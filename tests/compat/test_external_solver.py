@@ -60,10 +60,10 @@ def test_custom_objective_replaces_the_models_own(power):
     def cost(m):
         return sum((m.y[i] - y) ** power for i, y in enumerate(DEMAND))
 
-    def own(m):
+    def with_objective(m):
         m.own = pyo.Objective(expr=m.a)
 
-    model = build_extensive_form(*ingredients([oxygen(edit=own)] * 2, objective=cost))
+    model = build_extensive_form(*ingredients([oxygen(edit=with_objective)] * 2, objective=cost))
     assert list(model.component_data_objects(pyo.Objective, active=True)) == [model.objective]
     expected = 2 * (oxygen_residuals(15, 0.5) ** power).sum()
     assert pyo.value(model.objective) == pytest.approx(expected, rel=1e-10)

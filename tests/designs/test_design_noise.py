@@ -20,7 +20,7 @@ GIVEN = 1e-4 * np.kron([[1, 0.5], [0.5, 4]], np.exp(-np.abs(FITTED[:, None] - FI
 
 def noisy(seed=0, k1=0.7, times=FITTED):
     white = np.random.default_rng(seed).standard_normal((2, len(times)))
-    drift = np.array([np.convolve(own, [0.7, 0.5, 0.4], "same") for own in white])
+    drift = np.array([np.convolve(parameter, [0.7, 0.5, 0.4], "same") for parameter in white])
     return exact(times, k1) * (1 + 0.03 * drift) + 0.0002 * np.abs(white)
 
 
@@ -30,7 +30,7 @@ def expected_covariance(kind, fit, y):
     if fit._estimate.restricted is not None:  # The errors rest on the restricted estimates.
         parameters = fit._estimate.objective.likelihood.joint.parameters
         pairs = zip(parameters, fit._estimate.restricted.values, strict=True)
-        found = {own.name: own.as_reported(value, 0)[0] for own, value in pairs}
+        found = {parameter.name: parameter.as_reported(value, 0)[0] for parameter, value in pairs}
 
     def by_output(name):
         return np.array([[found[f"{name}[{output}[*]]"]] for output in "AB"])

@@ -348,8 +348,8 @@ def test_names_stay_text_and_axes_have_units():
     for name in METHODS:
         figure = getattr(fit.plot, name)()
         figure.draw_without_rendering()  # Bad mathematics would raise here.
-        own = [text for text in figure.findobj(Text) if "$" in text.get_text()]
-        assert own and not any(text.get_parse_math() for text in own)
+        users_texts = [text for text in figure.findobj(Text) if "$" in text.get_text()]
+        assert users_texts and not any(text.get_parse_math() for text in users_texts)
         shown[name] = texts(figure)
     for label in ("_first", "$5 or $6_", "_c $x^$ (mol)", "T[*] (K)", "time (s)"):
         assert label in shown["trajectories"]

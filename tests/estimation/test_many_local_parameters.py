@@ -77,9 +77,9 @@ def test_the_estimates_and_covariance_are_scipys():
 def uneven():
     """Runs with two, one and no parameters of their own, and one with a single measurement."""
     data = simulated(9)
-    own = [Run(y - y[-1] + 0.35, local=("a",)) for y in data[:2]]
+    special = [Run(y - y[-1] + 0.35, local=("a",)) for y in data[:2]]
     none = Run(np.exp(-0.7 * T) + 0.3 + 0.02 * np.cos(9 * T), local=())
-    return [*own, none, Run(data[2, :1], T[:1]), *map(Run, data[3:])]
+    return [*special, none, Run(data[2, :1], T[:1]), *map(Run, data[3:])]
 
 
 def with_outlier():
@@ -138,7 +138,7 @@ def answers(experiments, arguments):
         numbers += [fit.predict(experiment=1)[["stderr", "prediction_upper"]]]
         name = fit.stderr().where(fit.stderr() > 0).idxmin()
         numbers += [fit.intervals("profile", names=name)[["lower", "upper"]]]
-    return fit, [np.array(own, dtype=float) for own in numbers]
+    return fit, [np.array(special, dtype=float) for special in numbers]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -151,7 +151,7 @@ def test_blocks_give_what_plain_matrices_do(case, monkeypatch, tmp_path):
         size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0.0)
         assert ours == approx(theirs, rel=1e-4, abs=1e-6 * size, nan_ok=True)
     assert fit.diagnostics == plain.diagnostics
-    assert case not in FINDINGS or FINDINGS[case] in [own.kind for own in fit.diagnostics]
+    assert case not in FINDINGS or FINDINGS[case] in [special.kind for special in fit.diagnostics]
     fit.save(tmp_path / "fit.json")
     loaded = pyestim.load(tmp_path / "fit.json")
     assert str(loaded) == str(fit)
@@ -201,7 +201,9 @@ def test_a_design_and_geometric_intervals_are_the_same_in_blocks(case, monkeypat
 
 def test_a_run_with_too_few_data_stays_near_its_start():
     data = simulated(40)
-    own = {"local": ("a", "b", "k"), "shared": ()}
-    fit = pyestim.fit([Run(data[0, 3:4], T[3:4], **own), *(Run(y, **own) for y in data[1:])])
+    special = {"local": ("a", "b", "k"), "shared": ()}
+    fit = pyestim.fit(
+        [Run(data[0, 3:4], T[3:4], **special), *(Run(y, **special) for y in data[1:])]
+    )
     assert fit.intervals()["status"].iloc[:3].eq("not identifiable").all()
     assert fit.theta.iloc[:3].abs().max() < 2

@@ -15,7 +15,7 @@ def run(labelled, rows=slice(None), name=None):
     m.a, m.k = pyo.Var(initialize=15), pyo.Param(initialize=0.4, mutable=True)
     m.a.fix()
     m.y = pyo.Expression(DAYS.tolist(), rule=lambda m, t: m.a * (1 - pyo.exp(-m.k * t)))
-    pyestim.label_unknowns(m, [m.component(own) for own in labelled])
+    pyestim.label_unknowns(m, [m.component(each) for each in labelled])
     pyestim.label_outputs(m, m.y, pd.Series(DEMAND, DAYS).iloc[rows])
     return pyestim.Experiment(m)
 

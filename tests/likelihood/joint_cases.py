@@ -38,9 +38,9 @@ def run(charge, values, sigma=None, edit=None):
         rule=lambda m, t: m.B[t] * (m.k2 - m.k1) == m.k1 * (m.A[t] - charge * pyo.exp(-m.k2 * t)),
     )
     pyestim.label_unknowns(m, [m.k1, m.k2])
-    for species, own in zip((m.A, m.B), values, strict=True):
+    for species, of_species in zip((m.A, m.B), values, strict=True):
         label = sigma(m, species) if callable(sigma) else sigma
-        pyestim.label_outputs(m, species, pd.Series(own, TIMES), label)
+        pyestim.label_outputs(m, species, pd.Series(of_species, TIMES), label)
     if edit:
         edit(m)
     return pyestim.Experiment(m)
@@ -50,7 +50,7 @@ def as_formula(m, species):
     if not hasattr(m, "floor"):
         m.floor, m.share = (pyo.Var(initialize=0.1, bounds=(1e-4, 1)) for _ in range(2))
         pyestim.label_unknowns(m, [m.floor, m.share])
-    return [m.floor + m.share * own for own in species.values()]
+    return [m.floor + m.share * of_species for of_species in species.values()]
 
 
 def independent(distribution):
@@ -75,9 +75,11 @@ def correlated(covariance, white=GAUSSIAN):
 
 def censored(distribution):
     def log_density(y, mean, p):
-        own = distribution(mean, p)
+        of_species = distribution(mean, p)
         return np.where(
-            y < LOW, own.logcdf(LOW), np.where(y > HIGH, own.logsf(HIGH), own.logpdf(y))
+            y < LOW,
+            of_species.logcdf(LOW),
+            np.where(y > HIGH, of_species.logsf(HIGH), of_species.logpdf(y)),
         ).sum()
 
     return log_density, independent(distribution)[1]
@@ -118,7 +120,9 @@ class Case(NamedTuple):
             values = np.where(
                 values < LOW, Below(LOW), np.where(values > HIGH, Above(HIGH), values)
             )
-        return [run(*own, self.sigma, edit) for own in zip(CHARGES, values, strict=True)]
+        return [
+            run(*of_species, self.sigma, edit) for of_species in zip(CHARGES, values, strict=True)
+        ]
 
     def maximum(self, rates=lambda k: k, free=TRUTH):
         """Over the noise and the `free` values that give the rate constants."""

@@ -14,7 +14,7 @@ from pyestim import ArgumentError, Prior, noise
 def deviance(theta, priors, sigma=2.0):
     misfit = (DEMAND - theta[0] * (1 - np.exp(-theta[1] * DAYS))) / sigma
     return misfit @ misfit - 2 * sum(
-        own.logpdf(theta["ak".index(name)]) for name, own in priors.items()
+        law.logpdf(theta["ak".index(name)]) for name, law in priors.items()
     )
 
 
@@ -88,7 +88,7 @@ def test_it_is_saved(case, tmp_path):
         with pytest.raises(ArgumentError, match=r"prior of k.*prior="):
             pyestim.load(path, [oxygen(2)])
     again = pyestim.load(path, [oxygen(2)], prior=prior if case == "own" else None)
-    ends = [own.intervals("profile")[["lower", "upper"]] for own in (again, fit)]
+    ends = [law.intervals("profile")[["lower", "upper"]] for law in (again, fit)]
     assert_allclose(*ends, rtol=1e-6)
 
 

@@ -141,10 +141,11 @@ def test_prediction_bands_hold_new_measurements(name):
 @pytest.mark.parametrize("name", ["combined", "log-normal", "serial", "multiresponse"])
 def test_compare_picks_the_noise_that_made_the_data(name):
     rivals = {"constant": None} | {
-        own: CASES[own].noise for own in ("serial", "multiresponse", name)
+        rival: CASES[rival].noise for rival in ("serial", "multiresponse", name)
     }
     fits = {
-        own: pyestim.fit(CASES[name].experiments(), noise=model) for own, model in rivals.items()
+        rival: pyestim.fit(CASES[name].experiments(), noise=model)
+        for rival, model in rivals.items()
     }
     assert pyestim.compare(fits)["weight"].idxmax() == name
 
@@ -187,7 +188,7 @@ def test_one_unknown_sigma_gives_t_however_it_is_said():
 
 
 def test_a_known_sigma_is_still_tested_beside_an_unknown_one():
-    runs = [run(*own, 0.005) for own in zip(CHARGES, CASES["by output"].measured, strict=True)]
+    runs = [run(*rival, 0.005) for rival in zip(CHARGES, CASES["by output"].measured, strict=True)]
     with pytest.warns(pyestim.PyestimWarning, match="Poor fit"):
         pyestim.fit(runs, noise={"B": noise.Constant()})
 
@@ -198,7 +199,7 @@ def test_a_sigma_that_shrinks_to_nothing_is_reported():
         pyestim.label_outputs(m, m.blank, 0.0, name="B[*]")
 
     fit = pyestim.fit(CASES["log-normal"].experiments(with_blank), noise=noise.Combined())
-    (finding,) = [own for own in fit.diagnostics if own.kind == "few_measurements"]
+    (finding,) = [rival for rival in fit.diagnostics if rival.kind == "few_measurements"]
     assert "B[*]" in finding.message and "cannot be compared" in finding.message
 
 

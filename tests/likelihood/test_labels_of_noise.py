@@ -18,8 +18,8 @@ LIMIT = 0.03
 
 def log_likelihood(p):
     mean = after_shot(p[:2], TIMES)
-    own = stats.norm(mean, 0.004 + p[2] * mean)
-    return np.where(MEASURED < LIMIT, own.logcdf(LIMIT), own.logpdf(MEASURED)).sum()
+    law = stats.norm(mean, 0.004 + p[2] * mean)
+    return np.where(MEASURED < LIMIT, law.logcdf(LIMIT), law.logpdf(MEASURED)).sum()
 
 
 BEST = optimize.minimize(

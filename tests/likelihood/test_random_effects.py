@@ -64,13 +64,15 @@ def test_the_models_and_predictions_have_each_runs_own_value():
     fit = fitted()
     rates, k2 = fit.run_parameters["k1"], fit.theta["k2"]
     assert [pyo.value(model.k1) for model in fit.models()] == approx(list(rates))
-    own = fit.predict("C[*,A]", experiment=2, at=[1.0]).iloc[0]
-    assert own["predicted"] == approx(np.exp(-rates.iloc[2]), rel=1e-3)
+    of_run = fit.predict("C[*,A]", experiment=2, at=[1.0]).iloc[0]
+    assert of_run["predicted"] == approx(np.exp(-rates.iloc[2]), rel=1e-3)
     # Given k2, a run's rate constant is known from its own data.
     slopes = (
         after_shot((rates.iloc[2] + 1e-6, k2), TIMES) - after_shot((rates.iloc[2], k2), TIMES)
     ) / 1e-6
-    assert own["stderr"] == approx(own["predicted"] * fit.sigma / np.linalg.norm(slopes), rel=0.05)
+    assert of_run["stderr"] == approx(
+        of_run["predicted"] * fit.sigma / np.linalg.norm(slopes), rel=0.05
+    )
 
     new = fit.predict("k1", experiment=pyestim.Experiment(chain())).iloc[0]
     logs = np.log(rates)
@@ -139,7 +141,7 @@ def test_the_gradient_under_every_noise_model(name):
 def lines(slopes, count=6, seed=0, **more):
     x, random = np.arange(count, dtype=float), np.random.default_rng(seed)
     values = (slope * x + 2 + random.normal(0, 0.3, len(x)) for slope in slopes)
-    return [Curve(line, {"a": 1, "b": 0}, x, own, **more) for own in values]
+    return [Curve(line, {"a": 1, "b": 0}, x, of_run, **more) for of_run in values]
 
 
 def test_two_random_parameters_of_a_line_are_a_linear_mixed_model():
@@ -210,9 +212,10 @@ def test_a_random_factor_on_a_ridge_needs_no_reference_temperature():
             return pyo.exp(-m.A * pyo.exp(-m.E * (x[0] - centre)) * x[1])
 
         start = {"A": 0.3 * np.exp(7 * (inverse.mean() - centre)), "E": 7}
-        conditions = ([(own, time) for time in t] for own in inverse)
+        conditions = ([(of_run, time) for time in t] for of_run in inverse)
         return pyestim.fit(
-            [Curve(decay, start, *own) for own in zip(conditions, data, strict=True)], random="A"
+            [Curve(decay, start, *of_run) for of_run in zip(conditions, data, strict=True)],
+            random="A",
         )
 
     plain, centred = fit_about(0.0), fit_about(inverse.mean())
@@ -221,14 +224,14 @@ def test_a_random_factor_on_a_ridge_needs_no_reference_temperature():
         centred.between_runs["A"] / centred.theta["A"], rel=1e-2
     )
     ends = [
-        own.intervals(m, names="E").iloc[0, 1:3]
+        of_run.intervals(m, names="E").iloc[0, 1:3]
         for m in ("asymptotic", "profile")
-        for own in (plain, centred)
+        for of_run in (plain, centred)
     ]
     assert np.array(ends[::2], float) == approx(np.array(ends[1::2], float), rel=0.01)
     refits = plain.bootstrap(60, "parametric", seed=0)
     assert not refits.failures and refits.theta["E"].std() == approx(plain.stderr()["E"], rel=0.3)
-    ours, theirs = (own.predict("y", 3)["prediction_stderr"] for own in (plain, centred))
+    ours, theirs = (of_run.predict("y", 3)["prediction_stderr"] for of_run in (plain, centred))
     assert list(ours) == approx(list(theirs), rel=0.01)
 
 

@@ -39,12 +39,12 @@ def test_puromycin_is_least_squares_in_logarithms():
 
     plain = pyestim.fit(Curve(in_logs, {"Vm": 200, "K": 0.1}, SUBSTRATE, np.log(VELOCITY)))
     for method in ("asymptotic", "profile"):
-        ours, theirs = (own.intervals(method)[["lower", "upper"]] for own in (fit, plain))
+        ours, theirs = (run.intervals(method)[["lower", "upper"]] for run in (fit, plain))
         assert ours.to_numpy() == approx(theirs.to_numpy(), rel=1e-5)
-    ours, theirs = (own.likelihood_ratio({"Vm": 220, "K": 0.05}) for own in (fit, plain))
+    ours, theirs = (run.likelihood_ratio({"Vm": 220, "K": 0.05}) for run in (fit, plain))
     assert (ours.statistic, ours.p_value) == approx((theirs.statistic, theirs.p_value), rel=1e-4)
     ends = ["prediction_lower", "prediction_upper"]
-    ours, theirs = (own.predict("y")[ends].to_numpy() for own in (fit, plain))
+    ours, theirs = (run.predict("y")[ends].to_numpy() for run in (fit, plain))
     assert ours == approx(np.exp(theirs), rel=1e-4)
 
 
@@ -83,7 +83,7 @@ def test_tobin():
 
 def test_rails():
     rails = table("rail").groupby("Rail")["travel"]
-    runs = [Curve(lambda m, _: m.mean, {"mean": 50}, [0] * 3, own.to_numpy()) for _, own in rails]
+    runs = [Curve(lambda m, _: m.mean, {"mean": 50}, [0] * 3, run.to_numpy()) for _, run in rails]
     fit = pyestim.fit(runs, random=["mean"])
     found = (*fit.theta, *fit.between_runs, fit.sigma, fit.log_likelihood, *fit.stderr())
     assert found == approx((66.5, 22.6243, 4.02078, -64.28002, 10.171), rel=1e-5)
@@ -99,8 +99,8 @@ def test_orange_trees():
         return m.A / (1 + pyo.exp((m.m - age) / m.s))
 
     trees = [
-        Curve(girth, {"A": 150, "m": 500, "s": 300}, own["age"], own["circumference"].to_numpy())
-        for _, own in table("orange").groupby("Tree")
+        Curve(girth, {"A": 150, "m": 500, "s": 300}, run["age"], run["circumference"].to_numpy())
+        for _, run in table("orange").groupby("Tree")
     ]
     fit = pyestim.fit(trees, random="A")
     expected = (192.0532, 727.906, 348.073, 31.6463, 7.84301, -131.57189)
@@ -146,7 +146,7 @@ def test_a_missing_replicate_leaves_the_others_paired():
     gaps.iloc[0, 0] = gaps.iloc[5, 1] = np.nan
     apart = [three_species(gaps.iloc[k::2]) for k in (0, 1)]
     one, two = (
-        pyestim.fit(own, noise=noise.Multiresponse()) for own in (three_species(gaps), apart)
+        pyestim.fit(run, noise=noise.Multiresponse()) for run in (three_species(gaps), apart)
     )
     assert (*one.theta, one.log_likelihood) == approx((*two.theta, two.log_likelihood))
 

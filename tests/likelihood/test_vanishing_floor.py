@@ -19,7 +19,7 @@ def simulated(seed):
 
 
 def fitted(y):
-    values = [pyestim.Below(0.01) if own < 0.01 else own for own in y]
+    values = [pyestim.Below(0.01) if law < 0.01 else law for law in y]
     curve = Curve(lambda m, t: m.c * pyo.exp(-m.k * t), {"c": 1, "k": 0.5}, T, values)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pyestim.PyestimWarning)
@@ -29,8 +29,8 @@ def fitted(y):
 def highest_likelihood(y):
     def negative(x):
         predicted = x[0] * np.exp(-x[1] * T)
-        own = stats.norm(predicted, np.hypot(x[2], x[3] * predicted))
-        return -np.where(y < 0.01, own.logcdf(0.01), own.logpdf(y)).sum()
+        law = stats.norm(predicted, np.hypot(x[2], x[3] * predicted))
+        return -np.where(y < 0.01, law.logcdf(0.01), law.logpdf(y)).sum()
 
     ends = (
         optimize.minimize(negative, [1, 1, floor, 0.03], method="Nelder-Mead", tol=1e-9)
@@ -47,6 +47,6 @@ def test_a_local_optimum_at_zero_is_left_for_the_true_one():
 def test_errors_that_rest_on_the_zero_are_not_vouched_for():
     fit = fitted(simulated(0))
     assert (fit.theta["k"] - 1) / fit.stderr()["k"] > 4
-    (finding,) = (own for own in fit.diagnostics if own.kind == "few_measurements")
+    (finding,) = (law for law in fit.diagnostics if law.kind == "few_measurements")
     assert finding.parameters == ("k",) and finding.severity == "warning"
     assert "a[y[*]] is estimated as nothing" in finding.message

@@ -7,9 +7,9 @@ from pytest import approx
 
 import pyestim
 from pyestim.estimation.refits import refit
-from pyestim.model.sensitivities import Tangent, tangent_step
+from pyestim.model.evaluator import tangent_step
 from pyestim.model.taylor import Expanded
-from pyestim.optimize import quadratic
+from pyestim.model.whole_mesh import WholeMesh
 from pyestim.optimize.progress import REFIT, RESAMPLE
 
 
@@ -43,15 +43,15 @@ def test_its_error_is_of_third_order(estimate):
 def test_resamples_end_at_the_same_optima_with_fewer_evaluations(estimate, monkeypatch):
     noise = np.random.default_rng(0).normal(0, 0.05, (40, len(estimate.data)))
     batch = estimate.objective.with_data(value=estimate.local.predicted + noise).batch(40)
-    counts, ends = [], []
+    counts, ends, linearize = [], [], WholeMesh.linearize
 
     def counted(group, z, which):
         counts[-1] += len(z)
-        return Tangent(group, z, which)
+        return linearize(group, z, which)
 
-    monkeypatch.setattr(quadratic, "Tangent", counted)
+    monkeypatch.setattr(WholeMesh, "linearize", counted)
     for effort in (REFIT, RESAMPLE):
         counts.append(0)
-        ends.append([own.point.decisions for own in refit(estimate, batch, effort=effort)])
+        ends.append([each.point.decisions for each in refit(estimate, batch, effort=effort)])
     assert np.abs(np.subtract(*ends) / estimate.covariance.stderr).max() < 1e-5
     assert counts[1] < 0.7 * counts[0]

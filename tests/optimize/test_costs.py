@@ -28,7 +28,7 @@ def best(counts, bounds=((1, 99), (0.01, 9))):
 
 
 def fitted(**arguments):
-    runs = [Curve(saturation, {"a": 15, "k": 0.5}, DAYS, own) for own in COUNTS]
+    runs = [Curve(saturation, {"a": 15, "k": 0.5}, DAYS, each) for each in COUNTS]
     return pyestim.fit(runs, objective=poisson, noise=pyestim.noise.Known(), **arguments)
 
 

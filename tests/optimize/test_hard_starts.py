@@ -110,7 +110,7 @@ def test_a_quartic_in_calendar_years_gets_its_exact_answer():
 def test_each_member_of_a_batch_searches_as_it_would_alone():
     objective = set_up(oxygen(), Arguments()).objective
     starts = [
-        objective.model.first_guess(np.array(own)) for own in ([100.0, 3], [1, 0.01], [20.0, 1])
+        objective.model.first_guess(np.array(each)) for each in ([100.0, 3], [1, 0.01], [20.0, 1])
     ]
     starts = [point for point, _ in objective.model.simulate_all(starts)]
     with np.errstate(all="ignore"):

@@ -48,7 +48,7 @@ def test_the_optimum_is_found_without_a_last_resort(n, k, unit, is_fixed):
     fixed = {"n": expected[1]} if is_fixed else {}
     fit = pyestim.fit(list(batches(data, k, unit)), fixed=fixed)
     assert (np.abs(fit.theta - expected) <= 0.1 * fit.stderr()).all()
-    assert not [own for own in fit._estimate.solution.attempts if "IPOPT from" in own.method]
+    assert not any("IPOPT from" in tried.method.value for tried in fit._estimate.solution.attempts)
 
 
 def test_refits_on_the_users_mesh():

@@ -15,7 +15,7 @@ from pyestim.optimize.solution import Status
 
 
 def methods(solution):
-    return [attempt.method for attempt in solution.attempts]
+    return [attempt.method.value for attempt in solution.attempts]
 
 
 def capped(m):

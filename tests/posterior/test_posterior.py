@@ -86,7 +86,7 @@ def test_a_random_mean():
     values = np.random.default_rng(2).normal(10, 1.0, (7, 1)) + np.random.default_rng(3).normal(
         size=(7, 4)
     )
-    runs = [Curve(lambda m, x: m.a, {"a": 9}, range(4), own, 1.0) for own in values]
+    runs = [Curve(lambda m, x: m.a, {"a": 9}, range(4), row, 1.0) for row in values]
     posterior, means = pyestim.fit(runs, random=["a"]).sample(seed=0), values.mean(axis=1)
     spread = np.linspace(0, 30, 30001)
     total = spread**2 + 1 / 4
@@ -164,7 +164,7 @@ def test_differential_equations_on_our_mesh_and_on_a_coarse_one():
     data, arguments = exact(t)[1:], {"fixed": {"k2": 0.2}, "bounds": {"k1": (0.05, 8)}}
     posterior = pyestim.fit(Batch(t, data, sigma=0.12), **arguments).sample(seed=0)
     k = np.linspace(0.0501, 8, 3000)
-    squares = np.array([((exact(t, own)[1] - data) ** 2).sum() for own in k])
+    squares = np.array([((exact(t, row)[1] - data) ** 2).sum() for row in k])
     assert_quantiles(posterior.theta["k1"], grid_quantiles(k, np.exp(-squares / (2 * 0.12**2))))
     with pytest.warns(PyestimWarning):
         coarse = pyestim.fit(Batch(t, data, sigma=0.03, elements=5), **arguments)
@@ -195,9 +195,9 @@ def test_arviz(linear):
     arviz = pytest.importorskip("arviz")
     fit, posterior = linear
     data = posterior.to_arviz()
-    for name, own in posterior.summary.iterrows():
-        assert own["r_hat"] == approx(float(arviz.rhat(data)[name]), abs=1e-6)
-        assert own["ess"] == approx(float(arviz.ess(data)[name]), rel=0.05)
+    for name, row in posterior.summary.iterrows():
+        assert row["r_hat"] == approx(float(arviz.rhat(data)[name]), abs=1e-6)
+        assert row["ess"] == approx(float(arviz.ess(data)[name]), rel=0.05)
     a, b, sigma = *posterior.theta.iloc[7], posterior.noise["sigma"].iloc[7]
     assert_allclose(data.log_likelihood["y"][0, 7], stats.norm.logpdf(Y, a * X + b, sigma))
     rows = fit.residuals
@@ -223,7 +223,7 @@ def test_plots_and_the_report(linear, tmp_path):
     fit, posterior = linear
 
     def drawn(figure, gid):
-        return [own for ax in figure.axes for own in ax.get_children() if own.get_gid() == gid]
+        return [row for ax in figure.axes for row in ax.get_children() if row.get_gid() == gid]
 
     assert_allclose(drawn(posterior.plot.pairs(), "refits")[0].get_xydata(), posterior.theta)
     assert_allclose(

@@ -141,12 +141,12 @@ def test_a_broken_constraint_is_named():
 
 def test_a_repeated_prediction_is_not_compiled_again_unless_its_model_has_changed(monkeypatch):
     fit, plant = pyestim.fit(Batch(TIMES, DATA, outputs="AB", sigma=0.03)), Batch([])
-    first = [fit.predict("B", own, at=[2])["predicted"].item() for own in (plant, 0)]
+    first = [fit.predict("B", each, at=[2])["predicted"].item() for each in (plant, 0)]
     with monkeypatch.context() as patch:
         patch.delattr(subjects, "build_campaign")
         patch.delattr(subjects, "on_usable_mesh")
         assert [
-            fit.predict("B", own, 0.9, at=[2])["predicted"].item() for own in (Batch([]), 0)
+            fit.predict("B", each, 0.9, at=[2])["predicted"].item() for each in (Batch([]), 0)
         ] == first
     plant.charge = 2
     assert fit.predict("B", plant, at=[2])["predicted"].item() == approx(2 * first[0])

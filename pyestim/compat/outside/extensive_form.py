@@ -42,8 +42,8 @@ class PyomoForm:
         for part in ExtensiveForm(objective, point).parts:
             for row, rows, count in zip(part.which, part.rows, part.counts, strict=True):
                 # Those marked -1 repeat an earlier experiment's equation among the parameters.
-                repeats = part.group.system.row_order[part.group.check_rows][
-                    rows[part.group.check_rows] < 0
+                repeats = part.group.equations.system.row_order[part.group.equations.check_rows][
+                    rows[part.group.equations.check_rows] < 0
                 ]
                 cost = self._add_experiment(int(part.group.experiments[row]), repeats)
                 terms.append(cost if count == 1 else float(count) * cost)
@@ -63,10 +63,10 @@ class PyomoForm:
             g, row = compiled.locations[e]
             group = compiled.groups[g]
             z = np.concatenate([states[g][row], decisions[group.decisions[row]]])
-            for k, column in enumerate(group.system.column_order.tolist()):
+            for k, column in enumerate(group.equations.system.column_order.tolist()):
                 if column < len(variables) and variables[column].value is not None:
                     z[k] = variables[column].value
-            z = group.system.settle_lifted(z[None], np.array([row]))[0]
+            z = group.equations.system.settle_lifted(z[None], np.array([row]))[0]
             states[g][row] = z[: group.n_states]
             if group.n_free:
                 decisions[group.decisions[row, -group.n_free :]] = z[-group.n_free :]
@@ -128,7 +128,7 @@ class PyomoForm:
             np.concatenate([group.upper[row], self._objective.variables.upper[decisions]]),
             strict=True,
         )
-        by_column = dict(zip(group.system.column_order.tolist(), numbers, strict=True))
+        by_column = dict(zip(group.equations.system.column_order.tolist(), numbers, strict=True))
         variables = self._columns[e] = []
         for column, component in enumerate(recording.variables):
             twin = twins.get(id(component), component)

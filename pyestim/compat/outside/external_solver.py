@@ -18,7 +18,7 @@ from pyestim.support.errors import ArgumentError, FitError, PyestimError
 _OPTIMAL = ("optimal", "locallyOptimal", "globallyOptimal", "convergenceCriteriaSatisfied")
 
 
-class _Verdict(NamedTuple):
+class _SolverReport(NamedTuple):
     status: str
     message: str = ""
 
@@ -85,7 +85,7 @@ def _interface(solver: Any) -> Any:
     return _solve_appsi if appsi and "LegacySolverInterface" not in appsi else _solve_legacy
 
 
-def _solve_legacy(solver: Any, model: Any, given: SolverOptions) -> _Verdict:
+def _solve_legacy(solver: Any, model: Any, given: SolverOptions) -> _SolverReport:
     keywords: dict[str, Any] = {"tee": True} if given.verbose else {}
     if given.ipopt:
         keywords["options"] = dict(given.ipopt)
@@ -95,14 +95,14 @@ def _solve_legacy(solver: Any, model: Any, given: SolverOptions) -> _Verdict:
     results = solver.solve(model, **keywords)
     message = results.solver.message
     text = message.replace("\\x3a", ":") if isinstance(message, str) else ""
-    verdict = _Verdict(str(results.solver.termination_condition), text)
+    verdict = _SolverReport(str(results.solver.termination_condition), text)
     if len(results.solution) and "load_solutions" in keywords:
         results.solver.status = pyo.SolverStatus.ok  # or Pyomo would not load a failure's point
         model.solutions.load_from(results)
     return verdict
 
 
-def _solve_current(solver: Any, model: Any, given: SolverOptions) -> _Verdict:
+def _solve_current(solver: Any, model: Any, given: SolverOptions) -> _SolverReport:
     # The legacy wrapper would keep these settings, and drop the last point of a failure.
     native: Any = (
         super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
@@ -117,7 +117,7 @@ def _solve_current(solver: Any, model: Any, given: SolverOptions) -> _Verdict:
     return _load(results)
 
 
-def _solve_appsi(solver: Any, model: Any, given: SolverOptions) -> _Verdict:
+def _solve_appsi(solver: Any, model: Any, given: SolverOptions) -> _SolverReport:
     names = [name for name in dir(type(solver)) if name.endswith("_options")]
     options = getattr(solver, names[0]) if names else {}
     config, before = solver.config, dict(options)
@@ -133,9 +133,9 @@ def _solve_appsi(solver: Any, model: Any, given: SolverOptions) -> _Verdict:
         options.update(before)
 
 
-def _load(results: Any) -> _Verdict:
+def _load(results: Any) -> _SolverReport:
     status = results.termination_condition.name
     # A failure may have no point, and is then reported at the start.
     with contextlib.suppress(*([] if status in _OPTIMAL else [Exception])):
         results.solution_loader.load_vars()
-    return _Verdict(status)
+    return _SolverReport(status)

@@ -10,9 +10,9 @@ from pyestim.frontend.campaign import Campaign
 from pyestim.model.model import Point
 from pyestim.records import POOR_LINEARISATION, Diagnostic
 from pyestim.support.arrays import ratio
+from pyestim.support.tolerances import NOISELESS
 
 _MOVES, _OTHER_ERROR = 0.5, 1.5  # standard errors; a factor on one
-_ROUND_OFF = 1e-6  # of an estimate, where the fit is perfect and its errors say nothing
 _REMEDY = "Fit without linearize=True, or with start= at these estimates."
 
 
@@ -34,7 +34,7 @@ def poor_linearisation(estimate: Estimate, campaign: Campaign) -> list[Diagnosti
         return []  # Its limits hold the estimates, so a free step says nothing.
     step, lengths = basis.times(true.next_step), estimate.information.basis.row_lengths
     errors = np.nan_to_num(estimate.covariance.stderr, posinf=0.0)
-    distances = np.abs(ratio(step, np.fmax(errors, _ROUND_OFF * np.abs(estimate.theta)))) * (
+    distances = np.abs(ratio(step, np.fmax(errors, NOISELESS * np.abs(estimate.theta)))) * (
         errors > 0
     )
     factors = np.where(errors > 0, ratio(basis.row_lengths, lengths, 1.0), 1.0)

@@ -27,7 +27,7 @@ _SMOOTH = 0.7  # a correlation at which too few residuals are independent to jud
 _MISSES = 1.5  # the root of F at which the miss of a model is as large as the noise
 
 
-class _Serial(NamedTuple):
+class _SerialCorrelation(NamedTuple):
     outputs: Mask  # those that are significantly correlated
     correlation: Floats  # by output
 
@@ -64,7 +64,7 @@ def patterns(evidence: Evidence) -> tuple[list[Diagnostic], bool]:
 
 def _serial(
     evidence: Evidence, series: Series, residuals: Floats, spare: Floats, influence: Bordered
-) -> _Serial:
+) -> _SerialCorrelation:
     """The lag-one correlation against its mean for white noise, as in Durbin and Watson's test."""
     names, output = evidence.outputs
     later, earlier = series.order[1:][series.follows[1:]], series.order[:-1][series.follows[1:]]
@@ -83,10 +83,12 @@ def _serial(
     pooled = ratio(weights @ scores, np.linalg.norm(weights))
     least = -special.ndtri(SIGNIFICANT / max(tested.sum() + (tested.sum() > 1), 1))
     correlation = ratio((observed - expected) * (dof + 3), pairs).clip(0, _MOST_CORRELATED)
-    return _Serial((scores > least) | ((pooled > least) & (scores > 1)), correlation)
+    return _SerialCorrelation((scores > least) | ((pooled > least) & (scores > 1)), correlation)
 
 
-def _serial_finding(evidence: Evidence, series: Series, serial: _Serial) -> list[Diagnostic]:
+def _serial_finding(
+    evidence: Evidence, series: Series, serial: _SerialCorrelation
+) -> list[Diagnostic]:
     if not serial.outputs.any():
         return []
     estimate, (names, output) = evidence.estimate, evidence.outputs
@@ -111,7 +113,8 @@ def _serial_finding(evidence: Evidence, series: Series, serial: _Serial) -> list
             f"(correlation {correlation.max():.2f}, in order of their "
             f"{'predictions' if by_value else 'index'}). Either the model misses the shape of the "
             f"data or the noise drifts, and {how_far_off(evidence, factors.clip(1))}.",
-            f"Look at plot.residuals() for a missed shape. For a drift, {wrapped_in('Serial', estimate)}.",
+            "Look at plot.residuals() for a missed shape. For a drift, "
+            f"{wrapped_in('Serial', estimate)}.",
             estimate.names(factors >= MATTERS),
         )
     ]

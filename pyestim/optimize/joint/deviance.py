@@ -18,8 +18,7 @@ from pyestim.optimize.objective import Objective
 from pyestim.optimize.quasi_newton import Expansion
 from pyestim.records import NoiseValues, Variables
 from pyestim.support.arrays import Floats, Indices
-
-_ROUND_OFF = 1e-12  # of the predictions and of the terms, relative to their size
+from pyestim.support.tolerances import ROUND_OFF
 
 
 class Deviance:
@@ -126,5 +125,5 @@ class Deviance:
             ).hessians(1)
         self.scores = scores
         sizes = np.abs(scores.losses.derivative * scores.precision * scores.response.predicted)
-        round_off = _ROUND_OFF * (sizes + np.abs(scores.values)).sum(axis=1)
+        round_off = ROUND_OFF * (sizes + np.abs(scores.values)).sum(axis=1)
         return found._replace(uncertainty=round_off + found.unsettled**2)

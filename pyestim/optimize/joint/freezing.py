@@ -18,8 +18,7 @@ from pyestim.model.model import Point
 from pyestim.optimize.joint.deviance import Deviance
 from pyestim.optimize.objective import Objective
 from pyestim.support.arrays import Floats, ratio
-
-_DEPENDENT = 1e-9  # a singular value of the scaled Jacobian, along which no gradient is matched
+from pyestim.support.tolerances import DEPENDENT
 
 
 class Frozen(NamedTuple):
@@ -71,7 +70,7 @@ def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Fro
     unit = ratio(1.0, np.sqrt((counted * stacked).sum(axis=0)))
     lacking = -expansion.gradient[0, :width] - residuals @ counted
     normal = np.nan_to_num((counted * unit).T @ (stacked * unit))
-    step = unit * (np.linalg.pinv(normal, _DEPENDENT, hermitian=True) @ (unit * lacking))
+    step = unit * (np.linalg.pinv(normal, DEPENDENT, hermitian=True) @ (unit * lacking))
     residuals += stacked @ step
 
     offsets = residuals[: len(data)] - weights.whiten(rows, data.value - predicted)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyestim.likelihood.random_effects import Conditional, RandomEffects, Runs, apply
 from pyestim.likelihood.scores import Scores, column
-from pyestim.model.sensitivities import tangent_step
+from pyestim.model.evaluator import tangent_step
 from pyestim.optimize.joint.predictions import Predicted
 from pyestim.optimize.quasi_newton import Expansion
 from pyestim.support.arrays import Floats, Indices, Mask, diagonals, ratio
@@ -41,7 +41,7 @@ class _Modes(NamedTuple):
     gain: Floats  # of that step
 
 
-class _Pull(NamedTuple):
+class _RunGradients(NamedTuple):
     """Where the data of one member pull its runs, and how that changes with the decisions."""
 
     decisions: Floats
@@ -56,8 +56,8 @@ class Laplace:
     def __init__(self, random: RandomEffects, runs: Runs, deviations: Floats, logs: Mask) -> None:
         """`logs` has an entry for each decision variable that the slopes have a column for."""
         self._random, self._runs, self._logs, self.deviations = random, runs, logs, deviations
-        self._latest: dict[int, tuple[Floats, _Pull]] = {}
-        self._pulls: dict[int, _Pull] = {}
+        self._latest: dict[int, tuple[Floats, _RunGradients]] = {}
+        self._pulls: dict[int, _RunGradients] = {}
 
     def keep(self, members: Indices) -> None:
         for b in members.tolist() if self._latest else ():
@@ -80,7 +80,11 @@ class Laplace:
         coupling = np.add(*(runs.products(r[:, :, :count], r[:, :, count:]) for r in scores.roots))
         pull = apply(conditional.information, modes.deviations) - modes.slope
         pulls = map(
-            _Pull, decisions[:, :width], pull, conditional.information, coupling[..., :width]
+            _RunGradients,
+            decisions[:, :width],
+            pull,
+            conditional.information,
+            coupling[..., :width],
         )
         self._latest |= zip(
             members.tolist(), zip(modes.deviations, pulls, strict=True), strict=True
@@ -118,7 +122,9 @@ class Laplace:
         """The deviations that keep each run where its data pulled it at the last accepted point."""
         deviations = self.deviations[members]
         if members[0] in self._pulls:
-            last = _Pull(*map(np.stack, zip(*(self._pulls[b] for b in members), strict=True)))
+            last = _RunGradients(
+                *map(np.stack, zip(*(self._pulls[b] for b in members), strict=True))
+            )
             step = tangent_step(last.decisions, decisions, self._logs)
             pull = last.pull - apply(last.coupling, step[:, None, :])
             wanted = apply(Conditional(variances, last.information).covariance, pull)

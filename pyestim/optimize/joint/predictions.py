@@ -9,7 +9,7 @@ from pyestim.likelihood.joint import Joint, Response
 from pyestim.likelihood.scores import column
 from pyestim.model.model import Point
 from pyestim.optimize.objective import MOST_FREE_VARIABLES, Objective
-from pyestim.optimize.responses import Evaluated, Responses
+from pyestim.optimize.responses import Responses, SolvedInstances
 from pyestim.records import run_values
 from pyestim.support.arrays import Floats, Indices, Mask
 
@@ -18,7 +18,7 @@ class Predicted(NamedTuple):
     """The Jacobians have columns for a run's deviations, and then for the decision variables."""
 
     response: Response
-    evaluated: list[Evaluated]
+    evaluated: list[SolvedInstances]
     by_deviation: Floats  # the derivative of each run's value in its deviation
     by_mean: Floats  # and in the random parameter
     is_factor: Mask  # whether the deviation multiplies the mean
@@ -53,7 +53,7 @@ class Predictions:
 
     def _gathered(
         self,
-        evaluated: list[Evaluated],
+        evaluated: list[SolvedInstances],
         chain: tuple[Floats, Floats],
         values: Floats,
         of_formulas: bool,
@@ -66,7 +66,7 @@ class Predictions:
             local, rows = tangent.sensitivities, group.outputs[which]
             of_rows, slopes = local.outputs, local.output_jacobian
             if of_formulas:
-                rows = rows[data.has_formula[rows]].reshape(len(rows), group.n_formulas)
+                rows = rows[data.has_formula[rows]].reshape(len(rows), local.extras.shape[1])
                 of_rows, slopes = local.extras, local.extra_jacobian
             columns = count + np.minimum(group.decisions[which], self.width)
             values[slot[:, None], rows] = np.where(solved[:, None], of_rows, np.nan)

@@ -21,7 +21,7 @@ from pyestim.optimize.joint.freezing import frozen_at
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import REFIT, Effort, WarmStart
 from pyestim.optimize.quasi_newton import quasi_newton
-from pyestim.optimize.solution import Attempt, Solution, Status
+from pyestim.optimize.solution import Attempt, Method, Solution, Status
 from pyestim.support.arrays import Floats, diagonals, distinct
 
 LeastSquares = Callable[[Objective, Sequence[Point], Effort, WarmStart | None], list[Solution]]
@@ -132,7 +132,7 @@ def _from_nearby(
     )
     found = _score(batch.with_variables(logs=warm.logs), starts, not batch.is_reducible, iterations)
     for b, (start, scored) in enumerate(zip(starts, found, strict=True)):
-        found[b] = replace(scored, attempts=(Attempt("Scoring", scored.status, scored.value),))
+        found[b] = replace(scored, attempts=(Attempt(Method.SCORING, scored.status, scored.value),))
         has_slid = bool(np.any(scored.flat & (scored.point.decisions != start.decisions)))
         is_done = scored.converged and batch.is_reducible
         if effort.iterations and (not is_done or (has_slid and not warm.is_ill_conditioned)):

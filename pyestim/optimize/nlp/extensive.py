@@ -11,7 +11,8 @@ from scipy import sparse
 
 from pyestim.likelihood.terms import LossValues, PriorValues
 from pyestim.likelihood.weights import Weights
-from pyestim.model.group import Group
+from pyestim.model.equations import MESH_TOLERANCE
+from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Point
 from pyestim.optimize.objective import Objective
 from pyestim.records import Variables
@@ -25,7 +26,7 @@ class Part:
     """Where the experiments of a group are in the NLP. A row at -1 is not a constraint."""
 
     g: int
-    group: Group
+    group: Evaluator
     which: Indices
     counts: Floats
     columns: Indices
@@ -76,20 +77,18 @@ class ExtensiveForm:
             zeros = np.zeros(states.shape)
             needed = _needed_checks(group, which, variables, point.decisions, seen)
             kept = np.hstack([zeros == 0, needed])
-            rows = np.full((len(which), group.system.n_rows), -1)
-            rows[:, : group.check_rows.stop][kept] = m + np.arange(kept.sum())
-            rows[:, group.output_rows] = row_of[group.outputs[which]]
+            rows = np.full((len(which), group.equations.system.n_rows), -1)
+            rows[:, : group.equations.check_rows.stop][kept] = m + np.arange(kept.sum())
+            rows[:, group.equations.output_rows] = row_of[group.outputs[which]]
             columns = np.hstack([states, group.decisions[which]])
             counted = data.counts[group.experiments[which]]
             self.parts.append(Part(g, group, which, counted, columns, rows))
-            low, high = group.equations.tolerant_bounds(
-                point.states[g][which], group.lower[which], group.upper[which]
-            )
+            low, high = _tolerant_bounds(group, point.states[g][which], which)
             lower.append(low.ravel())
             upper.append(high.ravel())
             row_lower.append(np.hstack([zeros, group.check_lower[which]])[kept])
             row_upper.append(np.hstack([zeros, group.check_upper[which]])[kept])
-            appearing = group.system.jacobian_columns
+            appearing = group.equations.system.jacobian_columns
             involved[columns[:, appearing[appearing >= group.n_states]]] = True
             n, m = n + states.size, m + int(kept.sum())
         # The barrier would push a variable that is in no equation away from its bounds.
@@ -103,15 +102,19 @@ class ExtensiveForm:
     def _lay_out_derivatives(self) -> None:
         first, parts = self.residuals.start, self.parts
         rows = np.concatenate(
-            [self._colouring.row, *(p.rows[:, p.group.system.jacobian_rows] for p in parts)], None
+            [
+                self._colouring.row,
+                *(p.rows[:, p.group.equations.system.jacobian_rows] for p in parts),
+            ],
+            None,
         )
-        of_groups = (p.columns[:, p.group.system.jacobian_columns] for p in parts)
+        of_groups = (p.columns[:, p.group.equations.system.jacobian_columns] for p in parts)
         columns = np.concatenate([first + self._colouring.col, *of_groups], None)
         self._constrains = rows >= 0
         self.jacobian_pattern = (rows[self._constrains], columns[self._constrains])
 
         def hessian_side(side: int) -> Indices:
-            entries = (p.columns[:, p.group.system.hessian_pattern[side]] for p in parts)
+            entries = (p.columns[:, p.group.equations.system.hessian_pattern[side]] for p in parts)
             diagonal = np.arange(first, self.residuals.stop)
             if self._squares is not None:
                 diagonal = first + (self._squares.row, self._squares.col)[side]
@@ -147,7 +150,7 @@ class ExtensiveForm:
         g = np.zeros(len(self.row_lower) + 1)  # The spare last entry takes the rows at -1.
         g[: len(self.used)] = self._colouring @ x[self.residuals]
         for part in self.parts:
-            values = part.group.system.values(x[part.columns], part.which)
+            values = part.group.equations.system.values(x[part.columns], part.which)
             g[part.rows] += values
             if part.group.has_cost:
                 f += part.counts @ values[:, -1]
@@ -160,7 +163,7 @@ class ExtensiveForm:
         gradient[self.residuals] = slopes if self._squares is None else self._mixing.T @ slopes
         pieces = [self._colouring.data]
         for part in self.parts:
-            system = part.group.system
+            system = part.group.equations.system
             entries = system.linearize(x[part.columns], part.which)[1]
             pieces.append(entries.ravel())
             if part.group.has_cost:
@@ -183,12 +186,14 @@ class ExtensiveForm:
             weights = padded[part.rows]
             if part.group.has_cost:
                 weights[:, -1] = weight * part.counts
-            pieces.append(part.group.system.hessian(x[part.columns], part.which, weights).ravel())
+            pieces.append(
+                part.group.equations.system.hessian(x[part.columns], part.which, weights).ravel()
+            )
         return np.concatenate(pieces)
 
 
 def _needed_checks(
-    group: Group, which: Indices, variables: Variables, decisions: Floats, seen: set[bytes]
+    group: Evaluator, which: Indices, variables: Variables, decisions: Floats, seen: set[bytes]
 ) -> Mask:
     """Which checks to keep, so that IPOPT's Jacobian has full rank.
 
@@ -199,14 +204,14 @@ def _needed_checks(
     equations[:, equations.shape[1] - group.n_anchors :] = False  # These are each one's own.
     kept = ~equations
     if equations.any():
-        system, positions = group.system, group.decisions[which]
+        system, positions = group.equations.system, group.decisions[which]
         uneven = np.cos(np.arange(len(decisions))) ** 2
         generic = decisions + (_SHAKE * np.abs(decisions) + _SHAKE_AT_ZERO) * uneven
         values, entries = system.linearize(
             np.hstack([group.guess[which], generic[positions]]), which
         )
         for e, check in np.argwhere(equations):
-            row = group.check_rows.start + check
+            row = group.equations.check_rows.start + check
             at = np.flatnonzero(system.jacobian_rows == row)
             columns = positions[e, system.jacobian_columns[at] - group.n_states]
             numbers = np.append(entries[e, at][np.argsort(columns)], values[e, row])
@@ -214,3 +219,15 @@ def _needed_checks(
             kept[e, check] = key not in seen and variables.movable[columns].any()
             seen.add(key)
     return kept
+
+
+def _tolerant_bounds(group: Evaluator, states: Floats, which: Indices) -> tuple[Floats, Floats]:
+    """The bounds of the states, widened for the families that pass theirs only as the mesh does."""
+    (lower, upper), equations = group.bounds(which), group.equations
+    if not group.n_states:
+        return lower, upper
+    worst = equations.largest_in_family(group.overshoot(states, which))[:, equations.square.family]
+    is_slight = (worst > 0) & (worst <= MESH_TOLERANCE)
+    slack = np.where(is_slight, MESH_TOLERANCE * group.typical(states), 0.0)
+    low, high = group.natural_limits(which)
+    return lower - slack * low, upper + slack * high

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyestim.model.equations import BOUND_TOLERANCE
 from pyestim.model.model import Point
+from pyestim.model.sensitivities import RowTangent
 from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.nlp.extensive import ExtensiveForm
 from pyestim.optimize.nlp.ipopt import IpoptResult, Scales, run_ipopt
@@ -15,6 +16,7 @@ from pyestim.optimize.nlp.scaling import scales_at, with_units_of_terms
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.solution import Solution, Status
 from pyestim.support.arrays import Floats, sum_by
+from pyestim.support.tolerances import SAME_OBJECTIVE
 
 _COMMON = {
     "nlp_scaling_method": "none",
@@ -65,7 +67,6 @@ _NEARBY = {
 }
 _ONLY_MULTIPLIERS = {"max_iter": 0, "constr_mult_init_max": 1e20}
 _MOST_RESCALINGS, _FEW_ITERATIONS = 2, 5  # A rescaled solve this short had the right scales.
-_SAME_VALUE = 1e-6  # relative to the objective
 _DRIFTED = 1e-3  # a relative gap between IPOPT's objective and the true one that voids its answer
 _AT_BOUND = 1e-4  # the scaled gap within which the barrier may be all that keeps a variable off
 _CHECK_TOLERANCE = 1e-7  # what IPOPT's scaled tolerance can leave of an equation
@@ -106,7 +107,7 @@ def confirm(local: Linearization, solution: Solution) -> Solution:
     if not result.converged:  # With options of the user's own, IPOPT has the last word.
         doubted = replace(solution, status=Status.UNCONFIRMED, ipopt_status=outcome.status)
         return result if given.ipopt else doubted
-    return result if result.value < solution.value - _SAME_VALUE * scales.objective else solution
+    return result if result.value < solution.value - SAME_OBJECTIVE * scales.objective else solution
 
 
 def interior_point(objective: Objective, point: Point, iterations: int) -> Solution:
@@ -168,6 +169,8 @@ def _multipliers(form: ExtensiveForm, x: Floats, local: Linearization) -> tuple[
     for part in form.parts:
         errors = local.errors_of(tangent := local.tangents[part.g])
         of_outputs = -2 * errors.weigh_transposed(errors.residuals) * part.counts[:, None]
+        if not isinstance(tangent, RowTangent):
+            tangent = RowTangent(part.group, tangent.z, tangent.which)
         by_row[part.rows] = tangent.multipliers(of_outputs)
     gradient = _lagrangian_gradient(form, x, by_row)
     at_bound = form.objective.variables.at_bounds(x[form.decisions])
@@ -185,16 +188,19 @@ def _solution(form: ExtensiveForm, outcome: IpoptResult, scales: Scales, others:
         binds = (gap < _AT_BOUND) & (np.abs(by_bound) * scales.variables / scales.objective > gap)
         x[form.decisions] = np.where(binds, bound, x)[form.decisions]
     groups, by_row = form.objective.model.groups, np.append(outcome.multipliers, 0.0)
-    multipliers = tuple(np.zeros((len(g.experiments), g.check_rows.stop)) for g in groups)
+    multipliers = tuple(np.zeros((len(g.experiments), g.n_limits)) for g in groups)
     for part in form.parts:
-        of_limits = [by_bound[part.state_columns], by_row[part.rows[:, part.group.check_rows]]]
+        of_limits = [
+            by_bound[part.state_columns],
+            by_row[part.rows[:, part.group.equations.check_rows]],
+        ]
         multipliers[part.g][part.which] = np.hstack(of_limits)
     point = form.unpack(x, others)
     value = form.values(form.pack(point))[0]
     if status.converged and _leaves_checks_broken(form, x):
         return Solution(point, value, Status.INFEASIBLE)
     # Where a model has huge terms that cancel, IPOPT's residuals can drift from the true ones.
-    allowed = _DRIFTED * abs(value) + _SAME_VALUE * scales.objective
+    allowed = _DRIFTED * abs(value) + SAME_OBJECTIVE * scales.objective
     has_drifted = not abs(value - outcome.objective) <= allowed
     if status.converged and (has_drifted or _leaves_equations_broken(form, x, scales)):
         return Solution(point, value, Status.NUMERICAL_FAILURE)
@@ -206,7 +212,7 @@ def _leaves_equations_broken(form: ExtensiveForm, x: Floats, scales: Scales) -> 
     sizes = np.maximum(np.abs(x), scales.variables)
     sizes[form.decisions] = np.abs(x[form.decisions])
     for part in form.parts:
-        system, of_states = part.group.system, slice(part.group.n_states)
+        system, of_states = part.group.equations.system, slice(part.group.n_states)
         values, entries = system.linearize(x[part.columns], part.which)
         terms = system.sum_rows(np.abs(entries) * sizes[part.columns][:, system.jacobian_columns])
         if (np.abs(values[:, of_states]) > _DRIFTED * terms[:, of_states]).any():
@@ -219,7 +225,7 @@ def _leaves_checks_broken(form: ExtensiveForm, x: Floats) -> bool:
     for part in form.parts:
         group, which, z = part.group, part.which, x[part.columns]
         if (equations := group.equality_checks[which]).any():
-            checks = group.system.values(z, which)[:, group.check_rows]
+            checks = group.results(z, which).checks
             holding = np.clip(checks, group.check_lower[which], group.check_upper[which])
             shown = np.where(equations, checks, holding)
             if group.fails_checks(z, which, shown, _CHECK_TOLERANCE).any():

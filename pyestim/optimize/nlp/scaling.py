@@ -8,9 +8,9 @@ from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.nlp.extensive import ExtensiveForm
 from pyestim.optimize.nlp.ipopt import Scales
 from pyestim.support.arrays import Floats, ratio, sum_by
+from pyestim.support.tolerances import NOISELESS
 
 _COLD_OBJECTIVE = 100.0  # S is scaled to this, which leaves room to fall by orders of magnitude.
-_NEGLIGIBLE_FIT = 1e-6  # residuals this much shorter than the data give no scale for the objective
 _VANISHING = 1e-11  # A family of states this much smaller than the largest has no scale.
 _UNSEEN = 1e-3  # the scale of a variable without effect, as a share of its start
 _TELLING_TERM = 0.1  # a share of the largest term of an equation
@@ -19,14 +19,14 @@ _TELLING_TERM = 0.1  # a share of the largest term of an equation
 def scales_at(form: ExtensiveForm, x: Floats, local: Linearization, at_optimum: bool) -> Scales:
     """Typical sizes, taken from the point itself."""
     objective, decisions = form.objective, form.decisions
-    floor = (_NEGLIGIBLE_FIT * objective.data_size) ** 2
+    floor = (NOISELESS * objective.data_size) ** 2
     level = max(abs(np.nan_to_num(form.values(x)[0])), floor) or 1.0
     unit = np.ones(len(x))
     unit[form.residuals] = np.sqrt(level / max(len(form.used), 1))
     information = (local.priors.jacobian**2).sum(axis=0)
     for part in form.parts:
         states = x[part.state_columns]
-        typical = part.group.equations.typical(states)
+        typical = part.group.typical(states)
         vanishing = typical <= _VANISHING * typical.max(axis=1, keepdims=True, initial=0.0)
         unit[part.state_columns] = np.where(vanishing, 1, np.maximum(np.abs(states), typical / 10))
         squares = (local.output_jacobian(local.tangents[part.g]) ** 2).sum(axis=1)
