@@ -31,7 +31,7 @@ def ranks():
     c, found, doubted = np.array([0.02, 0.06, 0.11, 0.22, 0.56, 1.1]), [], 0
     for seed in range(RANKED):
         draws = np.random.default_rng(seed)
-        truth = [method.rvs(random_state=draws) for method in priors.values()]
+        truth = [prior.rvs(random_state=draws) for prior in priors.values()]
         v = truth[0] * c / (truth[1] + c) + draws.normal(0, 25, 6)
         run = curve(lambda top, half, c: top * c / (half + c), [200, 0.1], c, v)
         run.model.measurement_error.set_all_values(25.0)
@@ -63,13 +63,13 @@ def half_life():
         )
         hits.append([band["lower"] <= math.log(2) / k <= band["upper"] for band in bands])
     print_table(
-        ["Linear band", "Profile band"], [[f"{method:.1%}" for method in np.mean(hits, axis=0)]]
+        ["Linear band", "Profile band"], [[f"{share:.1%}" for share in np.mean(hits, axis=0)]]
     )
 
 
 def least_ess(chains):
     """`chains` are by chain, draw and parameter. Every sampler is judged by this."""
-    return min(method.size / autocorrelation_time(method) for method in np.moveaxis(chains, 2, 0))
+    return min(draws.size / autocorrelation_time(draws) for draws in np.moveaxis(chains, 2, 0))
 
 
 def ours_by_chain(fit, count):

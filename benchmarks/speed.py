@@ -99,7 +99,7 @@ def own_bootstrap(model: str, counts: str, theirs: str) -> dict[str, Any]:
     batch = fit._estimate.objective.with_data(counts=rows).batch(len(rows))
     same = refit_batch(fit._fitted, batch, Execution()).each
     ours, peers_theta = (
-        np.array([ours.theta for ours in same]),
+        np.array([each.theta for each in same]),
         np.reshape(json.loads(theirs), (len(rows), -1)),
     )
     gains = []

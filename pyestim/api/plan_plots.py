@@ -20,7 +20,7 @@ class DesignPlots:
     """The figures of a design. Each returns a new pyplot figure, or `ax` if that is given."""
 
     def __init__(self, plan: Plan, found: Found, scan: Callable[..., pd.DataFrame]) -> None:
-        self._plan, self._found, self._scan = plan, found, scan
+        self._plan, self._brief, self._found, self._scan = plan, plan._brief, found, scan
 
     def __repr__(self) -> str:
         return "The plots of a design: inputs(), responses(), ellipses(), scan()"
@@ -32,7 +32,9 @@ class DesignPlots:
 
         with numerical_work():
             courses, others = input_courses(self._found)
-        return drawn(ax, lambda canvas: draw_inputs(canvas, self._plan, courses, others))
+        return drawn(
+            ax, lambda canvas: draw_inputs(canvas, self._plan, self._brief, courses, others)
+        )
 
     def responses(self, *, ax: Any = None) -> Any:
         """What each output is predicted to do, with the samples and their σ."""
@@ -55,7 +57,9 @@ class DesignPlots:
         chosen = None if names is None else [names] if isinstance(names, str) else list(names)
         for name in (name for name in chosen or () if name not in known):
             raise unknown_name("parameter", name, known, "ellipses")
-        return drawn(ax, lambda canvas: draw_ellipses(canvas, self._plan, chosen, level))
+        return drawn(
+            ax, lambda canvas: draw_ellipses(canvas, self._plan, self._brief, chosen, level)
+        )
 
     def scan(
         self,
@@ -73,7 +77,7 @@ class DesignPlots:
         from pyestim.display.plots.design_gain import draw_scan
 
         if values is None:
-            ranges = self._plan._ranges.query("lower < upper").iloc[:2]
+            ranges = self._brief.ranges.query("lower < upper").iloc[:2]
             if not len(ranges):
                 raise ArgumentError(
                     "This design has no inputs to scan. Label some with label_design."
@@ -87,4 +91,6 @@ class DesignPlots:
         varied = [name for name in table.columns[:-2] if table[name].nunique() > 1]
         if not 0 < len(varied) <= 2 or not set(varied) <= set(self._plan.inputs):
             raise ArgumentError("A plot of a scan needs one or two of the design's inputs to vary.")
-        return drawn(ax, lambda canvas: draw_scan(canvas, self._plan, table, varied, run))
+        return drawn(
+            ax, lambda canvas: draw_scan(canvas, self._plan, self._brief, table, varied, run)
+        )

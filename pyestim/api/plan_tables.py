@@ -1,7 +1,7 @@
 """Turns a design that was found into its tables and findings."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from pyestim.designs.scanning import on_its_meshes
 from pyestim.designs.targets import Quantities
 from pyestim.records import DOUBTS, MESH_ERROR, Diagnostic
 from pyestim.results.base import square_frame
+from pyestim.results.plan import Brief
+from pyestim.support.arrays import Floats
 from pyestim.support.errors import listing, warn
 from pyestim.support.threads import numerical_work
 
@@ -65,15 +67,16 @@ def as_design(
     diagnostics = tuple(_diagnostics(found, fits, after[0], pairs_table))
     if coarse := [str(finding) for finding in diagnostics if finding.kind == MESH_ERROR]:
         warn(" ".join(coarse))
+    tables = pd.DataFrame(ranges, settings.columns), pd.DataFrame(parameters, index)
+
+    def joined(matrices: Iterable[Floats]) -> pd.DataFrame:
+        return square_frame(names, linalg.block_diag(*matrices))
+
     return Design(
         inputs=settings,
         samples=_samples(found),
-        information=square_frame(
-            names, linalg.block_diag(*(outcome.information for outcome in after))
-        ),
-        covariance=square_frame(
-            names, linalg.block_diag(*(outcome.covariance for outcome in after))
-        ),
+        information=joined(each.information for each in after),
+        covariance=joined(each.covariance for each in after),
         stderr=pd.DataFrame(
             {k: np.concatenate([p.stderr for p in outcomes]) for k, outcomes in errors.items()},
             index,
@@ -83,11 +86,7 @@ def as_design(
         targets=_targets(quantities, before[0], after[0]),
         separation=pairs_table,
         diagnostics=diagnostics,
-        _aim=aim,
-        _measure=measure,
-        _ranges=pd.DataFrame(ranges, settings.columns),
-        _parameters=pd.DataFrame(parameters, index),
-        _before=square_frame(names, linalg.block_diag(*(outcome.covariance for outcome in before))),
+        _brief=Brief(aim, measure, *tables, joined(each.covariance for each in before)),
         _found=found,
     )
 

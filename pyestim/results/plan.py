@@ -1,6 +1,7 @@
 """A design as plain tables, and as the order that goes to the laboratory."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,16 @@ from pyestim.text.content import Block, Heading, Paragraph, Table, counted
 from pyestim.text.numbers import number
 
 _MOST_TIMES, _MOST_RUNS = 12, 8  # in a line, and side by side
+
+
+class Brief(NamedTuple):
+    """What a design was asked for, and what was known before it."""
+
+    aim: str
+    measure: str  # what the criterion is
+    ranges: pd.DataFrame  # `lower`, `upper` and `unit` by input
+    parameters: pd.DataFrame  # `value` and `unit`
+    covariance: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,28 +39,25 @@ class Plan(Result):
     targets: pd.DataFrame
     separation: pd.DataFrame
     diagnostics: tuple[Diagnostic, ...]
-    _aim: str
-    _measure: str  # what `criterion` is
-    _ranges: pd.DataFrame  # `lower`, `upper` and `unit` by input
-    _parameters: pd.DataFrame  # `value` and `unit`
-    _before: pd.DataFrame  # the covariance
+    _brief: Brief
 
     def _content(self) -> list[Block]:
-        blocks: list[Block] = [Heading(f"Design of {counted(len(self.inputs), 'run')} {self._aim}")]
+        runs = counted(len(self.inputs), "run")
+        blocks: list[Block] = [Heading(f"Design of {runs} {self._brief.aim}")]
         blocks += [*self._settings(), self._sampling(), *self._verdicts()]
-        errors = pd.concat([self._parameters, self.stderr], axis=1)
+        errors = pd.concat([self._brief.parameters, self.stderr], axis=1)
         blocks.append(_errors(errors[errors["before"] != 0], "parameter"))
         if len(self.targets):
             blocks.append(_errors(self.targets.rename(columns={"predicted": "value"}), "quantity"))
         agreed, count = int(self.starts["agrees"].sum()), len(self.starts)
-        text = f"The {self._measure} is {number(self.criterion)}."
+        text = f"The {self._brief.measure} is {number(self.criterion)}."
         text += f" {agreed} of {count} starts reached it." * (count > 1)
         text += " More starts may find a better design." * (agreed == 1 < count)
         blocks.append(Paragraph(text))
         return blocks + [Paragraph(str(d), d.severity == "warning") for d in self.diagnostics]
 
     def _settings(self) -> list[Block]:
-        inputs, ranges, tables = self.inputs, self._ranges, list[Block]()
+        inputs, ranges, tables = self.inputs, self._brief.ranges, list[Block]()
         for first in range(0, len(inputs) * bool(len(ranges)), _MOST_RUNS):
             runs = inputs.iloc[first : first + _MOST_RUNS]
             units = ["unit"] * bool(ranges["unit"].any())

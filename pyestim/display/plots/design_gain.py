@@ -12,14 +12,16 @@ from matplotlib.patches import Patch
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
 from pyestim.display.plots.parameters import ellipse
-from pyestim.results.plan import Plan
+from pyestim.results.plan import Brief, Plan
 from pyestim.support.errors import listing
 
 _MOST_PAIRS = 10
 
 
-def draw_ellipses(canvas: Canvas, plan: Plan, names: list[str] | None, level: float) -> None:
-    after, parameters = plan.stderr["after"], plan._parameters
+def draw_ellipses(
+    canvas: Canvas, plan: Plan, brief: Brief, names: list[str] | None, level: float
+) -> None:
+    after, parameters = plan.stderr["after"], brief.parameters
     drawable = [name for name in names or after.index if 0 < after[name] < math.inf]
     # The parameters of rivals have no joint region.
     rivals = len(plan.separation) > 0
@@ -42,7 +44,7 @@ def draw_ellipses(canvas: Canvas, plan: Plan, names: list[str] | None, level: fl
     for ax, pair in zip(axes, map(list, pairs), strict=True):
         centre = parameters.loc[pair, "value"].to_numpy()
         looks = {
-            "before": (plan._before, style.GREY, "--"),
+            "before": (brief.covariance, style.GREY, "--"),
             "after": (plan.covariance, style.BLUE, "-"),
         }
         for when, (matrix, colour, dashes) in looks.items():
@@ -63,7 +65,9 @@ def draw_ellipses(canvas: Canvas, plan: Plan, names: list[str] | None, level: fl
     canvas.key(axes[0], key)
 
 
-def draw_scan(canvas: Canvas, plan: Plan, table: pd.DataFrame, varied: list[str], run: int) -> None:
+def draw_scan(
+    canvas: Canvas, plan: Plan, brief: Brief, table: pd.DataFrame, varied: list[str], run: int
+) -> None:
     ax, table = (
         canvas.one(5.8, 4.2),
         table.set_axis([*table.columns[:-2], " value", " feasible"], axis=1),
@@ -71,9 +75,9 @@ def draw_scan(canvas: Canvas, plan: Plan, table: pd.DataFrame, varied: list[str]
     table[" value"] = table[" value"].where(np.isfinite(table[" value"]))
     if table[" value"].isna().all():
         raise NothingToDrawError("The criterion has no finite value anywhere on this grid.")
-    is_variance = "variance" in plan._measure
-    title = f"{plan._measure} ({'less' if is_variance else 'more'} is better)"
-    names = [style.with_unit(name, plan._ranges.loc[name, "unit"]) for name in varied]
+    is_variance = "variance" in brief.measure
+    title = f"{brief.measure} ({'less' if is_variance else 'more'} is better)"
+    names = [style.with_unit(name, brief.ranges.loc[name, "unit"]) for name in varied]
     designed, key = plan.inputs.loc[run, varied].to_numpy(), dict[str, Any]()
     if len(varied) == 1:
         table = table.sort_values(varied[0])

@@ -12,13 +12,15 @@ from matplotlib.lines import Line2D
 from pyestim.display.plots import style
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
 from pyestim.results.courses import Course
-from pyestim.results.plan import Plan
+from pyestim.results.plan import Brief, Plan
 
 _MOST_PANELS, _MOST_BARS = 12, 40
 _DASHES = ("-", "--", ":", "-.")
 
 
-def draw_inputs(canvas: Canvas, plan: Plan, courses: Sequence[Course], others: list[str]) -> None:
+def draw_inputs(
+    canvas: Canvas, plan: Plan, brief: Brief, courses: Sequence[Course], others: list[str]
+) -> None:
     panels = list(dict.fromkeys((course.name, course.kind == "dose") for course in courses))[
         :_MOST_PANELS
     ]
@@ -43,7 +45,7 @@ def draw_inputs(canvas: Canvas, plan: Plan, courses: Sequence[Course], others: l
                 ax.plot(course.times, course.values, drawstyle=steps, gid="input", **look)
             style.label(ax, course.axis, style.with_unit("dose of " * is_dose + name, course.unit))
     if others:
-        _draw_settings(axes[-1], plan, others[:_MOST_BARS])
+        _draw_settings(axes[-1], plan, brief, others[:_MOST_BARS])
     if runs > 1:
         looks = (
             style.dots(run, linestyle=_DASHES[run % 4] if panels else "none") for run in range(runs)
@@ -53,9 +55,9 @@ def draw_inputs(canvas: Canvas, plan: Plan, courses: Sequence[Course], others: l
         )
 
 
-def _draw_settings(ax: Axes, plan: Plan, names: list[str]) -> None:
+def _draw_settings(ax: Axes, plan: Plan, brief: Brief, names: list[str]) -> None:
     """Each input on a bar from its lower to its upper bound."""
-    ranges, inputs = plan._ranges.loc[names], plan.inputs[names]
+    ranges, inputs = brief.ranges.loc[names], plan.inputs[names]
     shares = ((inputs - ranges["lower"]) / (ranges["upper"] - ranges["lower"])).fillna(0.5)
     places, offsets = np.arange(len(names)), np.linspace(-0.3, 0.3, len(inputs) + 2)[1:-1]
     ax.hlines(places, 0, 1, color="#dddddd", linewidth=7, zorder=1)
