@@ -75,6 +75,7 @@ TWINS = {
     "burst": Twin(BURST, gaussian(0.02), 0.02),
     "several runs": Twin(UPTAKE, gaussian(4), runs=5),
     "log-normal": Twin(UPTAKE, log_normal, arguments={"noise": noise.LogNormal()}),
+    "counts": Twin(UPTAKE, lambda x, random: random.poisson(x), None, {"noise": noise.Poisson()}),
 }
 
 

@@ -105,8 +105,8 @@ class Verdict:
         message = f"The mesh is too coarse for {what}: on a finer one, {change}."
         return Diagnostic(MESH_ERROR, message, self.remedy)
 
-    def warn(self, what: str) -> None:
-        if self.off.any():
+    def warn(self, what: str, unless: bool = False) -> None:
+        if self.off.any() and not unless:
             warn(str(self.finding(what)))
 
     def warn_of_unchecked(self) -> None:
@@ -192,9 +192,11 @@ def _against_reference(support: Support, verdict: Verdict, most: int) -> Verdict
     for _ in range(_REPEATS_AFTER_FAILURE):
         worst = _worst_points(support, errors, support.coarse)
         stable = [point.decisions for point in worst if not support.is_unstable(point)]
-        if reference is None or not stable:
+        if reference is None or not worst:
             break
         grids = _suited(reference.campaign, stable, _ACCURATE, most).grids
+        if not stable and 2 * reference.campaign.size <= most:
+            grids = halved_grids(reference.campaign)
         if _have_same_meshes(grids, reference.campaign.grids):
             break
         reference = _moved(support.origin, grids) or reference

@@ -55,6 +55,7 @@ class Fitted:
     estimate: Estimate
     campaign: MeshedCampaign
     remaining: Floats | float = 0.0  # what halving the mesh would still add to the estimates
+    has_warned: bool = False  # that its mesh is too coarse, which all its intervals then say too
 
     @cached_property
     def origin(self) -> Solved:

@@ -204,7 +204,7 @@ class Setup:
     def make_fit(self, found: Estimate, mesh: MeshReport) -> Fit:
         with self.computing():
             snapshot = take_snapshot(found, self.campaign, self.settings, mesh)
-        return Fit(snapshot, Fitted(found, self.campaign))
+        return Fit(snapshot, Fitted(found, self.campaign, has_warned=snapshot.has_mesh_error))
 
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:

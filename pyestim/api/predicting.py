@@ -119,7 +119,8 @@ class Predictor:
                 verdict.warn_of_unchecked()
         if off.any():
             worst = max(verdicts, key=lambda verdict: verdict.errors[verdict.off].max(initial=0.0))
-            worst.warn(f"the prediction of {_names(prediction, np.flatnonzero(off))}")
+            names = _names(prediction, np.flatnonzero(off))
+            worst.warn(f"the prediction of {names}", unless=self.fitted.has_warned)
         status = remarked(status, OFF_MESH, off)
         frame.insert(len(frame.columns) - ("unit" in frame), "status", status)
         frame = with_doubts(frame, self.snapshot)

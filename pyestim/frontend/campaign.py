@@ -15,9 +15,6 @@ from pyestim.model.whole_mesh import free_columns
 from pyestim.records import Data, Variables
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.pickling import by_value
-from pyestim.support.tolerances import SOLVER_ERROR
-
-_MOVED = 1e-4  # a relative change of a state that solving the same model again cannot make
 
 AnyCampaign = TypeVar("AnyCampaign", bound="Campaign")
 
@@ -53,14 +50,6 @@ class Campaign:
         z = group.as_in_run(np.concatenate(solved)[None], np.array([row]))
         values[group.equations.system.column_order] = z[0]
         return values
-
-    def keeps_given_states(self, point: Point) -> bool:
-        """Whether solving a lone model has left the user's variables where they were."""
-        (group,), (states,) = self.model.groups, point.states
-        change, lifted = np.abs(states - group.guess), group.equations.system.lifted_columns
-        change[:, lifted[lifted < group.n_states]] = 0.0
-        least = SOLVER_ERROR * np.abs(states).max(initial=0)
-        return not (change > np.maximum(_MOVED * group.typical(group.guess), least)).any()
 
     def component(self, parameter: int) -> Any:
         """A parameter's Var or Param, in a model that gives it units if any does."""

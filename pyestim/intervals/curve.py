@@ -11,7 +11,7 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.intervals.hypotheses import NOTICEABLY_BETTER
 from pyestim.model.model import Point
 from pyestim.optimize.solution import Solution
-from pyestim.records import INTERRUPTED
+from pyestim.records import FAILED, INTERRUPTED
 from pyestim.support.arrays import Floats
 
 
@@ -59,3 +59,19 @@ def curves_off(
     """The `parameter` of each curve that has a point which is off."""
     owners = [c.parameter for c in curves for _ in curve_claims(estimate, c, is_drawn)]
     return sorted({j for j, is_off in zip(owners, verdict.points_off, strict=True) if is_off})
+
+
+def without_false_ends(
+    estimate: Estimate, curves: Sequence[Curve], verdict: Verdict, is_drawn: bool
+) -> tuple[list[Curve], Verdict]:
+    """A side that no mesh of pyestim's could settle has failed. The verdict is on the rest."""
+    kept, off, first = [], verdict.off.copy(), 0
+    for curve in curves:
+        j, ends, statuses = curve.parameter, list(curve.ends), list(curve.statuses)
+        for k, claim in enumerate(curve.claims, first):
+            if off[k].any():
+                side = int(claim.point.decisions[j] > estimate.solution.point.decisions[j])
+                ends[side], statuses[side], off[k] = math.nan, FAILED, False
+        kept.append(replace(curve, ends=(ends[0], ends[1]), statuses=(statuses[0], statuses[1])))
+        first += len(curve_claims(estimate, curve, is_drawn))
+    return kept, replace(verdict, off=off)

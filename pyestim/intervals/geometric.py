@@ -91,7 +91,8 @@ def _paths(
     _, paths, verdict = checked(fitted, follow_all, _support)
     owners = np.repeat(np.repeat(free, 2), [len(path.decisions[_CHECKED]) for path in paths])
     off = np.unique(owners[verdict.points_off]).tolist()
-    verdict.warn(f"the geometric paths of {listing(estimate.variables.names[j] for j in off)}")
+    names = listing(estimate.variables.names[j] for j in off)
+    verdict.warn(f"the geometric paths of {names}", unless=fitted.has_warned)
     return {j: paths[2 * k : 2 * k + 2] for k, j in enumerate(free)}, off
 
 

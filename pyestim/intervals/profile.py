@@ -12,7 +12,7 @@ from pyestim.accuracy.refinement import Fitted
 from pyestim.accuracy.supports import checked
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
-from pyestim.intervals.curve import Curve, curves_off, curves_support
+from pyestim.intervals.curve import Curve, curves_off, curves_support, without_false_ends
 from pyestim.intervals.hypotheses import report_better_optimum
 from pyestim.intervals.tracing import ProfileSide, trace
 from pyestim.records import FAILED, FIXED, INTERRUPTED
@@ -53,9 +53,12 @@ def profile(
         found = run_in_batches(trace_curves, shared, free, size, execution, "Profiling")
         return [curve or Curve(j, *missing) for j, curve in zip(free, found, strict=True)]
 
-    fitted, curves, verdict = checked(fitted, trace_all, partial(curves_support, is_drawn=smooth))
-    estimate, off = fitted.estimate, curves_off(fitted.estimate, curves, verdict, smooth)
-    verdict.warn(f"the profile of {listing(names[j] for j in off)}")
+    finer, curves, verdict = checked(fitted, trace_all, partial(curves_support, is_drawn=smooth))
+    estimate = finer.estimate
+    if not fitted.campaign.needs_check:
+        curves, verdict = without_false_ends(estimate, curves, verdict, smooth)
+    off = curves_off(estimate, curves, verdict, smooth)
+    verdict.warn(f"the profile of {listing(names[j] for j in off)}", unless=fitted.has_warned)
     frames = {}
     for curve in curves:
         frame = pd.DataFrame(curve.points[:, : len(names)], columns=names)

@@ -40,7 +40,7 @@ class Refits(NamedTuple):
 
     def with_warning(self, snapshot: Snapshot) -> Snapshot:
         """The fit as these refits see it: with a mesh error, if some are off."""
-        if not len(self.off):
+        if not len(self.off) or snapshot.has_mesh_error:
             return snapshot
         finding = self.verdict.finding(f"{len(self.off)} of the {len(self.each)} refits")
         warn(str(finding))

@@ -17,8 +17,10 @@ from pyestim.model.sensitivities import RowTangent
 from pyestim.model.simulate import keep_on_branch, solve_states
 from pyestim.records import Deviations
 from pyestim.support.arrays import Floats, Indices, Mask
+from pyestim.support.tolerances import SOLVER_ERROR
 
 _KINKED = ("abs", "max", "min", IF)
+_MOVED = 1e-4  # a relative change of a state that solving the same model again cannot make
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,3 +110,11 @@ def with_equations(group: Evaluator, equations: Equations, **changes: Any) -> Wh
 def free_columns(group: Evaluator) -> Indices:
     """The variables that the user's equations leave free, as columns of the layout."""
     return group.equations.system.column_order[group.n_states :][group.users_free]
+
+
+def keeps_guess(group: Evaluator, states: Floats) -> bool:
+    """Whether solving has left the user's variables where they were."""
+    change, lifted = np.abs(states - group.guess), group.equations.system.lifted_columns
+    change[:, lifted[lifted < group.n_states]] = 0.0
+    least = SOLVER_ERROR * np.abs(states).max(initial=0)
+    return not (change > np.maximum(_MOVED * group.typical(group.guess), least)).any()

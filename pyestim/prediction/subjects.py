@@ -22,6 +22,7 @@ from pyestim.frontend.unlabelled import built_in, require_same_units, unlabelled
 from pyestim.meshing.adaptation import Solved
 from pyestim.meshing.sources import REFINE, continuous_sets, has_mesh
 from pyestim.model.following import Reference
+from pyestim.model.whole_mesh import keeps_guess
 from pyestim.records import SHARED
 from pyestim.support.arrays import Floats, Indices, Mask, any_along
 from pyestim.support.errors import ModelError, about_experiment, listing, warn
@@ -298,7 +299,7 @@ def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compile
     if (
         subject.experiment is not None
         and subject.is_as_fitted
-        and not campaign.keeps_given_states(point)
+        and not keeps_guess(group, point.states[0])
     ):
         raise ModelError(
             f"Experiment '{name}': its model has been changed since the fit, so it no longer has "

@@ -162,7 +162,8 @@ def test_an_infeasible_fit_raises_with_the_constraints_and_the_last_point(capfd)
     assert capfd.readouterr() == ("", "")
 
 
-def test_running_out_of_iterations_raises_and_can_be_resumed():
+@pytest.mark.parametrize("limit", [1, 1.0, "1"])
+def test_running_out_of_iterations_raises_and_can_be_resumed(limit):
     with pytest.raises(FitError, match="ran out of iterations") as caught:
-        pyestim.fit([oxygen()], start={"a": 1, "k": 5}, options={"max_iter": 1})
+        pyestim.fit([oxygen()], start={"a": 1, "k": 5}, options={"max_iter": limit})
     assert pyestim.fit([oxygen()], start=caught.value.theta).sse == pytest.approx(25.990267)

@@ -50,7 +50,7 @@ def as_formula(m, species):
     if not hasattr(m, "floor"):
         m.floor, m.share = (pyo.Var(initialize=0.1, bounds=(1e-4, 1)) for _ in range(2))
         pyestim.label_unknowns(m, [m.floor, m.share])
-    return [m.floor + m.share * of_species for of_species in species.values()]
+    return [m.floor + m.share * amount for amount in species.values()]
 
 
 def independent(distribution):
@@ -75,12 +75,9 @@ def correlated(covariance, white=GAUSSIAN):
 
 def censored(distribution):
     def log_density(y, mean, p):
-        of_species = distribution(mean, p)
-        return np.where(
-            y < LOW,
-            of_species.logcdf(LOW),
-            np.where(y > HIGH, of_species.logsf(HIGH), of_species.logpdf(y)),
-        ).sum()
+        law = distribution(mean, p)
+        inside = np.where(y > HIGH, law.logsf(HIGH), law.logpdf(y))
+        return np.where(y < LOW, law.logcdf(LOW), inside).sum()
 
     return log_density, independent(distribution)[1]
 
@@ -120,9 +117,7 @@ class Case(NamedTuple):
             values = np.where(
                 values < LOW, Below(LOW), np.where(values > HIGH, Above(HIGH), values)
             )
-        return [
-            run(*of_species, self.sigma, edit) for of_species in zip(CHARGES, values, strict=True)
-        ]
+        return [run(*pair, self.sigma, edit) for pair in zip(CHARGES, values, strict=True)]
 
     def maximum(self, rates=lambda k: k, free=TRUTH):
         """Over the noise and the `free` values that give the rate constants."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from cases import doubtful_data
 from joint_cases import CASES, CHARGES, TRUTH, exact, run
 from pytest import approx
 from scipy import stats
@@ -72,15 +73,15 @@ def test_leaving_a_run_out_is_a_fit_without_it(name):
 
 
 @every_case
+@doubtful_data
 def test_a_binding_constraint(name):
+    """The cap leaves a pattern in the residuals, which may raise a doubt but no other warning."""
+
     def cap(m):
         m.cap = pyo.Constraint(expr=m.k1 + m.k2 <= 0.83)
 
     case = CASES[name]
-    with pytest.warns() as caught:
-        fit = pyestim.fit(case.experiments(cap), noise=case.noise)
-        pyestim.support.errors.warn("The data may contradict the constraint.")
-    assert all("doubt" in str(each.message) for each in caught[:-1])
+    fit = pyestim.fit(case.experiments(cap), noise=case.noise)
     values, log_likelihood = case.maximum(lambda k: (k[0], 0.83 - k[0]), TRUTH[:1])
     assert (fit.theta["k1"], fit.log_likelihood) == approx((values[0], log_likelihood), abs=2e-4)
     assert "active_constraint" in {finding.kind for finding in fit.diagnostics}
@@ -188,7 +189,7 @@ def test_one_unknown_sigma_gives_t_however_it_is_said():
 
 
 def test_a_known_sigma_is_still_tested_beside_an_unknown_one():
-    runs = [run(*rival, 0.005) for rival in zip(CHARGES, CASES["by output"].measured, strict=True)]
+    runs = [run(*pair, 0.005) for pair in zip(CHARGES, CASES["by output"].measured, strict=True)]
     with pytest.warns(pyestim.PyestimWarning, match="Poor fit"):
         pyestim.fit(runs, noise={"B": noise.Constant()})
 

@@ -290,7 +290,7 @@ def test_a_profile_end_far_from_the_optimum_is_that_of_the_equations():
 
 
 def test_a_profile_end_that_no_finer_mesh_confirms_is_given_up(monkeypatch):
-    monkeypatch.setattr("pyestim.intervals.profile_mesh._SAME_HEIGHT", 1e-15)
+    monkeypatch.setattr("pyestim.accuracy.supports.mismatch", lambda errors, *_: errors + 1)
     with pytest.warns(pyestim.PyestimWarning, match="lacks an end"):
         intervals = pyestim.fit(batch()).intervals("profile", names="k1")
     assert intervals["status"].tolist() == ["lower failed; upper failed"]

@@ -76,9 +76,9 @@ def test_a_side_that_has_no_end_is_not_given_one():
     data = simulated(54)
     assert max(height(k, data) for k in (3, 6.5, 20, 100)) < 1.93
     fit = pyestim.fit(lingering(data))
-    with pytest.warns(pyestim.PyestimWarning, match="The data allow at least k up to"):
-        ends = fit.intervals("profile", names="k").loc["k"]
-    assert (np.isnan(ends["upper"]), height(ends["lower"], data)) == (True, approx(1.96, abs=0.01))
+    ends = fit.intervals("profile", names="k").loc["k"]
+    assert (ends["status"], ends["upper"]) == ("upper at bound", 100)
+    assert height(ends["lower"], data) == approx(1.96, abs=0.01)
 
 
 def test_a_fit_that_is_unstable_until_the_middle_of_its_run_is_refined():
@@ -88,5 +88,5 @@ def test_a_fit_that_is_unstable_until_the_middle_of_its_run_is_refined():
     best = optimize.minimize_scalar(least_sse, bounds=(0.2, 3), args=(data,))
     assert fit.theta["k"] == approx(best.x, abs=0.05 * fit.stderr()["k"])
     assert max(height(k, data) for k in (3, 9, 100)) < 1
-    with pytest.warns(pyestim.PyestimWarning, match="lacks an end"):
+    with pytest.warns(pyestim.PyestimWarning, match="lacks an end.*allow at least k up to"):
         assert fit.intervals("profile", names="k").loc["k", "status"] == "upper failed"
