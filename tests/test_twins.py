@@ -3,7 +3,9 @@
 A new feature joins with a line in `TWINS`. All data are simulated.
 """
 
+import itertools
 import math
+import os
 import warnings
 from functools import cache
 from types import MappingProxyType
@@ -183,7 +185,13 @@ ANALYSES = {
     "bootstrap band": lambda c: ends(c.fit.bootstrap(60, seed=0).predict(c.quantity, level=0.8)),
 }
 NEED_RUNS = ("experiment bootstrap", "leaving out")
-PAIRS = [(t, a) for t in TWINS for a in ANALYSES if TWINS[t].runs > 1 or a not in NEED_RUNS]
+long = pytest.mark.skipif("PYESTIM_LONG_TESTS" not in os.environ, reason="needs PYESTIM_LONG_TESTS")
+LONG = {("logistic", "profile band"), ("burst", "region"), ("burst", "geometric")}
+PAIRS = [
+    pytest.param(name, analysis, marks=[long] * ((name, analysis) in LONG))
+    for name, analysis in itertools.product(TWINS, ANALYSES)
+    if TWINS[name].runs > 1 or analysis not in NEED_RUNS
+]
 
 
 @pytest.mark.parametrize(("name", "analysis"), PAIRS)
@@ -197,7 +205,7 @@ def test_an_ode_agrees_with_its_closed_form(name, analysis):
     assert found / unit == approx(exact / unit, abs=0.05, nan_ok=True)
 
 
-@pytest.mark.parametrize("name", ["logistic", "log-normal"])
+@pytest.mark.parametrize("name", [pytest.param("logistic", marks=long), "log-normal"])
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_the_draws_of_an_ode_have_the_density_of_its_closed_form(name):
     exact, found = (case(name, ode).fit for ode in (False, True))
