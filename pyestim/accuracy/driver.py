@@ -136,9 +136,8 @@ def on_adequate_mesh(
             verdicts = [_against_halved(support, repeats > 0) for support in supports]
             if any(repeats >= support.repeats for support in supports):
                 break
-            finer = [
-                _finer(*each, repeats) for each in zip(supports, verdicts, limits, strict=True)
-            ]
+            triples = zip(supports, verdicts, limits, strict=True)
+            finer = [_finer(*each, repeats) for each in triples]
             is_same = all(new is old.origin for new, old in zip(finer, supports, strict=True))
             if is_same or (again := repeat(answer, finer)) is None:
                 break
@@ -216,16 +215,14 @@ def reference_for(origin: Solved) -> tuple[Solved | None, dict[str, str]]:
         campaign, point = origin.campaign, origin.point
         grids, reasons = campaign.checking_grids()
         try:
-            found = grids and solve_or_halve(
-                replacing_users(campaign, grids, point), point.decisions
-            )
+            replaced = replacing_users(campaign, grids, point) if grids else None
+            found = replaced and solve_or_halve(replaced, point.decisions)
             if found and not campaign.model.has_anchors:
                 found = resolve(found, _ACCURATE, _ROUNDS)[0]
             return found.as_first_guess() if found else None, reasons
         except (NoMeshError, ModelError, SingularModelError) as error:
-            return None, reasons | {
-                campaign.recordings[e].name: why_unchecked(error) for e in grids
-            }
+            names = [campaign.recordings[e].name for e in grids]
+            return None, reasons | dict.fromkeys(names, why_unchecked(error))
 
     return origin.others.recall("reference", make)
 

@@ -67,9 +67,8 @@ class Difference:
         gradient = information.white_jacobian.transposed_times(moved)
         change = here.jacobian.with_values(there.jacobian.values - here.jacobian.values)
         gradient += change.transposed_times(there.residuals)[:count]
-        self.theta = np.nan_to_num(
-            information.basis.times(information.basis.transposed_times(gradient))
-        )
+        basis = information.basis
+        self.theta = np.nan_to_num(basis.times(basis.transposed_times(gradient)))
         self.shift = float(np.abs(self.theta / yardstick.stderr).max(initial=0.0))
 
     @property

@@ -89,9 +89,8 @@ def _solve_finer(estimate: Estimate, campaign: MeshedCampaign) -> _Finer:
     start, found = objective.variables.start, None
     if solved is not None:
         campaign = solved.campaign.starting_at(solved.point)
-        found = settle(
-            follow(held, campaign, start if is_misleading(difference, 1.0) else None), start
-        )
+        anew = start if is_misleading(difference, 1.0) else None
+        found = settle(follow(held, campaign, anew), start)
     if found is None or not found.estimate.solution.converged:
         # The estimates lead nowhere, but the start may. If not, what is known must do.
         with contextlib.suppress(MeshLimitError):
@@ -112,9 +111,7 @@ def _holding_unused(objective: Objective, campaign: MeshedCampaign) -> Objective
     variables, used = objective.variables, np.zeros(len(objective.variables), dtype=bool)
     for group in campaign.model.groups:
         used[group.decisions] = True
-    lower, upper = (
-        np.where(used, bound, variables.start) for bound in (variables.lower, variables.upper)
-    )
+    lower, upper = np.where(used, [variables.lower, variables.upper], variables.start)
     return objective.with_variables(lower=lower, upper=upper)
 
 
@@ -164,12 +161,9 @@ def _error(estimate: Estimate, finer: _Finer, shift: Floats) -> Iterator[Diagnos
     elif finer.predictions > COARSE_PREDICTION:
         parts.append(f"At these estimates, a prediction is off by {finer.predictions:.3g} σ.")
     if parts:
-        yield Diagnostic(
-            MESH_ERROR,
-            " ".join(["The mesh is too coarse for the differential equations.", *parts]),
-            USERS_MESH_REMEDY,
-            tuple(names[j] for j in sorted(moved)) or tuple(names),
-        )
+        message = " ".join(["The mesh is too coarse for the differential equations.", *parts])
+        affected = tuple(names[j] for j in sorted(moved)) or tuple(names)
+        yield Diagnostic(MESH_ERROR, message, USERS_MESH_REMEDY, affected)
 
 
 def _unchecked(reasons: dict[str, str]) -> Iterator[Diagnostic]:
@@ -187,11 +181,8 @@ def _unchecked(reasons: dict[str, str]) -> Iterator[Diagnostic]:
 def _switching(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
     """On any mesh, the sensitivities leave out that the time of a jump moves."""
     for source in campaign.sources if campaign.mode != GIVEN else ():
-        if (
-            source.sets
-            and not isinstance(source.whole, str)
-            and (names := source.whole.switching_states())
-        ):
+        whole = source.whole if source.sets else ""
+        if not isinstance(whole, str) and (names := whole.switching_states()):
             yield Diagnostic(
                 MESH_UNCHECKED,
                 f"In experiment '{source.recording.name}', an Expr_if turns on {listing(names)}. "

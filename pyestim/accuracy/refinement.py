@@ -92,13 +92,11 @@ def _lenient(campaign: MeshedCampaign, point: Point) -> Model:
         low, high = group.natural_limits()
         if np.any(low | high):
             recording = campaign.meshed.get(group.experiments[0])
-            share = (
-                _FRONT_OVERSHOOT if recording and len(recording.meshes) > 1 else _DRAFT_OVERSHOOT
-            )
+            has_front = recording and len(recording.meshes) > 1
+            share = _FRONT_OVERSHOOT if has_front else _DRAFT_OVERSHOOT
             slack = share * np.nan_to_num(group.typical(states))
-            group = replace(
-                group, lower=group.lower - slack * low, upper=group.upper + slack * high
-            )
+            lower, upper = group.lower - slack * low, group.upper + slack * high
+            group = replace(group, lower=lower, upper=upper)
         groups.append(group)
     unchanged = all(new is old for new, old in zip(groups, campaign.model.groups, strict=True))
     return campaign.model if unchanged else replace(campaign.model, groups=tuple(groups))
@@ -174,9 +172,8 @@ def settle(found: Fitted, start: Floats | None = None, states: float | None = No
                 continue
             estimate, solved = found.estimate, Solved(found.campaign, found.estimate.solution.point)
         if estimate.model is not found.campaign.model:
-            estimate = replace(
-                estimate, objective=replace(estimate.objective, model=found.campaign.model)
-            )
+            strict = replace(estimate.objective, model=found.campaign.model)
+            estimate = replace(estimate, objective=strict)
             if estimate.local.constrained_value == np.inf:
                 # A bound that accurate states still pass is a real one.
                 if states is not None:
@@ -206,9 +203,8 @@ def _assess(
         if not estimate.model.has_cost:
             differences.append(difference := Difference(yardstick, halving.fine))
             excess = _excess(estimate, difference) * np.sqrt(solved.n_axes)
-            cuts.append(
-                halving.cuts_for_outputs(ratio(difference.in_sigma, yardstick.sigma), excess)
-            )
+            weights = ratio(difference.in_sigma, yardstick.sigma)
+            cuts.append(halving.cuts_for_outputs(weights, excess))
     return cuts, differences
 
 

@@ -74,9 +74,8 @@ def _largest_error(users: Solved, finer: Solved) -> tuple[float, str]:
     theirs = users.campaign.at_users_points(0, users.point, recording.continuous)
     exact = {field: values for field, values in exact.items() if field.state_of and field in theirs}
     errors = [(0.0, "")]
-    at_points = transferred(
-        exact, recording.meshes, [axis.user_mesh for axis in recording.continuous.axes]
-    )
+    users_meshes = [axis.user_mesh for axis in recording.continuous.axes]
+    at_points = transferred(exact, recording.meshes, users_meshes)
     for field, values in at_points.items():
         gaps = np.abs(values - theirs[field].ravel())
         if np.isfinite(gaps).any():

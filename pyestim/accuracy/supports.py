@@ -50,9 +50,7 @@ class Claim(NamedTuple):
 
 def lean(solution: Solution) -> Solution:
     """Without its states, if simulating will find them again. A sweep could not keep them all."""
-    point = (
-        solution.point if solution.multipliers is not None else replace(solution.point, states=())
-    )
+    point = replace(solution.point, states=()) if solution.multipliers is None else solution.point
     return replace(solution, point=point, attempts=(), gradient=None)
 
 
@@ -101,13 +99,9 @@ def objective_support(
         tested = [best if best.is_constrained else best._replace(held=None)]
         tested += [claims[i] for i in chosen]
         steepness, under = np.array([(c.steepness, c.under) for c in tested[1:]]).T
-        here, there = (
-            np.maximum(
-                (found[1:] - (0.0 if is_absolute else found[0])) / _variance(estimate),
-                np.where(under, under, -np.inf),
-            )
-            for found in (values(origin, tested), values(other, tested))
-        )
+        both = np.array([values(origin, tested), values(other, tested)])
+        rises = (both[:, 1:] - (0.0 if is_absolute else both[:, :1])) / _variance(estimate)
+        here, there = np.maximum(rises, np.where(under, under, -np.inf))
         # The root of the rise is a distance in standard errors, and this is its change.
         roots = np.sqrt(np.maximum(np.abs([here, there]), 1.0))
         change = np.abs(there - here) / roots.sum(axis=0) / np.maximum(roots.min(axis=0) / _FAR, 1)
@@ -151,9 +145,8 @@ def location_support(
 
 def mismatch(errors: Floats, here: Floats, there: Floats) -> Floats:
     """The errors: infinite where only one mesh has a solution, and none where neither has."""
-    return np.where(
-        np.isnan(here) & np.isnan(there), 0.0, np.where(np.isnan(errors), np.inf, errors)
-    )
+    has_neither = np.isnan(here) & np.isnan(there)
+    return np.where(has_neither, 0.0, np.where(np.isnan(errors), np.inf, errors))
 
 
 def _variance(estimate: Estimate) -> float:
@@ -191,14 +184,10 @@ def _simulated(
     for part in chunks(len(points), 1 if model.deviations else batch_size(estimate)):
         given = points[part.start : part.stop]
         objective = replace(estimate.objective, model=model).as_at(given[0])
-        found = objective.model.simulate_all(
-            [Point(p.decisions, solved.point.states) for p in given]
-        )
-        ends = {
-            i: replace(p, noise=points[i].noise)
-            for i, (p, ok) in zip(part, found, strict=True)
-            if ok
-        }
+        guesses = [Point(point.decisions, solved.point.states) for point in given]
+        found = objective.model.simulate_all(guesses)
+        pairs = zip(part, found, strict=True)
+        ends = {i: replace(end, noise=points[i].noise) for i, (end, ok) in pairs if ok}
         rows |= dict(zip(ends, read(objective, list(ends.values())) if ends else (), strict=True))
     missing = np.full(len(estimate.data) if read is _outputs else 1, np.nan)
     return np.reshape([rows.get(i, missing) for i in range(len(points))], (-1, len(missing)))

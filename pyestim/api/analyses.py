@@ -211,9 +211,8 @@ class Analyses(Result):
     ) -> Profile:
         """The profile likelihood of each named parameter, out to the ends of its interval."""
         chosen = self._snapshot.parameters.choose(names, "profile")
-        found = profile(
-            self._fitted, chosen, level, distribution, True, Execution(n_jobs, progress)
-        )
+        execution = Execution(n_jobs, progress)
+        found = profile(self._fitted, chosen, level, distribution, True, execution)
         return replace(found, _intervals=with_doubts(found.intervals(), self._snapshot))
 
     def geometric_paths(
@@ -280,16 +279,11 @@ class Analyses(Result):
     ) -> Bootstrap:
         """Refit `n` resampled data sets. `kind` is "residual", "experiment" or "parametric"."""
         execution = Execution(n_jobs, progress)
-        refits = resampling.bootstrap(
-            self._fitted, check_count(n, "n"), kind, root_seed(seed), execution
-        )
-        return make_bootstrap(
-            refits.with_warning(self._snapshot),
-            refits.each,
-            kind,
-            *resampling.widening(self._estimate, kind),
-            self._predictor.from_refits,
-        )
+        count = check_count(n, "n")
+        refits = resampling.bootstrap(self._fitted, count, kind, root_seed(seed), execution)
+        snapshot = refits.with_warning(self._snapshot)
+        widening = resampling.widening(self._estimate, kind)
+        return make_bootstrap(snapshot, refits.each, kind, *widening, self._predictor.from_refits)
 
     def sample(
         self,
@@ -304,11 +298,8 @@ class Analyses(Result):
         A parameter without a prior is uniform between its bounds, in logarithms if it is in
         `log_scale`. An unknown σ has density 1/σ. Up to four processes help, one for each chain.
         """
-        count, entropy, execution = (
-            check_count(n, "n", 16),
-            root_seed(seed),
-            Execution(n_jobs, progress),
-        )
+        count, entropy = check_count(n, "n", 16), root_seed(seed)
+        execution = Execution(n_jobs, progress)
         with numerical_work():
             draws = sample(self._fitted, count, entropy, execution)
         return as_posterior(draws, self._predictor, count, entropy)

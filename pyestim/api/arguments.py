@@ -113,9 +113,8 @@ def _variables(campaign: Campaign, given: Arguments, random: Indices) -> Variabl
         lower[j], upper[j] = _bounds(pair, variables.names[j], partial(campaign.component, j))
     logs = np.zeros(len(variables), dtype=bool)
     if given.log_scale is not False and given.log_scale is not None:
-        logs[
-            variables.choose(None if given.log_scale is True else given.log_scale, "log_scale")
-        ] = True
+        in_logs = None if given.log_scale is True else given.log_scale
+        logs[variables.choose(in_logs, "log_scale")] = True
 
     start = np.clip(start, lower, upper)
     fixed = _by_parameter(variables, given.fixed, "fixed")

@@ -21,11 +21,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         the noise model estimates), `log_likelihood`, `aic`, `aicc`, `bic`, `delta_aic`, and the
         Akaike `weight`.
     """
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise ArgumentError(
             "compare takes fits by name, as in compare({'first order': fit1, ...})."
         )
@@ -40,10 +36,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 "likelihoods cannot be compared. Fit both to the same measurements, in the same "
                 "units."
             )
-        if (
-            snapshot.is_least_squares != snapshots[first].is_least_squares
-            or not snapshot.measured.any()
-        ):
+        is_alike = snapshot.is_least_squares == snapshots[first].is_least_squares
+        if not (is_alike and snapshot.measured.any()):
             raise ArgumentError(
                 "compare: a custom objective hides the data or the constant of the likelihood, "
                 f"so {name!r} and {first!r} cannot be compared. Use labelled outputs and noise=."
@@ -55,9 +49,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             )
         spare = len(snapshot.measured) - count - 1
         aicc = snapshot.aic + 2 * count * (count + 1) / spare if spare > 0 else math.inf
-        rows.append(
-            (snapshot.sse, count, snapshot.log_likelihood, snapshot.aic, aicc, snapshot.bic)
-        )
+        criteria = (snapshot.aic, aicc, snapshot.bic)
+        rows.append((snapshot.sse, count, snapshot.log_likelihood, *criteria))
     columns = ["sse", "n_estimated", "log_likelihood", "aic", "aicc", "bic"]
     table = pd.DataFrame(rows, index=list(snapshots), columns=columns)
     table["delta_aic"] = table["aic"] - table["aic"].min()
@@ -75,8 +68,7 @@ def _difference(one: Snapshot, other: Snapshot) -> str:
     if not np.array_equal(np.sort(one.side), np.sort(other.side)):
         return "limits in one, and values in the other"
     timed = [Counter(p for p in s.place if isinstance(p, float)) for s in (one, other)]
-    pairs = [
-        Counter(zip(s.place, s.measured.astype(np.float32), strict=True)) for s in (one, other)
-    ]
+    rounded = (zip(s.place, s.measured.astype(np.float32), strict=True) for s in (one, other))
+    pairs = list(map(Counter, rounded))
     same_times = timed[0] == timed[1] and timed[0].total() == len(one.place)
     return "the same values at other times" if same_times and pairs[0] != pairs[1] else ""

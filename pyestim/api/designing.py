@@ -73,9 +73,8 @@ def design(
     execution, entropy = Execution(n_jobs, progress), root_seed(seed)
     _check_counts(n, samples, starts)
     with numerical_work():
-        labeled, run = _planned(
-            getattr(experiment, "name", None) or "planned", experiment, fit, mesh, samples
-        )
+        name = getattr(experiment, "name", None) or "planned"
+        labeled, run = _planned(name, experiment, fit, mesh, samples)
         if robust and not run.knowledge.n_known:
             raise ArgumentError(
                 "robust=True averages over the uncertainty of a fit, and there is none. Give a "
@@ -87,9 +86,8 @@ def design(
     task = Task((run,), (estimation_goal(run, None, samples),), (goal,), n)
     found = find_design(task, starts, entropy, execution)
     named = named_parameters(run.knowledge, target) if target is not None else None
-    names = (
-        quantities.names if quantities else [run.knowledge.variables.names[j] for j in named or ()]
-    )
+    known = run.knowledge.variables.names
+    names = quantities.names if quantities else [known[j] for j in named or ()]
     aim = f"for {listing(names, 3)}" if names else "for all parameters"
     how = [f"{criterion}-optimal"] * (quantities is None) + ["robust"] * bool(robust)
     return as_design(found, [fit], aim + f" ({', '.join(how)})" * bool(how), quantities)
@@ -128,19 +126,12 @@ def discriminate(
     execution, entropy = Execution(n_jobs, progress), root_seed(seed)
     _check_counts(n, samples, starts)
     with numerical_work():
-        runs = [
-            _planned(str(name), planned, fit, mesh, samples)[1]
-            for name, (fit, planned) in rivals.items()
-        ]
+        runs = [_planned(str(k), new, fit, mesh, samples)[1] for k, (fit, new) in rivals.items()]
         goals = aligned_goals(runs, samples)
-        runs = [
-            replace(run, input_columns=g.responses[0].input_columns)
-            for run, g in zip(runs, goals, strict=True)
-        ]
-        start, pairs = (
-            np.array([entry.start for entry in runs[0].inputs]),
-            itertools.combinations(range(len(runs)), 2),
-        )
+        aimed = zip(runs, goals, strict=True)
+        runs = [replace(run, input_columns=g.responses[0].input_columns) for run, g in aimed]
+        start = np.array([entry.start for entry in runs[0].inputs])
+        pairs = itertools.combinations(range(len(runs)), 2)
         aims = tuple(discrimination_goal(goals, pair, start) for pair in pairs)
     found = find_design(Task(tuple(runs), tuple(goals), aims, n), starts, entropy, execution)
     fits = [fit for fit, _ in rivals.values()]
@@ -190,11 +181,8 @@ def _criterion(
     if hasattr(type(target), "get_labeled_model"):
         target = (None, target)
     name, mesh = run.name, run.campaign.mode
-    if (
-        isinstance(target, tuple)
-        and len(target) == 2
-        and hasattr(type(target[1]), "get_labeled_model")
-    ):
+    is_pair = isinstance(target, tuple) and len(target) == 2
+    if is_pair and hasattr(type(target[1]), "get_labeled_model"):
         name, labeled = _labeled(getattr(target[1], "name", None) or "target", target[1])
         target, mesh = target[0], mesh if mesh == REFINE else None
     elif not run.campaign.meshed:

@@ -28,10 +28,8 @@ def named_experiments(experiments: Any) -> list[tuple[str, Any]]:
             )
     names = [str(position if name is None else name) for position, (name, _) in enumerate(given)]
     uses = Counter(names)
-    return [
-        (name if uses[name] == 1 else f"{name}#{position}", experiment)
-        for position, (name, (_, experiment)) in enumerate(zip(names, given, strict=True))
-    ]
+    unique = [name if uses[name] == 1 else f"{name}#{k}" for k, name in enumerate(names)]
+    return [(name, experiment) for name, (_, experiment) in zip(unique, given, strict=True)]
 
 
 def labeled_models(experiments: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, LabeledModel]]:

@@ -22,9 +22,8 @@ def unevaluable_start(campaign: Campaign, start: Point) -> ModelError | None:
     broken = unevaluable(campaign, point if solved else campaign.model.nudged(point))
     if broken is None:
         return None
-    values = listing(
-        f"{n} = {v:g}" for n, v in zip(campaign.variables.parameters, start.decisions, strict=False)
-    )
+    pairs = zip(campaign.variables.parameters, start.decisions, strict=False)
+    values = listing(f"{name} = {value:g}" for name, value in pairs)
     return ModelError(
         f"Experiment '{broken.experiment}': the model cannot be evaluated at the start ({values}). "
         f"The value or slope of {listing(broken.rows, 5)} is not finite. {broken.cause} Give "
@@ -39,9 +38,7 @@ def failed_fit(campaign: Campaign, solution: Solution, start: Point) -> PyestimE
     status = ipopt_status(solution)
     words = IN_PLAIN_WORDS.get(status, "it stopped with an internal error")
     advice = f"{solution.status.advice} verbose=True shows IPOPT's log."
-    if isinstance(campaign, MeshedCampaign) and any(
-        source.uses_users_mesh for source in campaign.sources
-    ):
+    if isinstance(campaign, MeshedCampaign) and any(s.uses_users_mesh for s in campaign.sources):
         advice += " A coarse mesh can be the cause, which mesh='refine' would remove."
     cause = f"IPOPT's status is {status}: {words}."
     if solution.is_solved:

@@ -130,11 +130,8 @@ class Setup:
             refined = fit_refining(self._built_in, self.campaign, start.decisions, FIRST_FIT)
         found = refined.estimate
         setup = self.on(refined.campaign, found.objective if refined.campaign.anchors else None)
-        if (
-            self.given.solver is not None
-            and found.solution.converged
-            and not setup.campaign.anchors
-        ):
+        has_solver = self.given.solver is not None
+        if has_solver and found.solution.converged and not setup.campaign.anchors:
             found = setup.attempt(found.solution.point)
             setup = setup.on(setup.campaign.following(found.model))
         setup.require_optimum(found, start)
@@ -169,14 +166,12 @@ class Setup:
             return solve_externally(self.given.solver, self.campaign, objective, start)
         # That solver needs Pyomo's rows, which only the copies of the models have.
         pairs = enumerate(self.campaign.data.experiments)
-        copies = (
-            (name, read_labels(self.campaign.copy_of_model(e, start)[0])) for e, name in pairs
-        )
+        copied = self.campaign.copy_of_model
+        copies = ((name, read_labels(copied(e, start)[0])) for e, name in pairs)
         plain = set_up_compiled(compile_campaign(copies, self.given.objective, GIVEN), self.given)
         count, first = plain.objective.variables.n_parameters, plain.start
-        first = replace(
-            first, decisions=np.append(start.decisions[:count], first.decisions[count:])
-        )
+        joined = np.append(start.decisions[:count], first.decisions[count:])
+        first = replace(first, decisions=joined)
         end = plain._solve_externally(first)
         return replace(start, decisions=np.append(end.decisions[:count], start.decisions[count:]))
 
@@ -223,9 +218,7 @@ class Setup:
 
 def _doubted(result: Fit) -> Fit:
     """Give one warning for all the ways in which the data contradict what the errors assume."""
-    if partly := [
-        str(finding) for finding in result.diagnostics if finding.kind == PARTLY_LABELLED
-    ]:
+    if partly := [str(each) for each in result.diagnostics if each.kind == PARTLY_LABELLED]:
         warn(" ".join(partly[:_MOST_NAMED]))  # It comes first, since it may be the cause.
     doubts = [str(finding) for finding in result.diagnostics if finding.kind in DOUBTS]
     if doubts and not result._snapshot.has_mesh_error:  # That has been warned of, and comes first.

@@ -147,9 +147,8 @@ def _disagreement(saved: Snapshot, again: Snapshot) -> str:
             f"the fit had {saved.predicted[i]:.8g}"
         )
     stderr = np.where(np.isnan(saved.stderr), 0.0, saved.stderr)
-    for j in np.flatnonzero(
-        np.abs(again.theta - saved.theta) > _OF_ERROR * stderr + _OF_ESTIMATE * np.abs(saved.theta)
-    )[:1]:
+    leeway = _OF_ERROR * stderr + _OF_ESTIMATE * np.abs(saved.theta)
+    for j in np.flatnonzero(np.abs(again.theta - saved.theta) > leeway)[:1]:
         new, old = again.theta[j], saved.theta[j]
         return f"their optimum has {saved.names[j]} = {new:.8g}, not {old:.8g}"
     if saved.is_joint and abs(again.log_likelihood - saved.log_likelihood) > _OF_LIKELIHOOD:

@@ -21,27 +21,21 @@ def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
     parameters, rows = document["parameters"], document["measurements"]
     count, sigma = len(parameters["name"]), np.array(rows["relative_sigma"], dtype=float)
     moving = np.isin(parameters["role"], (ESTIMATED, UNDETERMINED))
-    root, jacobian = (
-        np.array(stored, dtype=float).reshape(len(stored), count)[:, moving]
-        for stored in (parameters["information_root"], rows["jacobian"])
-    )
+    matrices = (parameters["information_root"], rows["jacobian"])
+    root, jacobian = (np.array(m, float).reshape(len(m), count)[:, moving] for m in matrices)
     leverage = np.full(len(sigma), np.nan)  # Correlated residuals were whitened in another way.
     if document["settings"]["noise"]["kind"] != "Correlated":
         influence = jacobian / sigma[:, None] @ decompose(root, np.ones(moving.sum(), bool))[0]
         leverage = (influence**2).sum(axis=1)
-    return document | {
-        "parameters": parameters | {"dof": [document["scale"]["dof"]] * count},
-        "measurements": rows | {"leverage": leverage},
-    }
+    parameters = parameters | {"dof": [document["scale"]["dof"]] * count}
+    return document | {"parameters": parameters, "measurements": rows | {"leverage": leverage}}
 
 
 def _from_version_3(document: dict[str, Any]) -> dict[str, Any]:
     """It was least squares, without limits or random parameters."""
     rows, settings, sigma = document["measurements"], document["settings"], document["sigma"]
     sigma = {k: float(v) for k, v in sigma.items()} if isinstance(sigma, dict) else float(sigma)
-    relative, leverage = (
-        np.array(rows[key], dtype=float) for key in ("relative_sigma", "leverage")
-    )
+    relative, leverage = np.array([rows["relative_sigma"], rows["leverage"]], dtype=float)
     residuals = Residuals(rows["output"], relative, 1 - leverage, document["scale"]["dof"])
     estimates = plain_estimates(recorded_noise(settings), sigma, residuals)
     return document | {

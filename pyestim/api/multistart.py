@@ -147,20 +147,12 @@ def multistart(
         return pd.DataFrame([row[: len(names)] for row in rows], columns=names).rename_axis(index)
 
     table = frame((end.decisions for end in ends), "optimum")
-    with_columns(
-        table,
-        log_likelihood=[leader.log_likelihood for leader in leaders],
-        sse=[leader.sse for leader in leaders],
-        count=list(map(len, optima)),
-    )
+    likelihoods, sse = [each.log_likelihood for each in leaders], [each.sse for each in leaders]
+    with_columns(table, log_likelihood=likelihoods, sse=sse, count=list(map(len, optima)))
     every = frame((start.decisions for start in starts), "start")
     optimum = pd.array([reached.get(i) for i in range(count)], "Int64")
-    with_columns(
-        every,
-        sse=[start.sse for start in starts],
-        optimum=optimum,
-        status=remarked(statuses, OFF_MESH, [start.is_off for start in starts]),
-    )
+    marked = remarked(statuses, OFF_MESH, [start.is_off for start in starts])
+    with_columns(every, sse=[start.sse for start in starts], optimum=optimum, status=marked)
     if objective.likelihood.joint is not None:  # S is then the same for every start.
         with_columns(every, log_likelihood=[start.log_likelihood for start in starts])
     return Multistart(_fit_at(setup, leaders[0]), table, every, count_failures(statuses))

@@ -53,9 +53,7 @@ def require_estimable_noise(campaign: Campaign, likelihood: Likelihood) -> None:
         free = set(map(id, campaign.free_variables(e)))
         reconciled.update(r.output for r in recording.measured if id(r.expression) in free)
     estimated, counts = likelihood.estimated_apart(), Counter(campaign.data.output)
-    if names := [
-        name for name in reconciled if name in estimated and 2 * reconciled[name] >= counts[name]
-    ]:
+    if names := [n for n in reconciled if n in estimated and 2 * reconciled[n] >= counts[n]]:
         raise ArgumentError(
             f"The constraints leave {listing(names)} free, so the fit could match those readings "
             f"exactly, and {likelihood.noise._title()} would shrink their noise to nothing. Label "

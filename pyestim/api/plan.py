@@ -1,7 +1,5 @@
 """The result of `design` and `discriminate`."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -77,10 +75,9 @@ class Design(Plan):
         inputs, axes = self._found.task.runs[0].inputs, {}
         for name, given in values.items():
             setting = inputs[k := self._position(name)]
-            axes[k] = [
-                finite_number(value, "scan", setting.name, partial(getattr, setting, "component"))
-                for value in (given if is_collection(given) else [given])
-            ]
+            component = partial(getattr, setting, "component")
+            numbers = given if is_collection(given) else [given]
+            axes[k] = [finite_number(x, "scan", setting.name, component) for x in numbers]
             if not axes[k]:
                 raise ArgumentError(f"scan: {setting.name} has no values. Give at least one.")
         grid = np.array(list(itertools.product(*axes.values())))

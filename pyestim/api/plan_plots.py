@@ -32,9 +32,8 @@ class DesignPlots:
 
         with numerical_work():
             courses, others = input_courses(self._found)
-        return drawn(
-            ax, lambda canvas: draw_inputs(canvas, self._plan, self._brief, courses, others)
-        )
+        plan, brief = self._plan, self._brief
+        return drawn(ax, lambda canvas: draw_inputs(canvas, plan, brief, courses, others))
 
     def responses(self, *, ax: Any = None) -> Any:
         """What each output is predicted to do, with the samples and their σ."""
@@ -57,9 +56,8 @@ class DesignPlots:
         chosen = None if names is None else [names] if isinstance(names, str) else list(names)
         for name in (name for name in chosen or () if name not in known):
             raise unknown_name("parameter", name, known, "ellipses")
-        return drawn(
-            ax, lambda canvas: draw_ellipses(canvas, self._plan, self._brief, chosen, level)
-        )
+        plan, brief = self._plan, self._brief
+        return drawn(ax, lambda canvas: draw_ellipses(canvas, plan, brief, chosen, level))
 
     def scan(
         self,
@@ -83,14 +81,11 @@ class DesignPlots:
                     "This design has no inputs to scan. Label some with label_design."
                 )
             count = _LINE if len(ranges) == 1 else _SIDE
-            values = {
-                name: np.linspace(limits["lower"], limits["upper"], count)
-                for name, limits in ranges.iterrows()
-            }
+            ends = ranges[["lower", "upper"]].iterrows()
+            values = {name: np.linspace(lower, upper, count) for name, (lower, upper) in ends}
         table = values if isinstance(values, pd.DataFrame) else self._scan(values, run=run)
         varied = [name for name in table.columns[:-2] if table[name].nunique() > 1]
         if not 0 < len(varied) <= 2 or not set(varied) <= set(self._plan.inputs):
             raise ArgumentError("A plot of a scan needs one or two of the design's inputs to vary.")
-        return drawn(
-            ax, lambda canvas: draw_scan(canvas, self._plan, self._brief, table, varied, run)
-        )
+        plan, brief = self._plan, self._brief
+        return drawn(ax, lambda canvas: draw_scan(canvas, plan, brief, table, varied, run))

@@ -41,23 +41,14 @@ def as_design(
     after = [Precision.after(run.knowledge, goal, inputs, chosen) for run, goal in pairs]
     before, first = [Precision.before(run.knowledge) for run in task.runs], task.runs[0]
     prefixes = [f"{run.name}:" * (len(task.runs) > 1) for run in task.runs]
-    names = [
-        p + name
-        for p, run in zip(prefixes, task.runs, strict=True)
-        for name in run.knowledge.variables.names
-    ]
+    prefixed = zip(prefixes, task.runs, strict=True)
+    names = [prefix + name for prefix, run in prefixed for name in run.knowledge.variables.names]
     index = pd.Index(names, name="parameter")
     errors = {"before": before, "after": after}
-    settings = pd.DataFrame(inputs, columns=[entry.name for entry in first.inputs]).rename_axis(
-        "run"
-    )
+    settings = pd.DataFrame(inputs, columns=[each.name for each in first.inputs]).rename_axis("run")
     settings.attrs["units"] = {entry.name: entry.unit for entry in first.inputs if entry.unit}
     box, pairs_table = found.goal.box, _separation(found)
-    ranges = {
-        "lower": box.lower,
-        "upper": box.upper,
-        "unit": [entry.unit for entry in first.inputs],
-    }
+    ranges = {"lower": box.lower, "upper": box.upper, "unit": [each.unit for each in first.inputs]}
     parameters = {
         "value": np.concatenate([run.knowledge.theta for run in task.runs]),
         "unit": [unit for run in task.runs for unit in run.knowledge.variables.units],
@@ -93,23 +84,16 @@ def as_design(
 
 def _samples(found: Found) -> pd.DataFrame:
     data, rows = found.task.runs[0].campaign.data, found.goal.measured(found.best.chosen)
-    by_run = (
-        [range(len(data))] * len(found.inputs)
-        if rows is None
-        else [indices[indices < len(data)] for indices in rows]
-    )
-    every = [
-        (run, data.output[i], data.place[i]) for run, indices in enumerate(by_run) for i in indices
-    ]
+    all_rows = [np.arange(len(data))] * len(found.inputs)
+    by_run = all_rows if rows is None else [indices[indices < len(data)] for indices in rows]
+    every = [(k, data.output[i], data.place[i]) for k, of_run in enumerate(by_run) for i in of_run]
     return pd.DataFrame(every, columns=["run", "output", "index"])
 
 
 def _starts(found: Found) -> pd.DataFrame:
     values = np.array([end.value if end and not end.excess else np.nan for end in found.ends])
-    columns = {
-        "criterion": found.goal.criterion.shown(values),
-        "agrees": values <= np.nanmin(values) + _SAME,
-    }
+    agrees = values <= np.nanmin(values) + _SAME
+    columns = {"criterion": found.goal.criterion.shown(values), "agrees": agrees}
     return pd.DataFrame(columns).rename_axis("start")
 
 
@@ -117,13 +101,9 @@ def _targets(quantities: Quantities | None, before: Precision, after: Precision)
     if quantities is None:
         return pd.DataFrame(columns=["predicted", "before", "after", "unit"])
     errors = [np.sqrt(covariance.variances(quantities.gradients)) for covariance in (before, after)]
-    columns = {
-        "predicted": quantities.values,
-        "before": errors[0],
-        "after": errors[1],
-        "unit": quantities.units,
-    }
-    return pd.DataFrame(columns, pd.Index(quantities.names, name="quantity"))
+    columns = {"predicted": quantities.values, "before": errors[0], "after": errors[1]}
+    index = pd.Index(quantities.names, name="quantity")
+    return pd.DataFrame({**columns, "unit": quantities.units}, index)
 
 
 def _separation(found: Found) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """The result of `Fit.sample`."""
 
-from __future__ import annotations
-
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +12,7 @@ from pyestim.api.posterior_plots import PosteriorPlots
 from pyestim.api.predicting import MANY_UNSOLVED, Predictor
 from pyestim.posterior.chains import CHAINS
 from pyestim.posterior.predictive import measured_draws, predicted_draws
-from pyestim.posterior.sampling import (
-    FAILED_POINTS,
-    IMPROPER,
-    NOT_CONVERGED,
-    OTHER_OPTIMUM,
-    Draws,
-)
+from pyestim.posterior.sampling import FAILED_POINTS, IMPROPER, NOT_CONVERGED, OTHER_OPTIMUM, Draws
 from pyestim.prediction.delta_method import prediction_frame
 from pyestim.records import (
     FIXED,
@@ -86,9 +79,8 @@ class Posterior(Result):
         snapshot = self._predictor.snapshot
         lower, median, upper = _quantiles(self.theta.to_numpy(), level)
         status = np.where(snapshot.parameters.movable, self._status, FIXED).tolist()
-        frame = interval_frame(
-            snapshot.parameters, median, range(len(median)), lower, upper, status
-        )
+        positions = range(len(median))
+        frame = interval_frame(snapshot.parameters, median, positions, lower, upper, status)
         return with_doubts(frame, snapshot)
 
     @numerical_work()
@@ -105,15 +97,13 @@ class Posterior(Result):
         check_level(level)
         predictor, likelihood = self._predictor, self._draws.density.likelihood
         subject, random = predictor.subject(experiment), np.random.default_rng([self._seed, 1])
-        prediction, verdicts = predictor.accurate(
-            predictor.prediction(what, subject, at, sigma), self._draws.values.decisions
-        )
+        prediction = predictor.prediction(what, subject, at, sigma)
+        prediction, verdicts = predictor.accurate(prediction, self._draws.values.decisions)
         predicted, measured = np.empty((2, len(self.theta), len(prediction.targets)))
         for rows in map(list, predictor.in_batches(len(self.theta))):
             values = self._draws.values.rows(rows)
-            predicted[rows] = predicted_draws(
-                likelihood, values, prediction, subject.experiment, random
-            )
+            drawn = predicted_draws(likelihood, values, prediction, subject.experiment, random)
+            predicted[rows] = drawn
             measured[rows] = measured_draws(likelihood, values, prediction, predicted[rows], random)
         columns = {"predicted": _quantiles(predicted, level)[1]}
         for band, draws in (("", predicted), ("prediction_", measured)):
@@ -121,16 +111,12 @@ class Posterior(Result):
             for row, mine in prediction.new.by_output() if band and not prediction.is_given else ():
                 ends[:, mine] = prediction.new.noise.rounded(row, ends[:, mine])
             lower, upper = ends
-            columns |= {
-                band + "stderr": pd.DataFrame(draws).std().to_numpy(),
-                band + "lower": lower,
-                band + "upper": upper,
-            }
+            stderr = pd.DataFrame(draws).std().to_numpy()
+            columns |= {band + "stderr": stderr, band + "lower": lower, band + "upper": upper}
         is_unsolved = (np.isnan(predicted).mean(axis=0) > MANY_UNSOLVED) & (self._status == OK)
         frame = prediction_frame(prediction.subject.name, prediction.targets, columns)
-        return predictor.with_status(
-            frame, prediction, np.where(is_unsolved, "many draws unsolved", self._status), verdicts
-        )
+        status = np.where(is_unsolved, "many draws unsolved", self._status)
+        return predictor.with_status(frame, prediction, status, verdicts)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with the log-likelihood of each measurement for `arviz.loo`."""
@@ -143,9 +129,8 @@ class Posterior(Result):
         draws, data = self._draws, self._predictor.estimate.data
         with numerical_work():
             pointwise = draws.density.evaluated(draws.values).pointwise
-        named = dict(zip(draws.names, draws.table.T, strict=True)) | _in_runs(
-            draws, data.experiments
-        )
+        named = dict(zip(draws.names, draws.table.T, strict=True))
+        named |= _in_runs(draws, data.experiments)
         groups = {
             "posterior": {name: draws.reshape(CHAINS, -1) for name, draws in named.items()},
             "log_likelihood": {"y": pointwise.reshape(CHAINS, -1, len(data))},
@@ -165,21 +150,16 @@ class Posterior(Result):
 
     def _content(self) -> list[Block]:
         ends, rows = _quantiles(self._draws.table, 0.95), []
-        for (name, draws), (lower, median, upper) in zip(
-            self.summary.iterrows(), ends.T, strict=True
-        ):
-            cells = to_precision(
-                [median, draws["sd"], lower, upper], min(draws["sd"], (upper - lower) / 2)
-            )
-            rows.append(
-                [str(name), *cells, f"{draws['r_hat']:.3f}", number(np.round(draws["ess"]), 6)]
-            )
+        summaries = self.summary.iterrows()
+        for (name, draws), (lower, median, upper) in zip(summaries, ends.T, strict=True):
+            spread = min(draws["sd"], (upper - lower) / 2)
+            cells = to_precision([median, draws["sd"], lower, upper], spread)
+            ess = number(np.round(draws["ess"]), 6)
+            rows.append([str(name), *cells, f"{draws['r_hat']:.3f}", ess])
         header = ["parameter", "median", "sd", "95% lower", "95% upper", "R-hat", "ESS"]
-        return [
-            Heading(f"Posterior, {counted(len(self.theta), 'draw')}"),
-            Table(header, rows, "<>>>>>>", "parameter"),
-            *(Paragraph(str(finding), True) for finding in self.diagnostics),
-        ]
+        heading = Heading(f"Posterior, {counted(len(self.theta), 'draw')}")
+        findings = [Paragraph(str(finding), True) for finding in self.diagnostics]
+        return [heading, Table(header, rows, "<>>>>>>", "parameter"), *findings]
 
 
 def _quantiles(draws: Floats, level: float) -> Floats:
@@ -190,11 +170,8 @@ def _quantiles(draws: Floats, level: float) -> Floats:
 def _in_runs(draws: Draws, experiments: list[str]) -> dict[str, Floats]:
     likelihood = draws.density.likelihood
     values, names = likelihood.in_runs(draws.values), likelihood.joint.random.names
-    return {
-        f"{run}:{name}": values[:, e, k]
-        for e, run in enumerate(experiments)
-        for k, name in enumerate(names)
-    }
+    pairs = itertools.product(enumerate(experiments), enumerate(names))
+    return {f"{run}:{name}": values[:, e, k] for (e, run), (k, name) in pairs}
 
 
 @np.errstate(all="ignore")
@@ -202,9 +179,8 @@ def as_posterior(draws: Draws, predictor: Predictor, count: int, seed: int) -> P
     """Label the draws, and warn of whatever is wrong with them."""
     names, index = predictor.snapshot.names, pd.RangeIndex(len(draws.table), name="draw")
     table = pd.DataFrame(draws.table, index, draws.names)
-    summary = pd.DataFrame(
-        {"mean": table.mean(), "sd": table.std(), "r_hat": draws.r_hat, "ess": draws.ess}
-    )
+    columns = {"mean": table.mean(), "sd": table.std(), "r_hat": draws.r_hat, "ess": draws.ess}
+    summary = pd.DataFrame(columns)
     if draws.diagnostics:
         warn(" ".join(map(str, draws.diagnostics)))
     return Posterior(

@@ -30,38 +30,24 @@ class PosteriorPlots:
         from pyestim.display.plots.posterior import draw_pairs
 
         snapshot, posterior = self._predictor.snapshot, self._posterior
-        return drawn(
-            ax,
-            lambda canvas: draw_pairs(
-                canvas, snapshot, posterior.theta, posterior.intervals(), names
-            ),
-        )
+        theta, intervals = posterior.theta, posterior.intervals()
+        return drawn(ax, lambda canvas: draw_pairs(canvas, snapshot, theta, intervals, names))
 
     def trace(self, *, names: Names = None, ax: Any = None) -> Any:
         """The draws of each chain in turn. They should all look like the same noise."""
         from pyestim.display.plots.canvas import drawn
         from pyestim.display.plots.posterior import draw_trace
 
-        table, parameters = (
-            pd.DataFrame(self._draws.table, columns=self._draws.names),
-            self._predictor.snapshot.parameters,
-        )
-        wanted = (
-            list(table) if names is None else [names] if isinstance(names, str) else list(names)
-        )
-        chosen = [
-            element
-            for name in wanted
-            for element in (
-                [name]
-                if name in table
-                else [parameters.names[j] for j in parameters.find(name, "trace")]
-            )
-            if element in table
-        ]
-        return drawn(
-            ax, lambda canvas: draw_trace(canvas, table[chosen], self._posterior.summary, CHAINS)
-        )
+        table = pd.DataFrame(self._draws.table, columns=self._draws.names)
+        parameters = self._predictor.snapshot.parameters
+        wanted = [names] if isinstance(names, str) else list(table if names is None else names)
+        chosen = []
+        for name in wanted:
+            found = [] if name in table else parameters.find(name, "trace")
+            elements = [parameters.names[j] for j in found] or [name]
+            chosen += [element for element in elements if element in table]
+        summary = self._posterior.summary
+        return drawn(ax, lambda canvas: draw_trace(canvas, table[chosen], summary, CHAINS))
 
     def predictive(
         self, outputs: Names = None, experiments: Any = None, *, level: float = 0.95, ax: Any = None
@@ -85,18 +71,13 @@ class PosteriorPlots:
             band = self._posterior.predict(None, name, level)
             band["output"] = band["output"].replace(families)
             for family, output in families.items():
-                horizon, measured = (
-                    find_horizon(recording.labeled, family),
-                    rows.query("experiment == @name and output == @output"),
-                )
+                horizon = find_horizon(recording.labeled, family)
+                measured = rows.query("experiment == @name and output == @output")
                 part = band[band["output"] == output]
-                if (
-                    not (horizon and horizon.is_continuous)
-                    and part["index"].isin(measured["index"]).any()
-                ):
+                is_curve = horizon and horizon.is_continuous
+                if not is_curve and part["index"].isin(measured["index"]).any():
                     part = part[part["index"].isin(measured["index"])]
                 bands.append(part.assign(axis=axis_of(recording.labeled, family)))
         left_out, rows = len(runs) - len(shown), rows[rows["experiment"].isin(shown)]
-        return drawn(
-            ax, lambda canvas: draw_predictive(canvas, rows, pd.concat(bands), level, left_out)
-        )
+        joined = pd.concat(bands)
+        return drawn(ax, lambda canvas: draw_predictive(canvas, rows, joined, level, left_out))

@@ -91,9 +91,8 @@ class Predictor:
     def quantiles(self, level: float, distribution: str | None = None) -> Quantiles:
         check_level(level)
         # Under joint noise each band has its own degrees of freedom, even if σ is known.
-        scale = replace(
-            self.snapshot.scale, known=self.snapshot.scale.known and not self.snapshot.is_joint
-        )
+        is_known = self.snapshot.scale.known and not self.snapshot.is_joint
+        scale = replace(self.snapshot.scale, known=is_known)
         return partial(scale.under(distribution).quantiles, level)
 
     def accurate(
@@ -131,10 +130,8 @@ class Predictor:
     @numerical_work()
     def linear(self, prediction: Prediction, quantiles: Quantiles) -> pd.DataFrame:
         prediction, verdicts = self.accurate(prediction)
-        status, total = (
-            np.full(len(prediction.values), OK, dtype=object),
-            prediction.variances.total,
-        )
+        status = np.full(len(prediction.values), OK, dtype=object)
+        total = prediction.variances.total
         status[nonlinear_rows(self.estimate, prediction)] = "nonlinear"
         status[:] = status if self.snapshot.has_noise_level else "perfect fit"
         status[np.isnan(total)], status[np.isinf(total)] = "no error", UNDETERMINED
@@ -144,17 +141,13 @@ class Predictor:
     def profiled(
         self, prediction: Prediction, level: float, distribution: str | None, execution: Execution
     ) -> pd.DataFrame:
-        prediction, curves, verdicts = profile_ends(
-            self.fitted, prediction, level, distribution, execution
-        )
-        quantiles, (total, dof, between, _) = (
-            self.quantiles(level, distribution),
-            prediction.variances,
-        )
+        traced = profile_ends(self.fitted, prediction, level, distribution, execution)
+        prediction, curves, verdicts = traced
+        quantiles = self.quantiles(level, distribution)
+        (total, dof, between, _) = prediction.variances
         ends = prediction.values + quantiles(dof) * np.sqrt(np.abs(total - between)) * [[-1], [1]]
-        status = np.where(
-            np.isinf(total), UNDETERMINED, np.where(np.isnan(total), "no error", FOUND)
-        ).astype(object)
+        status = np.where(np.isnan(total), "no error", FOUND).astype(object)
+        status[np.isinf(total)] = UNDETERMINED
         for curve in curves:
             row = curve.parameter
             ends[:, row], status[row] = curve.ends, side_status(curve.statuses)
@@ -187,23 +180,17 @@ class Predictor:
         if not len(decisions := decisions[~np.isnan(theta[:, needed]).any(axis=1)]):
             raise ArgumentError("No refit of this bootstrap has the parameters of that experiment.")
         prediction, verdicts = self.accurate(prediction, decisions)
-        draws = np.vstack(
-            [prediction.quantity.at(decisions[part])[0] for part in self.in_batches(len(decisions))]
-        )
-        ends, status = refits._percentiles(
-            draws, prediction.values, needed, prediction.variances.dof, level
-        )
+        parts = self.in_batches(len(decisions))
+        draws = np.vstack([prediction.quantity.at(decisions[part])[0] for part in parts])
+        dof = prediction.variances.dof
+        ends, status = refits._percentiles(draws, prediction.values, needed, dof, level)
         status[np.isnan(draws).mean(axis=0) > MANY_UNSOLVED] = "many refits unsolved"
         is_endless = np.isinf(prediction.variances.total)
         ends[:, is_endless], status[is_endless] = [[-np.inf], [np.inf]], UNDETERMINED
         scatter: Floats = pd.DataFrame(draws).var().to_numpy() + prediction.variances.between
         variances = prediction.variances._replace(total=np.where(is_endless, np.inf, scatter))
-        return self.with_status(
-            replace(prediction, variances=variances).frame(quantiles, ends),
-            prediction,
-            status,
-            verdicts,
-        )
+        frame = replace(prediction, variances=variances).frame(quantiles, ends)
+        return self.with_status(frame, prediction, status, verdicts)
 
 
 def _names(prediction: Prediction, rows: Iterable[int]) -> str:
@@ -213,12 +200,9 @@ def _names(prediction: Prediction, rows: Iterable[int]) -> str:
 
 def _attributes(experiment: Any) -> Any:
     """Its own data as bytes; or, if that cannot be had, something that equals nothing else."""
-    attributes = {
-        k: v for k, v in getattr(experiment, "__dict__", {}).items() if not hasattr(v, "ctype")
-    }
+    every = getattr(experiment, "__dict__", {})
+    attributes = {name: value for name, value in every.items() if not hasattr(value, "ctype")}
     try:
-        return pickle.dumps(
-            {key: id(value) if callable(value) else value for key, value in attributes.items()}
-        )
+        return pickle.dumps({k: id(v) if callable(v) else v for k, v in attributes.items()})
     except (pickle.PicklingError, TypeError, AttributeError):
         return object()

@@ -58,11 +58,7 @@ def simulate(
         subject = solved_subject(name, labeled, components, np.arange(len(values)), values, mesh)
         warn_of_states(subject.origin)
         if what is None and not labeled.readings:
-            rates = (
-                component
-                for component in labeled.contents.dynamic
-                if isinstance(component, DerivativeVar)
-            )
+            rates = (each for each in labeled.contents.dynamic if isinstance(each, DerivativeVar))
             states = (component_name(rate.get_state_var(), labeled.model) for rate in rates)
             what = list(dict.fromkeys(states)) or None
         targets = find_targets(what, subject.labeled, as_times(at))
@@ -87,10 +83,8 @@ def _parameters(name: str, labeled: LabeledModel, theta: Any) -> tuple[list[Any]
         if (found := find_component(bare, labeled.model)) is None:
             raise unknown_name("parameter", key, [u.name for u in labeled.unknowns], "theta")
         for element in unknown_elements(found):
-            values[id(element)] = (
-                element,
-                finite_number(value, "theta", bare, partial(_itself, element)),
-            )
+            number = finite_number(value, "theta", bare, partial(_itself, element))
+            values[id(element)] = (element, number)
     for component, value in values.values():
         if math.isnan(value):
             raise ArgumentError(f"simulate: {component.name} has no value. Give it one in theta=.")

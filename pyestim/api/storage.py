@@ -19,13 +19,7 @@ from pyestim.api.migrations import MIGRATIONS
 from pyestim.api.stored_matrices import read_bordered, read_covariance, stored_matrix
 from pyestim.likelihood.noise_model import describe_joint_noise, describe_noise, recorded_noise
 from pyestim.matrices import Bordered, Covariance
-from pyestim.records import (
-    Diagnostic,
-    MeshRecord,
-    Scale,
-    Snapshot,
-    Variables,
-)
+from pyestim.records import Diagnostic, MeshRecord, Scale, Snapshot, Variables
 from pyestim.support.arrays import Mask
 from pyestim.support.errors import DataError
 from pyestim.support.files import path_name, write_atomically
@@ -177,10 +171,8 @@ def _checksum(content: dict[str, Any]) -> str:
 
 
 def _decode_mesh(stored: dict[str, Any]) -> MeshRecord:
-    refined, shift = (
-        None if stored[key] is None else np.array(stored[key], dtype=float)
-        for key in ("refined", "shift")
-    )
+    lists = stored["refined"], stored["shift"]
+    refined, shift = (None if each is None else np.array(each, dtype=float) for each in lists)
     return MeshRecord(refined, shift, bool(stored["is_unchecked"]), dict(stored["meshes"]))
 
 
@@ -199,9 +191,7 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
     scale, sigma, settings = document["scale"], document["sigma"], document["settings"]
     sigma = {k: float(v) for k, v in sigma.items()} if isinstance(sigma, dict) else float(sigma)
     noise, weight = recorded_noise(settings), document["measurements"]["weight"]
-    estimates = {
-        name: (float(x), float(error)) for name, (x, error) in document["noise_parameters"]
-    }
+    estimates = {name: (float(x), float(se)) for name, (x, se) in document["noise_parameters"]}
     inner = {key.split(".")[1]: values.pop(key) for key in list(values) if "." in key}
     logs = np.isin(inner["names"], settings["log_scale"])
     snapshot = Snapshot(

@@ -26,29 +26,16 @@ def estimation_goal(
         decisions[1:, :shared] = draws[:, run.positions]
     along, local, local_prior = _columns(run)
     by_slopes, data = np.hstack([along, local]), run.campaign.data
-    response = PlannedModel(
-        run.campaign.model.groups[0],
-        run.noise,
-        np.flatnonzero(data.has_formula),
-        decisions,
-        run.input_columns,
-        np.arange(len(data)),
-        by_slopes,
-        np.zeros(by_slopes.shape[1]),
-    )
+    group, formulas = run.campaign.model.groups[0], np.flatnonzero(data.has_formula)
+    layout = (decisions, run.input_columns, np.arange(len(data)))
+    by_value = np.zeros(by_slopes.shape[1])
+    response = PlannedModel(group, run.noise, formulas, *layout, by_slopes, by_value)
     criterion = criterion or Criterion("D", np.diag(1 / known.sizes))
-    return Goal(
-        (response,),
-        np.eye(known.n_known, along.shape[1]),
-        local_prior,
-        run.noise.correlation,
-        replace(criterion, gradients=criterion.gradients @ known.directions),
-        Box(
-            np.array([entry.lower for entry in run.inputs]),
-            np.array([entry.upper for entry in run.inputs]),
-        ),
-        None if samples is None else Times.of(data, samples),
-    )
+    prior = np.eye(known.n_known, along.shape[1])
+    criterion = replace(criterion, gradients=criterion.gradients @ known.directions)
+    box = Box(np.array([x.lower for x in run.inputs]), np.array([x.upper for x in run.inputs]))
+    times = None if samples is None else Times.of(data, samples)
+    return Goal((response,), prior, local_prior, run.noise.correlation, criterion, box, times)
 
 
 def _columns(run: PlannedRun) -> tuple[Floats, Floats, Floats]:
@@ -63,25 +50,12 @@ def _columns(run: PlannedRun) -> tuple[Floats, Floats, Floats]:
 def aligned_goals(runs: Sequence[PlannedRun], samples: int | None) -> list[Goal]:
     """The estimation goals of rivals, with their inputs and outputs in the order of the first."""
     goals, first = [estimation_goal(run, None, samples) for run in runs], runs[0]
-    inputs = [
-        _order(
-            first,
-            run,
-            [entry.name for entry in first.inputs],
-            [entry.name for entry in run.inputs],
-            "inputs",
-        )
-        for run in runs
-    ]
-    lower = np.max(
-        [goal.box.lower[order] for goal, order in zip(goals, inputs, strict=True)], axis=0
-    )
-    upper = np.min(
-        [goal.box.upper[order] for goal, order in zip(goals, inputs, strict=True)], axis=0
-    )
-    if clashing := [
-        entry.name for entry, apart in zip(first.inputs, lower > upper, strict=True) if apart
-    ]:
+    wanted = [entry.name for entry in first.inputs]
+    inputs = [_order(first, run, wanted, [x.name for x in run.inputs], "inputs") for run in runs]
+    ordered = list(zip(goals, inputs, strict=True))
+    lower = np.max([goal.box.lower[order] for goal, order in ordered], axis=0)
+    upper = np.min([goal.box.upper[order] for goal, order in ordered], axis=0)
+    if clashing := [wanted[k] for k in np.flatnonzero(lower > upper)]:
         raise ModelError(
             f"The rivals' bounds of {listing(clashing)} have no value in common. Make them overlap."
         )
@@ -91,9 +65,8 @@ def aligned_goals(runs: Sequence[PlannedRun], samples: int | None) -> list[Goal]
         response = replace(goal.responses[0], input_columns=run.input_columns[order], order=rows)
         matrix = None if goal.correlation is None else goal.correlation[np.ix_(rows, rows)]
         box, times = Box(lower, upper), goals[0].times
-        aligned.append(
-            replace(goal, responses=(response,), correlation=matrix, box=box, times=times)
-        )
+        shared = replace(goal, correlation=matrix, box=box, times=times)
+        aligned.append(replace(shared, responses=(response,)))
     return aligned
 
 
@@ -101,10 +74,8 @@ def _measurements(run: PlannedRun) -> list[str]:
     data = run.campaign.data
     places = [float(p) if isinstance(p, int) else p for p in data.place]
     named = (replace(data, place=places).name(i) for i in range(len(data)))
-    return [
-        name + f" (replicate {k + 1})" * bool(k)
-        for name, k in zip(named, data.replicate, strict=True)
-    ]
+    pairs = zip(named, data.replicate, strict=True)
+    return [name + f" (replicate {k + 1})" * bool(k) for name, k in pairs]
 
 
 def _order(
@@ -131,21 +102,17 @@ def discrimination_goal(goals: Sequence[Goal], pair: tuple[int, int], start: Flo
     widths = [1, a.n_shared, b.n_shared, len(a.local_prior), len(b.local_prior)]
     places, responses = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1]), []
     for k, (response,) in enumerate(goal.responses for goal in goals):
-        by_slopes, by_value = (
-            np.zeros((len(response.by_slopes), sum(widths))),
-            np.zeros(sum(widths)),
-        )
+        by_slopes = np.zeros((len(response.by_slopes), sum(widths)))
+        by_value = np.zeros(sum(widths))
         if k in pair:
             side = pair.index(k)
             by_slopes[:, np.append(places[1 + side], places[3 + side])] = response.by_slopes
             by_value[0] = 1 - 2 * side
-        responses.append(
-            replace(response, by_slopes=by_slopes, by_value=by_value, is_compared=k in pair)
-        )
+        widened = replace(response, by_slopes=by_slopes, by_value=by_value)
+        responses.append(replace(widened, is_compared=k in pair))
     criterion = Criterion("T", np.eye(1, prior.shape[1]))
-    return Goal(
-        tuple(responses), prior, local_prior, _mixed(a, b, start), criterion, a.box, a.times
-    )
+    correlation = _mixed(a, b, start)
+    return Goal(tuple(responses), prior, local_prior, correlation, criterion, a.box, a.times)
 
 
 def _mixed(a: Goal, b: Goal, start: Floats) -> Floats | None:
@@ -155,6 +122,4 @@ def _mixed(a: Goal, b: Goal, start: Floats) -> Floats | None:
     sigmas = [np.nan_to_num(Trial(goal, start[None]).sigma[0]) for goal in (a, b)]
     shares = [ratio(sigma, np.hypot(*sigmas), 0.5**0.5) for sigma in sigmas]
     matrices = (np.eye(len(sigmas[0])) if g.correlation is None else g.correlation for g in (a, b))
-    return np.sum(
-        [np.outer(w, w) * matrix for w, matrix in zip(shares, matrices, strict=True)], axis=0
-    )
+    return np.sum([np.outer(w, w) * each for w, each in zip(shares, matrices, strict=True)], axis=0)

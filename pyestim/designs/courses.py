@@ -1,5 +1,6 @@
 """The inputs and the outputs of planned runs over time, for plotting."""
 
+import itertools
 from collections.abc import Iterator
 from numbers import Real
 
@@ -38,9 +39,8 @@ def input_courses(found: Found) -> tuple[list[Course], list[str]]:
             horizon = [events.members.first(), events.members.last()]
             end = (horizon, [np.nan] * 2) if kind == "dose" else (horizon[1:], values[-1:])
             x, y = np.array(times + end[0]), np.array(values + end[1])
-            courses.append(
-                Course(name, unit_text(sample), events.members.name, run.name, number, x, y, kind)
-            )
+            unit, axis = unit_text(sample), events.members.name
+            courses.append(Course(name, unit, axis, run.name, number, x, y, kind))
     along = [(entry, *labeled.families.locate(entry.component)) for entry in run.inputs]
     families = [family for entry, family, _ in along if _is_timed(labeled, entry.component)]
     for family in (family for family in dict.fromkeys(families) if families.count(family) > 1):
@@ -52,20 +52,16 @@ def input_courses(found: Found) -> tuple[list[Course], list[str]]:
 
 def _is_timed(labeled: LabeledModel, element: object) -> bool:
     sets = continuous_sets(labeled)
-    return any(
-        axis is members for _, axis in labeled.families.coordinates(element) for members in sets
-    )
+    axes = [axis for _, axis in labeled.families.coordinates(element)]
+    return any(axis is members for axis in axes for members in sets)
 
 
 def output_courses(found: Found) -> list[Course]:
-    return [
-        course
-        for run in found.task.runs
-        for number, settings in enumerate(found.inputs)
-        for course in _courses(
-            run, number, settings, {r.output: r.family for r in run.labeled.readings}
-        )
-    ]
+    courses: list[Course] = []
+    for run, (number, settings) in itertools.product(found.task.runs, enumerate(found.inputs)):
+        families = {reading.output: reading.family for reading in run.labeled.readings}
+        courses += _courses(run, number, settings, families)
+    return courses
 
 
 def _courses(
@@ -76,36 +72,24 @@ def _courses(
     labeled = read_labels(run.model_at(settings))
     for name, family in families.items():
         if find_component(family, labeled.model) is not None:
-            points = [
-                target
-                for target in find_targets(family, labeled, None)
-                if isinstance(target.place, Real)
-            ]
+            points = [t for t in find_targets(family, labeled, None) if isinstance(t.place, Real)]
             if len(points) > 1:
                 x = np.array([target.place for target in points], dtype=float)
-                y = np.array(
-                    [pyo.value(target.expression, exception=False) for target in points],
-                    dtype=float,
-                )
+                y = np.array([pyo.value(t.expression, exception=False) for t in points], float)
                 yield Course(name, points[0].unit, sets[0].name, run.name, number, x, y, "linear")
 
 
 def planned_measurements(found: Found) -> pd.DataFrame:
     """Each model's `predicted` value and `sigma`, by `run`, `output` and `index`."""
-    data, rows, frames = (
-        found.task.runs[0].campaign.data,
-        found.goal.measured(found.best.chosen),
-        [],
-    )
+    data, rows = found.task.runs[0].campaign.data, found.goal.measured(found.best.chosen)
+    frames = []
     for run, goal in zip(found.task.runs, found.task.estimating, strict=True):
         (part,) = Trial(goal, found.inputs).parts
         for number in range(len(found.inputs)):
             columns = {"output": data.output, "index": data.place, "unit": data.unit}
             sigma = part.sigma[number] * (np.nan if run.noise.is_guessed else 1.0)
-            frame = pd.DataFrame(columns).assign(
-                model=run.name, run=number, predicted=part.predicted[number], sigma=sigma
-            )
-            frames.append(
-                frame if rows is None else frame.iloc[rows[number][rows[number] < len(data)]]
-            )
+            frame = pd.DataFrame(columns).assign(model=run.name, run=number)
+            frame = frame.assign(predicted=part.predicted[number], sigma=sigma)
+            taken = slice(None) if rows is None else rows[number][rows[number] < len(data)]
+            frames.append(frame.iloc[taken])
     return pd.concat(frames, ignore_index=True)

@@ -45,9 +45,8 @@ class Criterion:
             kept = gradients[(np.linalg.norm(hidden, axis=1) <= TAKES_PART) & (lengths > 0)]
             return replace(self, gradients=kept @ basis) if len(kept) else None
         if hidden.size and (largest := np.linalg.norm(hidden, 2)) > TAKES_PART:
-            gradients = linalg.null_space(hidden.T, TAKES_PART / largest).T @ ratio(
-                gradients, lengths[:, None]
-            )
+            seen = linalg.null_space(hidden.T, TAKES_PART / largest)
+            gradients = seen.T @ ratio(gradients, lengths[:, None])
         if not (gradients := gradients @ basis).any():
             return None
         lengths = np.linalg.norm(gradients, axis=1)

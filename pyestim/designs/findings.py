@@ -62,14 +62,9 @@ def local_values(run: PlannedRun) -> Iterator[Diagnostic]:
     """A local parameter is taken at the model's value, which may be a mere first guess."""
     values, set_ones = run.knowledge.local_values, {entry.name for entry in run.inputs}
     for unknown in (u for u in run.labeled.unknowns if u.local and u.name not in set_ones):
-        fitted = np.array(
-            [value for name, value in values.items() if name.endswith(f":{unknown.name}")]
-        )
-        if (
-            len(fitted)
-            and abs(unknown.start - np.clip(unknown.start, fitted.min(), fitted.max()))
-            > _UNLIKE * np.abs(fitted).max()
-        ):
+        fitted = np.array([x for name, x in values.items() if name.endswith(f":{unknown.name}")])
+        nearest = np.clip(unknown.start, fitted.min(), fitted.max()) if len(fitted) else np.nan
+        if abs(unknown.start - nearest) > _UNLIKE * np.abs(fitted).max(initial=0.0):
             yield Diagnostic(
                 "local_value",
                 f"The planned run has {unknown.name} = {unknown.start:g}, and the fitted ones have "
@@ -93,12 +88,8 @@ def binding_limits(found: Found) -> Iterator[Diagnostic]:
     """Those that a run is at, and that do more than repeat an input's own bound."""
     goal = found.goal
     trial = Trial(goal, found.inputs, with_draws=False)
-    is_floor = np.concatenate(
-        [
-            (response.limits.tolerance > _AT_LIMIT) & (response.limits.sign > 0)
-            for response in goal.responses
-        ]
-    )
+    of_models = [response.limits for response in goal.responses]
+    is_floor = np.concatenate([(x.tolerance > _AT_LIMIT) & (x.sign > 0) for x in of_models])
     is_at = (trial.excess > -_AT_LIMIT) & ~goal.is_equality & ~is_floor
     if is_at.any() and found.inputs.size:
         slopes = np.abs(trial.margin_slopes(np.ones(is_at.shape[1], dtype=bool)))

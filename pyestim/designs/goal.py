@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,9 +63,7 @@ class Goal:
     def on(self, groups: Sequence[Evaluator]) -> Goal:
         """With the models on other meshes."""
         pairs = zip(self.responses, groups, strict=True)
-        return replace(
-            self, responses=tuple(replace(response, group=group) for response, group in pairs)
-        )
+        return replace(self, responses=tuple(replace(each, group=group) for each, group in pairs))
 
     def along(self, basis: Floats, criterion: Criterion) -> Goal:
         """With the shared columns combined as those of `basis` say."""
@@ -75,10 +73,8 @@ class Goal:
             return np.concatenate([shared @ basis, local], axis=-1)
 
         responses = tuple(
-            replace(
-                response, by_slopes=turned(response.by_slopes), by_value=turned(response.by_value)
-            )
-            for response in self.responses
+            replace(each, by_slopes=turned(each.by_slopes), by_value=turned(each.by_value))
+            for each in self.responses
         )
         return replace(self, responses=responses, prior=self.prior @ basis, criterion=criterion)
 
@@ -88,11 +84,8 @@ class Goal:
 
     @cached_property
     def _whitening_of_all(self) -> Floats | None:
-        return (
-            None
-            if self.correlation is None
-            else np.linalg.inv(np.linalg.cholesky(self.correlation))
-        )
+        matrix = self.correlation
+        return None if matrix is None else np.linalg.inv(np.linalg.cholesky(matrix))
 
     def _whitening(self, rows: Indices | None) -> Floats | None:
         if rows is None or self.correlation is None:
@@ -118,12 +111,10 @@ class Goal:
         normal = local.swapaxes(-1, -2) @ local
         diagonals(normal)[:] = diagonals(normal) * (1 + 1e-13) + self.local_prior + 1e-200
         refitted = -np.linalg.solve(normal, local.swapaxes(-1, -2) @ shared)
-        unmoved = np.broadcast_to(
-            np.eye(self.n_shared), (*refitted.shape[:2], *(self.n_shared,) * 2)
-        )
-        root = np.concatenate(
-            [shared + local @ refitted, self.local_prior[:, None] * refitted], axis=2
-        )
+        size = self.n_shared
+        unmoved = np.broadcast_to(np.eye(size), (*refitted.shape[:2], size, size))
+        of_prior = self.local_prior[:, None] * refitted
+        root = np.concatenate([shared + local @ refitted, of_prior], axis=2)
         return Whitened(root, np.concatenate([unmoved, refitted], axis=2), whitening)
 
     def informations(self, scaled: Floats, rows: Indices | None) -> Floats:
@@ -152,9 +143,7 @@ class Trial:
         self.goal, self.inputs, draws = goal, inputs, goal.n_draws if with_draws else 1
         guesses = [part.states for part in near.parts] if near else [None] * len(goal.responses)
         pairs = zip(goal.responses, guesses, strict=True)
-        self.parts: list[PlannedRuns] = [
-            PlannedRuns(response, inputs, draws, guess) for response, guess in pairs
-        ]
+        self.parts: list[PlannedRuns] = [PlannedRuns(x, inputs, draws, guess) for x, guess in pairs]
         self._compared = [part for part in self.parts if part.response.is_compared]
         self.sigma = np.sqrt(sum(part.sigma**2 for part in self._compared))
         solved = np.all([part.solved for part in self.parts], axis=0)
@@ -170,9 +159,8 @@ class Trial:
         """Of what each run says at the estimates, with round-off taken for the zero that it is."""
         root = self.goal.whitened(self.scaled[:1], rows).root[0]
         signal = (np.nan_to_num(self._compared[0].predicted) * self._weights[:, :, 0])[: len(root)]
-        is_seen = (
-            np.linalg.norm(root, axis=1) > SOLVER_ERROR * np.linalg.norm(signal, axis=1)[:, None]
-        )
+        least = SOLVER_ERROR * np.linalg.norm(signal, axis=1)[:, None]
+        is_seen = np.linalg.norm(root, axis=1) > least
         is_seen &= np.linalg.norm(root, axis=1) > SOLVER_ERROR**2
         return root * (is_seen | any_along(self.goal.prior, 0))[:, None, :]
 
@@ -199,12 +187,10 @@ class Trial:
             back[:, np.arange(runs)[:, None], rows] = picked
         back = back[:, :, :count].reshape(-1, count, width)
         by_log_sigma = -(back * self.scaled.reshape(back.shape)).sum(axis=2)
-        gradient = sum(
-            part.gradient(
-                back * self._weights, by_log_sigma * np.nan_to_num(part.sigma / self.sigma) ** 2
-            )
-            for part in self._compared
-        )
+        gradient: Any = 0
+        for part in self._compared:
+            share = np.nan_to_num(part.sigma / self.sigma) ** 2
+            gradient += part.gradient(back * self._weights, by_log_sigma * share)
         return float(value), np.reshape(gradient, (draws, *self.inputs.shape)).sum(axis=0)
 
     @cached_property

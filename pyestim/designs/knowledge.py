@@ -1,7 +1,5 @@
 """What is known of the parameters before the planned runs."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 
@@ -55,9 +53,8 @@ class Knowledge:
         steps = np.vstack([normal, -normal]) @ self.directions[:, : self.n_known].T
         theta, variables = self.theta, self.variables
         in_logs = theta * np.exp(ratio(steps, theta) * variables.logs)
-        lower, upper = (
-            theta + (1 - _NEAREST) * (b - theta) for b in (variables.lower, variables.upper)
-        )
+        bounds = np.array([variables.lower, variables.upper])
+        lower, upper = theta + (1 - _NEAREST) * (bounds - theta)
         return np.clip(np.where(variables.logs, in_logs, theta + steps), lower, upper)
 
 
@@ -81,11 +78,7 @@ def knowledge_of(estimate: Estimate | None, unknowns: list[Unknown]) -> Knowledg
             f"none of its unknowns ({listing(u.name for u in new)}) is a parameter of the fit "
             f"({listing(shared)}). Give them the same names as in the fitted models."
         )
-    if blank := [
-        unknown.name
-        for unknown in unknowns
-        if math.isnan(unknown.start) and unknown.name not in shared
-    ]:
+    if blank := [u.name for u in unknowns if math.isnan(u.start) and u.name not in shared]:
         raise ModelError(
             f"{listing(blank)} has no value to design at. Initialise it, or give a fit."
         )
@@ -100,14 +93,11 @@ def _from_fit(estimate: Estimate) -> Knowledge:
         )
     information, theta = estimate.information, estimate.theta
     variables = estimate.variables.only_parameters()
-    local = dict(
-        zip(estimate.names(~variables.shared), theta[~variables.shared].tolist(), strict=True)
-    )
+    is_local = ~variables.shared
+    local = dict(zip(estimate.names(is_local), theta[is_local].tolist(), strict=True))
     if information.root.blocks.is_whole:
-        known, unknown = (
-            estimate.covariance_root,
-            information.unit[:, None] * information.null.dense,
-        )
+        known = estimate.covariance_root
+        unknown = information.unit[:, None] * information.null.dense
     else:  # So many local parameters would be most of the work, and no new run measures them.
         known, unknown = _of_shared(estimate, variables.shared)
         theta, variables = theta[variables.shared], variables.only(variables.shared)

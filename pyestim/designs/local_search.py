@@ -19,7 +19,7 @@ _NEAR = 0.02  # of its quantity: a limit this close is watched along with those 
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Candidate:
     """A design, judged from the model's own initial values and not by the way that led to it."""
 
     shares: Floats
@@ -28,7 +28,7 @@ class Design:
     excess: float  # by how much it breaks its worst limit; zero if it is feasible
 
     @classmethod
-    def at(cls, goal: Goal, shares: Floats, chosen: Indices | None) -> Design:
+    def at(cls, goal: Goal, shares: Floats, chosen: Indices | None) -> Candidate:
         trial = Trial(goal, goal.box.inputs(shares))
         excess = trial.excess[trial.broken].max(initial=0.0) if trial.solved.all() else np.inf
         return cls(shares, chosen, trial.value(goal.measured(chosen)), float(excess))
@@ -38,7 +38,7 @@ class Design:
         return self.excess, self.value
 
 
-def improved(goal: Goal, start: Design, watched: Mask) -> Design:
+def improved(goal: Goal, start: Candidate, watched: Mask) -> Candidate:
     """Alternate between the inputs and the times. `watched` are the limits known to matter."""
     shares, chosen = start.shares, start.chosen
     for round_ in range(_ROUNDS):
@@ -49,7 +49,7 @@ def improved(goal: Goal, start: Design, watched: Mask) -> Design:
         shares, watched = _best_inputs(goal, shares, chosen, watched)
         if chosen is None:
             break
-    return min(Design.at(goal, shares, chosen), start, key=lambda candidate: candidate.rank)
+    return min(Candidate.at(goal, shares, chosen), start, key=lambda candidate: candidate.rank)
 
 
 def _exchange_times(goal: Goal, shares: Floats, chosen: Indices) -> Indices:
@@ -130,9 +130,8 @@ class _ScipyGoal:
             settings = {"method": "SLSQP", "constraints": limits}
             options = {"maxiter": _ITERATIONS, "ftol": 1e-9}
         bounds = [(0.0, 1.0)] * shares.size
-        last = optimize.minimize(
-            objective, shares.ravel(), jac=True, bounds=bounds, options=options, **settings
-        ).x
+        settings |= {"jac": True, "bounds": bounds, "options": options}
+        last = optimize.minimize(objective, shares.ravel(), **settings).x
         best = np.nan_to_num(min(met, key=lambda pair: pair[0])[1] if met else last).clip(0, 1)
         # A solver may leave a bound by round-off.
         best = np.where(np.abs(best - best.round()) < 1e-12, best.round(), best)

@@ -1,7 +1,5 @@
 """What a finer mesh changes in a design, by the measures that a fit's mesh is judged by."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,10 +26,8 @@ class MeshChange(NamedTuple):
     excess: float  # over a limit, as a share of the quantity
 
 
-FINE, COARSE = (
-    MeshChange(0.05, 0.1, 0.01, 2e-5),
-    MeshChange(COARSE_SHIFT, COARSE_PREDICTION, 0.2, 2e-3),
-)
+FINE = MeshChange(0.05, 0.1, 0.01, 2e-5)
+COARSE = MeshChange(COARSE_SHIFT, COARSE_PREDICTION, 0.2, 2e-3)
 
 
 def mesh_change(

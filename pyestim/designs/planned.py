@@ -22,13 +22,7 @@ from pyestim.frontend.reading import (
 from pyestim.frontend.schedules import DOSES
 from pyestim.frontend.unlabelled import require_same_units, unlabelled_constants
 from pyestim.likelihood.planned import PlannedNoise, planned_noise
-from pyestim.meshing.adaptation import (
-    MOST_ROUNDS,
-    Solved,
-    resolve,
-    solve_on,
-    solve_or_halve,
-)
+from pyestim.meshing.adaptation import MOST_ROUNDS, Solved, resolve, solve_on, solve_or_halve
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
 from pyestim.meshing.sources import REFINE, cannot_mesh, continuous_sets, has_mesh
@@ -140,11 +134,8 @@ def _with_slivers(campaign: MeshedCampaign) -> MeshedCampaign:
     for axis, mesh in zip(recording.continuous.axes, recording.meshes, strict=True):
         times = [t for _, events in doses if events.members is axis.members for t in events.times]
         after = np.flatnonzero(np.isin(mesh.edges[:-1], times))
-        meshes.append(
-            replace(
-                mesh, edges=np.union1d(mesh.edges, mesh.edges[after] + _SLIVER * mesh.widths[after])
-            )
-        )
+        slivers = mesh.edges[after] + _SLIVER * mesh.widths[after]
+        meshes.append(replace(mesh, edges=np.union1d(mesh.edges, slivers)))
     return campaign.remeshed({0: (recording.continuous, meshes)}, None)
 
 
@@ -161,22 +152,16 @@ def shared_parameters(labeled: LabeledModel, knowledge: Knowledge) -> tuple[list
     require_same_units({unknown.name: unknown.component for unknown in found}, knowledge.variables)
     positions = np.array([known[unknown.name] for unknown in found], dtype=np.intp)
     pairs = zip(found, knowledge.theta[positions].tolist(), strict=True)
-    return [
-        unknown._replace(start=value, lower=-np.inf, upper=np.inf) for unknown, value in pairs
-    ], positions
+    return [u._replace(start=value, lower=-np.inf, upper=np.inf) for u, value in pairs], positions
 
 
 def _inputs(labeled: LabeledModel, shared: list[Unknown]) -> list[Unknown]:
     inputs = design_inputs(labeled.model, labeled.contents)
-    if both := [
-        entry.name for entry in inputs if any(entry.component is p.component for p in shared)
-    ]:
+    if both := [x.name for x in inputs if any(x.component is p.component for p in shared)]:
         raise ModelError(
             f"{listing(both)} is labelled both as an input and as an unknown. Choose one."
         )
-    if loose := [
-        entry.name for entry in inputs if not -np.inf < entry.lower <= entry.upper < np.inf
-    ]:
+    if loose := [x.name for x in inputs if not -np.inf < x.lower <= x.upper < np.inf]:
         raise ModelError(
             f"the input {listing(loose)} needs a lower and an upper bound to be chosen between. "
             "Declare it as a Var with bounds=(lower, upper)."

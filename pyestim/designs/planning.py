@@ -11,13 +11,8 @@ import numpy as np
 
 from pyestim.accuracy.driver import Support, on_adequate_mesh
 from pyestim.designs.goal import Goal, Trial
-from pyestim.designs.local_search import Design, improved
-from pyestim.designs.mesh_check import (
-    COARSE,
-    FINE,
-    design_support,
-    mesh_findings,
-)
+from pyestim.designs.local_search import Candidate, improved
+from pyestim.designs.mesh_check import COARSE, FINE, design_support, mesh_findings
 from pyestim.designs.planned import REPORTING, PlannedRun
 from pyestim.designs.search import DesignSearch, prepared
 from pyestim.meshing.adaptation import MOST_ROUNDS, Solved
@@ -81,10 +76,8 @@ class Task:
         return sum(group.n_states for group in self.groups)
 
     def limit_name(self, limit: int) -> str:
-        owners = [
-            (run, response.limits)
-            for run, response in zip(self.runs, self.aims[0].responses, strict=True)
-        ]
+        of_models = [response.limits for response in self.aims[0].responses]
+        owners = list(zip(self.runs, of_models, strict=True))
         run, quantity = [(run, q) for run, limits in owners for q in limits.quantity][limit]
         return run.campaign.limit_name(0, int(quantity))
 
@@ -95,8 +88,8 @@ class Found:
 
     task: Task
     search: DesignSearch
-    best: Design
-    ends: list[Design | None]
+    best: Candidate
+    ends: list[Candidate | None]
     mesh_findings: tuple[Diagnostic, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -121,9 +114,8 @@ def find_design(task: Task, starts: int, seed: int, execution: Execution) -> Fou
     found = _on_fine_meshes(rough)
     if abs(found.best.value - rough.best.value) > _MISLED and None not in rough.ends:
         # The mesh has flattered that design, so the others get a fair hearing, and then new ones.
-        ends = sorted(
-            (end for end in rough.ends if end and not end.excess), key=lambda end: end.rank
-        )
+        feasible = (end for end in rough.ends if end and not end.excess)
+        ends = sorted(feasible, key=lambda end: end.rank)
         others = [_on_fine_meshes(replace(rough, best=end)) for end in ends[1:_RUNNERS_UP]]
         found = min([found, *others], key=lambda other: other.best.rank)
         again = _on_fine_meshes(_searched(found.task, max(starts // 4, 1), seed + 1, execution))
@@ -132,15 +124,11 @@ def find_design(task: Task, starts: int, seed: int, execution: Execution) -> Fou
     _require_feasible(found)
     # The order of the runs means nothing, so it is made the same for every seed.
     best = found.best
-    keys = (
-        best.shares.round(4)
-        if best.chosen is None
-        else np.hstack([best.shares.round(4), best.chosen])
-    )
+    keys = best.shares.round(4)
+    keys = keys if best.chosen is None else np.hstack([keys, best.chosen])
     order = np.lexsort(keys.T[::-1])
-    best = replace(
-        best, shares=best.shares[order], chosen=None if best.chosen is None else best.chosen[order]
-    )
+    chosen = None if best.chosen is None else best.chosen[order]
+    best = replace(best, shares=best.shares[order], chosen=chosen)
     return replace(found, best=best)
 
 
@@ -177,11 +165,8 @@ def _within_lenient_limits(found: Found) -> Found:
         return found
     watched = passed | _binding(goal, found.inputs)
     strict = improved(goal, replace(best, excess=np.inf), watched)
-    return (
-        replace(found, best=strict)
-        if not strict.excess and strict.value < best.value + _MISLED
-        else found
-    )
+    is_as_good = not strict.excess and strict.value < best.value + _MISLED
+    return replace(found, best=strict) if is_as_good else found
 
 
 def _on_fine_meshes(found: Found) -> Found:
@@ -204,7 +189,7 @@ def _on_fine_meshes(found: Found) -> Found:
 
 def _improved_on(found: Found, task: Task) -> Found:
     goal = found.search.goal.on(task.groups)
-    best = Design.at(goal, found.best.shares, found.best.chosen)
+    best = Candidate.at(goal, found.best.shares, found.best.chosen)
     best = improved(goal, best, _binding(goal, found.inputs))
     best = min(best, found.search.users_start(goal), key=lambda candidate: candidate.rank)
     return replace(found, task=task, best=best)
@@ -224,9 +209,7 @@ def _require_feasible(found: Found) -> None:
         raise _unsolvable(found.task)
     run, limit = np.unravel_index(np.argmax(trial.excess * trial.broken), trial.excess.shape)
     pairs = zip(found.task.runs[0].inputs, found.inputs[run], strict=True)
-    settings = (
-        listing(f"{entry.name} = {value:.6g}" for entry, value in pairs) or "the model's values"
-    )
+    settings = listing(f"{x.name} = {value:.6g}" for x, value in pairs) or "the model's values"
     raise ModelError(
         f"No design is feasible. The nearest one, at {settings}, breaks "
         f"{found.task.limit_name(int(limit))} by {abs(trial.margins[0][run, limit]):.3g}. Relax "

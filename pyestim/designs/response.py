@@ -1,7 +1,5 @@
 """One model's outputs, sensitivities and limits at many settings of the inputs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -83,18 +81,13 @@ class PlannedRuns:
 
     def gradient(self, by_columns: Floats, by_log_sigma: Floats) -> Floats:
         """In the inputs of each instance, of a function with these slopes."""
-        response, local, rows = (
-            self.response,
-            self._local,
-            self._outputs.start + self.response.order,
-        )
+        response, local = self.response, self._local
+        rows = self._outputs.start + self.response.order
         by_prediction, by_formula = response.noise.slopes(self._predicted, self._formulas)
         by_log_sigma = by_log_sigma[:, np.argsort(response.order)]
         by_rows, by_jacobian = np.zeros(local.results.shape), np.zeros(local.jacobian.shape)
-        by_jacobian[:, rows], by_rows[:, rows] = (
-            by_columns @ response.by_slopes.T,
-            by_columns @ response.by_value,
-        )
+        by_jacobian[:, rows] = by_columns @ response.by_slopes.T
+        by_rows[:, rows] = by_columns @ response.by_value
         by_rows[:, self._outputs] += by_log_sigma * by_prediction
         by_rows[:, self._outputs.stop :] = (by_log_sigma * by_formula)[:, response.formula_rows]
         gradient = local.gradient(np.nan_to_num(by_rows), by_jacobian)[:, response.input_columns]
@@ -126,10 +119,8 @@ class PlannedRuns:
 
 def _is_astray(group: Evaluator, z: Floats) -> Mask:
     """An amount that is far below zero has stepped over the pole of a rate such as Monod's."""
-    states, is_amount = (
-        z[:, : group.n_states],
-        group.natural_limits()[0],
-    )
+    states = z[:, : group.n_states]
+    is_amount = group.natural_limits()[0]
     largest = np.abs(states).max(axis=1, keepdims=True, initial=0.0)
     floor = -_ASTRAY * group.typical(states.clip(0)) - SOLVER_ERROR * largest
     return any_along(is_amount & (states < floor), 1)

@@ -40,9 +40,8 @@ def scanned(found: Found, run: int, settings: Floats) -> tuple[Floats, Mask]:
         runs[k] = replace(runs[k], campaign=other.campaign)
         here, there = each.values[rows], scan(each.found.task.on(runs), settings[rows]).values
         unit = 1.0 if found.goal.criterion.kind == "D" else np.abs(there)
-        return mismatch(np.where(here == there, 0.0, np.abs(there - here) / unit), here, there)[
-            :, None
-        ]
+        change = np.where(here == there, 0.0, np.abs(there - here) / unit)
+        return mismatch(change, here, there)[:, None]
 
     def scan(task: Task, rows: Floats = settings) -> _Scan:
         moved = replace(found, task=task)

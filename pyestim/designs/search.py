@@ -1,14 +1,12 @@
 """The global search: many single runs are tried in batches, and starts are built from those."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyestim.designs.criteria import Criterion
 from pyestim.designs.goal import Goal, Trial
-from pyestim.designs.local_search import GAIN, Design, improved
+from pyestim.designs.local_search import GAIN, Candidate, improved
 from pyestim.designs.precision import split_directions
 from pyestim.designs.response import LIMIT_TOLERANCE
 from pyestim.support.arrays import Floats, Indices, Mask, any_along
@@ -34,9 +32,8 @@ class Pool:
 
 def trials(goal: Goal, inputs: Floats, with_draws: bool = False) -> list[Trial]:
     """Of any number of single runs, in batches."""
-    rows = sum(response.group.traits.size for response in goal.responses) * (
-        goal.n_draws if with_draws else 1
-    )
+    draws = goal.n_draws if with_draws else 1
+    rows = draws * sum(response.group.traits.size for response in goal.responses)
     parts = chunks(len(inputs), max(_BATCH_ROWS // rows, 1))
     return [Trial(goal, inputs[part], with_draws=with_draws) for part in parts]
 
@@ -73,12 +70,12 @@ class DesignSearch:
     usual: Floats  # a root of the information of all the pool, in the first coordinates
     is_as_asked: bool  # If not, the criterion had no finite value and D took its place.
 
-    def from_all(self, count: int, execution: Execution) -> list[Design | None]:
+    def from_all(self, count: int, execution: Execution) -> list[Candidate | None]:
         return run_in_batches(_search_job, self, range(count), 1, execution, "design")
 
-    def users_start(self, goal: Goal) -> Design:
+    def users_start(self, goal: Goal) -> Candidate:
         chosen = goal.times.evenly(self.runs) if goal.times else None
-        return Design.at(goal, np.tile(self.start, (self.runs, 1)), chosen)
+        return Candidate.at(goal, np.tile(self.start, (self.runs, 1)), chosen)
 
 
 def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> DesignSearch | None:
@@ -97,11 +94,8 @@ def prepared(goal: Goal, start: Floats, runs: int, count: int, seed: int) -> Des
     shared, local = np.split(pool.scaled, [goal.n_shared], axis=-1)
     scaled = np.concatenate([shared @ basis, local], axis=-1)
     pool = replace(pool, scaled=scaled, roots=pool.roots @ basis)
-    if (
-        asked
-        and asked.kind != "D"
-        and np.linalg.matrix_rank(asked.gradients) > _usual_rank(turned, pool, runs, random)
-    ):
+    rank = np.linalg.matrix_rank(asked.gradients) if asked and asked.kind != "D" else 0
+    if rank and rank > _usual_rank(turned, pool, runs, random):
         asked, turned = None, goal.along(basis, fallback)
     return DesignSearch(turned, pool, shares, runs, seed, usual, asked is not None)
 
@@ -110,9 +104,7 @@ def _usual_root(pool: Pool) -> Floats:
     """Of the mean information of a run, in which no run counts for much more than the others."""
     roots = pool.roots[pool.feasible] if pool.feasible.sum() >= _SAMPLED else pool.roots
     lengths = np.linalg.norm(roots, axis=1)
-    typical = np.array(
-        [np.median(column[column > 0]) if column.any() else 1.0 for column in lengths.T]
-    )
+    typical = np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in lengths.T])
     excess = np.maximum((lengths / typical).max(axis=1) / _MOST_WEIGHT, 1.0)
     return (roots / excess[:, None, None]).reshape(-1, roots.shape[2]) / np.sqrt(len(roots))
 
@@ -126,11 +118,11 @@ def _usual_rank(goal: Goal, pool: Pool, runs: int, random: np.random.Generator) 
     return int(max(ranks))
 
 
-def _search_job(search: DesignSearch, numbers: range) -> list[Design]:
+def _search_job(search: DesignSearch, numbers: range) -> list[Candidate]:
     return [_from_one_start(search, number) for number in numbers]
 
 
-def _from_one_start(search: DesignSearch, number: int) -> Design:
+def _from_one_start(search: DesignSearch, number: int) -> Candidate:
     """The first start is the user's. Each has a part of the pool to swap runs with."""
     goal, pool = search.goal, search.pool
     random = np.random.default_rng([search.seed, number])
@@ -138,7 +130,7 @@ def _from_one_start(search: DesignSearch, number: int) -> Design:
     drawn = random.choice(usable, max(len(usable) // 8, search.runs), len(usable) < search.runs)
     if number:
         chosen = goal.times.at_random(search.runs, random) if goal.times else None
-        best = Design.at(goal, pool.shares[drawn[: search.runs]], chosen)
+        best = Candidate.at(goal, pool.shares[drawn[: search.runs]], chosen)
         # Every other start stays random, since good ones tend to lie in the same valley.
         for _ in range(search.runs * (number % 2)):
             best = _with_swapped_run(search, best, drawn) or best
@@ -152,7 +144,7 @@ def _from_one_start(search: DesignSearch, number: int) -> Design:
     return best
 
 
-def _with_swapped_run(search: DesignSearch, design: Design, others: Indices) -> Design | None:
+def _with_swapped_run(search: DesignSearch, design: Candidate, others: Indices) -> Candidate | None:
     """With one run replaced by one of the pool, or by a repeat of another. None if none gains."""
     goal, pool, chosen = search.goal, search.pool, design.chosen
     present = Trial(goal, goal.box.inputs(design.shares), with_draws=False).scaled
@@ -160,14 +152,12 @@ def _with_swapped_run(search: DesignSearch, design: Design, others: Indices) -> 
     scaled = np.concatenate([present, pool.scaled[:, others]], axis=1)
     shares, options = np.vstack([design.shares, pool.shares[others]]), []
     for run in range(search.runs):
-        times = (
-            None if chosen is None else np.vstack([chosen, np.tile(chosen[run], (len(others), 1))])
-        )
+        times = None if chosen is None else np.vstack([chosen, *[chosen[run]] * len(others)])
         gains = goal.informations(scaled, goal.measured(times))
         values = goal.values(gains + np.delete(added, run, axis=1).sum(axis=1, keepdims=True))
         values[run] = np.inf
         options.append((values.min(), run, values.argmin(), times))
     _, run, best, times = min(options, key=lambda option: option[0])
     order = np.where(np.arange(search.runs) == run, best, np.arange(search.runs))
-    new = Design.at(goal, shares[order], None if times is None else times[order])
+    new = Candidate.at(goal, shares[order], None if times is None else times[order])
     return new if new.rank < (design.excess, design.value - GAIN) else None

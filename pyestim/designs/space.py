@@ -73,10 +73,8 @@ class Times:
     def of(cls, data: Data, count: int) -> Times:
         by_place: dict[Any, list[int]] = {}
         counts = Counter(output for output, _ in set(zip(data.output, data.place, strict=True)))
-        is_timed = [
-            isinstance(p, Real) and counts[name] > 1
-            for name, p in zip(data.output, data.place, strict=True)
-        ]
+        pairs = zip(data.output, data.place, strict=True)
+        is_timed = [isinstance(place, Real) and counts[name] > 1 for name, place in pairs]
         # Beside a series in time, a single assay is always made and takes up no sample.
         for i, place in enumerate(data.place):
             by_place.setdefault(place if is_timed[i] or not any(is_timed) else None, []).append(i)

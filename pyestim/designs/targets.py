@@ -31,12 +31,9 @@ def named_parameters(known: Knowledge, target: Any) -> list[int] | None:
     """The parameters that a target names, by default the shared ones. None if it has others."""
     if target is None:
         return list(known.shared.values())
-    each = (
-        list(target) if isinstance(target, list | tuple | set | pd.Index | np.ndarray) else [target]
-    )
-    if not each or not all(
-        isinstance(item, str) or hasattr(item, "parent_component") for item in each
-    ):
+    is_many = isinstance(target, list | tuple | set | pd.Index | np.ndarray)
+    each = list(target) if is_many else [target]
+    if not each or not all(isinstance(x, str) or hasattr(x, "parent_component") for x in each):
         return None
     try:
         return sorted(known.variables.choose(list(each), "target"))
@@ -65,9 +62,7 @@ def predicted_quantities(
         inputs = design_inputs(labeled.model, labeled.contents)
         local = {id(unknown.component) for unknown in labeled.unknowns}
         held = shared + [entry for entry in inputs if id(entry.component) not in local]
-        values = np.array(
-            [np.nan_to_num(entry.start, nan=(entry.lower + entry.upper) / 2) for entry in held]
-        )
+        values = np.array([np.nan_to_num(x.start, nan=(x.lower + x.upper) / 2) for x in held])
         components = [entry.component for entry in held]
         subject = solved_subject(name, labeled, components, np.arange(len(held)), values, mesh)
         warn_of_states(subject.origin)

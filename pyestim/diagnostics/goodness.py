@@ -46,9 +46,8 @@ def lack_of_fit(snapshot: Snapshot) -> Outcome | None:
 def as_the_model_sees(predicted: Floats, jacobian: Bordered) -> Floats:
     """A row for each measurement, which is the same for two only if they are replicates."""
     has_local = jacobian.values[:, jacobian.blocks.shared :].any(axis=1)
-    return np.column_stack(
-        [predicted, jacobian.values, np.where(has_local, jacobian.of_row, BORDER)]
-    )
+    run = np.where(has_local, jacobian.of_row, BORDER)
+    return np.column_stack([predicted, jacobian.values, run])
 
 
 def replicate_test(
@@ -63,10 +62,8 @@ def replicate_test(
     rounded = np.ldexp(np.round(mantissa, _SAME_DIGITS), exponent) + 0.0
     if len(np.unique(rounded[:, 0])) == len(rounded):
         return None
-    alike, sse = (
-        [(key, row.tobytes()) for key, row in zip(keys, rounded, strict=True)],
-        white @ white,
-    )
+    alike = [(key, row.tobytes()) for key, row in zip(keys, rounded, strict=True)]
+    sse = white @ white
     # A model that is flat tells nothing apart; the index then still does.
     for labels in (alike, zip(alike, places, strict=True)):
         replicated, group = distinct(labels)

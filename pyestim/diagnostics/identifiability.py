@@ -59,7 +59,7 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
 
     findings = []
     undetermined = {
-        n for n, role in zip(snapshot.names, snapshot.roles, strict=True) if role == UNDETERMINED
+        snapshot.names[j] for j in np.flatnonzero(np.array(snapshot.roles) == UNDETERMINED)
     }
     if inert := [name for name, norm in zip(names, length, strict=True) if norm == 0]:
         findings.append(f"No measurement depends on {listing(inert)}.")

@@ -56,9 +56,8 @@ def draw_starts(variables: Variables, count: int, method: str, seed: int) -> Flo
     moving = np.flatnonzero(variables.movable[: variables.n_parameters])
     logs = variables.logs[moving]
     with np.errstate(all="ignore"):
-        low, high = (
-            np.where(logs, np.log(b[moving]), b[moving]) for b in (variables.lower, variables.upper)
-        )
+        bounds = np.array([variables.lower, variables.upper])[:, moving]
+        low, high = np.where(logs, np.log(bounds), bounds)
     if len(unbounded := moving[~np.isfinite(high - low)]) or not len(moving):
         names = [variables.names[i] for i in unbounded]
         raise ArgumentError(
@@ -194,11 +193,8 @@ def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]
             variance = 1.0 if objective.likelihood.depends_on_fit else one.score / objective.dof
             return abs(one.score - other.score) <= _SAME_LEVEL * variance + floor**2
         # A log-likelihood has no natural zero.
-        least = (
-            SAME_OBJECTIVE * len(objective.data)
-            if objective.likelihood.depends_on_fit
-            else floor**2
-        )
+        has_own_scale = objective.likelihood.depends_on_fit
+        least = SAME_OBJECTIVE * len(objective.data) if has_own_scale else floor**2
         if not math.isclose(one.score, other.score, rel_tol=SAME_OBJECTIVE, abs_tol=least):
             return False
         here, there = (s.point.decisions[: len(slack)] for s in pair)
@@ -208,9 +204,7 @@ def distinct_optima(objective: Objective, starts: list[Start]) -> list[list[int]
     optima: list[list[int]] = []
     converged = (i for i, start in enumerate(starts) if start.status == OK)
     for i in sorted(converged, key=lambda i: starts[i].score):
-        if home := next(
-            (optimum for optimum in optima if same(starts[optimum[0]], starts[i])), None
-        ):
+        if home := next((each for each in optima if same(starts[each[0]], starts[i])), None):
             home.append(i)
         else:
             optima.append([i])

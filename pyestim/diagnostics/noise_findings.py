@@ -83,11 +83,8 @@ def _vanished(estimate: Estimate) -> Iterator[Diagnostic]:
     assert restricted
     has_error = np.isfinite(errors := estimate.covariance.stderr) & (errors > 0)
     for k, parameter in enumerate(joint.noise.parameters):
-        if (
-            parameter.form != SQUARED
-            or restricted.values[k] != parameter.lower
-            or not has_error.any()
-        ):
+        is_at_zero = parameter.form == SQUARED and restricted.values[k] == parameter.lower
+        if not (is_at_zero and has_error.any()):
             continue
         most, factors = restricted.if_lifted(k, estimate.information.basis.dense[has_error])
         if factors.max() >= _MUCH_WIDER:

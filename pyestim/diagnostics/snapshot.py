@@ -76,10 +76,8 @@ def take_snapshot(
 def _in_runs(estimate: Estimate) -> dict[str, Floats]:
     if (deviations := estimate.model.deviations) is None:
         return {}
-    values, has_it = (
-        deviations.in_runs(estimate.theta),
-        estimate.model.users_of(deviations.positions),
-    )
+    values = deviations.in_runs(estimate.theta)
+    has_it = estimate.model.users_of(deviations.positions)
     return dict(zip(estimate.random_names, np.where(has_it, values, np.nan).T, strict=True))
 
 

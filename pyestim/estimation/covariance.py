@@ -80,7 +80,7 @@ def _half_hessian(estimate: Estimate) -> Arrowhead:
     hessian = Arrowhead.identity(basis.blocks, 0.0)
     for g, tangent in local.tangents.items():
         group, errors, named = tangent.group, local.errors_of(tangent), tangent.group.n_parameters
-        limits = np.zeros((len(group.experiments), group.equations.check_rows.stop))
+        limits = np.zeros((len(group.experiments), group.n_limits))
         if (multipliers := estimate.solution.multipliers) is not None:
             for row, experiment in enumerate(group.experiments):
                 binds = information.binding.get(experiment, slice(0))
@@ -91,9 +91,8 @@ def _half_hessian(estimate: Estimate) -> Arrowhead:
             freedoms = (information.freedom[e] for e in group.experiments)
             blocks = np.array([_schur(b, f, named) for b, f in zip(blocks, freedoms, strict=True)])
         by_column = basis.values[group.decisions[:, :named]]
-        rows = Bordered(
-            np.concatenate(by_column), np.repeat(group.experiments, named), basis.blocks
-        )
+        of_row = np.repeat(group.experiments, named)
+        rows = Bordered(np.concatenate(by_column), of_row, basis.blocks)
         hessian += Arrowhead.product(rows, rows.with_values(np.concatenate(blocks @ by_column)))
     return hessian
 

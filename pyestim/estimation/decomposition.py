@@ -89,36 +89,26 @@ def decompose_by_blocks(
     left, inverse = left[:, :size] * seen[:, None, :], vectors * ratio(seen, values)[:, None, :]
     absorbed = left.swapaxes(1, 2) @ sides
     rest = [root.values[border, : blocks.shared], np.concatenate(sides - left @ absorbed)]
-    basis, null, _ = decompose(
-        _triangle(np.vstack(rest)),
-        moving[border],
-        None if restriction is None else restriction[:, border],
-        rank,
-        tolerance,
-        unit[border],
-    )
+    triangle = _triangle(np.vstack(rest))
+    tied = None if restriction is None else restriction[:, border]
+    basis, null, _ = decompose(triangle, moving[border], tied, rank, tolerance, unit[border])
 
     def followed(directions: Floats) -> Floats:
         """Steps of the border, with those of the blocks that make up for them; in `unit`."""
         steps = np.zeros((blocks.size + 1, directions.shape[1]))
-        steps[border], steps[blocks.local] = (
-            directions,
-            -inverse @ absorbed * unit[border] @ directions,
-        )
+        steps[border] = directions
+        steps[blocks.local] = -inverse @ absorbed * unit[border] @ directions
         return steps[:-1]
 
-    return (
-        _joined(blocks, followed(basis / unit[border, None]), inverse, seen).scaled_rows(unit),
-        _joined(blocks, np.linalg.qr(followed(null))[0], vectors, unseen),
-        unit,
-    )
+    determined = _joined(blocks, followed(basis / unit[border, None]), inverse, seen)
+    undetermined = _joined(blocks, np.linalg.qr(followed(null))[0], vectors, unseen)
+    return determined.scaled_rows(unit), undetermined, unit
 
 
 def _joined(blocks: Blocks, shared: Floats, local: Floats, chosen: Mask) -> Bordered:
     """The chosen ones of each block's `local` directions, followed by the `shared` ones."""
-    columns = Blocks(
-        np.append(np.nonzero(chosen)[0], [BORDER] * shared.shape[1]).astype(int), blocks.count
-    )
+    of_column = np.append(np.nonzero(chosen)[0], [BORDER] * shared.shape[1]).astype(int)
+    columns = Blocks(of_column, blocks.count)
     first = np.argsort(~chosen, axis=1, kind="stable")[:, None, : columns.local.shape[1]]
     packed = np.zeros((blocks.size + 1, columns.local.shape[1]))
     packed[blocks.local] = np.take_along_axis(local * chosen[:, None, :], first, axis=2)

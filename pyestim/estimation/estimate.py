@@ -48,11 +48,8 @@ class Estimate:
 
     def __getstate__(self) -> dict[str, Any]:
         # LU factors cannot be pickled, and are quick to make again.
-        return {
-            name: vars(self)[name]
-            for name in vars(self).keys()
-            - {"information", "local", "influence", "_noise_allowance", "taylors"}
-        }
+        large = {"information", "local", "influence", "_noise_allowance", "taylors"}
+        return {name: part for name, part in vars(self).items() if name not in large}
 
     @property
     def model(self) -> Model:
@@ -139,9 +136,8 @@ class Estimate:
         """The same in a few columns, which is right only for the parameters in the border."""
         noise, basis = self._noise_allowance, self.information.basis
         shared = basis.shared_columns(border := basis.blocks.border)
-        return (
-            shared if noise is None else shared @ _root(noise.middle.values[border, : len(border)])
-        )
+        middle = None if noise is None else noise.middle.values[border, : len(border)]
+        return shared if middle is None else shared @ _root(middle)
 
     @cached_property
     def influence(self) -> Bordered:
@@ -181,13 +177,8 @@ class Estimate:
     @cached_property
     def noise(self) -> FittedNoise:
         """What every analysis knows of the noise."""
-        shared = (
-            self.objective.likelihood,
-            self.data,
-            self.scale,
-            self.local.predicted,
-            self.white,
-        )
+        likelihood = self.objective.likelihood
+        shared = (likelihood, self.data, self.scale, self.local.predicted, self.white)
         if self.frozen is None or (restricted := self.restricted) is None:
             return FittedNoise(*shared)
         surface, formula = restricted.surface, self.frozen.scores.response.formula
@@ -206,13 +197,9 @@ class Estimate:
         is_plain = design is None and not self.objective.likelihood.weighs_priors
         if is_plain or scale.known or self.is_perfect or not scale.variance > 0:
             return None
-        return NoiseAllowance(
-            self.influence,
-            self.prior_influence,
-            local.errors.white / math.sqrt(scale.variance),
-            np.ones((len(self.data), 1)) if design is None else design,
-            scale.dof,
-        )
+        white = local.errors.white / math.sqrt(scale.variance)
+        design = np.ones((len(self.data), 1)) if design is None else design
+        return NoiseAllowance(self.influence, self.prior_influence, white, design, scale.dof)
 
     def allowance(self, gradients: Bordered) -> Allowance:
         """What the estimated noise does to quantities with these gradients along the basis."""
@@ -284,12 +271,8 @@ class Estimate:
             return []
         telling = ratio(math.sqrt(local.value), local.jacobian.column_lengths, np.inf)
         steps = _DIFFERENCE * np.minimum(self.variables.sizes(local.point.decisions), telling)
-        return [
-            Taylor(
-                local.tangents[g], steps[group.decisions], self.straightening_logs[group.decisions]
-            )
-            for g, group in enumerate(groups)
-        ]
+        logs, positions = self.straightening_logs, [group.decisions for group in groups]
+        return [Taylor(local.tangents[g], steps[at], logs[at]) for g, at in enumerate(positions)]
 
     @cached_property
     def is_ill_conditioned(self) -> bool:

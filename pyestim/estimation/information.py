@@ -210,17 +210,13 @@ def _binding(
     values = np.hstack([here.states, here.checks])
     lower = np.hstack([group.lower, group.check_lower])
     upper = np.hstack([group.upper, group.check_upper])
-    level = max(
-        local.value if solution.point.noise else abs(solution.value), np.finfo(float).tiny ** 0.5
-    )
-    size, sensitivity = (
-        np.abs(local.point.decisions[group.decisions]),
-        np.linalg.norm(white, axis=1),
-    )
+    height = local.value if solution.point.noise else abs(solution.value)
+    level = max(height, np.finfo(float).tiny ** 0.5)
+    size = np.abs(local.point.decisions[group.decisions])
+    sensitivity = np.linalg.norm(white, axis=1)
     # The reach of a limited quantity is how far it moves under steps that would matter to S.
-    step = np.where(
-        sensitivity > 0, ratio(np.sqrt(level), sensitivity), np.where(size > 0, size, 1)
-    )
+    fallback = np.where(size > 0, size, 1)
+    step = np.where(sensitivity > 0, ratio(np.sqrt(level), sensitivity), fallback)
     reach = (np.abs(gradients) @ step[:, :, None])[:, :, 0]
     force = np.abs(0.0 if solution.multipliers is None else solution.multipliers[g]) * reach / level
     gap = np.minimum(values - lower, upper - values)

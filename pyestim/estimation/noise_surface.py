@@ -37,11 +37,8 @@ class NoiseSurface:
     def __init__(self, frozen: Frozen, information: Information, free_leverage: Floats) -> None:
         """`free_leverage` is the share of each measurement that free variables have fitted."""
         objective, scores = frozen.objective, frozen.scores
-        joint, basis, count = (
-            objective.likelihood.joint,
-            information.basis.dense,
-            len(information.basis),
-        )
+        joint, basis = objective.likelihood.joint, information.basis.dense
+        count = len(information.basis)
         assert joint is not None and joint.settled is not None
         self.joint, self._settled, self._data = joint, joint.settled, objective.data
         self._runs, self._free_leverage = Runs.of(objective.data), free_leverage
@@ -57,38 +54,29 @@ class NoiseSurface:
         self.of_formulas = positions = np.flatnonzero(only_sigma)
         # Along the basis: the directions that change the predictions, and those parameters' own.
         scaled = basis / information.unit[:, None]
-        self.directions = (
-            linalg.null_space(scaled[positions]) if len(positions) else np.eye(basis.shape[1])
-        )
+        held = scaled[positions]
+        self.directions = linalg.null_space(held) if len(held) else np.eye(basis.shape[1])
         self.formula_directions = np.zeros((basis.shape[1], 0))
         if len(positions):
-            self.formula_directions = (
-                np.linalg.pinv(scaled)[:, positions] / information.unit[positions]
-            )
+            inverse = np.linalg.pinv(scaled)
+            self.formula_directions = inverse[:, positions] / information.unit[positions]
         moves = basis @ self.directions
-        self._jacobian = np.hstack(
-            [response.jacobian[0, :, : self._count], information.jacobian.dense @ moves]
-        )
-        self._formula_slopes, self._sigma_slopes = (
-            np.hstack([by_run, by_parameter @ moves]),
-            by_parameter[:, positions],
-        )
+        of_others = information.jacobian.dense @ moves
+        self._jacobian = np.hstack([response.jacobian[0, :, : self._count], of_others])
+        self._formula_slopes = np.hstack([by_run, by_parameter @ moves])
+        self._sigma_slopes = by_parameter[:, positions]
         self.origin = np.append(frozen.decisions[positions], joint.settled.parameters)
         priors = objective.likelihood.without_formula.expand_priors(frozen.decisions)
-        self._prior = (
-            priors.residuals,
-            priors.jacobian[:, positions],
-            priors.jacobian[:, :count] @ moves,
-        )
+        slopes = priors.jacobian
+        self._prior = (priors.residuals, slopes[:, positions], slopes[:, :count] @ moves)
 
         # Observed weights suit outliers and limits best, as long as they determine the parameters.
         self._weights, self._gradient = scores.losses.information, None
         self._white = white = scores.whitened(self._jacobian[None])[0]
         if not self._count and np.ndim(exact := scores.losses.curvature):
             observed = white.T @ (white * exact[0, :, None]) + self._prior[2].T @ self._prior[2]
-            self._weights = (
-                exact if np.linalg.eigvalsh(observed).min(initial=1.0) > 0 else self._weights
-            )
+            if np.linalg.eigvalsh(observed).min(initial=1.0) > 0:
+                self._weights = exact
 
     @property
     def is_entangled(self) -> bool:
@@ -102,19 +90,15 @@ class NoiseSurface:
     def formula_at(self, points: Floats) -> Floats | None:
         """Each σ that is a formula, taken as linear in its logarithm."""
         shifts = (points - self.origin)[:, : len(self.of_formulas)]
-        return (
-            None if self._formula is None else self._formula * np.exp(shifts @ self._sigma_slopes.T)
-        )
+        formula = self._formula
+        return None if formula is None else formula * np.exp(shifts @ self._sigma_slopes.T)
 
     def __call__(self, points: Floats) -> Refitted:
         """The first call must begin with the `origin`."""
         size = max(_NUMBERS // (self._jacobian.size + len(self._data)), 1)
         parts = [self._refitted(points[k : k + size]) for k in range(0, len(points), size)]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else Refitted(*map(np.concatenate, zip(*parts, strict=True)))
-        )
+        columns = zip(*parts, strict=True)
+        return parts[0] if len(parts) == 1 else Refitted(*map(np.concatenate, columns))
 
     def _refitted(self, points: Floats) -> Refitted:
         count, data, runs, size = self._count, self._data, self._runs, len(points)
@@ -155,9 +139,8 @@ class NoiseSurface:
         gradient -= self._gradient
         sign, log_determinant = np.linalg.slogdet(np.nan_to_num(information))
         regular = (sign > 0) & np.isfinite(value)
-        covariance = np.linalg.inv(
-            np.where(regular[:, None, None], information, np.eye(information.shape[1]))
-        )
+        identity = np.eye(information.shape[1])
+        covariance = np.linalg.inv(np.where(regular[:, None, None], information, identity))
         step = -times(covariance, gradient)
         value = np.where(regular, value + (gradient * step).sum(axis=1), np.nan)
         restricted = value + log_determinant - 2 * np.log(scores.sigma) @ self._free_leverage

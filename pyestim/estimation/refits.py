@@ -38,18 +38,13 @@ def refit(
     """Solve each member of a batch, from the estimate unless other starts are given."""
     warm = None
     if batch.is_reducible:
-        warm = WarmStart(
-            estimate.straightening_logs, is_ill_conditioned=estimate.is_ill_conditioned
-        )
+        logs = estimate.straightening_logs
+        warm = WarmStart(logs, is_ill_conditioned=estimate.is_ill_conditioned)
     if starts is None:
         starts = [estimate.solution.point] * len(batch.data.counts)
         known = [tangent.sensitivities for tangent in estimate.local.tangents.values()]
         warm = warm and warm._replace(sensitivities=known)
-        if (
-            warm
-            and effort.in_bulk
-            and batch.likelihood.joint is None
-            and not warm.is_ill_conditioned
-        ):
+        is_plain = batch.likelihood.joint is None
+        if warm and effort.in_bulk and is_plain and not warm.is_ill_conditioned:
             warm = warm._replace(taylors=estimate.taylors)
     return minimise(batch, starts, effort, warm)

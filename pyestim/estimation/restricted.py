@@ -20,6 +20,7 @@ from pyestim.optimize.joint.freezing import Frozen
 from pyestim.optimize.quasi_newton import Expansion, quasi_newton
 from pyestim.records import NoiseEstimates
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
+from pyestim.support.tolerances import ROUND_OFF
 
 _STEP = 2e-3  # of a difference: in standard errors, or as a share of the longest trusted step
 _MOST_PAIRED = 20  # parameters. With more, Fisher's information stands in for their Hessian.
@@ -56,9 +57,8 @@ class _Stencil(NamedTuple):
             return None
         along = sum(np.split(corners, 2)) - 2 * values[1]
         curvatures, hessian = bends * self.steps**2, np.diag(bends)
-        hessian[i, j] = hessian[j, i] = (along - curvatures[i] - curvatures[j]) / (
-            2 * self.steps[i] * self.steps[j]
-        )
+        mixed = along - curvatures[i] - curvatures[j]
+        hessian[i, j] = hessian[j, i] = mixed / (2 * self.steps[i] * self.steps[j])
         return hessian / 2
 
 
@@ -104,12 +104,8 @@ class Restricted:
         if len(surface.origin) and self.dof > 0 and not surface.is_entangled:
             self._first, self._curvature = first, self._believed(first, first.around.deviance)[0]
             start, self._is_held = self._customary(frozen, 1 - leverage)
-            bounds = replace(
-                variables,
-                lower=np.where(self._is_held, start, self.lower)[None],
-                upper=np.where(self._is_held, start, self.upper)[None],
-                logs=np.zeros(len(self.lower), dtype=bool),
-            )
+            low, high = np.where(self._is_held, start, [self.lower, self.upper])[:, None]
+            bounds = replace(variables, lower=low, upper=high, logs=np.zeros(len(start), bool))
             found = quasi_newton(self, bounds, start[None], _ITERATIONS, _TOLERANCE)
             last = self._stencil(found.x[0], paired=True)
             if np.isfinite(last.around.restricted).all():
@@ -122,9 +118,8 @@ class Restricted:
         """The origin, with the dispersions that generalised linear models take errors at."""
         point, is_held = self.surface.origin.copy(), self._is_held.copy()
         joint, first = self.surface.joint, len(self.surface.of_formulas)
-        for term, span in (
-            () if len(joint.random) or frozen.objective.data.side.any() else joint.noise.families
-        ):
+        is_plain = not (len(joint.random) or frozen.objective.data.side.any())
+        for term, span in joint.noise.families if is_plain else ():
             point[first:][span] = term.customary(point[first:][span], frozen.scores.white[0], spare)
             is_held[first:][span] = True
         return point.clip(self.lower, self.upper), is_held
@@ -133,9 +128,8 @@ class Restricted:
         steps, count = self._steps, len(point)
         middle, moves = np.clip(point, self.lower + steps, self.upper - steps), np.diag(steps)
         i, j = np.triu_indices(count * (paired and count <= _MOST_PAIRED), 1)
-        offsets = np.vstack(
-            [np.zeros(count), moves, -moves, moves[i] + moves[j], -moves[i] - moves[j]]
-        )
+        both = moves[i] + moves[j]
+        offsets = np.vstack([np.zeros(count), moves, -moves, both, -both])
         return _Stencil(point, steps, self.surface(np.vstack([point, middle + offsets])))
 
     def at(self, members: Indices, x: Floats, accuracy: Floats) -> Expansion:
@@ -147,13 +141,11 @@ class Restricted:
         inwards = np.clip(x[0], self.lower + self._steps, self.upper - self._steps) - x[0]
         gradient = (stencil.slopes(values) - inwards * stencil.bends(values)) / 2
         # A variance's information falls as it grows, which its own second difference shows.
-        factors = np.sqrt(
-            ratio(stencil.bends(values) / 2, np.diag(self._curvature), 1.0).clip(0.05, 20)
-        )
+        shares = ratio(stencil.bends(values) / 2, np.diag(self._curvature), 1.0)
+        factors = np.sqrt(shares.clip(0.05, 20))
         curvature = self._curvature * np.outer(factors, factors)
-        return Expansion(
-            values[:1], gradient[None], curvature[None], 1e-12 * abs(values[0]) + 1e-10
-        )
+        noise = ROUND_OFF * abs(values[0]) + 1e-10
+        return Expansion(values[:1], gradient[None], curvature[None], noise)
 
     def keep(self, members: Indices) -> None:
         pass
@@ -164,30 +156,24 @@ class Restricted:
         """Half the Hessian, made positive; and the variables that it leaves a direction open in."""
         unit = np.sqrt(np.diag(self._fisher))[free]
         hessian = stencil.half_hessian(values)
-        hessian = (self._fisher if hessian is None or not np.isfinite(hessian).all() else hessian)[
-            free
-        ][:, free]
+        hessian = self._fisher if hessian is None or not np.isfinite(hessian).all() else hessian
+        hessian = hessian[free][:, free]
         outer = np.outer(unit, unit)
         fisher_values, vectors = np.linalg.eigh(ratio(self._fisher[free][:, free], outer))
         root = vectors * np.sqrt(fisher_values.clip(1e-12))
         inverse = np.linalg.inv(root)
         shares, directions = np.linalg.eigh(inverse @ ratio(hessian, outer) @ inverse.T)
         believed = (root @ directions) * np.sqrt(shares.clip(_LEAST_CURVATURE))
-        lost = (
-            inverse.T
-            @ directions[
-                :, (shares < _NO_CURVATURE) | (shares * fisher_values.min(initial=1.0) < 1e-9)
-            ]
-        )
+        is_flat = (shares < _NO_CURVATURE) | (shares * fisher_values.min(initial=1.0) < 1e-9)
+        lost = inverse.T @ directions[:, is_flat]
         lost = np.abs(ratio(lost, np.linalg.norm(lost, axis=0))) > 0.1
         return believed @ believed.T * outer, np.asarray(lost.any(axis=1))
 
     def _uncertainty(self, stencil: _Stencil, values: Floats, counted: int = 1) -> _Uncertainty:
         """How the estimates move with the noise is `counted` once or twice."""
         point, surface, count = stencil.point, self.surface, len(stencil.point)
-        free = np.flatnonzero(
-            (point > self.lower) & (point < self.upper) & (np.diag(self._fisher) > 0)
-        )
+        is_inside = (point > self.lower) & (point < self.upper)
+        free = np.flatnonzero(is_inside & (np.diag(self._fisher) > 0))
         noise, inseparable = np.zeros((count, count)), np.zeros(count, dtype=bool)
         hessian, inseparable[free] = self._believed(stencil, values, free)
         unit = 1 / np.sqrt(np.diag(hessian))
@@ -217,17 +203,11 @@ class Restricted:
         gradients = rows.dense
         stencil, along = self.restricted.stencil, gradients @ self.surface.directions
         variances = ((gradients @ self.restricted.middle) * gradients).sum(axis=1)
-        slopes = (
-            ((along @ np.nan_to_num(stencil.slopes(stencil.around.covariance))) * along)
-            .sum(axis=2)
-            .T
-        )
+        of_covariance = np.nan_to_num(stencil.slopes(stencil.around.covariance))
+        slopes = ((along @ of_covariance) * along).sum(axis=2).T
         slopes = slopes + added_slopes
-        dof = ratio(
-            2 * (variances + added) ** 2,
-            ((slopes @ self.restricted.noise) * slopes).sum(axis=1),
-            np.inf,
-        )
+        scatter = ((slopes @ self.restricted.noise) * slopes).sum(axis=1)
+        dof = ratio(2 * (variances + added) ** 2, scatter, np.inf)
         is_of_noise = (along**2).sum(axis=1) < 1e-12 * (gradients**2).sum(axis=1)
         dof = np.where(is_of_noise | (variances + added == 0), self.dof, np.maximum(dof, 1.0))
         return Allowance(ratio(variances, (gradients**2).sum(axis=1), 1.0), dof)
@@ -248,10 +228,8 @@ class Restricted:
 
     def against_likelihood(self, gradients: Floats) -> Floats:
         """Their variances over those that the curvature of the likelihood itself gives."""
-        corrected, plain = (
-            ((gradients @ version.middle) * gradients).sum(axis=1)
-            for version in (self.restricted, self.at_estimates)
-        )
+        middles = (self.restricted.middle, self.at_estimates.middle)
+        corrected, plain = (((gradients @ each) * gradients).sum(axis=1) for each in middles)
         return ratio(corrected, plain, 1.0)
 
     def between(self, gradients: Floats, experiment: int | None) -> tuple[Floats, Floats, Floats]:
@@ -263,15 +241,11 @@ class Restricted:
         stencil, count = self.restricted.stencil, gradients.shape[1]
         if experiment is None:
             slopes = np.pad(gradients**2, [(0, 0), (len(stencil.point) - count, 0)])
-            return (
-                np.zeros((len(gradients), len(self.restricted.middle))),
-                slopes @ stencil.point,
-                slopes,
-            )
+            none = np.zeros((len(gradients), len(self.restricted.middle)))
+            return none, slopes @ stencil.point, slopes
         follows = stencil.around.run_follows[0, experiment] @ self.surface.directions.T
-        variances = ((gradients @ stencil.around.run_covariance[:, experiment]) * gradients).sum(
-            axis=2
-        )
+        of_run = stencil.around.run_covariance[:, experiment]
+        variances = ((gradients @ of_run) * gradients).sum(axis=2)
         return gradients @ follows, variances[0], stencil.slopes(variances).T
 
     def estimates(self) -> NoiseEstimates:
@@ -280,12 +254,8 @@ class Restricted:
         is_customary = joint.noise.has_only_factors and not len(joint.random)
         version = self.restricted if is_customary else self.at_estimates
         errors = np.where(version.inseparable, math.inf, np.sqrt(np.diag(version.noise)))
-        rows = zip(
-            joint.parameters,
-            version.stencil.point[first:].tolist(),
-            errors[first:].tolist(),
-            strict=True,
-        )
+        of_noise = version.stencil.point[first:].tolist()
+        rows = zip(joint.parameters, of_noise, errors[first:].tolist(), strict=True)
         found = {p.name: p.as_reported(value, error or math.nan) for p, value, error in rows}
         for p, size in zip(joint.random.parameters, self._sizes.tolist(), strict=True):
             found[p.name] = (size * found[p.name][0], size * found[p.name][1])

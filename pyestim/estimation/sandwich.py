@@ -87,9 +87,7 @@ def along_series(estimate: Estimate) -> tuple[Arrowhead, Floats]:
     expected = Arrowhead.product(influence).between(basis)
     lost = expected * (1 - estimate.scale.dof / len(data))
     if influence.n_columns <= _MOST_CORRECTED:
-        parts = (
-            _windowed(by_instant(column), width).between(basis) for column in influence.dense.T
-        )
+        parts = (_windowed(by_instant(x), width).between(basis) for x in influence.dense.T)
         lost = sum(parts, np.zeros(len(expected)))
     widening = np.sqrt(ratio(expected, np.maximum(expected - lost, _ABSORBED * expected)))
     return _windowed(scores, width), widening
@@ -99,9 +97,8 @@ def _window(scores: Bordered, basis: Bordered) -> int:
     """Andrews's width, for the parameter whose scores are most correlated."""
     run = scores.of_row
     first = np.flatnonzero(run[1:] == run[:-1])
-    pairs = Arrowhead.product(
-        scores.rows(np.r_[first, first + 1]), scores.rows(np.r_[first + 1, first])
-    )
+    forth, back = np.r_[first, first + 1], np.r_[first + 1, first]
+    pairs = Arrowhead.product(scores.rows(forth), scores.rows(back))
     correlations = ratio(pairs.between(basis) / 2, Arrowhead.product(scores).between(basis))
     correlation = min(correlations.max(initial=0.0), _MOST_CORRELATED)
     width = _ANDREWS * (len(run) * (2 * correlation / (1 - correlation**2)) ** 2) ** (1 / 3)

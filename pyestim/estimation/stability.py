@@ -25,9 +25,7 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
     anchors: dict[int, list[tuple[int, int]]] = {}
     names: list[str] = []
     owners = []
-    was_meant = any(
-        attempt.method is Method.IPOPT_FROM_STATES for attempt in estimate.solution.attempts
-    )
+    was_meant = Method.IPOPT_FROM_STATES in (each.method for each in estimate.solution.attempts)
     factor = AMPLIFIED if was_meant else _TOO_FEW_DIGITS
     for e in np.flatnonzero(amplified(estimate.local, factor)).tolist():
         g, row = model.locations[e]
@@ -42,9 +40,8 @@ def stabilised(estimate: Estimate, campaign: AnyCampaign) -> tuple[Estimate, Any
         return estimate, campaign
     roomy = Point(np.pad(point.decisions, (0, len(names))), point.states)
     # A draft of a mesh has wider bounds than the campaign, which keeps its own.
-    (model, start), (strict, _) = (
-        anchored(each, roomy, anchors) for each in (model, campaign.model)
-    )
+    strict = anchored(campaign.model, roomy, anchors)[0]
+    model, start = anchored(model, roomy, anchors)
     added = (names, owners, start.decisions[len(variables) :])
     objective = replace(
         estimate.objective,

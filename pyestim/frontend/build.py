@@ -125,9 +125,8 @@ def _parameters(recordings: Sequence[Recording]) -> tuple[list[_Variable], list[
             if name not in index:
                 index[name] = len(variables)
                 owner = e if unknown.local else SHARED
-                variables.append(
-                    _Variable(name, unknown.unit, owner, math.nan, -math.inf, math.inf)
-                )
+                blank = (math.nan, -math.inf, math.inf)
+                variables.append(_Variable(name, unknown.unit, owner, *blank))
             with about_experiment(recording.name):
                 _merge(variables[index[name]], unknown)
             unknowns.append(index[name])
@@ -154,19 +153,11 @@ def _merge(known: _Variable, unknown: Unknown) -> None:
 
 
 def _data(recordings: Sequence[Recording], weighted_by_objective: bool) -> Data:
-    every = (
-        (e, k, r)
-        for e, recording in enumerate(recordings)
-        for k, r in enumerate(recording.readings)
-    )
-    kept = [
-        (e, position, reading) for e, position, reading in every if not math.isnan(reading.value)
-    ]
+    every = ((e, k, r) for e, run in enumerate(recordings) for k, r in enumerate(run.readings))
+    kept = [(e, k, reading) for e, k, reading in every if not math.isnan(reading.value)]
     seen: defaultdict[Any, Iterator[int]] = defaultdict(itertools.count)
-    replicates = [
-        [next(seen[e, reading.output, reading.place]) for reading in recording.readings]
-        for e, recording in enumerate(recordings)
-    ]
+    runs = enumerate(recordings)
+    replicates = [[next(seen[e, r.output, r.place]) for r in run.readings] for e, run in runs]
     return Data(
         experiments=[recording.name for recording in recordings],
         counts=np.ones(len(recordings)),

@@ -93,9 +93,8 @@ class Campaign:
         """The free variables that are measured themselves."""
         found: set[int] = set()
         for group in (group for group in self.model.groups if group.n_free):
-            for e, positions in zip(
-                group.experiments, group.decisions[:, group.users_free], strict=True
-            ):
+            free = group.decisions[:, group.users_free]
+            for e, positions in zip(group.experiments, free, strict=True):
                 measured = {id(reading.expression) for reading in self.recordings[e].measured}
                 pairs = zip(positions.tolist(), self.free_variables(e), strict=True)
                 found.update(i for i, variable in pairs if id(variable) in measured)
@@ -112,9 +111,8 @@ class Campaign:
         """For each column of its layout. Those that were lifted have no name to be found by."""
         layout = self.model.groups[self.model.locations[experiment][0]].equations.system.layout
         named = range(layout.n_columns - layout.n_lifted)
-        return np.pad(
-            [self.recordings[experiment].can_be_anchor(c) for c in named], (0, layout.n_lifted)
-        )
+        eligible = list(map(self.recordings[experiment].can_be_anchor, named))
+        return np.pad(eligible, (0, layout.n_lifted))
 
     def limit_name(self, experiment: int, limit: int) -> str:
         """The name of a state's bound or of a check, which are numbered together."""

@@ -34,9 +34,8 @@ class FrozenRules:
             return types.MethodType(self.of(function.__func__), function.__self__)
         if not isinstance(function, types.FunctionType):
             return function
-        if function not in self._copies and not function.__code__.co_filename.startswith(
-            _LIBRARIES
-        ):
+        is_users = not function.__code__.co_filename.startswith(_LIBRARIES)
+        if function not in self._copies and is_users:
             self._freeze(function)
         return self._copies.get(function, function)
 
@@ -47,9 +46,7 @@ class FrozenRules:
         copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, copies)
         copy.__kwdefaults__ = function.__kwdefaults__
         self._copies[function] = copy  # before its helpers, which may call it in turn
-        scope.update(
-            (name, self.of(outer[name])) for name in _names(copy.__code__) if name in outer
-        )
+        scope.update((k, self.of(outer[k])) for k in _names(copy.__code__) if k in outer)
         for new, old in zip(copies, cells, strict=True):
             with contextlib.suppress(ValueError):  # It has no value yet.
                 new.cell_contents = self.of(old.cell_contents)
@@ -67,9 +64,8 @@ def rule_of(component: Any) -> Any:
     default = default or getattr(component, "_default_val", None)
     if callable(default) and not isinstance(default, type):  # A class marks a missing default.
         return default
-    initializer = getattr(
-        component, "_rule_init" if isinstance(component, pyo.Var) else "_rule", None
-    )
+    attribute = "_rule_init" if isinstance(component, pyo.Var) else "_rule"
+    initializer = getattr(component, attribute, None)
     function = getattr(initializer, "_fcn", None)
     if isinstance(component, Integral) and function is not None:
         return function.__globals__.get("rule")  # the integrand, which Pyomo has wrapped in a sum

@@ -26,9 +26,8 @@ _ON_EDGE = 1e-6  # of an element's width: a break this near an edge is on it
 
 def completed(labeled: LabeledModel) -> LabeledModel:
     """The model with all that its labels imply for its own mesh; a copy, if there is anything."""
-    entries = (
-        entry for name in (SCHEDULES, DOSES, TIMES) for _, entry in labeled.contents.labels(name)
-    )
+    labels = labeled.contents.labels
+    entries = (entry for name in (SCHEDULES, DOSES, TIMES) for _, entry in labels(name))
     if all(is_complete(entry) for entry in entries):
         return labeled
     model, twins = clone_of(labeled.model)
@@ -45,27 +44,22 @@ def completed(labeled: LabeledModel) -> LabeledModel:
     forget_unknown_levels(model)
     # The caller may have chosen other unknowns than the labels name.
     unknowns = [u._replace(component=twins[id(u.component)]) for u in labeled.unknowns]
-    return with_unknowns(
-        read_labels(model, labeled.is_planned), unknowns, labeled.contents.suffixes
-    )
+    relabeled = read_labels(model, labeled.is_planned)
+    return with_unknowns(relabeled, unknowns, labeled.contents.suffixes)
 
 
 def is_complete(entry: Any) -> bool:
     """Whether the rows of a model already have a schedule, doses or a measurement in them."""
-    return COMPLETE in entry.members.get_discretization_info() or not getattr(
-        entry, "is_pending", True
-    )
+    is_pending = getattr(entry, "is_pending", True)
+    return COMPLETE in entry.members.get_discretization_info() or not is_pending
 
 
 def forget_unknown_levels(model: Any) -> None:
     """A schedule of unknowns has become constraints, and must not be followed twice."""
     for block in model.block_data_objects():
         suffix = block.component(SCHEDULES)
-        for key in (
-            [key for key, plan in suffix.items() if not plan.is_numeric]
-            if suffix is not None
-            else ()
-        ):
+        plans = () if suffix is None else suffix.items()
+        for key in [key for key, plan in plans if not plan.is_numeric]:
             del suffix[key]
 
 

@@ -59,9 +59,8 @@ def compile_group(
 
     try:
         suspicion = partial(_suspicion, first, places, pattern)
-        split = split_variables(
-            layout, pattern, equality, n_unknowns, constants, numbers, suspicion
-        )
+        sparsity = (pattern, equality, n_unknowns)
+        split = split_variables(layout, *sparsity, constants, numbers, suspicion)
     except OverdeterminedError as part:
         raise _over_specified(first, part) from None
     for member in members:
@@ -69,14 +68,12 @@ def compile_group(
 
     checks = np.flatnonzero(~(equality & has_state)[: len(structure.constraints)])
     limits = np.array([(m.rows.lower, m.rows.upper) for m in members])[:, :, checks].swapaxes(0, 1)
-    row_order = np.concatenate(
-        [split.equations, checks, np.arange(len(structure.constraints), len(rows))]
-    )
+    results = np.arange(len(structure.constraints), len(rows))
+    row_order = np.concatenate([split.equations, checks, results])
     square = square_of(split, places, first.labeled.families.on_mesh)
     sizes = (n_unknowns, len(structure.outputs) - structure.n_formulas, structure.n_formulas)
-    return make_group(
-        layout, constants, split, row_order, square, sizes, experiments, numbers, limits
-    )
+    order = (split, row_order, square)
+    return make_group(layout, constants, *order, sizes, experiments, numbers, limits)
 
 
 def split_variables(

@@ -58,9 +58,8 @@ def _unit(members: Any) -> str:
     ):
         return str(unit)
     for rate in block.component_objects(pyo.Var):
-        if isinstance(rate, DerivativeVar) and [id(s) for s in rate.get_continuousset_list()] == [
-            id(members)
-        ]:
+        axes = rate.get_continuousset_list() if isinstance(rate, DerivativeVar) else []
+        if len(axes) == 1 and axes[0] is members:
             above, below = rate.get_state_var().get_units(), rate.get_units()
             if below is not None:
                 text = str(pyo.units.get_units((1 if above is None else above) / below))

@@ -74,9 +74,8 @@ def label_design(block: Any, components: Any) -> None:
 def unknown_elements(components: Any, role: str = "unknown") -> Iterator[Any]:
     """Each element of the components, checked to be something that can be varied."""
     ctype = getattr(components, "ctype", None) if is_component(components) else None
-    if isinstance(components, IndexedComponent_slice) or (
-        ctype is None and is_collection(components)
-    ):
+    is_slice = isinstance(components, IndexedComponent_slice)
+    if is_slice or (ctype is None and is_collection(components)):
         for component in components:
             yield from unknown_elements(component, role)
         return
@@ -140,9 +139,8 @@ def label_outputs(
     entries = []
     for (time, value), (deviation, deviation_between) in zip(rows, sigmas, strict=True):
         target, between = (sample if trajectory is None else trajectory.element_at(time)), None
-        named = (
-            (sample, trajectory.name_at(time)) if trajectory and target is None else (target, "")
-        )
+        is_between = trajectory and target is None
+        named = (sample, trajectory.name_at(time)) if trajectory and is_between else (target, "")
         number = to_measurement(value, *named)
         if target is None and trajectory is not None:
             try:
@@ -175,9 +173,7 @@ def _formulas_along(
         return [(number, None) for number in _align(sigma.extract_values(), times, family, True)]
     trajectory = Trajectory(free_index_elements(sigma), block)
     elements = zip(times, map(trajectory.element_at, times), strict=True)
-    return [
-        _between(trajectory, t) if element is None else (element, None) for t, element in elements
-    ]
+    return [_between(trajectory, t) if at is None else (at, None) for t, at in elements]
 
 
 def _between(trajectory: Trajectory, time: Any) -> tuple[Any, Between]:

@@ -178,9 +178,8 @@ def _readings(
                 number, side = number.limit, number.side
             formula = _formula(to_sigma(sigma, key), unknowns)
             deviation = to_number(sigma, key, "the σ of") if formula is None else math.nan
-            reading = Reading(
-                key, output, place, number, deviation, unit, family, side=side, formula=formula
-            )
+            extras = {"side": side, "formula": formula}
+            reading = Reading(key, output, place, number, deviation, unit, family, **extras)
             if reading.sigma <= 0 and not math.isnan(reading.value):
                 raise DataError(
                     f"the σ of {element_name(output, place)} is {reading.sigma:g}, but a standard "
@@ -192,9 +191,8 @@ def _readings(
 
 
 def _stands_for_nothing(key: Any) -> bool:
-    is_stand_in = (
-        hasattr(key, "parent_component") and key.parent_component().local_name == STAND_INS
-    )
+    parent = key.parent_component() if hasattr(key, "parent_component") else None
+    is_stand_in = parent is not None and parent.local_name == STAND_INS
     return is_stand_in and pyo.is_constant(key.expr)
 
 

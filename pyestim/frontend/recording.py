@@ -200,9 +200,7 @@ def _what_to_minimise(
         raise ModelError(f"in the objective, {error}") from None
     if squares is not None:
         return squares, None
-    return [
-        reading._replace(sigma=math.inf, side=0, formula=None) for reading in labeled.readings
-    ], cost
+    return [r._replace(sigma=math.inf, side=0, formula=None) for r in labeled.readings], cost
 
 
 def _record_moving_bounds(

@@ -123,8 +123,5 @@ def read_variables(variables: Sequence[Any]) -> tuple[Floats, Floats, Floats]:
         )
     table = np.array([(v.value, *v.bounds) for v in variables], dtype=float).reshape(-1, 3)
     value, lower, upper = table.T
-    return (
-        value,
-        np.where(np.isnan(lower), -np.inf, lower),
-        np.where(np.isnan(upper), np.inf, upper),
-    )
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    return value, lower, np.where(np.isnan(upper), np.inf, upper)

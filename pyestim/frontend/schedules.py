@@ -67,10 +67,7 @@ class Schedule(Events):
     def levels(self, times: Floats, side: Any = "right") -> list[Any]:
         """The level at each time. With `side="left"`, a step takes effect just after its time."""
         rows = zip(*(part.tolist() for part in self.weights(times, side)), strict=True)
-        return [
-            sum(weight * self.values[i] for i, weight in zip(*row, strict=True) if weight)
-            for row in rows
-        ]
+        return [sum(w * self.values[i] for i, w in zip(*row, strict=True) if w) for row in rows]
 
 
 def schedule(component: Any, values: Any, interpolation: str = "step") -> None:
@@ -154,9 +151,8 @@ def _refuse_tied(path: Trajectory, sample: Any) -> None:
     members_of_path = {id(element) for element in path.elements.values()}
     for rows in sample.model().component_objects(pyo.Constraint):
         for row in rows.values() if rows.local_name == ADDED_CONSTRAINTS else ():
-            if any(
-                id(v) in members_of_path for v in identify_variables(row.body, include_fixed=False)
-            ):
+            unfixed = identify_variables(row.body, include_fixed=False)
+            if any(id(variable) in members_of_path for variable in unfixed):
                 raise ModelError(
                     f"{path.family} cannot be given a new schedule in this copy from models(), "
                     "where constraints tie it to the components of its first one. Set the values "
@@ -204,10 +200,8 @@ def _read_events(path: Trajectory, sample: Any, given: Any, what: str) -> Events
             f"{what} {path.family} must say when it applies. Give a Series or a mapping by time, "
             f"not a {type(given).__name__}."
         )
-    pairs = sorted(
-        ((to_time(time, path.family), value) for time, value in given.items()),
-        key=lambda pair: pair[0],
-    )
+    timed = ((to_time(time, path.family), value) for time, value in given.items())
+    pairs = sorted(timed, key=lambda pair: pair[0])
     values = []
     for time, value in pairs:
         name = path.name_at(time)

@@ -39,18 +39,15 @@ def as_readings(objective: Any, tape: Tape, labeled: LabeledModel) -> list[Readi
         if not (math.isfinite(measured) and 0 < sigma < math.inf):
             return None
         if id(predicted) in labelled:
-            readings.append(
-                labelled[id(predicted)]._replace(value=measured, sigma=sigma, side=0, formula=None)
-            )
+            known = labelled[id(predicted)]
+            readings.append(known._replace(value=measured, sigma=sigma, side=0, formula=None))
         elif hasattr(predicted, "parent_component"):
             output, place = labeled.families.locate(predicted)
-            readings.append(
-                Reading(predicted, output, place, measured, sigma, unit_text(predicted), output)
-            )
+            unit = unit_text(predicted)
+            readings.append(Reading(predicted, output, place, measured, sigma, unit, output))
         else:
-            readings.append(
-                Reading(predicted, "objective[*]", len(readings), measured, sigma, "", "")
-            )
+            count = len(readings)
+            readings.append(Reading(predicted, "objective[*]", count, measured, sigma, "", ""))
         if id(predicted) not in labelled and _is_penalty(predicted, measured, unknowns):
             readings[-1] = readings[-1]._replace(is_penalty=True)
     if all(reading.is_penalty for reading in readings):  # Then they are direct measurements.
@@ -87,9 +84,8 @@ def _peel(term: Any, factor: float, tape: Tape, keep: set[int]) -> tuple[Any, fl
         elif isinstance(term, ex.DivisionExpression) and (d := _constant(term.args[1], tape)):
             term, factor = term.args[0], factor / d
         elif isinstance(term, ex.ProductExpression):
-            if all(ex.is_potentially_variable(side) for side in term.args) and (
-                _constant(term, tape) is not None
-            ):
+            is_variable = all(ex.is_potentially_variable(side) for side in term.args)
+            if is_variable and _constant(term, tape) is not None:
                 break  # perhaps the square of a residual whose variable is fixed
             # If both are constant, the factor is the one that is plain data.
             for scale, rest in sorted([term.args, term.args[::-1]], key=_holds_variables):

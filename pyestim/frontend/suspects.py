@@ -78,12 +78,9 @@ def violations(campaign: Campaign, point: Point, most: int = 5) -> dict[str, flo
         values, entries = group.equations.system.linearize(z, group.everyone)
         sizes = equations.term_sizes(z, group.everyone, entries, equations.typical(point.states[g]))
         excess = values[:, : group.equations.check_rows.stop].copy()
-        excess[:, group.equations.check_rows] -= np.clip(
-            values[:, group.equations.check_rows], group.check_lower, group.check_upper
-        )
-        share = np.abs(excess) / np.fmax(
-            sizes[:, : group.equations.check_rows.stop], np.abs(excess)
-        )
+        checks = equations.check_rows
+        excess[:, checks] -= np.clip(values[:, checks], group.check_lower, group.check_upper)
+        share = np.abs(excess) / np.fmax(sizes[:, : group.n_limits], np.abs(excess))
         share = np.where(excess == 0, 0.0, np.nan_to_num(share, nan=2.0))
         for flat in np.argsort(-share, axis=None)[:most]:
             row, k = divmod(int(flat), share.shape[1])
@@ -115,10 +112,8 @@ def dependent_parts(
             rows = rows[np.abs(left[:, -1]) > TAKES_PART]
             columns = columns[np.abs(right[-1]) > TAKES_PART]
             break
-    return (
-        [recording.row_name(k) for k in system.row_order[rows][:_MOST_NAMES]],
-        [recording.column_name(k) for k in system.column_order[columns][:_MOST_NAMES]],
-    )
+    row_names = [recording.row_name(k) for k in system.row_order[rows][:_MOST_NAMES]]
+    return row_names, [recording.column_name(k) for k in system.column_order[columns][:_MOST_NAMES]]
 
 
 def states_on_bounds(campaign: Campaign, point: Point, most: int = 5) -> list[str]:
@@ -179,10 +174,8 @@ def floors_that_matter(campaign: Campaign, point: Point) -> list[str]:
     if not any((states < _TINY).any() for states in point.states):
         return []
     for group, states in zip(campaign.model.groups, point.states, strict=True):
-        starts = (
-            np.flatnonzero(np.diff(group.equations.square.family[group.equations.square.sequence]))
-            + 1
-        )
+        square = group.equations.square
+        starts = np.flatnonzero(np.diff(square.family[square.sequence])) + 1
         for members in np.split(group.equations.square.sequence, starts) if group.n_states else ():
             values = states[:, members]
             row, k = np.unravel_index(values.argmin(), values.shape)

@@ -37,15 +37,13 @@ def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> 
     if what is None:
         if not labeled.readings:
             raise ArgumentError("predict: the model labels no outputs. Say what to predict.")
-        return [
-            target
-            for family in dict.fromkeys(reading.family for reading in labeled.readings)
-            for target in (
-                _expand(_lookup(family, labeled), labeled, at)
-                if find_component(family, labeled.model) is not None
-                else [r._replace(value=0.0) for r in labeled.readings if r.family == family]
-            )
-        ]
+        targets = []
+        for family in dict.fromkeys(reading.family for reading in labeled.readings):
+            if find_component(family, labeled.model) is None:
+                targets += [r._replace(value=0.0) for r in labeled.readings if r.family == family]
+            else:
+                targets += _expand(_lookup(family, labeled), labeled, at)
+        return targets
     if isinstance(what, list | tuple):
         return [target for each in what for target in find_targets(each, labeled, at)]
     if isinstance(what, IndexedComponent_slice) or hasattr(what, "parent_component"):
@@ -56,10 +54,8 @@ def find_targets(what: Any, labeled: LabeledModel, at: Sequence[Any] | None) -> 
     found = _lookup(what, labeled) if isinstance(what, str) else what
     if found is what and callable(what) and not isinstance(what, NumericValue):
         found = _formula(what, labeled)
-        if not (
-            isinstance(found, NumericValue | Real | IndexedComponent_slice)
-            or hasattr(found, "ctype")
-        ):
+        is_known = isinstance(found, NumericValue | Real | IndexedComponent_slice)
+        if not (is_known or hasattr(found, "ctype")):
             raise ArgumentError(
                 f"predict: the function returned {found!r}. Return a component or an expression."
             )

@@ -1,5 +1,6 @@
 """Finds the fit's parameters in a model that has them but does not label them."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -19,9 +20,8 @@ def unlabelled_constants(labeled: LabeledModel, names: Iterable[str]) -> dict[st
     for name in (name for name in names if name not in labelled):
         element = find_component(name, labeled.model)
         if getattr(element, "ctype", None) in (pyo.Var, pyo.Param) and not element.is_indexed():
-            is_held = (
-                element.fixed if element.ctype is pyo.Var else element.parent_component().mutable
-            )
+            is_var = element.ctype is pyo.Var
+            is_held = element.fixed if is_var else element.parent_component().mutable
             found |= {name: element} if is_held else {}
     return found
 
@@ -30,16 +30,9 @@ def built_in(labeled: LabeledModel, names: Iterable[str]) -> list[str]:
     """Those that are immutable Params here, whose values are built into the equations."""
     labelled = {unknown.name for unknown in labeled.unknowns}
     whole = ((name, name[: name.rfind("[")] if name.endswith("]") else name) for name in names)
-    params = (
-        (name, find_component(address, labeled.model))
-        for name, address in whole
-        if name not in labelled
-    )
-    return [
-        name
-        for name, param in params
-        if getattr(param, "ctype", None) is pyo.Param and not param.parent_component().mutable
-    ]
+    params = ((n, find_component(at, labeled.model)) for n, at in whole if n not in labelled)
+    found = ((name, each) for name, each in params if getattr(each, "ctype", None) is pyo.Param)
+    return [name for name, param in found if not param.parent_component().mutable]
 
 
 def require_same_units(components: Mapping[str, Any], variables: Variables) -> None:
@@ -56,19 +49,13 @@ def require_same_units(components: Mapping[str, Any], variables: Variables) -> N
 def used_but_unlabelled(campaign: Campaign) -> dict[str, list[tuple[str, str]]]:
     """For each shared parameter, the experiments that have it as a constant, and what that is."""
     variables, found = campaign.variables, dict[str, list[tuple[str, str]]]()
-    shared = [
-        name
-        for name, is_shared in zip(variables.parameters, variables.shared, strict=False)
-        if is_shared
-    ]
+    shared = list(itertools.compress(variables.parameters, variables.shared))
     for recording in campaign.recordings:
         if sum(not unknown.local for unknown in recording.labeled.unknowns) == len(shared):
             continue
         used = {id(element): value for element, value in recording.held}
         constants = unlabelled_constants(recording.labeled, shared).items()
-        values = {
-            name: f"{name} = {used[id(param)]:g}" for name, param in constants if id(param) in used
-        }
+        values = {name: f"{name} = {used[id(p)]:g}" for name, p in constants if id(p) in used}
         values |= dict.fromkeys(built_in(recording.labeled, shared), "an immutable Param for it")
         for name, value in values.items():
             found.setdefault(name, []).append((recording.name, value))

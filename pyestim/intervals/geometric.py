@@ -141,16 +141,14 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
         return speed * scale * root.times(row) / np.linalg.norm(row)
 
     stderr = scale * basis.row_lengths
-    precision = END_PRECISION * np.where(
-        stderr > 0, np.minimum(stderr, np.abs(origin) + _NEAR_ZERO * stderr), 1.0
-    )
+    sizes = np.minimum(stderr, np.abs(origin) + _NEAR_ZERO * stderr)
+    precision = END_PRECISION * np.where(stderr > 0, sizes, 1.0)
     stepper = None
     for _ in range(_MOST_STEPS):
         if stepper is None:
             start, first = times[-1], min(0.5, 1 - times[-1])
-            stepper = RK45(
-                velocity, start, points[-1], 1.0, 1.0, END_PRECISION, precision, first_step=first
-            )
+            tolerances = (END_PRECISION, precision)
+            stepper = RK45(velocity, start, points[-1], 1.0, 1.0, *tolerances, first_step=first)
         if not np.isfinite(stepper.f).all() or stepper.step() is not None:
             break
         t, decisions, between = stepper.t, stepper.y, stepper.dense_output()
@@ -174,9 +172,8 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
             escaping = np.abs(stepper.f) > _ESCAPING * abs(speed) * stderr
             if escaping[j]:
                 return finish(OPEN if math.isinf(bound) else AT_BOUND, bound)
-            if (
-                escaping & np.isinf(np.where(stepper.f > 0, variables.upper, variables.lower))
-            ).any():
+            ahead = np.where(stepper.f > 0, variables.upper, variables.lower)
+            if (escaping & np.isinf(ahead)).any():
                 return finish(_UNDEFINED, math.nan)
     return finish(FAILED, math.nan)
 

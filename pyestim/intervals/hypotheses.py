@@ -76,17 +76,14 @@ def likelihood_ratio(fitted: Fitted, values: Any, distribution: str | None) -> L
             status,
             tested,
         )
-    dof, scale = (
-        estimate.information.restrictions(held),
-        estimate.scale_of(held).under(distribution),
-    )
+    dof = estimate.information.restrictions(held)
+    scale = estimate.scale_of(held).under(distribution)
     better = report_better_optimum(estimate, objectives, theta)
     rise = (objectives[0] - estimate.solution.value) / scale.variance
     statistic, p_value = scale.test(float(max(rise, 0.0) if better is None else rise), dof)
     reference = f"chi2({dof})" if scale.known else f"F({dof}, {round(scale.dof, 1):.10g})"
-    return LikelihoodRatio(
-        statistic, dof, p_value, reference, tested, pd.Series(theta[0], names), status
-    )
+    refitted = pd.Series(theta[0], names)
+    return LikelihoodRatio(statistic, dof, p_value, reference, tested, refitted, status)
 
 
 def objective_at(fitted: Fitted, frame: Any, execution: Execution) -> pd.DataFrame:
@@ -101,9 +98,8 @@ def objective_at(fitted: Fitted, frame: Any, execution: Execution) -> pd.DataFra
         raise ArgumentError(
             f"{where}: give a DataFrame with one column for each parameter to hold."
         )
-    estimate, objectives, theta, status = _sweep(
-        fitted, held, _numbers(table, where), execution, "some rows"
-    )
+    numbers = _numbers(table, where)
+    estimate, objectives, theta, status = _sweep(fitted, held, numbers, execution, "some rows")
     report_better_optimum(estimate, objectives, theta)
     result = pd.DataFrame(theta, index=table.index, columns=estimate.variables.parameters)
     return with_columns(result, objective=objectives, status=status)
@@ -126,9 +122,8 @@ def _sweep(
         shared, size = (estimate, held), batch_size(estimate)
         return run_in_batches(_held_job, shared, values[finite], size, execution, "The sweep")
 
-    fitted, solutions, verdict = checked(
-        fitted, refit_all, partial(sweep_support, held, values[finite])
-    )
+    support = partial(sweep_support, held, values[finite])
+    fitted, solutions, verdict = checked(fitted, refit_all, support)
     verdict.warn(what)
     estimate, off = fitted.estimate, iter(verdict.points_off)
     objectives, status = np.full(len(values), np.nan), ["not a number"] * len(values)

@@ -39,10 +39,8 @@ def profile(
     """Trace each chosen parameter that is not fixed out to τ = q; with many points if `smooth`."""
     original = fitted.estimate
     original.require_scale("A profile")
-    q, common = (
-        original.quantiles(level, distribution),
-        original.scale.under(distribution).quantile(level),
-    )
+    q = original.quantiles(level, distribution)
+    common = original.scale.under(distribution).quantile(level)
     names = original.variables.parameters
     free = [j for j in chosen if original.variables.movable[j]]
     no_points = (np.empty(0), np.empty((0, len(original.variables))))
@@ -66,9 +64,8 @@ def profile(
         rise *= (common / q[curve.parameter]) ** 2  # so that one threshold serves all
         frames[names[curve.parameter]] = with_columns(frame, objective=curve.values, rise=rise)
     sides = {curve.parameter: (curve.ends, curve.statuses) for curve in curves}
-    intervals = sided_intervals(
-        original.variables, original.theta, chosen, sides, "profile", _reach(estimate, curves, q)
-    )
+    reach = _reach(estimate, curves, q)
+    intervals = sided_intervals(original.variables, original.theta, chosen, sides, "profile", reach)
     intervals["status"] = remarked(intervals["status"], OFF_MESH, np.isin(chosen, off))
     if (better := better_optimum_on(estimate, curves)) is not None:
         intervals.loc[intervals["status"] != FIXED, "status"] += "; better optimum"
@@ -80,10 +77,8 @@ def _reach(estimate: Estimate, curves: Sequence[Curve], q: Floats) -> str:
     """In words, how far each side that failed is known to stay under its threshold."""
     parts = []
     for curve in curves:
-        j, rise = (
-            curve.parameter,
-            (curve.values - estimate.solution.value) / estimate.scale.variance,
-        )
+        j = curve.parameter
+        rise = (curve.values - estimate.solution.value) / estimate.scale.variance
         inside = curve.points[rise <= q[j] ** 2, j]
         for status, way, pick in zip(curve.statuses, ("down", "up"), (np.min, np.max), strict=True):
             if status == FAILED and len(inside) > 1:
@@ -121,18 +116,14 @@ def trace_curves(shared: tuple[Estimate, Floats, bool], parameters: list[int]) -
     estimate, q, smooth = shared
     origin, stride = estimate.solution, _SMOOTH_STRIDE if smooth else _STRIDE
     ways = itertools.product(parameters, (-1, 1))
-    sides = [
-        ProfileSide(j, sign, origin, q[j], first_scale(estimate, j), stride, (), smooth)
-        for j, sign in ways
-    ]
+    scales = {j: first_scale(estimate, j) for j in parameters}
+    sides = [ProfileSide(j, sign, origin, q[j], scales[j], stride, (), smooth) for j, sign in ways]
     pairs = list(zip(sides[::2], sides[1::2], strict=True))
     try:
         trace(estimate, sides)
         return [_curve(estimate, low, high, release=True) for low, high in pairs]
     except KeyboardInterrupt:
-        done = (
-            (low, high) if low.is_finished and high.is_finished else None for low, high in pairs
-        )
+        done = (pair if all(side.is_finished for side in pair) else None for pair in pairs)
         raise PartlyDone(
             [sides and _curve(estimate, *sides, release=False) for sides in done]
         ) from None
@@ -150,6 +141,5 @@ def _curve(estimate: Estimate, low: ProfileSide, high: ProfileSide, release: boo
     released = refit(estimate, estimate.objective, valleys) if valleys else []
     optima = tuple(solution for solution in released if solution.converged)
     claims, failures = low.claims(estimate) + high.claims(estimate), low.failures + high.failures
-    return Curve(
-        low.parameter, values[order], points[order], ends, statuses, optima, None, claims, failures
-    )
+    values, points = values[order], points[order]
+    return Curve(low.parameter, values, points, ends, statuses, optima, None, claims, failures)

@@ -67,9 +67,8 @@ def confidence_region(
         )
     verdict.warn(f"the region of {listing(names)}")
     owners = np.repeat(np.arange(len(ring)), [len(edge.claims) for edge in ring])
-    statuses = remarked(
-        statuses, OFF_MESH, np.isin(np.arange(len(ring)), owners[verdict.points_off])
-    )
+    is_off = np.isin(np.arange(len(ring)), owners[verdict.points_off])
+    statuses = remarked(statuses, OFF_MESH, is_off)
     heights = _extent(fitted.estimate, curves[1], math.sqrt(threshold))
     cut = [(x, float(np.clip(y, *heights)) if status == OPEN else y) for x, y, status, *_ in ring]
     return with_columns(pd.DataFrame(cut, columns=names), status=statuses)
@@ -87,9 +86,8 @@ def _outline(
     values[[0, -1]] = low, high
     shared, size = (estimate, pair, threshold), curves_at_once(estimate)
     found = run_in_batches(_slices, shared, values, size, execution, "The region")
-    slices = [
-        ends or [_Edge(v, math.nan, INTERRUPTED)] * 2 for v, ends in zip(values, found, strict=True)
-    ]
+    sliced = zip(values, found, strict=True)
+    slices = [ends or [_Edge(value, math.nan, INTERRUPTED)] * 2 for value, ends in sliced]
     for tip, status in zip((slices[0], slices[-1]), curves[0].statuses, strict=True):
         tip[:] = [edge._replace(status=status) if edge.status == FOUND else edge for edge in tip]
     ring = [ends[0] for ends in slices] + [ends[1] for ends in reversed(slices)] + [slices[0][0]]
@@ -123,9 +121,8 @@ def _slices(shared: tuple[Estimate, list[int], float], values: Floats) -> list[l
     for centre in refit(estimate, estimate.objective.holding([first], values[:, None])):
         room = threshold - (centre.value - estimate.solution.value) / estimate.scale.variance
         for sign in (-1, 1):
-            side = ProfileSide(
-                second, sign, centre, math.sqrt(max(room, 0.0)), scale, 1.0, (first,)
-            )
+            target = math.sqrt(max(room, 0.0))
+            side = ProfileSide(second, sign, centre, target, scale, 1.0, (first,))
             if centre.converged and abs(room) <= _AT_TIP * threshold:
                 side.status, side.end, side.target = FOUND, centre.point.decisions[second], 0.0
             # A slice that misses the region, or only touches it, rests on its centre.
@@ -133,10 +130,8 @@ def _slices(shared: tuple[Estimate, list[int], float], values: Floats) -> list[l
             side.failure = None if centre.converged else centre.point.decisions
             sides.append(side)
     trace(estimate, [side for side in sides if side.origin.converged and side.target > 0])
-    return [
-        [
-            _Edge(float(value), float(side.end), side.status, side.claims(estimate), side.failures)
-            for side in sides[2 * b : 2 * b + 2]
-        ]
-        for b, value in enumerate(values)
+    edges = [
+        _Edge(float(value), float(side.end), side.status, side.claims(estimate), side.failures)
+        for value, side in zip(np.repeat(values, 2), sides, strict=True)
     ]
+    return [edges[k : k + 2] for k in range(0, len(edges), 2)]

@@ -78,11 +78,8 @@ def widening(estimate: Estimate, kind: str) -> Allowance:
         return Allowance(np.ones(count), estimate.parameter_allowance.dof)
     if kind != "experiment":
         is_exact = kind == "parametric" and estimate.scale.known
-        return (
-            Allowance(np.ones(count), np.full(count, np.inf))
-            if is_exact
-            else estimate.parameter_allowance
-        )
+        none = Allowance(np.ones(count), np.full(count, np.inf))
+        return none if is_exact else estimate.parameter_allowance
     runs = np.full(count, len(data.experiments) * 1.0)
     if not estimate.model.has_cost:
         # Runs count for a parameter by their shares in its variance.
@@ -107,9 +104,8 @@ def _bootstrap_job(shared: tuple[Estimate, tuple[str, int]], samples: range) -> 
     else:
         objective, starts = redrawn(estimate, kind == "residual", size, draws)
     # A prior is data too. With its mean held, the refits would scatter too little.
-    gaussian = (
-        prior.near(estimate.solution.point.decisions) for prior in objective.likelihood.priors
-    )
+    optimum = estimate.solution.point.decisions
+    gaussian = (prior.near(optimum) for prior in objective.likelihood.priors)
     priors = (prior.drawn(prior_draws, size, truth) for prior in gaussian)
     batch = objective.with_priors(priors).batch(size)
     return _refitted(estimate, batch, starts, kind == "experiment")
@@ -168,9 +164,8 @@ def refit_batch(fitted: Fitted, batch: Objective, execution: Execution) -> Refit
 
 def _members_job(shared: tuple[Estimate, Objective], members: range) -> list[_Outcome]:
     estimate, batch = shared
-    return _refitted(
-        estimate, replace(batch.members(list(members)), model=estimate.model), None, False
-    )
+    chosen = replace(batch.members(list(members)), model=estimate.model)
+    return _refitted(estimate, chosen, None, False)
 
 
 def _run(
@@ -201,9 +196,8 @@ def _refitted(
     information, count = estimate.information, len(estimate.theta)
     loose = any(freedom.loose.size for freedom in information.freedom.values())
     # Other experiments may fail to determine what the fit's own did.
-    test_rank = design_changes and not (
-        information.undetermined.any() or loose or estimate.is_ill_conditioned
-    )
+    is_weak = information.undetermined.any() or loose or estimate.is_ill_conditioned
+    test_rank = design_changes and not is_weak
     status = [UNDETERMINED if test_rank and s.singular else s.status.cause for s in solutions]
     decisions = np.array([solution.point.decisions for solution in solutions])
     flat = np.empty(decisions.shape, dtype=bool)
@@ -220,9 +214,8 @@ def _refitted(
             instance, column = np.nonzero(felt[which] | group.has_cost)
             informed[member[instance], group.decisions[which[instance], column]] = True
         theta[~(informed[:, :count] | information.fixed | information.undetermined)] = np.nan
-    return list(
-        zip(map(Refit, status, theta, unlimited[:, :count]), map(lean, solutions), strict=True)
-    )
+    refits = map(Refit, status, theta, unlimited[:, :count])
+    return list(zip(refits, map(lean, solutions), strict=True))
 
 
 def _require_experiments(estimate: Estimate, least: int, what: str, remedy: str) -> None:

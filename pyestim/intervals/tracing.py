@@ -168,9 +168,7 @@ class _EndSearch:
             side.failure[side.parameter] = value
             self.blocked = solution is not None and solution.is_blocked
             attempts = solution.attempts if solution else ()
-            self.is_unstable = any(
-                attempt.method is Method.IPOPT_FROM_OPTIMUM for attempt in attempts
-            )
+            self.is_unstable = Method.IPOPT_FROM_OPTIMUM in (each.method for each in attempts)
             return None
         side.last = side.last if side.status == FOUND else solution
         side.values.append(solution.value)
@@ -184,9 +182,8 @@ class _EndSearch:
         elif solution.gradient is None and distance != start.distance:
             rate = (tau - start.tau) / (distance - start.distance)
         is_lower = solution.value < side.origin.value - NOTICEABLY_BETTER * self.variance
-        return _HeldFit(
-            distance, tau, rate, solution.point, is_lower, solution.status is Status.LEVEL
-        )
+        is_rough = solution.status is Status.LEVEL
+        return _HeldFit(distance, tau, rate, solution.point, is_lower, is_rough)
 
     def tolerance(self, distance: float) -> float:
         size = 1.0 if self.in_logs else abs(self.value(distance))
@@ -214,10 +211,8 @@ class _EndSearch:
                 if side.overshoot and outer is None:
                     yield from self.probe(min(_OVERSHOOT * newton, self.limit), latest)
                 return None
-            if (
-                wall - inner.distance <= 10 * self.tolerance(wall) < math.inf
-                or wall < END_PRECISION * self.size
-            ):
+            is_at_wall = wall - inner.distance <= 10 * self.tolerance(wall) < math.inf
+            if is_at_wall or wall < END_PRECISION * self.size:
                 return self.finish(AT_BOUND, inner.distance)
             if outer is None:
                 distance = min(self.step_out(inner, reach), (inner.distance + wall) / 2)
@@ -276,11 +271,8 @@ class _EndSearch:
         else:
             growth = _FLAT_GROWTH if inner.tau < _BARELY_RISEN * q else _GROWTH
             longest = growth * inner.distance or _FIRST_STEP * self.size
-        if (
-            self.side.overshoot
-            and inner.tau >= _BARELY_RISEN * q
-            and inner.distance < self.far / 30
-        ):
+        has_risen = inner.tau >= _BARELY_RISEN * q
+        if self.side.overshoot and has_risen and inner.distance < self.far / 30:
             longest = min(longest, inner.distance)  # keeps a curve smooth where it bends over
         return min(inner.distance + min(step, longest, reach), self.limit)
 

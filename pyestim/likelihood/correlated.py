@@ -77,9 +77,7 @@ class Correlated(NoiseModel):
             sigma[rows], _, members = factored[key]
             members.append(rows)
         parts = ((np.array(rows), factor) for _, factor, rows in factored.values() if len(factor))
-        correlations = tuple(
-            Correlation(rows, factor, linalg.inv(factor)) for rows, factor in parts
-        )
+        correlations = tuple(Correlation(rows, root, linalg.inv(root)) for rows, root in parts)
         return ErrorTerm(Weights(sigma, correlations))
 
     def _contribute(self, noise: JointNoise, rows: Indices) -> None:
@@ -121,12 +119,9 @@ def _in_order(data: Data, matrix: Any, rows: range) -> Floats:
     """A labelled matrix over one experiment's measurements, in their order."""
     if not isinstance(matrix, pd.DataFrame) or not rows:
         return np.asarray(matrix)
-    spellings = (
-        [data.place[i] for i in rows],
-        [data.name(i) for i in rows],
-        [(data.output[i], data.place[i]) for i in rows],
-        [data.output[i] for i in rows],
-    )
+    places, outputs = [data.place[i] for i in rows], [data.output[i] for i in rows]
+    pairs = list(zip(outputs, places, strict=True))
+    spellings = (places, [data.name(i) for i in rows], pairs, outputs)
     position = {label: k for k, label in enumerate(matrix.index)}
     for labels in spellings:
         if list(matrix.index) == labels:

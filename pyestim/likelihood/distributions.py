@@ -62,13 +62,9 @@ def record_distribution(distribution: Any) -> dict[str, Any]:
 
     name = distribution.dist.name
     is_scipys = type(getattr(stats, str(name), None)) is type(distribution.dist)
-    return {
-        "name": name if is_scipys else None,
-        "args": [np.asarray(value, dtype=float).tolist() for value in distribution.args],
-        "kwds": {
-            key: np.asarray(value, dtype=float).tolist() for key, value in distribution.kwds.items()
-        },
-    }
+    args = [np.asarray(value, dtype=float).tolist() for value in distribution.args]
+    kwds = {key: np.asarray(value, float).tolist() for key, value in distribution.kwds.items()}
+    return {"name": name if is_scipys else None, "args": args, "kwds": kwds}
 
 
 def recorded_distribution(record: dict[str, Any]) -> Any:
@@ -92,14 +88,11 @@ class Density:
         self._is_cut = np.isfinite(at_ends) & np.isfinite(self._support)  # as a half-normal is
         gaps = _GAP * np.abs(self._support)
         inner = distribution.ppf([_TAIL, 1 - _TAIL])
-        inner = (
-            np.fmax(inner[0], self._support[0] + gaps[0]),
-            np.fmin(inner[1], self._support[1] - gaps[1]),
-        )
+        least, most = self._support[0] + gaps[0], self._support[1] - gaps[1]
+        inner = (np.fmax(inner[0], least), np.fmin(inner[1], most))
         self.lower, self.upper = np.where(at_ends == np.inf, inner, self._support)
-        grid = np.clip(
-            distribution.ppf(special.ndtr(np.linspace(-7, 7, 113))), self.lower, self.upper
-        )
+        shares = special.ndtr(np.linspace(-7, 7, 113))
+        grid = np.clip(distribution.ppf(shares), self.lower, self.upper)
         grid = np.unique(np.append(grid, [self.lower, self.upper]))
         best = int(np.nanargmax(heights := distribution.logpdf(grid := grid[np.isfinite(grid)])))
         around = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
@@ -151,9 +144,8 @@ class DensityTerm:
 
     def expand(self, decisions: Floats) -> PriorValues:
         # Only searches expand a batch. A single point may be for a covariance.
-        value, slope, curvature = self.density.expand(
-            decisions[..., self.position, None], decisions.ndim > 1
-        )
+        place = decisions[..., self.position, None]
+        value, slope, curvature = self.density.expand(place, decisions.ndim > 1)
         root, weight = np.sqrt(curvature), math.sqrt(self.variance)
         jacobian = np.zeros((*value.shape, decisions.shape[-1]))
         jacobian[..., self.position] = weight * root
@@ -168,12 +160,8 @@ class DensityTerm:
     def surprise(self, decisions: Floats) -> float:
         """The squared normal score, unless the density is still high there, as a uniform one is."""
         x, distribution = decisions[self.position], self.density.distribution
-        return float(
-            min(
-                special.ndtri(min(distribution.cdf(x), distribution.sf(x))) ** 2,
-                self.density.value(x),
-            )
-        )
+        tail = min(distribution.cdf(x), distribution.sf(x))
+        return float(min(special.ndtri(tail) ** 2, self.density.value(x)))
 
     def near(self, decisions: Floats) -> PriorTerm:
         """The Gaussian prior with its slope and curvature at a point."""

@@ -1,7 +1,5 @@
 """Noise for counts and for positive amounts, whose distribution follows from its mean."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

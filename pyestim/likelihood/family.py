@@ -94,17 +94,11 @@ class FamilyTerm:
         self.first_sigma = np.sqrt(family._variance(y + self._step, _FIRST_DISPERSION))
         self.parameters: list[NoiseParameter] = []
         for k, output in enumerate(outputs if family._shape_name else ()):
-            least = (
-                _LEAST_EXCESS / max(y[self._which == k].max(), 1.0)
-                if self._step
-                else _LEAST_DISPERSION
-            )
+            largest = max(y[self._which == k].max(), 1.0)
+            least = _LEAST_EXCESS / largest if self._step else _LEAST_DISPERSION
             name = f"{family._shape_name}[{output}]"
-            self.parameters.append(
-                NoiseParameter(
-                    name, SQUARED, least, must_be_positive=not self._step, is_reciprocal=True
-                )
-            )
+            kind: dict[str, Any] = {"must_be_positive": not self._step, "is_reciprocal": True}
+            self.parameters.append(NoiseParameter(name, SQUARED, least, **kind))
 
     def _dispersions(self, values: Floats, chosen: Any = _ALL) -> Any:
         return values[:, self._which[chosen]] if self.parameters else 0.0
@@ -115,11 +109,8 @@ class FamilyTerm:
     def __call__(self, values: Floats, predicted: Floats, chosen: Any = _ALL) -> LogSigma:
         # A further reading has no measurement of its own to take its least mean from.
         least = self.least_means if chosen is _ALL else _LEAST_MEAN * self.least_means.min()
-        mean, dispersion, of = (
-            np.maximum(predicted, least),
-            self._dispersions(values, chosen),
-            self.family._variance,
-        )
+        mean, dispersion = np.maximum(predicted, least), self._dispersions(values, chosen)
+        of = self.family._variance
         variance, up, down = of(mean, dispersion), 1 + _STEP, 1 - _STEP
         by_mean = (of(up * mean, dispersion) - of(down * mean, dispersion)) / (2 * _STEP * mean)
         by_dispersion = of(mean, 1.0) - of(mean, 0.0)
@@ -155,20 +146,16 @@ class FamilyTerm:
             beyond = np.where(side < 0, distribution.logcdf(y - self._step), distribution.logsf(y))
             values = np.where(side != 0, -2 * beyond, values)
         short = predicted - mean
-        return values + short * (short - 2 * (y - mean) * (side >= 0)) / self.family._variance(
-            mean, dispersion
-        )
+        variance = self.family._variance(mean, dispersion)
+        return values + short * (short - 2 * (y - mean) * (side >= 0)) / variance
 
     def scored(
         self, values: Floats, y: Floats, side: Floats, predicted: Floats, sigma: Floats
     ) -> FamilyScores:
         dispersion = self._dispersions(values)
         at = partial(self._values, y, side)
-        value, derivative, weight = (
-            at(predicted, dispersion),
-            (y - predicted) / sigma,
-            1 + 0 * sigma,
-        )
+        value, derivative = at(predicted, dispersion), (y - predicted) / sigma
+        weight = 1 + 0 * sigma
         if side.any():
             step = _LIMIT_STEP * np.minimum(sigma, np.maximum(predicted, self.least_means))
             up, down = (at(predicted + sign * step, dispersion) for sign in (1, -1))
@@ -188,10 +175,8 @@ class FamilyTerm:
         """
         distribution = self._at(np.maximum(predicted, self.least_means), self._dispersions(values))
         share = np.where(side == 0, np.random.default_rng(0).random(len(y)), side > 0)
-        below, above = (
-            share * tail(y) + (1 - share) * tail(y - self._step)
-            for tail in (distribution.cdf, distribution.sf)
-        )
+        tails = (distribution.cdf, distribution.sf)
+        below, above = (share * tail(y) + (1 - share) * tail(y - self._step) for tail in tails)
         white = np.where(below < above, special.ndtri(below), -special.ndtri(above))
         return np.asarray(white.clip(-_FARTHEST, _FARTHEST))
 

@@ -4,8 +4,6 @@
 Further readings are described as being *like* some fitted measurements, given by their rows.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -57,9 +55,8 @@ class FittedNoise:
         return self._modelled(row, np.ones(1)) is None
 
     def _modelled(self, row: int, predicted: Floats) -> Floats | None:
-        return self.likelihood.noise._new_sigma(
-            self.likelihood.errors, self.data.output[row], predicted
-        )
+        likelihood = self.likelihood
+        return likelihood.noise._new_sigma(likelihood.errors, self.data.output[row], predicted)
 
     def factor(self, row: int, predicted: Floats) -> Floats:
         """The σ of readings like that row with these means, over s and over any label."""
@@ -121,9 +118,7 @@ class FittedNoise:
     def remedies_if_poor(self) -> dict[str, Mask]:
         """What to do if measurements whose noise is known scatter more, and for which of them."""
         (outputs, which), model = distinct(self.data.output), self.likelihood.noise
-        remedies = np.array(
-            [model._of_output(name, outputs)._if_poor for name in outputs], dtype=str
-        )[which]
+        remedies = np.array([model._of_output(x, outputs)._if_poor for x in outputs], str)[which]
         return {str(text): self.is_known & (remedies == text) for text in np.unique(remedies)}
 
     @property
@@ -200,9 +195,8 @@ class FittedJointNoise(FittedNoise):
         rows = np.flatnonzero(np.array(self.data.output) == output)
         values, sides = self.data.value[rows], self.data.side[rows]
         in_logs = bool(self.joint.noise.in_logs[rows].any())
-        return [
-            (s, float(np.median(values[sides == s])), in_logs) for s in (-1.0, 1.0) if s in sides
-        ]
+        present = [side for side in (-1.0, 1.0) if side in sides]
+        return [(side, float(np.median(values[sides == side])), in_logs) for side in present]
 
     def correlation(self, planned: Data) -> tuple[Floats | None, Floats]:
         noise, matrix, sigma = self.joint.noise, np.eye(len(planned)), np.full(len(planned), np.nan)
@@ -220,30 +214,23 @@ class FittedJointNoise(FittedNoise):
         random: np.random.Generator,
         response: Response | None,
     ) -> Data:
-        noise, response, shape = (
-            self.joint.noise,
-            response or self.scores.response,
-            (size, len(self.data)),
-        )
-        predicted, values = (
-            np.broadcast_to(response.predicted, shape),
-            np.tile(self.values, (size, 1)),
-        )
+        noise, response = self.joint.noise, response or self.scores.response
+        shape = (size, len(self.data))
+        predicted = np.broadcast_to(response.predicted, shape)
+        values = np.tile(self.values, (size, 1))
         sigma = np.exp(noise.log_sigma(values, predicted)[0])
         if response.formula is not None:
             sigma *= response.formula * self.formula_factors
-        white = (
-            self._resampled(shape, random)
-            if from_residuals
-            else draw_white(random, noise.dof, shape)
-        )
+        if from_residuals:
+            white = self._resampled(shape, random)
+        else:
+            white = draw_white(random, noise.dof, shape)
         for mixer, span in reversed(noise.mixers):
             white = mixer.at(values[:1, span]).undo(white.T).T
         drawn = noise.readings(values, np.arange(shape[1]), predicted, sigma, white)
         low, high = _ranges(self.data)
-        return replace(
-            self.data, value=drawn.clip(low, high), side=1.0 * (drawn > high) - (drawn < low)
-        )
+        side = 1.0 * (drawn > high) - (drawn < low)
+        return replace(self.data, value=drawn.clip(low, high), side=side)
 
     def _resampled(self, shape: tuple[int, int], random: np.random.Generator) -> Floats:
         """Whitened residuals, each from those of its own kind. A limit gives one from beyond it."""

@@ -79,13 +79,11 @@ class MixedWeights(Weights):
 
     @cached_property
     def mixing_matrix(self) -> sparse.csr_array:
-        matrix = sparse.diags_array(
-            np.ones(len(self.sigma)) if self.factors is None else self.factors
-        )
+        factors = np.ones(len(self.sigma)) if self.factors is None else self.factors
+        matrix = sparse.diags_array(factors)
         matrix = matrix if self.mixers is None else matrix @ self.mixers
-        return sparse.csr_array(
-            matrix if self.shrinking is None else self.shrinking.matrix() @ matrix
-        )
+        matrix = matrix if self.shrinking is None else self.shrinking.matrix() @ matrix
+        return sparse.csr_array(matrix)
 
     def _scaled(self, rows: Indices, columns: Floats) -> Floats:
         return columns if self.factors is None else columns * self.factors[rows, None]

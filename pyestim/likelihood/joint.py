@@ -6,8 +6,6 @@ correlations, and what is left is Gaussian or Student's. Counts and the like are
 which have a density of their own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -119,9 +117,8 @@ class JointNoise:
         for term, span in self.scales:
             guess = term.first_guess(errors[term.rows], predicted[term.rows])
             values[span] = np.clip(guess, lower[span], upper[span])
-            errors[term.rows] /= np.exp(
-                term(values[None, span], predicted[None, term.rows]).value[0]
-            )
+            log_sigma = term(values[None, span], predicted[None, term.rows]).value[0]
+            errors[term.rows] /= np.exp(log_sigma)
         for mixer, span in self.mixers:
             values[span] = np.clip(mixer.first_guess(errors[mixer.rows]), lower[span], upper[span])
             errors = mixer.at(values[None, span]).apply(errors[None, :, None])[0, :, 0]
@@ -155,9 +152,8 @@ class JointNoise:
         errors, in_logs = sigma * white, self.in_logs[like]
         found = np.where(in_logs, predicted * np.exp(errors * in_logs), predicted + errors)
         for term, span, mine, places in _shares(self.families, like):
-            found[:, mine] = term.from_white(
-                values[:, span], predicted[:, mine], white[:, mine], places
-            )
+            of_term = (values[:, span], predicted[:, mine], white[:, mine])
+            found[:, mine] = term.from_white(*of_term, places)
         return found
 
     def drawn(
@@ -169,9 +165,8 @@ class JointNoise:
         random: np.random.Generator,
     ) -> Floats:
         """Independent readings like those rows, for each member."""
-        sigma = np.where(self.is_labelled[like], labels, 1.0) * self.factors(
-            values, like, predicted
-        )
+        counted = np.where(self.is_labelled[like], labels, 1.0)
+        sigma = counted * self.factors(values, like, predicted)
         white = draw_white(random, None if self.dof is None else self.dof[like], sigma.shape)
         return self.readings(values, like, predicted, sigma, white)
 

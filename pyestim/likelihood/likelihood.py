@@ -142,9 +142,7 @@ class Likelihood:
         parts += [term.expand(decisions) for term in (*self.priors, self.formula_term) if term]
         values, residuals, jacobians = zip(*parts, strict=True)
         lead = max((jacobian.shape[:-2] for jacobian in jacobians), key=len)
-        stacked = [
-            np.broadcast_to(jacobian, (*lead, *jacobian.shape[-2:])) for jacobian in jacobians
-        ]
+        stacked = [np.broadcast_to(each, (*lead, *each.shape[-2:])) for each in jacobians]
         return PriorValues(np.hstack(values), np.hstack(residuals), np.concatenate(stacked, -2))
 
     def in_priors(self, count: int) -> Mask:

@@ -79,9 +79,8 @@ def _tails(white: Floats, dof: Floats | None, side: Floats) -> RowLosses:
     weight = np.clip(hazard * (hazard + pull), LEAST_WEIGHT, 1.0)
     slope = (pull_slope - curvature) / (hazard + pull) - (hazard + density.derivative)
     slope = np.where((weight > LEAST_WEIGHT) & (weight < 1), -side * slope, 0.0)
-    return RowLosses(
-        -2 * log_probability, side * hazard, curvature, weight, weight, slope, 0.0, False
-    )
+    value = -2 * log_probability
+    return RowLosses(value, side * hazard, curvature, weight, weight, slope, 0.0, False)
 
 
 def draw_white(random: np.random.Generator, dof: Floats | None, shape: tuple[int, int]) -> Floats:

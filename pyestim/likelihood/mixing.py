@@ -113,10 +113,8 @@ def like_a_fitted_run(fitted: Data, rows: Indices, data: Data) -> tuple[Indices,
     runs = [rows[fitted.experiment[rows] == e] for e in np.unique(fitted.experiment[rows])[::-1]]
     wanted = [(data.output[i], data.place[i], data.replicate[i]) for i in alike]
     for theirs in runs:
-        places = {
-            (fitted.output[i], fitted.place[i], fitted.replicate[i]): k
-            for k, i in enumerate(theirs)
-        }
+        keys = ((fitted.output[i], fitted.place[i], fitted.replicate[i]) for i in theirs)
+        places = {key: k for k, key in enumerate(keys)}
         if all(key in places for key in wanted):
             return alike, np.array([places[key] for key in wanted], dtype=np.intp), theirs
     for theirs in runs:

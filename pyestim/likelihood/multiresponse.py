@@ -37,9 +37,8 @@ class SampleMixer(Mixer):
 
     def __init__(self, data: Data, rows: Indices) -> None:
         self._data, (self._outputs, output) = data, outputs_of(data, rows)
-        samples, sample = distinct(
-            (data.experiment[i], data.place[i], data.replicate[i]) for i in rows
-        )
+        keys = ((data.experiment[i], data.place[i], data.replicate[i]) for i in rows)
+        samples, sample = distinct(keys)
         self._table = np.full((len(samples), len(self._outputs)), -1)
         self._table[sample, output] = np.arange(len(rows))
         present = self._table >= 0
@@ -54,10 +53,8 @@ class SampleMixer(Mixer):
         self._patterns = [np.flatnonzero(present) for present in patterns]
         targets, sources, copies, known = [], [], [], 0
         for k, group in enumerate(self._patterns):
-            members, (i, j) = (
-                self._table[pattern.ravel() == k][:, group],
-                np.tril_indices(len(group)),
-            )
+            members = self._table[pattern.ravel() == k][:, group]
+            (i, j) = np.tril_indices(len(group))
             targets.append(members[:, i].ravel())
             sources.append(members[:, j].ravel())
             copies.append(np.tile(known + np.arange(len(i)), len(members)))
@@ -72,13 +69,10 @@ class SampleMixer(Mixer):
     def check(self, residuals: Floats | None) -> None:
         for pattern in self._patterns:
             complete = self._table[(self._table[:, pattern] >= 0).all(axis=1)][:, pattern]
-            measured, names = (
-                self._data.value[self.rows][complete],
-                [self._outputs[k] for k in pattern],
-            )
-            refuse_dependent_outputs(
-                names, measured, None if residuals is None else residuals[complete]
-            )
+            measured = self._data.value[self.rows][complete]
+            names = [self._outputs[k] for k in pattern]
+            missed = None if residuals is None else residuals[complete]
+            refuse_dependent_outputs(names, measured, missed)
 
     def _correlations(self, values: Floats) -> Floats:
         matrices = np.tile(np.eye(len(self._outputs)), (len(values), 1, 1))
@@ -92,9 +86,8 @@ class SampleMixer(Mixer):
         for pattern in self._patterns:
             part = matrices[:, pattern[:, None], pattern]
             regular = np.linalg.eigvalsh(part)[:, :1, None] > _LEAST_EIGENVALUE
-            inverse = np.linalg.inv(
-                np.linalg.cholesky(np.where(regular, part, np.eye(len(pattern))))
-            )
+            root = np.linalg.cholesky(np.where(regular, part, np.eye(len(pattern))))
+            inverse = np.linalg.inv(root)
             inverse = np.where(regular, inverse, np.nan)
             columns = np.zeros((len(values), len(self._outputs), len(pattern)))
             columns[:, pattern] = inverse.transpose(0, 2, 1)

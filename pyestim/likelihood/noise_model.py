@@ -115,10 +115,8 @@ class NoiseModel:
 def record_noise(thing: Any) -> Any:
     """A noise model's kind and its arguments, which may hold other noise models."""
     if isinstance(thing, NoiseModel):
-        return {
-            "kind": type(thing).__name__,
-            **{k: record_noise(v) for k, v in vars(thing).items()},
-        }
+        fields = {name: record_noise(value) for name, value in vars(thing).items()}
+        return {"kind": type(thing).__name__, **fields}
     return [record_noise(each) for each in thing] if isinstance(thing, tuple) else thing
 
 

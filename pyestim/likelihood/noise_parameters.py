@@ -26,13 +26,9 @@ class NoiseParameter(NamedTuple):
     def as_searched(self, value: float) -> float:
         if self.is_reciprocal:
             return 1 / value
-        return (
-            value**2
-            if self.form == SQUARED
-            else math.log(value)
-            if self.form == LOGARITHM
-            else value
-        )
+        if self.form == LOGARITHM:
+            return math.log(value)
+        return value**2 if self.form == SQUARED else value
 
     def as_reported(self, value: float, stderr: float) -> tuple[float, float]:
         if self.is_reciprocal:

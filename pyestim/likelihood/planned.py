@@ -1,7 +1,5 @@
 """The noise that the measurements of a planned run will have, under the fitted noise model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -58,14 +56,11 @@ class PlannedNoise:
         if not (self.laws or self.limits or self.has_formula.any()):
             return 0 * predicted, 0 * predicted
         up, down = 1 + _STEP, 1 - _STEP
-        by_prediction = self.sigma(up * predicted, formulas) / self.sigma(
-            down * predicted, formulas
-        )
+        above, below = (self.sigma(factor * predicted, formulas) for factor in (up, down))
+        by_prediction = above / below
         by_formula = self.sigma(predicted, up * formulas) / self.sigma(predicted, down * formulas)
-        return (
-            ratio(np.log(by_prediction), 2 * _STEP * predicted),
-            ratio(np.log(by_formula), 2 * _STEP * formulas),
-        )
+        in_prediction = ratio(np.log(by_prediction), 2 * _STEP * predicted)
+        return in_prediction, ratio(np.log(by_formula), 2 * _STEP * formulas)
 
 
 def _share_of_information(beyond: Floats) -> Floats:
@@ -77,20 +72,15 @@ def _share_of_information(beyond: Floats) -> Floats:
 
 def planned_noise(noise: FittedNoise | None, data: Data) -> PlannedNoise:
     """`data` are the planned measurements, with whatever σ they are labelled with."""
-    labels, is_labelled = (
-        np.nan_to_num(data.sigma, nan=1.0),
-        np.isfinite(data.sigma) | data.has_formula,
-    )
+    labels = np.nan_to_num(data.sigma, nan=1.0)
+    is_labelled = np.isfinite(data.sigma) | data.has_formula
     if noise is None:
         if is_labelled.any() and not is_labelled.all():
             raise _no_sigma(data, np.flatnonzero(~is_labelled), "others have one")
         return PlannedNoise(labels, data.has_formula, is_guessed=not is_labelled.any())
 
-    model, fitted, scale = (
-        noise.likelihood.noise,
-        noise.data,
-        math.sqrt(noise.scale.variance) or math.nan,
-    )
+    model, fitted = noise.likelihood.noise, noise.data
+    scale = math.sqrt(noise.scale.variance) or math.nan
     s, has_formula = np.nan_to_num(scale, nan=1.0), data.has_formula.copy()
     correlation, given = noise.correlation(data)
     laws, limits, (outputs, which) = [], [], distinct(data.output)
@@ -117,9 +107,8 @@ def planned_noise(noise: FittedNoise | None, data: Data) -> PlannedNoise:
         if noise.is_refitted or not noise.is_labelled(row):
             laws.append((rows, partial(noise.factor, row)))
         limits += [Limit(rows, *limit) for limit in noise.limits(output)]
-    return PlannedNoise(
-        labels, has_formula, tuple(laws), tuple(limits), correlation, math.isnan(scale)
-    )
+    is_unknown = math.isnan(scale)
+    return PlannedNoise(labels, has_formula, tuple(laws), tuple(limits), correlation, is_unknown)
 
 
 def _no_sigma(data: Data, rows: Indices, why: str) -> DataError:

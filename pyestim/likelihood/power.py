@@ -71,9 +71,7 @@ class Power(NoiseModel):
         information = 2 * design.T @ (design * np.nan_to_num(rows.spare)[:, None])
         errors = np.sqrt(np.diag(np.linalg.pinv(information))) * [sigma["scale"], 1][: len(names)]
         errors[errors == 0] = np.nan
-        return {
-            name: (sigma[name], float(error)) for name, error in zip(names, errors, strict=True)
-        }
+        return {name: (sigma[name], float(se)) for name, se in zip(names, errors, strict=True)}
 
     def _variance_design(self, term: ErrorTerm, data: Data, predicted: Floats) -> Floats | None:
         if self.exponent is not None:

@@ -37,9 +37,7 @@ class Prior:
         self._names = [str(name) for name, _ in mean.items()]
         self._distributions: list[Any] = []
         if covariance is None:
-            self._distributions = [
-                frozen_distribution(given, str(name)) for name, given in mean.items()
-            ]
+            self._distributions = [frozen_distribution(x, str(name)) for name, x in mean.items()]
             return
         try:
             self._mean = np.array([value for _, value in mean.items()], dtype=float)
@@ -99,23 +97,17 @@ class Prior:
 def record_prior(prior: Prior) -> dict[str, Any]:
     """As plain data."""
     if prior._distributions:
-        return {
-            "names": prior._names,
-            "distributions": [*map(record_distribution, prior._distributions)],
-        }
-    return {
-        "names": prior._names,
-        "mean": prior._mean.tolist(),
-        "covariance": prior._covariance.tolist(),
-    }
+        distributions = list(map(record_distribution, prior._distributions))
+        return {"names": prior._names, "distributions": distributions}
+    mean, covariance = prior._mean.tolist(), prior._covariance.tolist()
+    return {"names": prior._names, "mean": mean, "covariance": covariance}
 
 
 def recorded_prior(record: dict[str, Any]) -> Prior:
     if "mean" in record:
         return Prior(dict(zip(record["names"], record["mean"], strict=True)), record["covariance"])
-    given = dict(
-        zip(record["names"], map(recorded_distribution, record["distributions"]), strict=True)
-    )
+    distributions = map(recorded_distribution, record["distributions"])
+    given = dict(zip(record["names"], distributions, strict=True))
     if custom := [name for name, value in given.items() if value is None]:
         raise ArgumentError(
             f"The prior of {listing(custom)} is no distribution of SciPy's own, so the file cannot "
@@ -130,14 +122,12 @@ def with_prior(prior: Prior, variables: Variables) -> tuple[Variables, list[Any]
         return variables, [_gaussian_term(prior, variables)]
     lower, upper, terms = variables.lower.copy(), variables.upper.copy(), []
     pairs = zip(prior._names, prior._distributions, strict=True)
-    for j, distribution in {
-        j: density for name, density in pairs for j in variables.find(name, "Prior")
-    }.items():
+    by_position = {j: each for name, each in pairs for j in variables.find(name, "Prior")}
+    for j, distribution in by_position.items():
         density, start = Density(distribution), variables.start[j]
         with np.errstate(all="ignore"):
-            is_inside = density.lower <= start <= density.upper and np.isfinite(
-                density.value(start)
-            )
+            is_inside = density.lower <= start <= density.upper
+            is_inside = is_inside and np.isfinite(density.value(start))
         if not is_inside:
             name, how = variables.names[j], "start" if variables.movable[j] else "fixed"
             raise ArgumentError(

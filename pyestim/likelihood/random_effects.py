@@ -32,11 +32,9 @@ class RandomEffects:
         return [NoiseParameter(f"between[{name}]", SQUARED, 0.0) for name in self.names]
 
     def deviations(self, noise: NoiseValues) -> Deviations | None:
-        return (
-            Deviations(self.positions, self.logs, noise.relative, noise.deviations)
-            if self.names
-            else None
-        )
+        if not self.names:
+            return None
+        return Deviations(self.positions, self.logs, noise.relative, noise.deviations)
 
 
 NO_RANDOM_EFFECTS = RandomEffects([], np.empty(0, dtype=np.intp), np.empty(0, dtype=bool))

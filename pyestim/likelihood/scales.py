@@ -69,11 +69,8 @@ class Factor:
 
     def __call__(self, values: Floats, predicted: Floats, chosen: Any = _ALL) -> LogSigma:
         which = self._which[chosen]
-        return LogSigma(
-            np.log(values)[:, which] / 2,
-            0.0,
-            lambda: one_hot(which, values.shape[1]) / (2 * values[:, None, :]),
-        )
+        logs, count = np.log(values)[:, which] / 2, values.shape[1]
+        return LogSigma(logs, 0.0, lambda: one_hot(which, count) / (2 * values[:, None, :]))
 
     def first_guess(self, errors: Floats, predicted: Floats) -> Floats:
         return _means(self._which, errors**2)

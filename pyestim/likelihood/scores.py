@@ -85,13 +85,8 @@ class Scores:
         """Put its own density in place of the normal one. Its σ says nothing more of the mean."""
         rows, width, shape = term.rows, self._width, self.white.shape
         y, side = (np.broadcast_to(each, shape)[:, rows] for each in (self._measured, self._side))
-        found = term.scored(
-            self._parameters[:, span],
-            y,
-            side,
-            self.response.predicted[:, rows],
-            self.sigma[:, rows],
-        )
+        predicted, sigma = self.response.predicted[:, rows], self.sigma[:, rows]
+        found = term.scored(self._parameters[:, span], y, side, predicted, sigma)
         self.values[:, rows] = found.value
         changes = {"derivative": found.derivative}
         if side.any():
@@ -115,9 +110,8 @@ class Scores:
         found, predicted = self.white[0].copy(), self.response.predicted[:1]
         for term, span in self.noise.families:
             y, side = (np.atleast_2d(each)[0, term.rows] for each in (self._measured, self._side))
-            found[term.rows] = term.residuals(
-                self._parameters[:1, span], y, side, predicted[:, term.rows]
-            )[0]
+            values = self._parameters[:1, span]
+            found[term.rows] = term.residuals(values, y, side, predicted[:, term.rows])[0]
         return found
 
     @property

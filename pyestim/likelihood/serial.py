@@ -41,9 +41,8 @@ class SerialMixer(Mixer):
             steps = self._steps[self._which == k]
             span = np.ptp(times[self._later[self._which == k]]) + steps.max()
             bounds = (math.log(_SHORTEST * steps.min()), math.log(_LONGEST * span))
-            self.parameters.append(
-                NoiseParameter(f"tau[{name}]", LOGARITHM, *bounds, _LONGEST_STEP)
-            )
+            tau = NoiseParameter(f"tau[{name}]", LOGARITHM, *bounds, _LONGEST_STEP)
+            self.parameters.append(tau)
         self._outputs = [outputs[j] for j in timed]
         self._columns = one_hot(self._which, len(timed))
 
@@ -70,10 +69,8 @@ class SerialMixer(Mixer):
 
     def first_guess(self, errors: Floats) -> Floats:
         later, earlier, count = errors[self._later], errors[self._earlier], len(self.parameters)
-        products, squares = (
-            sum_by(self._which, product, count)
-            for product in (later * earlier, later**2 + earlier**2)
-        )
+        products = sum_by(self._which, later * earlier, count)
+        squares = sum_by(self._which, later**2 + earlier**2, count)
         correlation = ratio(2 * products, squares).clip(*_FIRST_CORRELATIONS)
         steps = [np.median(self._steps[self._which == k]) for k in range(count)]
         return np.log(-np.array(steps) / np.log(correlation))

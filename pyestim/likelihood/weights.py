@@ -69,9 +69,8 @@ class Weights:
     def colouring_matrix(self) -> sparse.csr_array:
         """`colour` as a matrix over all measurements."""
         matrix = sparse.diags_array(self.sigma)
-        return sparse.csr_array(
-            matrix @ self._matrix(lambda c: c.factor) if self.correlations else matrix
-        )
+        matrix = matrix @ self._matrix(lambda c: c.factor) if self.correlations else matrix
+        return sparse.csr_array(matrix)
 
     def decorrelating_matrix(self) -> sparse.coo_array:
         """What `whiten` does once it has divided by σ."""

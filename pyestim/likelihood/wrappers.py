@@ -1,7 +1,5 @@
 """Noise models that are made of others."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -30,9 +28,7 @@ def as_noise_model(given: Any, where: str) -> NoiseModel | None:
 
 
 def _no_noise_model(given: Any, where: str) -> ArgumentError:
-    public = (
-        name for name in NoiseModel._by_name if not name.startswith(("_", "ByOutput", "Family"))
-    )
+    public = (n for n in NoiseModel._by_name if not n.startswith(("_", "ByOutput", "Family")))
     return ArgumentError(
         f"{where} is {given!r}. Give one of pyestim.noise's models with its parentheses: "
         f"{', '.join(name + '()' for name in sorted(public))}; or a dict of them by output."

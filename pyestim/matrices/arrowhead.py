@@ -133,10 +133,8 @@ class Arrowhead:
         if blocks.is_whole:
             return corner @ theirs.T
         by_block = blocks.rows_of_blocks(self.values)
-        of_left, of_right = (
-            np.einsum("nk,nkw->nw", side.values[:, shared:], by_block[side.of_row])
-            for side in (left, right)
-        )
+        of_left = np.einsum("nk,nkw->nw", left.values[:, shared:], by_block[left.of_row])
+        of_right = np.einsum("nk,nkw->nw", right.values[:, shared:], by_block[right.of_row])
         corner += of_left[:, :shared]
         matrix = np.hstack([corner, ours]) @ np.hstack([theirs, of_right[:, :shared]]).T
         i, j = np.nonzero(left.of_row[:, None] == right.of_row)
@@ -149,9 +147,8 @@ class Arrowhead:
         sides, squares = np.split(blocks.rows_of_blocks(self.values), [blocks.shared], axis=-1)
         # The padding gets eigenvalues that sort after all the real ones.
         largest = np.abs(squares).sum(axis=(-1, -2))[..., None]
-        diagonals(squares)[:] += (blocks.local == blocks.size) * np.where(
-            largest > 0, 2 * largest, 1
-        )
+        is_padding = blocks.local == blocks.size
+        diagonals(squares)[:] += is_padding * np.where(largest > 0, 2 * largest, 1)
         return self.values[..., blocks.border, : blocks.shared], sides, squares
 
     def _over_columns(self, shared: Floats, local: Floats) -> Floats:

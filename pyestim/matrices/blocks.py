@@ -96,9 +96,8 @@ class Blocks:
         """Packed rows that have these entries in the border, and none in a block."""
         if self.is_whole:
             return shared
-        return np.concatenate(
-            [shared, np.zeros((*shared.shape[:-1], self.local.shape[1]))], axis=-1
-        )
+        zeros = np.zeros((*shared.shape[:-1], self.local.shape[1]))
+        return np.concatenate([shared, zeros], axis=-1)
 
     def packed(self, rows: Floats) -> Floats:
         """Plain rows that have no entry in any block."""

@@ -62,12 +62,8 @@ class Solved:
         outputs = np.arange(group.outputs.size)[None]
         group = replace(group.deviating(None), experiments=group.everyone, outputs=outputs)
         part = slice(experiment, experiment + 1)
-        single = replace(
-            campaign,
-            model=Model((group,)),
-            recordings=campaign.recordings[part],
-            sources=campaign.sources[part],
-        )
+        recordings, sources = campaign.recordings[part], campaign.sources[part]
+        single = replace(campaign, model=Model((group,)), recordings=recordings, sources=sources)
         return Solved(single, Point(decisions, (states,))).as_first_guess()
 
     @property
@@ -92,10 +88,10 @@ def halved_grids(campaign: MeshedCampaign, axis: int | None = None) -> dict[int,
     """With the elements of one axis halved, or of all."""
     return {
         e: (
-            recording.continuous,
-            [m.halved() if axis in (a, None) else m for a, m in enumerate(recording.meshes)],
+            run.continuous,
+            [m.halved() if axis in (a, None) else m for a, m in enumerate(run.meshes)],
         )
-        for e, recording in campaign.meshed.items()
+        for e, run in campaign.meshed.items()
     }
 
 
@@ -104,14 +100,11 @@ def solve_or_halve(campaign: MeshedCampaign, decisions: Floats) -> Solved | None
     for halvings in range(_MOST_HALVINGS + 1):
         if halvings:
             axes = max((len(recording.meshes) for recording in campaign.meshed.values()), default=0)
-            if (
-                not 0 < halvings * axes <= _MOST_HALVINGS
-                or campaign.size * 2**axes > MOST_EQUATIONS
-            ):
+            is_too_large = campaign.size * 2**axes > MOST_EQUATIONS
+            if is_too_large or not 0 < halvings * axes <= _MOST_HALVINGS:
                 break
-            campaign = campaign.remeshed(
-                halved_grids(campaign), campaign.model.first_guess(decisions)
-            )
+            guess = campaign.model.first_guess(decisions)
+            campaign = campaign.remeshed(halved_grids(campaign), guess)
         if solved := solve_on(campaign, decisions):
             return solved
     return None
@@ -140,17 +133,15 @@ class Halving:
         for g, group in self._groups():
             recording = self.fine.campaign.meshed[group.experiments[0]]
             fields, square = recording.assembly.fields, group.equations.square
-            of_states = recording.assembly.field_of[
-                group.equations.system.column_order[: group.n_states]
-            ]
+            columns = group.equations.system.column_order[: group.n_states]
+            of_states = recording.assembly.field_of[columns]
             counts = np.array([bool(field.state_of) for field in fields])[of_states]
             states = self.fine.point.states[g]
             scale = np.where(counts, _ranges(states, square), 0.0)
             if len(recording.meshes) == 1:
                 # A false root can run far away, and must not hide the step that led to it.
-                scale = np.minimum(
-                    scale, _sizes_so_far(states, square) * max(_EARLY / tolerance, 1)
-                )
+                so_far = _sizes_so_far(states, square)
+                scale = np.minimum(scale, so_far * max(_EARLY / tolerance, 1))
             errors = ratio(states - group.guess, scale)
             if len(recording.meshes) == 1:
                 excess = np.abs(errors).max(axis=1, initial=0.0) / tolerance
@@ -201,16 +192,14 @@ class Halving:
         for group, states in zip(campaign.model.groups, self.coarse.point.states, strict=True):
             amounts = group.natural_limits()[0]
             below = amounts & (states < -_FALSE_ROOT * group.typical(states.clip(0)))
-            below &= states < -BOUND_TOLERANCE * np.abs(states).max(
-                axis=1, keepdims=True, initial=0.0
-            )
+            largest = np.abs(states).max(axis=1, keepdims=True, initial=0.0)
+            below &= states < -BOUND_TOLERANCE * largest
             for row in np.flatnonzero(below.any(axis=1)):
                 recording = campaign.meshed.get(e := group.experiments[row])
                 if recording is not None and len(recording.meshes) == 1 > self.axis:
                     rows = group.equations.system.row_order[np.flatnonzero(below[row])]
-                    if len(
-                        elements := np.setdiff1d(recording.assembly.elements_of_rows(0)[rows], -1)
-                    ):
+                    of_rows = recording.assembly.elements_of_rows(0)[rows]
+                    if len(elements := np.setdiff1d(of_rows, -1)):
                         first = elements[-1 if recording.meshes[0].reverse else 0]
                         cuts[e, 0] = np.ones(len(recording.meshes[0].widths), dtype=np.intp)
                         cuts[e, 0][max(first - 1, 0) : first + 2] = _MOST_PARTS
@@ -218,20 +207,16 @@ class Halving:
 
     def cuts_in_half(self) -> Cuts:
         """Halve every element, for want of knowing better."""
-        meshes = (
-            (e, meshes[self.axis])
-            for e, meshes in self.coarse.meshes.items()
-            if self.axis < len(meshes)
-        )
+        every = self.coarse.meshes.items()
+        meshes = ((e, of_run[self.axis]) for e, of_run in every if self.axis < len(of_run))
         return {(e, self.axis): np.full(len(mesh.widths), 2) for e, mesh in meshes}
 
 
 def coarse_elements(fine: MeshedCampaign, e: int, axis: int, coarse: Mesh) -> Indices:
     """For each equation of an experiment, the element of a coarser mesh that it is in; or -1."""
     recording, group = fine.meshed[e], fine.model.groups[fine.model.locations[e][0]]
-    parts = recording.assembly.elements_of_rows(axis)[
-        group.equations.system.row_order[: group.n_states]
-    ]
+    order = group.equations.system.row_order[: group.n_states]
+    parts = recording.assembly.elements_of_rows(axis)[order]
     whole = np.searchsorted(coarse.edges, recording.meshes[axis].edges[:-1], "right") - 1
     return np.where(parts >= 0, whole[parts], -1)
 
@@ -282,13 +267,10 @@ def divided(solved: Solved, cuts: Sequence[Cuts]) -> MeshedCampaign:
     grids = {}
     for e, recording in solved.campaign.meshed.items():
         wanted = [most.get((axis, mesh.key)) for axis, mesh in enumerate(recording.meshes)]
-        new = [
-            mesh if parts is None else mesh.divided(parts, parts >= _GRADED_FROM)
-            for mesh, parts in zip(recording.meshes, wanted, strict=True)
-        ]
-        growth = np.prod(
-            [len(m.nodes) / len(o.nodes) for m, o in zip(new, recording.meshes, strict=True)]
-        )
+        by_axis = zip(recording.meshes, wanted, strict=True)
+        new = [mesh if n is None else mesh.divided(n, n >= _GRADED_FROM) for mesh, n in by_axis]
+        compared = zip(new, recording.meshes, strict=True)
+        growth = np.prod([len(fine.nodes) / len(old.nodes) for fine, old in compared])
         if growth * recording.assembly.layout.n_rows > MOST_EQUATIONS:
             raise too_fine(solved, e)
         grids[e] = (recording.continuous, new)
@@ -301,9 +283,8 @@ class MeshLimitError(FitError):
 
 def too_fine(solved: Solved, e: int | None = None) -> MeshLimitError:
     meshed = solved.campaign.meshed
-    recording = (
-        meshed[e] if e is not None else max(meshed.values(), key=lambda r: len(r.assembly.rows))
-    )
+    largest = max(meshed.values(), key=lambda each: len(each.assembly.rows))
+    recording = largest if e is None else meshed[e]
     places = []
     for axis, mesh in zip(recording.continuous.axes, recording.meshes, strict=True):
         where = mesh.edges[mesh.widths.argmin()]
@@ -339,9 +320,8 @@ def resolve(
             if not any(cuts):
                 return solved, True
             campaign = divided(solved, cuts)
-            if campaign.size > most or not (
-                finer := solve_or_halve(campaign, solved.point.decisions)
-            ):
+            decisions = solved.point.decisions
+            if campaign.size > most or not (finer := solve_or_halve(campaign, decisions)):
                 break
             solved = finer
             if roughly and are_modest(cuts):

@@ -1,7 +1,5 @@
 """Turns a discretisation into the arrays that the compiler makes of a Pyomo model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -28,9 +26,8 @@ class Assembly:
     @np.errstate(all="ignore")
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation = grid = discretisation
-        self.fields = list(
-            dict.fromkeys([*(leaf.field for leaf in grid.model.unknowns), *grid.used_fields])
-        )
+        of_unknowns = [leaf.field for leaf in grid.model.unknowns]
+        self.fields = list(dict.fromkeys([*of_unknowns, *grid.used_fields]))
         sizes = [math.prod(grid.shape(field)) for field in self.fields]
         self._starts = np.append(0, np.cumsum(sizes)).astype(np.intp)
         self._start_of = dict(zip(self.fields, self._starts.tolist(), strict=False))
@@ -42,14 +39,8 @@ class Assembly:
                 places = grid.places(
                     Leaf(block.source, (None,) * len(block.axes)), block.axes, block.nodes
                 )
-                self._add_linear(
-                    Linear(
-                        block.source,
-                        places,
-                        block.first + np.arange(len(places)),
-                        -np.ones(len(places)),
-                    )
-                )
+                defining = block.first + np.arange(len(places))
+                self._add_linear(Linear(block.source, places, defining, -np.ones(len(places))))
         for linear in grid.linear:
             self._add_linear(linear)
         for stamp in grid.stamps:
@@ -79,32 +70,21 @@ class Assembly:
         leaves = [leaf.field for leaf in stamp.formula.leaves]
         known = [self._known(field, at) for field, at in zip(leaves, stamp.places, strict=True)]
         mixed = [mask for mask, _ in known if mask.any() and not mask.all()]
-        kinds = (
-            np.unique(np.packbits(mixed, axis=0), return_inverse=True, axis=1)[1].ravel()
-            if mixed
-            else np.zeros(len(stamp.rows), dtype=np.intp)
-        )
+        kinds = np.zeros(len(stamp.rows), dtype=np.intp)
+        if mixed:
+            kinds = np.unique(np.packbits(mixed, axis=0), return_inverse=True, axis=1)[1].ravel()
         for kind in range(kinds.max(initial=-1) + 1):
             chosen = np.flatnonzero(kinds == kind)
             given = [values[chosen] if mask[chosen[0]] else None for mask, values in known]
             layout, constants, columns = folded(stamp.formula, stamp.constants[chosen], given)
-            ids = (
-                np.array(
-                    [self._start_of[leaves[k]] + stamp.places[k][chosen] for k in columns],
-                    dtype=np.intp,
-                )
-                .reshape(-1, len(chosen))
-                .T
-            )
-            factors, rows = (
-                layout.coefficients(constants) * stamp.weights[chosen, None],
-                stamp.rows[chosen],
-            )
+            by_leaf = [self._start_of[leaves[k]] + stamp.places[k][chosen] for k in columns]
+            ids = np.array(by_leaf, dtype=np.intp).reshape(-1, len(chosen)).T
+            factors = layout.coefficients(constants) * stamp.weights[chosen, None]
+            rows = stamp.rows[chosen]
             self._offsets.append((rows, factors[:, layout.offsets[:, 1]].sum(axis=1)))
             _, factor, column = layout.linear.T
-            self._linear.append(
-                (np.repeat(rows, len(column)), ids[:, column].ravel(), factors[:, factor].ravel())
-            )
+            repeated = np.repeat(rows, len(column))
+            self._linear.append((repeated, ids[:, column].ravel(), factors[:, factor].ravel()))
             for terms in layout.terms:
                 count = len(rows) * len(terms.rows)
                 self._terms.setdefault(terms.shape, []).append(
@@ -121,18 +101,15 @@ class Assembly:
         where, amounts = map(np.concatenate, zip(*self._offsets, strict=True))
         offsets = sum_by(where, amounts, grid.n_rows)
         rows, ids, factors = map(np.concatenate, zip(*self._linear, strict=True))
-        terms = {
-            shape: [np.concatenate(part) for part in zip(*parts, strict=True)]
-            for shape, parts in self._terms.items()
-        }
+        stamped = self._terms.items()
+        terms = {shape: [*map(np.concatenate, zip(*each, strict=True))] for shape, each in stamped}
         appearing = np.zeros(self._starts[-1], dtype=bool)
         has_variable = np.arange(grid.n_rows) < grid.n_results
         for term_rows, term_ids, *_ in ((rows, ids), *terms.values()):
             has_variable[term_rows], appearing[term_ids] = True, True
         nowhere = np.empty((1, 0), dtype=np.intp)
-        unknowns = [
-            self._start_of[u.field] + grid.places(u, (), nowhere)[0] for u in grid.model.unknowns
-        ]
+        leaves = grid.model.unknowns
+        unknowns = [self._start_of[u.field] + grid.places(u, (), nowhere)[0] for u in leaves]
         appearing[unknowns] = False
         self.ids = np.append(unknowns, np.flatnonzero(appearing)).astype(np.intp)
         column = np.zeros(len(appearing), dtype=np.intp)
@@ -142,11 +119,8 @@ class Assembly:
         for block in grid.blocks:
             limits[:, block.first : block.first + len(block.nodes)] = [[block.lower], [block.upper]]
         slack = _SLACK * (1 + np.abs(np.nan_to_num(limits, posinf=0, neginf=0)).max(axis=0))
-        if len(
-            broken := np.flatnonzero(
-                ~has_variable & ~((limits[0] - slack <= offsets) & (offsets <= limits[1] + slack))
-            )
-        ):
+        holds = (limits[0] - slack <= offsets) & (offsets <= limits[1] + slack)
+        if len(broken := np.flatnonzero(~has_variable & ~holds)):
             raise ModelError(
                 "the model is over-specified or infeasible. These constraints have only fixed "
                 f"variables and do not hold: {listing(map(grid.row_name, broken.tolist()))}. "
@@ -214,9 +188,8 @@ class Assembly:
             meshes = [grid.meshes[a] for a in field.axes]
             ends = [len(m.nodes) - 1 - m.open_end if closed else m.open_end for m in meshes]
             node = np.array([ends], dtype=np.intp)
-            ids.append(
-                start + grid.places(Leaf(field, (None,) * len(field.axes)), field.axes, node)[0]
-            )
+            leaf = Leaf(field, (None,) * len(field.axes))
+            ids.append(start + grid.places(leaf, field.axes, node)[0])
         return list(np.flatnonzero(np.isin(self.ids, ids)).tolist())
 
     def place(self, column: int) -> tuple[Field, Coordinates]:
@@ -227,10 +200,8 @@ class Assembly:
     def gathered(self, values: Values) -> Floats:
         """The value of each column."""
         sizes = np.diff(self._starts)
-        parts = [
-            values[f] if f in values else np.full(n, np.nan)
-            for f, n in zip(self.fields, sizes, strict=True)
-        ]
+        sized = zip(self.fields, sizes, strict=True)
+        parts = [values[field] if field in values else np.full(n, np.nan) for field, n in sized]
         return np.concatenate(parts)[self.ids]
 
     def scattered(self, columns: Floats) -> Values:

@@ -41,9 +41,8 @@ class Axis:
     def of(cls, members: Any) -> Axis:
         info = {}
         if is_discretised(members):
-            info = members.get_discretization_info() | {
-                "edges": list(members.get_finite_elements())
-            }
+            edges = list(members.get_finite_elements())
+            info = members.get_discretization_info() | {"edges": edges}
         return cls(members, np.array(list(members), dtype=float), info)
 
     @property
@@ -97,24 +96,15 @@ class Axis:
 
     def first_mesh(self, alone: bool) -> Mesh:
         """A mesh to start refining from. The measurements show where things happen."""
-        count, (start, end) = (
-            _FIRST_ELEMENTS if alone else _FIRST_ELEMENTS_OF_SEVERAL,
-            self.points[[0, -1]],
-        )
+        count = _FIRST_ELEMENTS if alone else _FIRST_ELEMENTS_OF_SEVERAL
+        (start, end) = self.points[[0, -1]]
         seen = np.unique([time for time in self.measured if self.is_inside(time)])
         edges = self.info.get("edges", self.points)
         mesh = self.mesh(edges if not self.discretised or (alone and self.has_few_edges) else ())
-        mesh = spaced(
-            mesh,
-            seen[np.unique(np.linspace(0, len(seen) - 1, count + 1).astype(int))]
-            if len(seen)
-            else seen,
-        )
-        ratios = np.maximum(
-            (mesh.edges[1:] - start)
-            / np.where(mesh.edges[:-1] > start, mesh.edges[:-1] - start, np.inf),
-            1,
-        )
+        evenly = np.unique(np.linspace(0, len(seen) - 1, count + 1).astype(int))
+        mesh = spaced(mesh, seen[evenly] if len(seen) else seen)
+        elapsed = mesh.edges - start
+        ratios = np.maximum(elapsed[1:] / np.where(elapsed[:-1] > 0, elapsed[:-1], np.inf), 1)
         by_decades = np.where(mesh.edges[:-1] > start, np.log(ratios) / np.log(_WIDEST_RATIO), 1)
         by_length = mesh.widths / (end - start) * count
         parts = np.ceil(np.maximum(by_length, by_decades) - 0.25).astype(int)

@@ -54,9 +54,7 @@ class MeshedCampaign(Campaign):
     @property
     def size(self) -> int:
         """The most equations that any meshed experiment has."""
-        return max(
-            (recording.assembly.layout.n_rows for recording in self.meshed.values()), default=0
-        )
+        return max((each.assembly.layout.n_rows for each in self.meshed.values()), default=0)
 
     def remeshed(self, grids: Mapping[int, Grid], point: Point | None) -> MeshedCampaign:
         """With other grids for some whole groups. Its first guess is `point`, if that is given."""
@@ -91,29 +89,18 @@ class MeshedCampaign(Campaign):
             sources = {e: self.sources[e] for e in group.experiments.tolist()}
             if not any(source.uses_users_mesh for source in sources.values()):
                 continue
-            models = {
-                e: source.whole
-                for e, source in sources.items()
-                if not isinstance(source.whole, str)
-            }
+            models = {e: s.whole for e, s in sources.items() if not isinstance(s.whole, str)}
             if len(models) < len(sources):
-                reason = next(
-                    source.whole for source in sources.values() if isinstance(source.whole, str)
-                )
+                reason = next(s.whole for s in sources.values() if isinstance(s.whole, str))
                 reasons |= {self.recordings[e].name: reason for e in sources}
                 continue
             for e, model in models.items():
-                groups = (
-                    zip(meshed[e].continuous.axes, meshed[e].meshes, strict=True)
-                    if e in meshed
-                    else ()
-                )
+                run = meshed.get(e)
+                groups = zip(run.continuous.axes, run.meshes, strict=True) if run else ()
                 kept = {id(axis.members): mesh for axis, mesh in groups}
                 alone = len(model.axes) == 1
-                grids[e] = (
-                    model,
-                    [kept.get(id(a.members)) or a.checking_mesh(alone) for a in model.axes],
-                )
+                chosen = [kept.get(id(a.members)) or a.checking_mesh(alone) for a in model.axes]
+                grids[e] = (model, chosen)
         return grids, reasons
 
     def described_meshes(self) -> dict[str, list[dict[str, Any]]]:
@@ -140,10 +127,8 @@ class MeshedCampaign(Campaign):
         grids: dict[int, Grid] = {}
         for e, recording in self.meshed.items():
             pairs = zip(recording.meshes, described[recording.name], strict=True)
-            grids[e] = (
-                recording.continuous,
-                [replace(m, edges=np.array(d["edges"])) for m, d in pairs],
-            )
+            restored = [replace(mesh, edges=np.array(entry["edges"])) for mesh, entry in pairs]
+            grids[e] = (recording.continuous, restored)
         return self.remeshed(grids, None) if grids else self
 
     def _free_names(self, e: int) -> list[str]:
@@ -157,20 +142,16 @@ class MeshedCampaign(Campaign):
         decisions, outputs = [], []
         for e in group.experiments.tolist():
             g, row = self.model.locations[e]
-            old, names = (
-                self.model.groups[g],
-                [plain_name(new[e].column_name(c)) for c in free_columns(group)],
-            )
+            old = self.model.groups[g]
+            names = [plain_name(new[e].column_name(c)) for c in free_columns(group)]
             if not set(names) <= set(free[e]):
                 error = NoMeshError(
                     f"another mesh leaves {listing(sorted(set(names) - set(free[e])))} free"
                 )
                 error.experiment = new[e].name
                 raise error
-            order = [
-                *range(old.n_parameters),
-                *(old.n_parameters + free[e].index(n) for n in names),
-            ]
+            first = old.n_parameters
+            order = [*range(first), *(first + free[e].index(name) for name in names)]
             decisions.append(old.decisions[row, order])
             outputs.append(old.outputs[row])
         return replace(group, decisions=np.array(decisions), outputs=np.array(outputs))
@@ -182,9 +163,7 @@ class MeshedCampaign(Campaign):
         if isinstance(recording, MeshedRecording) and recording.continuous is model:
             return transferred(recording.assembly.scattered(columns), recording.meshes, meshes)
         at_points = self.at_users_points(e, point, model)
-        return {
-            field: users_values(model, field, meshes, values) for field, values in at_points.items()
-        }
+        return {field: users_values(model, field, meshes, x) for field, x in at_points.items()}
 
     def at_users_points(self, e: int, point: Point, model: ContinuousModel) -> dict[Field, Floats]:
         """The solution of an experiment at the user's points, as fields of `model`."""

@@ -23,9 +23,7 @@ class Constraints:
         self.labeled, self.rules = labeled, rules
         self.fields, self.axes = rules.fields, rules.fields.axes
         self.equations: list[Equation] = []
-        self.conditions: list[
-            tuple[Any, FormulaRow]
-        ] = []  # the constraints that hold at given points
+        self.conditions: list[tuple[Any, FormulaRow]] = []  # those that hold at given points
         self.replaced: list[Any] = []  # single rows that turned out to be an equation
         self.pinned: list[Leaf] = []  # variables that a constraint sets to a number
         self._read_constraints(constraints)
@@ -62,11 +60,8 @@ class Constraints:
         labeled = self.labeled
         for component in labeled.model.component_objects((pyo.Constraint, pyo.Block), active=True):
             subsets = list(component.index_set().subsets()) if component.is_indexed() else []
-            new = [
-                a
-                for s in subsets
-                if (a := self.fields.axis_of(s)) is not None and not self.axes[a].discretised
-            ]
+            along = map(self.fields.axis_of, subsets)
+            new = [a for a in along if a is not None and not self.axes[a].discretised]
             if not new or component.is_reference():
                 continue
             if component.ctype is pyo.Block:
@@ -91,20 +86,15 @@ class Constraints:
             times = self._row_times(row.formula)
             relative = self.rules.relative(row.formula, times)
             # Those at one time are told apart by their variables, and then by their order.
-            variables = frozenset(
-                leaf for leaf in relative.leaves if leaf.field.axes and not leaf.field.known.all()
-            )
+            along_axes = (leaf for leaf in relative.leaves if leaf.field.axes)
+            variables = frozenset(leaf for leaf in along_axes if not leaf.field.known.all())
             kind = (tuple(sorted(times)), variables, relative.lower, relative.upper)
             counts[kind, tuple(sorted(times.items()))] += 1
-            alike.setdefault((kind, counts[kind, tuple(sorted(times.items()))]), []).append(
-                (constraint, row, times)
-            )
+            occurrence = counts[kind, tuple(sorted(times.items()))]
+            alike.setdefault((kind, occurrence), []).append((constraint, row, times))
         for members in alike.values():
-            axes = [
-                a
-                for a in sorted(members[0][2])
-                if self._covers(a, {place[a] for _, _, place in members})
-            ]
+            places = [place for _, _, place in members]
+            axes = [a for a in sorted(places[0]) if self._covers(a, {at[a] for at in places})]
             if not axes:
                 for constraint, row, _ in members:
                     if not self._pins(tape, constraint):

@@ -66,17 +66,14 @@ class ContinuousModel:
             active = {row.active for row in rows.values()} if rows is not None else {True}
             if None in along or len(active) > 1:
                 raise NoMeshError(f"{rate.name} is discretised only in part")
-            names = (
-                f"{state.local_name}_{s.local_name}_cont_eq" for s in rate.get_continuousset_list()
-            )
+            sets = rate.get_continuousset_list()
+            names = (f"{state.local_name}_{each.local_name}_cont_eq" for each in sets)
             dropped |= {id(rows), *(id(block.component(name)) for name in names)}
             for index, element in rate.items() if active == {True} else ():
                 field = self.fields.locate(element)[0]
                 if field not in declared and index in state:
-                    declared[field] = (
-                        self._field_of(state[index]),
-                        tuple(sorted(a or 0 for a in along)),
-                    )
+                    in_order = tuple(sorted(a or 0 for a in along))
+                    declared[field] = (self._field_of(state[index]), in_order)
         by_origin = {origin: field for field, origin in declared.items()}
 
         def derivative(state: Field, along: tuple[int, ...]) -> Field:
@@ -84,9 +81,8 @@ class ContinuousModel:
             if not along:
                 return state
             field = by_origin.setdefault((state, along), Field(state.address, state.known.shape))
-            field.definition = field.definition or Derivative(
-                derivative(state, along[:-1]), along[-1]
-            )
+            if not field.definition:
+                field.definition = Derivative(derivative(state, along[:-1]), along[-1])
             field.definition.of.state_of.add(along[-1])
             state.second_order.update(a for a in along if along.count(a) > 1)
             return field
@@ -96,10 +92,8 @@ class ContinuousModel:
 
     def _read_integrals(self) -> None:
         for integral in self.recording.labeled.model.component_objects((pyo.Expression, Integral)):
-            if (
-                not isinstance(integral, Integral)
-                or (a := self.fields.axis_of(integral.get_continuousset())) is None
-            ):
+            members = integral.get_continuousset() if isinstance(integral, Integral) else None
+            if members is None or (a := self.fields.axis_of(members)) is None:
                 continue
             for element in integral.values():
                 field, times = self.fields.locate(element)
@@ -110,27 +104,20 @@ class ContinuousModel:
     def _integrand(self, element: Any, outer: Address, a: int) -> Field:
         integral, block = element.parent_component(), element.parent_block()
         again = integral._rule(block, element.index())
-        if not rows_agree(
-            self.rules.row(again, False, {}), self.rules.row(element.expr, False, {})
-        ):
+        both = (self.rules.row(each, False, {}) for each in (again, element.expr))
+        if not rows_agree(*both):
             raise NoMeshError(
                 f"the rule of {integral.name} no longer gives the integral that it gave"
             )
         (name, width), start = outer.levels[-1], len(outer.index) - outer.levels[-1][1]
         at = start + integral.loc
-        places = sorted(
-            [
-                (a, at),
-                *((b, k + (k >= at)) for b, k in zip(outer.axes, outer.positions, strict=True)),
-            ]
-        )
+        others = zip(outer.axes, outer.positions, strict=True)
+        places = sorted([(a, at), *((b, k + (k >= at)) for b, k in others)])
         index = (*outer.index[:at], None, *outer.index[at:])
         levels = (*outer.levels[:-1], (name, width + 1))
         address = Address(levels, index, tuple(k for _, k in places), tuple(b for b, _ in places))
-        equation, rule = (
-            Equation(self.rules, address, False),
-            self.rules.frozen.of(rule_of(integral)),
-        )
+        equation = Equation(self.rules, address, False)
+        rule = self.rules.frozen.of(rule_of(integral))
         if not address.indexing_axes.all():
             raise NoMeshError(f"{integral.name} is an Integral on a block that is indexed by time")
         equation.use_rule(rule, block, ())
@@ -159,10 +146,8 @@ class ContinuousModel:
                     f"{field.address.name()} has a schedule or doses, and runs along a second "
                     "ContinuousSet"
                 )
-            axis, levels = (
-                self.axes[a],
-                [v if type(v) is float else self._point_row(v) for v in given.values],
-            )
+            axis = self.axes[a]
+            levels = [v if type(v) is float else self._point_row(v) for v in given.values]
             if isinstance(given, Schedule):
                 field.definition = Programme(given, levels)
                 kinds = (axis.jumps, axis.steps) if given.interpolation == "step" else (axis.kinks,)
@@ -182,9 +167,8 @@ class ContinuousModel:
             field.definition = Named(equation := Equation(self.rules, field.address, False))
             model = self.recording.labeled.model
             for times in itertools.product(*(axis.points.tolist() for axis in equation.axes)):
-                component, key = find_element(
-                    model, field.address.levels, field.address.index_at(times)
-                )
+                address = field.address
+                component, key = find_element(model, address.levels, address.index_at(times))
                 if component is not None and key in component and component[key].expr is not None:
                     equation.add_row(equation.rows, component[key].expr, times)
                     equation.offer_rule(component, times)
@@ -193,13 +177,11 @@ class ContinuousModel:
     def expressions(self) -> Iterator[Field]:
         """The field of each Expression that runs along an axis, and of each Integral."""
         seen = set()
-        for element in self.recording.labeled.model.component_data_objects(
-            (pyo.Expression, Integral)
-        ):
+        block = self.recording.labeled.model
+        for element in block.component_data_objects((pyo.Expression, Integral)):
             address = self.fields.address(element)[0]
-            if (
-                address.axes or isinstance(element.parent_component(), Integral)
-            ) and address not in seen:
+            is_integral = isinstance(element.parent_component(), Integral)
+            if (address.axes or is_integral) and address not in seen:
                 seen.add(address)
                 try:
                     yield self._field_of(element)
@@ -214,12 +196,8 @@ class ContinuousModel:
         while hasattr(expression, "parent_component"):
             if id(expression) in self.fields.opaque or self.fields.address(expression)[1]:
                 located = self.fields.locate(expression)
-                leaf = Leaf(
-                    self._field_of(expression)
-                    if located[0].definition is None and id(expression) not in self.fields.opaque
-                    else located[0],
-                    located[1],
-                )
+                is_new = located[0].definition is None and id(expression) not in self.fields.opaque
+                leaf = Leaf(self._field_of(expression) if is_new else located[0], located[1])
                 return leaf if leaf.at else None
             if not expression.is_expression_type():
                 break
@@ -247,15 +225,9 @@ class ContinuousModel:
         for a, axis in enumerate(self.axes):
             if axis.discretised and not axis.is_forward:
                 continue
-            states = [
-                field
-                for field in self.fields.by_address.values()
-                if a in field.state_of and not field.known.all()
-            ]
-            given = [
-                any(field.known.take(end, field.axes.index(a)).all() for field in states)
-                for end in (0, -1)
-            ]
+            every = self.fields.by_address.values()
+            states = [field for field in every if a in field.state_of and not field.known.all()]
+            given = [any(f.known.take(k, f.axes.index(a)).all() for f in states) for k in (0, -1)]
             solved = {
                 at[equation.address.axes.index(a)]
                 for equation in self.constraints.equations
@@ -280,16 +252,10 @@ class ContinuousModel:
         for _ in range(_MOST_SURVEYS):
             before = [(len(axis.jumps), len(axis.required)) for axis in self.axes]
             meshes = self.first_meshes()
-            named = [
-                field.definition.equation
-                for field in self.fields.by_address.values()
-                if isinstance(field.definition, Named)
-            ]
-            named += [
-                field.definition.integrand.definition.equation
-                for field in self.fields.by_address.values()
-                if isinstance(field.definition, Quadrature)
-            ]
+            definitions = [field.definition for field in self.fields.by_address.values()]
+            named = [each.equation for each in definitions if isinstance(each, Named)]
+            integrals = (each for each in definitions if isinstance(each, Quadrature))
+            named += [integral.integrand.definition.equation for integral in integrals]
             for equation in (*self.constraints.equations, *named):
                 equation.pieces([meshes[a] for a in equation.address.axes])
             for field in self.fields.by_address.values():
@@ -300,15 +266,9 @@ class ContinuousModel:
 
     def switching_states(self) -> list[str]:
         """The trajectories on which an `Expr_if` turns, at a time that the parameters decide."""
-        leaves = (
-            leaf for formula in self.rules.formulas.values() for leaf in formula.deciding_leaves()
-        )
+        leaves = (leaf for each in self.rules.formulas.values() for leaf in each.deciding_leaves())
         fields = (leaf.field for leaf in leaves if leaf.field.axes and None in leaf.at)
-        solved = (
-            field
-            for field in fields
-            if not (field.known.all() or isinstance(field.definition, Programme))
-        )
+        solved = (f for f in fields if not (f.known.all() or isinstance(f.definition, Programme)))
         return list(dict.fromkeys(field.address.name() for field in solved))
 
     def first_meshes(self) -> tuple[Mesh, ...]:

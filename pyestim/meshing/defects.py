@@ -25,9 +25,8 @@ def cuts_for_defects(solved: Solved) -> Cuts:
             equations, everyone = group.equations, group.everyone
             z = group.equations.system.settle_lifted(fine.model.columns(between, g), everyone)
             typical = equations.typical(z[:, : group.n_states])
-            missed = equations.infeasibility(
-                z, everyone, *group.equations.system.linearize(z, everyone), typical
-            )
+            linearised = equations.system.linearize(z, everyone)
+            missed = equations.infeasibility(z, everyone, *linearised, typical)
             for e, of_run in zip(group.experiments.tolist(), missed, strict=True):
                 mesh = solved.meshes[e][axis]
                 elements, defects = coarse_elements(fine, e, axis, mesh), np.zeros(len(mesh.widths))

@@ -1,7 +1,5 @@
 """The rows of a continuous model on given meshes, as formulas stamped at many nodes at once."""
 
-from __future__ import annotations
-
 import bisect
 import math
 from collections.abc import Iterator, Sequence
@@ -94,13 +92,10 @@ class Discretisation:
             known, values = np.zeros(size, dtype=bool), np.full(size, np.nan)
             if isinstance(programme := field.definition, Programme):
                 if all(type(level) is float for level in programme.levels):
-                    which, weights = programme.schedule.weights(
-                        self.meshes[field.axes[0]].sample_times
-                    )
-                    known, values = (
-                        ~known,
-                        (np.array(programme.levels)[which] * weights).sum(axis=1),
-                    )
+                    times = self.meshes[field.axes[0]].sample_times
+                    which, weights = programme.schedule.weights(times)
+                    known = ~known
+                    values = (np.array(programme.levels)[which] * weights).sum(axis=1)
             elif field.known.any():
                 known, values = map(np.ravel, known_values(field, self.model.axes, self.meshes))
             self._known[field] = (known, values)
@@ -161,16 +156,14 @@ class Discretisation:
         places = [self.places(leaf, axes, piece.nodes) for leaf in piece.formula.leaves]
         for leaf, place in zip(piece.formula.leaves, places, strict=True):
             self.used(leaf.field)[place] = True
-        self.stamps.append(
-            Stamp(piece.formula, piece.constants, places, rows, weights * np.ones(len(rows)))
-        )
+        by_row = weights * np.ones(len(rows))
+        self.stamps.append(Stamp(piece.formula, piece.constants, places, rows, by_row))
 
     def _stamp_row(self, row: FormulaRow, rows: Indices, weights: Any = 1.0) -> None:
         """One row that has all its leaves at given points, added to any number of rows."""
         nowhere = np.empty((len(rows), 0), dtype=np.intp)
-        self._stamp(
-            Piece(row.formula, np.tile(row.constants, (len(rows), 1)), nowhere), (), rows, weights
-        )
+        piece = Piece(row.formula, np.tile(row.constants, (len(rows), 1)), nowhere)
+        self._stamp(piece, (), rows, weights)
 
     def _combine(self, field: Field, places: Indices, weights: Floats, rows: Indices) -> None:
         kept = weights != 0
@@ -231,14 +224,11 @@ class Discretisation:
     def _differentiate(self, field: Field, derivative: Derivative, nodes: Indices) -> None:
         mesh, k = self.meshes[derivative.axis], field.axes.index(derivative.axis)
         nodes = nodes[nodes[:, k] != mesh.open_end]
-        rows, (stencil, weights) = (
-            self._new_rows(field, field.axes, nodes),
-            mesh.derivative(nodes[:, k]),
-        )
+        rows = self._new_rows(field, field.axes, nodes)
+        (stencil, weights) = mesh.derivative(nodes[:, k])
         state = derivative.of
-        self._combine(
-            state, self._along(state, derivative.axis, field.axes, nodes, stencil), weights, rows
-        )
+        neighbours = self._along(state, derivative.axis, field.axes, nodes, stencil)
+        self._combine(state, neighbours, weights, rows)
         for time, amount in derivative.doses:
             # The element after a dose starts from the state plus the amount.
             after = stencil[:, 0] == np.abs(mesh.edges - time).argmin() * mesh.order
@@ -254,14 +244,12 @@ class Discretisation:
     def _follow(self, field: Field, programme: Programme, nodes: Indices) -> None:
         if self.known(field)[0].all():
             return
-        which, weights = programme.schedule.weights(
-            self.meshes[field.axes[0]].sample_times[nodes[:, 0]]
-        )
+        times = self.meshes[field.axes[0]].sample_times[nodes[:, 0]]
+        which, weights = programme.schedule.weights(times)
         rows = np.tile(self._new_rows(field, field.axes, nodes)[:, None], which.shape[1])
         numbers = np.array([level if type(level) is float else 0.0 for level in programme.levels])
-        self.linear.append(
-            Linear(None, rows.ravel(), rows.ravel(), (numbers[which] * weights).ravel())
-        )
+        terms = (numbers[which] * weights).ravel()
+        self.linear.append(Linear(None, rows.ravel(), rows.ravel(), terms))
         for i, level in enumerate(programme.levels):
             if type(level) is not float and (chosen := (which == i) & (weights != 0)).any():
                 self._stamp_row(level, rows[chosen], weights[chosen])
@@ -269,9 +257,8 @@ class Discretisation:
     def _name(self, field: Field, nodes: Indices) -> None:
         wanted = np.zeros(self.shape(field), dtype=bool)
         wanted[tuple(nodes.T)] = True
-        for piece in _merged(
-            field.definition.equation.pieces([self.meshes[a] for a in field.axes])
-        ):
+        meshes = [self.meshes[a] for a in field.axes]
+        for piece in _merged(field.definition.equation.pieces(meshes)):
             if (kept := wanted[tuple(piece.nodes.T)]).any():
                 piece = piece._replace(constants=piece.constants[kept], nodes=piece.nodes[kept])
                 self._stamp(piece, field.axes, self._new_rows(field, field.axes, piece.nodes))
@@ -281,9 +268,8 @@ class Discretisation:
         block = self.blocks[bisect.bisect_right([block.first for block in self.blocks], row) - 1]
         if not isinstance(block.source, Equation | Field):
             return str(block.source.name)
-        name = block.source.address.name(
-            self.times(block.axes, block.nodes[row - block.first].tolist())
-        )
+        times = self.times(block.axes, block.nodes[row - block.first].tolist())
+        name = block.source.address.name(times)
         return f"the definition of {name}" if isinstance(block.source, Field) else name
 
 
@@ -293,8 +279,6 @@ def _merged(pieces: list[Piece]) -> Iterator[Piece]:
     for piece in pieces:
         alike.setdefault((id(piece.formula), piece.is_extra), []).append(piece)
     for similar in alike.values():
-        constants, nodes = (
-            np.vstack([p.constants for p in similar]),
-            np.vstack([p.nodes for p in similar]),
-        )
+        constants = np.vstack([p.constants for p in similar])
+        nodes = np.vstack([p.nodes for p in similar])
         yield similar[0]._replace(constants=constants, nodes=nodes)

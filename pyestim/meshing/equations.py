@@ -5,8 +5,6 @@ rule that made the others, provided that the rule still gives them. Failing that
 the user's nearest point, with any numbers that vary along the mesh read as a signal.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -77,11 +75,8 @@ class Equation:
         """Of the blocks that have the component, the last but one is the most typical."""
         pairs = zip(self.axes, times, self.address.indexing_axes, strict=True)
         typical = all(is_given or len(a.points) == 2 or a.is_inside(t) for a, t, is_given in pairs)
-        if (
-            typical
-            and (rule := rule_of(component)) is not None
-            and self.address.indexing_axes.any()
-        ):
+        is_indexed = self.address.indexing_axes.any()
+        if typical and (rule := rule_of(component)) is not None and is_indexed:
             self.use_rule(self.rules.frozen.of(rule), component.parent_block(), times)
 
     def use_rule(self, rule: Any, block: Any, times: Coordinates) -> None:
@@ -141,14 +136,8 @@ class Equation:
                 grid = _grid([indices[part] for indices, part in zip(nodes, chosen, strict=True)])
                 constants = np.broadcast_to(row.constants, (len(grid), len(row.constants)))
                 by_formula.setdefault(row.formula, []).append((constants, grid))
-        return [
-            Piece(
-                formula,
-                np.vstack([indices for indices, _ in parts]),
-                np.vstack([at for _, at in parts]),
-            )
-            for formula, parts in by_formula.items()
-        ]
+        columns = ((formula, zip(*parts, strict=True)) for formula, parts in by_formula.items())
+        return [Piece(formula, np.vstack(x), np.vstack(at)) for formula, (x, at) in columns]
 
     def _from_rule(
         self, zone: Zone, times: list[Floats]
@@ -169,10 +158,8 @@ class Equation:
             if (stretch := self._stretch(at, depends, float(along[done]))) is None:
                 break
             stop = max(int(np.searchsorted(along, stretch.stop)), done + 1)
-            yield (
-                stretch.row,
-                [slice(done, stop) if k == depends else every for k in range(len(zone))],
-            )
+            spans = [slice(done, stop) if k == depends else every for k in range(len(zone))]
+            yield stretch.row, spans
             done = stop
         for i in range(done, len(along)):
             one = slice(i, i + 1)
@@ -184,9 +171,7 @@ class Equation:
         """The one around a time, if the rule does nothing with its time but compare it."""
         if (known := self._stretches.setdefault(at, [])) is None:
             return None
-        if found := next(
-            (stretch for stretch in known if stretch.start < time < stretch.stop), None
-        ):
+        if found := next((each for each in known if each.start < time < each.stop), None):
             return found
         probe = AnyTime(self.address.axes[k], near=time)
         try:
@@ -216,10 +201,8 @@ class Equation:
             except Exception:  # With a number for its time it may work, and will be checked.
                 row, failed = None, True
             used = [k for k, probe in probes.items() if probe.used]
-            self._timeless[at] = (
-                (used or along or list(probes))[0] if used or failed else None,
-                row,
-            )
+            timed_axis = (used or along or list(probes))[0] if used or failed else None
+            self._timeless[at] = (timed_axis, row)
         return self._timeless[at]
 
     def _at(self, at: Coordinates) -> FormulaRow | None:
@@ -255,9 +238,7 @@ class Equation:
                 raise
             except Exception:  # It cannot be called between the points, so they are copied.
                 self._trusted[zone] = False
-            for axis, jumps in (
-                zip(self.axes, before, strict=True) if not self._trusted[zone] else ()
-            ):
+            for axis, jumps in () if self._trusted[zone] else zip(self.axes, before, strict=True):
                 axis.jumps.intersection_update(jumps)
         return self._trusted[zone]
 
@@ -286,9 +267,8 @@ class Equation:
             hair = np.maximum(HAIR * np.gradient(axis.points), 2 * np.spacing(np.abs(axis.points)))
             times.append((axis.points + side * hair * (part == _INNER))[along])
         for row, chosen in self._from_rule(zone, times):
-            for at in itertools.product(
-                *(along[c] for along, c in zip(points, chosen, strict=True))
-            ):
+            by_axis = (along[c] for along, c in zip(points, chosen, strict=True))
+            for at in itertools.product(*by_axis):
                 if not rows_agree(row, self.rows.get(at) or self.inactive.get(at)):
                     wrong.add(at)
         return wrong
@@ -296,10 +276,7 @@ class Equation:
     def _sources(self, zone: Zone) -> list[list[int]]:
         """The user's points that a zone copies; on an axis with no inner point, its closed end."""
         spans = [_part(len(axis.points), part) for axis, part in zip(self.axes, zone, strict=True)]
-        return [
-            points.tolist() or [axis.closed_end]
-            for points, axis in zip(spans, self.axes, strict=True)
-        ]
+        return [at.tolist() or [axis.closed_end] for at, axis in zip(spans, self.axes, strict=True)]
 
     def _copied(self, zone: Zone, nodes: list[Indices], times: list[Floats]) -> list[Piece]:
         sources = self._sources(zone)
@@ -338,9 +315,8 @@ class Equation:
         for i in np.unique(chosen):
             if (row := rows[i]) is not None:
                 selected = grid[chosen == i]
-                pieces.append(
-                    Piece(row.formula, np.tile(row.constants, (len(selected), 1)), selected)
-                )
+                constants = np.tile(row.constants, (len(selected), 1))
+                pieces.append(Piece(row.formula, constants, selected))
         return pieces
 
     def _require_unambiguous(self, zone: Zone) -> None:
@@ -348,25 +324,18 @@ class Equation:
         for k, axis in enumerate(self.axes):
             if zone[k] != _INNER or axis.discretised:
                 continue
-            for others in itertools.product(
-                *(source for j, source in enumerate(self._sources(zone)) if j != k)
-            ):
-                rows = [
-                    self.rows.get((*others[:k], i, *others[k:])) for i in range(len(axis.points))
-                ]
+            across = (source for j, source in enumerate(self._sources(zone)) if j != k)
+            for others in itertools.product(*across):
+                keys = ((*others[:k], i, *others[k:]) for i in range(len(axis.points)))
+                rows = list(map(self.rows.get, keys))
                 source = rows[axis.closed_end] if len(rows) == 2 else rows[1]
-                ends = [
-                    row
-                    for row in (rows[0], rows[-1])
-                    if row and source and row.formula is source.formula
-                ]
+                outer = (row for row in (rows[0], rows[-1]) if row and source)
+                ends = [row for row in outer if source and row.formula is source.formula]
                 alike = all(rows_agree(row, source) for row in (*rows[1:-1], *ends))
-                ruled = (
-                    self._rule is not None and self.address.indexing_axes[k] and source is not None
-                )
-                if alike and not (
-                    ruled and self._varies_by_rule(k, zone, len(ends) + len(rows) - 2)
-                ):
+                has_rule = self._rule is not None and self.address.indexing_axes[k]
+                ruled = has_rule and source is not None
+                count = len(ends) + len(rows) - 2
+                if alike and not (ruled and self._varies_by_rule(k, zone, count)):
                     continue
                 raise NoMeshError(
                     f"{self.name} changes along {axis.name}, and no rule says how it does so "
@@ -406,11 +375,9 @@ def require_local(row: FormulaRow, equation: Equation) -> FormulaRow:
 
 
 def _part(count: int, part: int) -> Indices:
-    return (
-        np.arange(1, count - 1)
-        if part == _INNER
-        else np.array([0 if part == _FIRST else count - 1])
-    )
+    if part == _INNER:
+        return np.arange(1, count - 1)
+    return np.array([0 if part == _FIRST else count - 1])
 
 
 def _grid(parts: Sequence[Indices]) -> Indices:
@@ -426,6 +393,5 @@ def rows_agree(one: FormulaRow | None, other: FormulaRow | None) -> bool:
     if one.formula is not other.formula:
         return False
     gaps = np.abs(one.constants - other.constants)
-    return not gaps.any() or bool(
-        (gaps <= _AGREEMENT * np.abs(other.constants) + HAIR * np.abs(other.constants).max()).all()
-    )
+    sizes = np.abs(other.constants)
+    return not gaps.any() or bool((gaps <= _AGREEMENT * sizes + HAIR * sizes.max()).all())

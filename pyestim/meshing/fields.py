@@ -1,7 +1,5 @@
 """The quantities of a model as functions of time and space, rather than elements at points."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -68,9 +66,8 @@ class Fields:
         self.by_address: dict[Address, Field] = {}
         self._outsiders: list[Field] = []
         self._index()
-        for component in labeled.model.model().component_objects(
-            (pyo.Var, DerivativeVar, pyo.Param)
-        ):
+        top = labeled.model.model()
+        for component in top.component_objects((pyo.Var, DerivativeVar, pyo.Param)):
             if component.is_reference() or not getattr(component, "mutable", True):
                 continue
             elements = list(component._data.values())
@@ -104,9 +101,8 @@ class Fields:
     def address(self, element: Any) -> tuple[Address, Coordinates]:
         levels, index, sets = self._labeled.families.address(element)
         if id(sets) not in self._layouts:
-            found = sorted(
-                (self._axis_of[id(s)], k) for k, s in enumerate(sets) if id(s) in self._axis_of
-            )
+            known = self._axis_of
+            found = sorted((known[id(s)], k) for k, s in enumerate(sets) if id(s) in known)
             self._layouts[id(sets)] = (sets, tuple(k for _, k in found), tuple(a for a, _ in found))
         _, positions, axes = self._layouts[id(sets)]
         if len(set(axes)) < len(axes):
@@ -156,9 +152,8 @@ class Fields:
         is_variable = element.is_variable_type()
         known = id(element) in self._held or not is_variable or element.fixed
         field.known[at] = known and not self.is_unknown(element)
-        value = self._held.get(
-            id(element), element.value if is_variable else element(exception=False)
-        )
+        given = element.value if is_variable else element(exception=False)
+        value = self._held.get(id(element), given)
         field.values[at] = value if isinstance(value, Real) else np.nan
         if is_variable and not self.is_unknown(element):
             lower, upper = element.bounds

@@ -28,40 +28,21 @@ def fingerprint(name: str, labeled: LabeledModel) -> Hashable | None:
         else:
             meshed = MeshedRecording.of(source.owned, source.owned.first_meshes())
             read, shape = source.recording, meshed.assembly.structure
-            numbers = [
-                meshed.assembly.constants,
-                meshed.assembly.limits,
-                meshed.assembly.layout.recipes,
-                *(m.edges for m in meshed.meshes),
-            ]
+            assembly, edges = meshed.assembly, [mesh.edges for mesh in meshed.meshes]
+            numbers = [assembly.constants, assembly.limits, assembly.layout.recipes, *edges]
         # Any Expression or Param may be asked for, though no equation uses it.
         tape, model = Tape(), labeled.model
         named = (expression.expr for expression in model.component_data_objects(pyo.Expression))
-        others = tuple(
-            tape.operand(tape.record(expression)) for expression in named if expression is not None
-        )
+        others = tuple(tape.operand(tape.record(each)) for each in named if each is not None)
         params = [param.extract_values_sparse() for param in model.component_objects(pyo.Param)]
     except (PyestimError, NoMeshError):
         return None
     held = [np.nan if value is None else value for _, value in labeled.contents.held]
     starts = [unknown.start for unknown in labeled.unknowns]
-    every = [
-        *numbers,
-        read.values,
-        read.lower,
-        read.upper,
-        starts,
-        [r.sigma for r in labeled.readings],
-    ]
+    sigmas = [reading.sigma for reading in labeled.readings]
+    every = [*numbers, read.values, read.lower, read.upper, starts, sigmas]
     names = tuple((unknown.name, unknown.local, unknown.unit) for unknown in labeled.unknowns)
     labels = tuple((reading.output, reading.place, reading.family) for reading in labeled.readings)
-    return (
-        name,
-        shape,
-        names,
-        labels,
-        repr([held, params, tape.constants]),
-        tuple(tape.nodes),
-        others,
-        *(np.asarray(part, dtype=float).tobytes() for part in every),
-    )
+    arrays = [np.asarray(part, dtype=float).tobytes() for part in every]
+    settings = repr([held, params, tape.constants])
+    return (name, shape, names, labels, settings, tuple(tape.nodes), others, *arrays)

@@ -91,11 +91,8 @@ class SymbolicTape(Tape):
             if any(ex.is_potentially_variable(end) for end in sides[::2]):
                 raise NoMeshError("a ranged inequality has a variable for a bound")
             lower = -math.inf if sides[0] is None else pyo.value(sides[0])
-            return (
-                self.record(sides[1]),
-                lower,
-                math.inf if sides[2] is None else pyo.value(sides[2]),
-            )
+            upper = math.inf if sides[2] is None else pyo.value(sides[2])
+            return self.record(sides[1]), lower, upper
         if any(side is None for side in sides):
             return 0.0, -math.inf, math.inf
         lower = 0.0 if type(expression) is ex.EqualityExpression else -math.inf
@@ -200,9 +197,8 @@ def as_pyomo(
             values[position] = args[0] ** op
         elif isinstance(op, External):
             numbers = iter(args)
-            values[position] = externals[op](
-                *(next(numbers) if a is None else a for a in op.arguments)
-            )
+            filled = (next(numbers) if a is None else a for a in op.arguments)
+            values[position] = externals[op](*filled)
         else:
             values[position] = (_PYOMO.get(op) or getattr(pyo, op, None) or ops.NUMERIC[op])(*args)
     return values[formula.root]

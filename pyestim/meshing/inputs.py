@@ -59,18 +59,13 @@ def _function(field: Field, axis: Axis, rules: Rules) -> Callable[..., float] | 
     hair = HAIR * np.gradient(axis.points)
     given = ~np.isnan(field.values)
     try:
-        sides = [
-            [function(t) for t in np.clip(axis.points + s * hair, *axis.points[[0, -1]]).tolist()]
-            for s in (-1, 1)
-        ]
+        beside = np.clip(axis.points + np.array([[-hair], [hair]]), *axis.points[[0, -1]])
+        sides = [list(map(function, times)) for times in beside.tolist()]
     except Exception:  # It looks its values up, or reads the model, so they are taken as they are.
         return None
     slack = _AGREEMENT * np.abs(field.values[given]).max(initial=0.0)
-    return (
-        function
-        if (np.abs(np.array(sides) - field.values) <= slack).any(axis=0)[given].all()
-        else None
-    )
+    agrees = (np.abs(np.array(sides) - field.values) <= slack).any(axis=0)
+    return function if agrees[given].all() else None
 
 
 def _value_at(rule: Any, block: Any, address: Address, time: float) -> float:

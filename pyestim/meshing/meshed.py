@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,8 @@ class MeshedRecording(Recording):
     @classmethod
     def of(cls, model: ContinuousModel, meshes: Sequence[Mesh]) -> MeshedRecording:
         with about_experiment(model.recording.name):
-            return cls(
-                **vars(model.recording), assembly=Assembly(Discretisation(model, tuple(meshes)))
-            )
+            assembly = Assembly(Discretisation(model, tuple(meshes)))
+            return cls(**vars(model.recording), assembly=assembly)
 
     @property
     def continuous(self) -> ContinuousModel:
@@ -91,13 +91,10 @@ class MeshedRecording(Recording):
         given = {(f := assembly.fields[i]): users_values(model, f, meshes) for i in lacking}
         start = np.where(np.isnan(start), assembly.gathered(given), start)
         limits = {field: bounds(model, field, meshes) for field in assembly.fields}
-        lower, upper = (
-            assembly.gathered({f: bounds[k] for f, bounds in limits.items()}) for k in (0, 1)
-        )
+        lower, upper = (assembly.gathered({f: b[k] for f, b in limits.items()}) for k in (0, 1))
         # A solution that passes a bound by a little is still the best guess.
-        start = np.where(
-            np.isfinite(start) & bool(guess), start, default_start(start, lower, upper)
-        )
+        is_given = np.isfinite(start) & bool(guess)
+        start = np.where(is_given, start, default_start(start, lower, upper))
         return np.array([start, lower, upper])
 
 
@@ -127,23 +124,13 @@ def _compile_team(
 ) -> tuple[Evaluator, Floats]:
     first = members[0]
     assembly, model = first.assembly, first.continuous
-    layout, n_unknowns, n_results = (
-        assembly.layout,
-        len(model.unknowns),
-        assembly.discretisation.n_results,
-    )
+    layout, n_unknowns = assembly.layout, len(model.unknowns)
+    n_results = assembly.discretisation.n_results
     pattern, equality = incidence(layout), assembly.limits[0] == assembly.limits[1]
     constants = np.array([member.assembly.constants for member in members])
     try:
-        split = split_variables(
-            layout,
-            pattern,
-            equality,
-            n_unknowns,
-            constants,
-            numbers,
-            lambda: _suspicion(first, free),
-        )
+        sparsity, suspicion = (pattern, equality, n_unknowns), partial(_suspicion, first, free)
+        split = split_variables(layout, *sparsity, constants, numbers, suspicion)
     except OverdeterminedError as part:
         raise NoMeshError(
             f"its equations are over-specified. The {len(part.rows)} rows "
@@ -160,9 +147,8 @@ def _compile_team(
     row_order = np.concatenate([split.equations, checks, np.arange(n_results)])
     n_outputs, square = len(first.measured), _square(assembly, split)
     sizes = (n_unknowns, n_outputs, len(model.outputs) - n_outputs)
-    return make_group(
-        layout, constants, split, row_order, square, sizes, experiments, numbers, limits
-    )
+    order = (split, row_order, square)
+    return make_group(layout, constants, *order, sizes, experiments, numbers, limits)
 
 
 def _square(assembly: Assembly, split: Partition) -> Square:
@@ -175,10 +161,8 @@ def _square(assembly: Assembly, split: Partition) -> Square:
 def _suspicion(recording: MeshedRecording, free: Sequence[str]) -> Floats:
     """How likely each variable is to be one that the equations leave free."""
     assembly = recording.assembly
-    by_field = [
-        0.0 if field.definition or field.state_of else 3.0 if field.axes else 5.0
-        for field in assembly.fields
-    ]
+    fields = assembly.fields
+    by_field = [0.0 if f.definition or f.state_of else 3.0 if f.axes else 5.0 for f in fields]
     score = np.array(by_field)[assembly.field_of]
     score[_final_states(assembly)] = 3.5  # Only its end determines an unstable trajectory.
     for column in assembly.columns_at_ends():

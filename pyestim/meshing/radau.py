@@ -118,9 +118,8 @@ class Mesh:
         """
         edges, last = self.edges, len(self.widths) - 1
         nearest = edges[np.searchsorted((edges[1:] + edges[:-1]) / 2, times)]
-        times = np.where(
-            np.abs(times - nearest) <= _SAME_TIME * (nearest - edges[0]), nearest, times
-        )
+        is_on_edge = np.abs(times - nearest) <= _SAME_TIME * (nearest - edges[0])
+        times = np.where(is_on_edge, nearest, times)
         found = np.searchsorted(edges, times, "right" if self.reverse else "left")
         elements = np.clip(found - 1, 0, last)
         shares = (times - edges[elements]) / self.widths[elements]
@@ -160,6 +159,5 @@ class Mesh:
         every = np.union1d(self.edges, more)
         at = np.searchsorted(every, more)
         room = np.minimum(more - every[at - 1], every[at + 1] - more)
-        return replace(
-            self, edges=np.union1d(self.edges, more[room > 1e3 * np.spacing(np.abs(more))])
-        )
+        is_apart = room > 1e3 * np.spacing(np.abs(more))
+        return replace(self, edges=np.union1d(self.edges, more[is_apart]))

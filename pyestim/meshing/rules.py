@@ -64,11 +64,9 @@ class Rules:
         self.fields = fields
         self.externals: dict[Any, Any] = {}
         frozen, axes = frozen_rules(model), {id(axis.members) for axis in fields.axes}
+        indexed = (each for each in model.model().component_objects(_INDEXED) if each.is_indexed())
         self._components = [
-            component
-            for component in model.model().component_objects(_INDEXED)
-            if component.is_indexed()
-            and any(id(s) in axes for s in component.index_set().subsets())
+            each for each in indexed if any(id(s) in axes for s in each.index_set().subsets())
         ]
         self.formulas: dict[tuple[Any, ...], Formula] = {}
         self._frozen = [(c, frozen.of(rule_of(c))) for c in self._components]
@@ -96,9 +94,8 @@ class Rules:
     def row(self, expression: Any, is_relation: bool, times: Mapping[int, Any]) -> FormulaRow:
         """`times` has the row's time on each axis that it runs along."""
         tape = SymbolicTape(self._is_amount, self.fields.opaque)
-        ref, lower, upper = (
-            tape.relation(expression) if is_relation else (tape.record(expression), 0.0, 0.0)
-        )
+        recorded = tape.relation(expression) if is_relation else (tape.record(expression), 0.0, 0.0)
+        ref, lower, upper = recorded
         root = tape.operand(ref)
         self.externals |= tape.externals
         leaves = [Leaf(*(self._places.get(id(v)) or self._moved(v))) for v in tape.variables]
@@ -124,10 +121,8 @@ class Rules:
         """The formula with its leaves at the row's own times marked as such."""
         leaves = []
         for field, times in formula.leaves:
-            at = tuple(
-                None if t is None or where.get(a) == t else t
-                for a, t in zip(field.axes, times, strict=True)
-            )
+            by_axis = zip(field.axes, times, strict=True)
+            at = tuple(None if t is None or where.get(a) == t else t for a, t in by_axis)
             leaves.append(Leaf(field, at))
         parts = (formula.nodes, formula.root, tuple(leaves), formula.lower, formula.upper)
         return self.formulas.setdefault(parts, Formula(*parts))
@@ -173,27 +168,23 @@ class Rules:
             (value,) = values  # If they differ, nothing says what lies between them.
             return value
         element = component[donor]
-        if element.is_expression_type() and not (
-            component.is_reference() or id(element) in self.fields.opaque
-        ):
+        is_opaque = component.is_reference() or id(element) in self.fields.opaque
+        if element.is_expression_type() and not is_opaque:
             raise TypeError("the expression has no rule")
         if element.ctype is pyo.Block or element.is_expression_type():
             self._borrowed.update((a, (donors[a], time)) for a, time in times.items())
             return element
         field, known = self.fields.locate(element)
         ghost = (VarData if element.is_variable_type() else ParamData)(element.parent_component())
-        self._places[id(ghost)] = (
-            field,
-            tuple(times.get(a, t) for a, t in zip(field.axes, known, strict=True)),
-        )
+        at = tuple(times.get(a, t) for a, t in zip(field.axes, known, strict=True))
+        self._places[id(ghost)] = (field, at)
         return ghost
 
     def _donor(self, axis: int) -> float:
         """The user's point whose block stands in for one at a new time."""
         points = self.fields.axes[axis].points
-        return float(
-            points[len(points) // 2 if len(points) > 2 else self.fields.axes[axis].closed_end]
-        )
+        chosen = len(points) // 2 if len(points) > 2 else self.fields.axes[axis].closed_end
+        return float(points[chosen])
 
     def _moved(self, element: Any) -> tuple[Field, Coordinates]:
         """The place of an element, which is at the new time if its block stood in for that."""
@@ -201,9 +192,8 @@ class Rules:
         if not self._borrowed:
             return field, times
         pairs = (self._borrowed.get(a, (None, None)) for a in field.axes)
-        return field, tuple(
-            new if t == donor else t for t, (donor, new) in zip(times, pairs, strict=True)
-        )
+        moves = zip(times, pairs, strict=True)
+        return field, tuple(new if t == donor else t for t, (donor, new) in moves)
 
     def _is_amount(self, element: Any) -> bool:
         field = (self._places.get(id(element)) or self.fields.locate(element))[0]
@@ -219,9 +209,8 @@ class Rules:
         scratch = pyo.Block(concrete=True)
         scratch._parent = weakref.ref(block.parent_block())
         with self.answering(), contextlib.suppress(Exception):  # Only the use of time matters.
-            self.call(
-                rule, scratch, address.index_at(tuple(probes))[-address.levels[-1][1] :], False, {}
-            )
+            last = address.index_at(tuple(probes))[-address.levels[-1][1] :]
+            self.call(rule, scratch, last, False, {})
         return any(probe.used for probe in probes)
 
 

@@ -33,9 +33,8 @@ class Signal:
             slopes = np.diff(y) / np.diff(x)
             bends = np.abs(np.diff(slopes))
             if len(slopes) < _SHORTEST_CURVE or bends.sum() > _SMOOTH * np.abs(slopes).sum():
-                self._switches[first:last] = [
-                    step_time(axis, *pair) for pair in itertools.pairwise(x)
-                ]
+                steps = [step_time(axis, *pair) for pair in itertools.pairwise(x)]
+                self._switches[first:last] = steps
                 axis.jumps.update(self._switches[first:last].tolist())
                 continue
             corners = bends > _STRAIGHT * np.abs(slopes).max()

@@ -1,7 +1,5 @@
 """One experiment as it was read, and which of its ContinuousSets are pyestim's to mesh."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -62,13 +62,10 @@ class Twin:
         continuous = self.continuous
         for field in continuous.fields.by_address.values():
             plan = field.definition
-            follows = isinstance(plan, Programme) and not plan.schedule.is_numeric
-            if (
-                follows
-                and self._find(field.address, (plan.schedule.members.first(),))[0].ctype
-                is pyo.Param
-            ):
-                param_as_variable(self._find(field.address, (plan.schedule.members.first(),))[0])
+            if isinstance(plan, Programme) and not plan.schedule.is_numeric:
+                component = self._find(field.address, (plan.schedule.members.first(),))[0]
+                if component.ctype is pyo.Param:
+                    param_as_variable(component)
         for members, mesh in zip(self.sets, self.meshes, strict=True):
             for time in mesh.nodes.tolist():
                 if time not in members:
@@ -125,9 +122,8 @@ class Twin:
                         param._data[index] = param[donor]
                         parts = index if type(index) is tuple else (index,)
                         with contextlib.suppress(LookupError):  # It knows only the user's points.
-                            param._data[index] = (
-                                rule(param.parent_block(), *parts) if rule else param[donor]
-                            )
+                            given = rule(param.parent_block(), *parts) if rule else param[donor]
+                            param._data[index] = given
 
     def _times(self, axes: Sequence[int]) -> Iterator[Coordinates]:
         return itertools.product(*(self.meshes[a].nodes.tolist() for a in axes))
@@ -189,9 +185,8 @@ class Twin:
         externals = {key: self.twins.get(id(f), f) for key, f in externals.items()}
         terms: list[list[Any]] = [[] for _ in range(grid.n_rows)]
         for field, places, rows, weights in grid.linear:
-            for place, row, weight in zip(
-                places.tolist(), rows.tolist(), weights.tolist(), strict=True
-            ):
+            entries = zip(places.tolist(), rows.tolist(), weights.tolist(), strict=True)
+            for place, row, weight in entries:
                 terms[row].append(weight if field is None else weight * self.elements(field)[place])
         for stamp in grid.stamps:
             pairs = zip(stamp.formula.leaves, stamp.places, strict=True)
@@ -227,9 +222,8 @@ class Twin:
         source, times = block.source, self.discretisation.times(block.axes, node)
         component, key = None, None
         if isinstance(source, Field):
-            place = (
-                np.ravel_multi_index(tuple(node), self.discretisation.shape(source)) if node else 0
-            )
+            shape = self.discretisation.shape(source)
+            place = np.ravel_multi_index(tuple(node), shape) if node else 0
             if (element := self.elements(source)[place]).is_expression_type():
                 element.set_value(body)
                 return
@@ -241,11 +235,8 @@ class Twin:
         if not hasattr(body, "is_potentially_variable") or not body.is_potentially_variable():
             return
         limits = [None if math.isinf(limit) else limit for limit in (block.lower, block.upper)]
-        row = (
-            body == limits[0]
-            if limits[0] == limits[1] is not None
-            else (limits[0], body, limits[1])
-        )
+        is_equation = limits[0] == limits[1] is not None
+        row = body == limits[0] if is_equation else (limits[0], body, limits[1])
         if component is None:
             added_constraints(self.model).add(row)
         else:
@@ -254,9 +245,8 @@ class Twin:
 
     def _at(self, leaf: Leaf) -> Any:
         """A field at any times."""
-        places, weights = self.discretisation.interpolation(
-            leaf.field, np.array([leaf.at], dtype=float)
-        )
+        times = np.array([leaf.at], dtype=float)
+        places, weights = self.discretisation.interpolation(leaf.field, times)
         elements = self.elements(leaf.field)
         terms = [(elements[p], w) for p, w in zip(places[0], weights[0].tolist(), strict=True) if w]
         return terms[0][0] if len(terms) == 1 else sum(w * element for element, w in terms)
@@ -295,10 +285,8 @@ class Twin:
         gone: dict[int, Leaf] = {}
         for field in self.continuous.fields.by_address.values():
             for at in np.ndindex(field.elements.shape) if field.axes else ():
-                times = tuple(
-                    self.continuous.axes[a].points[i].item()
-                    for a, i in zip(field.axes, at, strict=True)
-                )
+                by_axis = zip(field.axes, at, strict=True)
+                times = tuple(self.continuous.axes[a].points[i].item() for a, i in by_axis)
                 is_kept = all(t in kept[a] for a, t in zip(field.axes, times, strict=True))
                 if not is_kept and (twin := self.twins.get(id(field.elements[at]))) is not None:
                     gone[id(twin)] = Leaf(field, times)
@@ -311,10 +299,8 @@ class Twin:
                         self._dropped[id(element)] = element
         for element in root.component_data_objects((pyo.Expression, pyo.Objective)) if gone else ():
             if element.expr is not None and hasattr(element.expr, "is_expression_type"):
-                leaves = (
-                    *identify_variables(element.expr),
-                    *identify_mutable_parameters(element.expr),
-                )
+                expr = element.expr
+                leaves = (*identify_variables(expr), *identify_mutable_parameters(expr))
                 if new := {id(v): self._at(gone[id(v)]) for v in leaves if id(v) in gone}:
                     element.set_value(replace_expressions(element.expr, new))
         for suffix in root.component_objects(pyo.Suffix):
@@ -345,15 +331,10 @@ class Twin:
                     element.set_value(float(value))
         for field in self.continuous.derivatives:
             solution = solved.get(field)
-            for place, element in enumerate(
-                self.elements(field) if field.sample is not None else ()
-            ):
+            for place, element in enumerate(() if field.sample is None else self.elements(field)):
                 rows = _discretising_rows(element.parent_component())
-                if (
-                    (solution is None or math.isnan(solution[place]))
-                    and element.index() in rows
-                    and not element.fixed
-                ):
+                is_unsolved = solution is None or math.isnan(solution[place])
+                if is_unsolved and element.index() in rows and not element.fixed:
                     element.set_value(0.0, skip_validation=True)
                     load_value(element, pyo.value(rows[element.index()].body, exception=False))
 

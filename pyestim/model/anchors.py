@@ -89,16 +89,11 @@ def _exchanged(group: Evaluator, z: Floats, column: int, position: int) -> tuple
     row = int(influence.argmax())
 
     rows, kept = np.delete(np.arange(size), row), np.flatnonzero(~is_anchor)
-    where = (
-        equations.by_states.rows.astype(np.int32),
-        equations.by_states.columns.astype(np.int32),
-    )
+    where = np.array([equations.by_states.rows, equations.by_states.columns], dtype=np.int32)
     pattern = sparse.csr_array((np.ones(len(where[0])), where), (size, size))
     row_order, state_order, blocks = square_order(pattern[rows][:, kept])
     kept, checks = kept[state_order], np.arange(size, group.equations.check_rows.stop)
-    rows = np.hstack(
-        [rows[row_order], checks, row, np.arange(group.equations.check_rows.stop, system.n_rows)]
-    )
+    rows = np.hstack([rows[row_order], checks, row, np.arange(group.n_limits, system.n_rows)])
     columns = np.hstack([kept, np.arange(size, system.n_columns), np.flatnonzero(is_anchor)])
 
     old = group.equations.square

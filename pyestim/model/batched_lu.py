@@ -95,9 +95,8 @@ class Factors:
         matrix = sparse.csc_array((data.ravel(), *self._pattern.indices(len(data))), (size, size))
         matrix.has_canonical_format = True
         try:
-            return splu(
-                matrix, "NATURAL", diag_pivot_thresh=_PIVOT_THRESHOLD, relax=1, panel_size=1
-            )
+            options = {"diag_pivot_thresh": _PIVOT_THRESHOLD, "relax": 1, "panel_size": 1}
+            return splu(matrix, "NATURAL", **options)
         except RuntimeError:
             return None
 

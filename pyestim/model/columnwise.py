@@ -58,11 +58,9 @@ class Columnwise:
         self._slots = function.sz_w()
         for k in range(function.n_instructions()):
             code = function.instruction_id(k)
-            inputs = (
-                [np.float64(function.instruction_constant(k))]
-                if code == ca.OP_CONST
-                else function.instruction_input(k)
-            )
+            inputs = function.instruction_input(k)
+            if code == ca.OP_CONST:
+                inputs = [np.float64(function.instruction_constant(k))]
             self._steps.append((code, inputs, function.instruction_output(k)[-1]))
         known = {ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT, *_OPERATIONS}
         self.is_possible = all(step[0] in known for step in self._steps)

@@ -106,10 +106,8 @@ class Model:
                 z[member, which], converged = group.solve(z[member, which], which)
                 solved[member[~converged]] = False
             states.append(z[:, :, : group.n_states])
-        return [
-            (Point(point.decisions, tuple(of_group[b] for of_group in states)), bool(solved[b]))
-            for b, point in enumerate(points)
-        ]
+        ends = [Point(p.decisions, tuple(each[b] for each in states)) for b, p in enumerate(points)]
+        return list(zip(ends, solved.tolist(), strict=True))
 
     @np.errstate(all="ignore")
     def only_in_formulas(self, point: Point) -> Mask:
@@ -124,8 +122,6 @@ class Model:
 
     def nudged(self, point: Point) -> Point:
         """The point with its states off zero and off their bounds."""
-        states = (
-            off_the_edges(group, states, group.everyone)
-            for group, states in zip(self.groups, point.states, strict=True)
-        )
+        pairs = zip(self.groups, point.states, strict=True)
+        states = (off_the_edges(group, states, group.everyone) for group, states in pairs)
         return Point(point.decisions, tuple(states))

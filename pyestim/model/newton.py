@@ -38,9 +38,8 @@ def newton(
         # Perhaps an amount has run out, where no plain step contracts.
         again, part = np.flatnonzero(~solved), slice(*(span or (0, equations.size)))
         if roots := Roots(equations, z[again], which[again], part):
-            other, worked = _iterate(
-                equations, z[again], which[again], span, None, tolerance, roots
-            )
+            retried = (z[again], which[again])
+            other, worked = _iterate(equations, *retried, span, None, tolerance, roots)
             found[again[worked]], solved[again[worked]] = other[worked], True
     return found, solved
 

@@ -46,10 +46,8 @@ def incidence(layout: Layout) -> sparse.csr_array:
         return matrix
 
     linear = pattern([layout.linear[:, 0]], [layout.linear[:, 2]])
-    nonlinear = pattern(
-        [np.repeat(t.rows, t.columns.shape[1]) for t in layout.terms],
-        [t.columns.ravel() for t in layout.terms],
-    )
+    of_terms = [np.repeat(t.rows, t.columns.shape[1]) for t in layout.terms]
+    nonlinear = pattern(of_terms, [t.columns.ravel() for t in layout.terms])
     return linear.maximum(3 * nonlinear)
 
 

@@ -41,11 +41,8 @@ class RowAdjoint:
         # Each column of the Jacobian has a Lagrangian, whose Hessian acts on that column's move.
         adjoints = -self._factors.solve_transposed(seeds[:, :size, :count])
         multipliers = np.concatenate([adjoints, by_jacobian], axis=1).transpose(0, 2, 1)
-        entries = equations.system.hessian(
-            self._z.repeat(count, axis=0),
-            self._which.repeat(count),
-            multipliers.reshape(instances * count, -1),
-        )
+        z, which = self._z.repeat(count, axis=0), self._which.repeat(count)
+        entries = equations.system.hessian(z, which, multipliers.reshape(instances * count, -1))
         pattern = equations.lower_hessian
         entries[:, pattern.rows == pattern.columns] /= 2
         half = pattern.matrix(np.nan_to_num(entries, posinf=0, neginf=0))

@@ -4,8 +4,6 @@ These are the back-solves with the KKT matrix that sIPOPT and k_aug perform. Wit
 square, that matrix is block-triangular and one LU of the state Jacobian is all it takes.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -72,10 +70,8 @@ class RowTangent:
         """
         group, size = self.group, self.group.n_states
         found = np.full((len(outputs), group.equations.system.n_rows), cost)
-        found[:, : group.equations.check_rows.stop], found[:, group.equations.output_rows] = (
-            limits,
-            outputs,
-        )
+        found[:, : group.equations.check_rows.stop] = limits
+        found[:, group.equations.output_rows] = outputs
         remainder = group.equations.remainder.matrix(self._entries)
         gradient = (remainder.T @ found[:, size:].ravel()).reshape(len(found), -1)[:, :size]
         rhs = (gradient + found[:, :size])[:, :, None]
@@ -95,9 +91,8 @@ class RowTangent:
         group, size, width = self.group, self.group.n_states, self.group.n_decisions
         directions, columns = np.ascontiguousarray(self._directions), []
         for j, step in enumerate(steps.T[:, :, None]):
-            entries = group.equations.system.linearize(
-                self.z + step * directions[:, :, j], self.which
-            )[1]
+            moved = self.z + step * directions[:, :, j]
+            entries = group.equations.system.linearize(moved, self.which)[1]
             change = ratio(entries - self._entries, step)
             columns.append(group.equations.all_rows.times(change, directions))
         rows = np.concatenate(columns, axis=2)
@@ -105,7 +100,5 @@ class RowTangent:
         moves[:, :size] = -self._factors.solve(rows[:, :size])
         rows[:, size:] += group.equations.remainder.times(self._entries, moves)
         states, outputs = moves[:, :size], rows[:, group.equations.output_rows]
-        return (
-            states.reshape(*states.shape[:2], width, width).copy(),
-            outputs.reshape(*outputs.shape[:2], width, width).copy(),
-        )
+        of_states = states.reshape(*states.shape[:2], width, width).copy()
+        return of_states, outputs.reshape(*outputs.shape[:2], width, width).copy()

@@ -68,9 +68,8 @@ def lay_out(
 ) -> Layout:
     """Lay out the given rows. Those in `narrow` are kept to few variables by lifting."""
     n_variables = sum(node[0] == ops.VARIABLE for node in nodes)
-    nodes, definitions = (
-        _lift(list(nodes), rows, narrow, n_variables) if lift else (list(nodes), [])
-    )
+    nodes = list(nodes)
+    nodes, definitions = _lift(nodes, rows, narrow, n_variables) if lift else (nodes, [])
     splitter = _Splitter(nodes)
     for row, operand in enumerate([*rows, *definitions]):
         splitter.split(row, operand)
@@ -135,11 +134,9 @@ def _lift(
         deep += copies > 0
         if large > _WIDEST_SUM and large * copies > _MOST_COPIED_NODES:
             large = len(_extract(nodes, position)[0])  # The sum above counts shared nodes twice.
-        if (
-            (wide > _WIDEST_SUM and (copies or nested[position]))
-            or deep > _DEEPEST_SHARING
-            or (large > _WIDEST_SUM and large * copies > _MOST_COPIED_NODES)
-        ):
+        is_too_wide = wide > _WIDEST_SUM and (copies or nested[position])
+        is_too_shared = large > _WIDEST_SUM and large * copies > _MOST_COPIED_NODES
+        if is_too_wide or deep > _DEEPEST_SHARING or is_too_shared:
             nodes[position] = (ops.VARIABLE, n_variables + len(definitions))
             nodes += [node, (ops.NEGATE, position), (ops.SUM, len(nodes), len(nodes) + 1)]
             definitions.append(len(nodes) - 1)

@@ -133,9 +133,8 @@ class System:
         self, z: Floats, which: Indices, order: int, window: slice | None = None
     ) -> list[Floats]:
         results = []
-        for kernel, rows, columns, numbers in zip(
-            self._kernels, self._term_rows, self._term_columns, self._term_numbers, strict=True
-        ):
+        by_shape = (self._kernels, self._term_rows, self._term_columns, self._term_numbers)
+        for kernel, rows, columns, numbers in zip(*by_shape, strict=True):
             if window is not None:
                 inside = np.flatnonzero((rows >= window.start) & (rows < window.stop))
                 # Powers of two, since a kernel is set up anew for each count of terms.
@@ -181,9 +180,8 @@ class System:
         pairs = list(zip(self._term_columns, patterns, strict=True))
         first = _joined([columns[:, pattern[0]] for columns, pattern in pairs])
         second = _joined([columns[:, pattern[1]] for columns, pattern in pairs])
-        rows, columns, entry = _distinct(
-            np.maximum(first, second), np.minimum(first, second), self.n_columns
-        )
+        lower_half = (np.maximum(first, second), np.minimum(first, second))
+        rows, columns, entry = _distinct(*lower_half, self.n_columns)
         return rows, columns, Scatter(entry, len(rows))
 
     @property

@@ -4,8 +4,6 @@ Thousands of refits all set out from one optimum. This expansion is made once, c
 evaluate, and leads each refit most of the way to its own optimum.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -19,9 +17,8 @@ _MOST_VARIABLES, _MOST_NUMBERS = 12, 5_000_000  # It grows with the square of th
 
 def is_worth_expanding(group: Evaluator) -> bool:
     width = group.n_decisions
-    is_cheaper = _SAVING * group.outputs.shape[1] * width <= len(
-        group.equations.system.jacobian_rows
-    )
+    n_entries = len(group.equations.system.jacobian_rows)
+    is_cheaper = _SAVING * group.outputs.shape[1] * width <= n_entries
     numbers = len(group.experiments) * group.equations.system.n_rows * width**2
     return is_cheaper and 0 < width <= _MOST_VARIABLES and numbers <= _MOST_NUMBERS
 
@@ -57,9 +54,8 @@ class Expanded:
         step, self._second = tangent_step(origin, decisions, logs), taylor.outputs[which]
         self._stretch = np.where(logs, ratio(origin, decisions), 1.0)
         self._of_logs = ratio(logs, decisions)
-        turn = (self._second.reshape(len(step), -1, step.shape[1]) @ step[:, :, None]).reshape(
-            here.output_jacobian.shape
-        )
+        second = self._second.reshape(len(step), -1, step.shape[1])
+        turn = (second @ step[:, :, None]).reshape(here.output_jacobian.shape)
         outputs = here.outputs + ((here.output_jacobian + turn / 2) @ step[:, :, None])[:, :, 0]
         here.output_changes[:, :, 1:] = (here.output_jacobian + turn) * self._stretch[:, None, :]
         self.sensitivities = replace(here, outputs=outputs)
@@ -70,7 +66,6 @@ class Expanded:
         weights, second = outputs[:, None, :], self._second.reshape(count, -1, width**2)
         hessian = (weights @ second).reshape(count, width, width)
         hessian *= self._stretch[:, :, None] * self._stretch[:, None, :]
-        diagonals(hessian)[:] -= (weights @ self.sensitivities.output_jacobian)[
-            :, 0
-        ] * self._of_logs
+        gradient = (weights @ self.sensitivities.output_jacobian)[:, 0]
+        diagonals(hessian)[:] -= gradient * self._of_logs
         return hessian

@@ -1,7 +1,5 @@
 """The evaluator that solves all equations of an experiment at once, by sparse Newton steps."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any

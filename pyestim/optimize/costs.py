@@ -47,9 +47,8 @@ class _Costs:
                 errors = batch.likelihood.errors.expand(measured, local.outputs, rows)
                 white, cost = errors.weigh(local.output_jacobian), errors.values.sum(axis=1)
                 slopes = -(errors.residuals[:, None, :] @ white)[:, 0]
-                bends = errors.exact_hessian(white) + tangent.curvature(
-                    -errors.weigh_transposed(errors.residuals)
-                )
+                influence = -errors.weigh_transposed(errors.residuals)
+                bends = errors.exact_hessian(white) + tangent.curvature(influence)
             np.add.at(value, slot, np.where(solved, count * cost, np.nan))
             np.add.at(size, slot, np.abs(count * cost))
             np.add.at(gradient, (slot[:, None], positions), count[:, None] * slopes)
@@ -94,7 +93,5 @@ def minimise_costs(batch: Objective, starts: Sequence[Point]) -> list[Solution]:
     status[solved] = Status.OPTIMAL
     status[solved & problem.responses.breaks_limits()] = Status.OUTSIDE_LIMITS
     values, gradients = minima.value * problem.size, 2 * minima.gradient * problem.size[:, None]
-    return [
-        Solution(point, float(values[b]), status[b], gradient=gradients[b])
-        for b, point in enumerate(problem.responses.points(minima.x))
-    ]
+    ends = enumerate(problem.responses.points(minima.x))
+    return [Solution(end, float(values[b]), status[b], gradient=gradients[b]) for b, end in ends]

@@ -29,11 +29,8 @@ def descend(
 ) -> list[Solution]:
     """Search from each start. One that ends level is OPTIMAL if Newton steps converge there."""
     found = trust_region(batch, starts, batch.options.limit(iterations), race)
-    level = [
-        b
-        for b, solution in enumerate(found)
-        if solution.status in (Status.LEVEL, Status.OUTSIDE_LIMITS)
-    ]
+    unfinished = (Status.LEVEL, Status.OUTSIDE_LIMITS)
+    level = [b for b, solution in enumerate(found) if solution.status in unfinished]
     if level:
         ended = batch.members(level)
         limit = batch.options.limit(_POLISH_IN_RACE if race else _POLISH_ITERATIONS)

@@ -48,6 +48,4 @@ def points_of(
 ) -> list[Point]:
     """Each member's point, from the instances of all groups."""
     states = [part.states_by_member(starts) for part in parts]
-    return [
-        Point(row, tuple(of_group[b] for of_group in states)) for b, row in enumerate(decisions)
-    ]
+    return [Point(row, tuple(each[b] for each in states)) for b, row in enumerate(decisions)]

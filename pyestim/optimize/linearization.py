@@ -35,9 +35,8 @@ class Linearization:
 
     @cached_property
     def tangents(self) -> dict[int, Tangent]:
-        return {
-            g: group.linearize(z, which, self._refine) for g, group, z, which in self._counted()
-        }
+        counted = self._counted()
+        return {g: group.linearize(z, which, self._refine) for g, group, z, which in counted}
 
     @cached_property
     def predicted(self) -> Floats:

@@ -51,9 +51,8 @@ def off_the_plateau(solves: list[Progress]) -> list[Solution]:
     for solve in solves:
         assert solve.best is not None
         variables, point = solve.objective.variables, solve.best.point
-        back = np.where(
-            runaways(variables, point.decisions, solve.best.flat), variables.start, point.decisions
-        )
+        ran_away = runaways(variables, point.decisions, solve.best.flat)
+        back = np.where(ran_away, variables.start, point.decisions)
         starts.append(Point(back, point.states))
     return _newton_from(solves, starts)
 
@@ -104,11 +103,8 @@ def search(solves: list[Progress]) -> list[Solution]:
 
 def is_off_branch(solve: Progress) -> bool:
     """Whether even IPOPT has left the steady states that the user's initial values describe."""
-    if (
-        solve.best is None
-        or not solve.tried(Method.IPOPT_FROM_STATES)
-        or amplified(solve.end).any()
-    ):
+    has_tried = solve.tried(Method.IPOPT_FROM_STATES)
+    if solve.best is None or not has_tried or amplified(solve.end).any():
         return False
     return has_left_branch(solve.objective, solve.given, solve.best.point)
 

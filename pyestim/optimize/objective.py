@@ -131,6 +131,5 @@ class Objective:
     def _map(self, change: Callable[[Floats], Floats]) -> Objective:
         variables, data = self.variables, self.data
         changed = self.with_variables(lower=change(variables.lower), upper=change(variables.upper))
-        return changed.with_data(
-            value=change(data.value), side=change(data.side), counts=change(data.counts)
-        )
+        value, side, counts = map(change, (data.value, data.side, data.counts))
+        return changed.with_data(value=value, side=side, counts=counts)

@@ -47,9 +47,7 @@ class WarmStart(NamedTuple):
 
     logs: Mask  # the variables whose valley is straighter in logarithms
     sensitivities: Sequence[Sensitivities] | None = None  # if all refits start at that optimum
-    is_ill_conditioned: bool = (
-        False  # It is too flat or ill-conditioned for Gauss-Newton steps to settle.
-    )
+    is_ill_conditioned: bool = False  # or too flat for Gauss-Newton steps to settle
     taylors: Sequence[Taylor] = ()  # about that optimum, for each group
 
 
@@ -202,10 +200,8 @@ class Progress:
         found = found or Solution(self.simulation[0], math.inf, Status.NOT_EVALUABLE)
         if not self.converged and self.lowest is not None:
             found = replace(self.lowest, status=found.status, ipopt_status=found.ipopt_status)
-        changes: dict[str, Any] = {
-            "attempts": tuple(self.attempts),
-            "is_solved": self.reached is not None,
-        }
+        is_solved = self.reached is not None
+        changes: dict[str, Any] = {"attempts": tuple(self.attempts), "is_solved": is_solved}
         return Solution(**vars(found) | changes)  # as `replace`, in half the time
 
 

@@ -83,9 +83,8 @@ class Iterates(Instances):
 
         size, width = model.gradient.shape
         where = member[:, None] * width + self.decisions[chosen]
-        summed = partial(
-            Arrowhead.of_parts, model.hessian.blocks, size, member, self.decisions[chosen]
-        )
+        blocks = model.hessian.blocks
+        summed = partial(Arrowhead.of_parts, blocks, size, member, self.decisions[chosen])
         model.value += sum_by(member, errors.values.sum(axis=1) * count, size)
         model.drift += sum_by(member, products[:, 0, 0], size)
         model.gradient -= sum_by(where, descent, size * width).reshape(size, width)
@@ -121,9 +120,8 @@ class Iterates(Instances):
     def bend(self, bent: Mask, anchor: Floats, decisions: Floats, taylor: Taylor) -> None:
         """Add the second-order term to what `extrapolate` did, from the expansion's origin."""
         if len(chosen := np.flatnonzero(bent[self.member])):
-            step = self.of_instances(
-                chosen, tangent_step(anchor, decisions, self.batch.variables.logs)
-            )
+            steps = tangent_step(anchor, decisions, self.batch.variables.logs)
+            step = self.of_instances(chosen, steps)
             self.states[chosen] += taylor.bend(self.which[chosen], step)
 
     def out_of_limits(self, among: Mask, decisions: Floats) -> Indices:

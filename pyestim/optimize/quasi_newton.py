@@ -98,9 +98,8 @@ class _Descents:
 
     def judge(self, members: Indices, found: Expansion) -> Indices:
         """Accept or reject each trial, or correct it. Returns those that need a new step."""
-        usable = (
-            np.isfinite(found.value) & finite_rows(found.gradient) & finite_rows(found.curvature)
-        )
+        usable = np.isfinite(found.value) & finite_rows(found.gradient)
+        usable &= finite_rows(found.curvature)
         # A wild trial has a value that says nothing, and must not pass on its own uncertainty.
         allowed = np.maximum(_VAGUER * self.uncertainty[members], 1.0)
         usable &= (found.uncertainty <= allowed) | np.isinf(self.value[members])
@@ -119,9 +118,8 @@ class _Descents:
         self.length[failed] /= 4
         self.damping[failed] = np.maximum(10 * self.damping[failed], _FIRST_DAMPING)
         self.learnt[failed] = 0.0
-        self.alive[failed] = (self.length[failed] > _SHORTEST_STEP) & np.isfinite(
-            self.value[failed]
-        )
+        can_shorten = self.length[failed] > _SHORTEST_STEP
+        self.alive[failed] = can_shorten & np.isfinite(self.value[failed])
         if len(new):
             self._accept(new, found, good)
         return members[~again]
@@ -129,18 +127,13 @@ class _Descents:
     def _correct(self, members: Indices, gradient: Floats, curvature: Floats) -> None:
         """A damped step from the trial, in the variables that the problem sets no limit for."""
         variables, there = self._variables_of(members), self.trial[members]
-        stretch, moves = (
-            self._stretch(there),
-            np.isnan(self.problem.longest_steps) & variables.movable,
-        )
+        stretch = self._stretch(there)
+        moves = np.isnan(self.problem.longest_steps) & variables.movable
         hessian = curvature * stretch[:, :, None] * stretch[:, None, :]
         limits = self._limits(variables, there, self.peak[members])
         diagonals(hessian)[:] *= 1 + _ACROSS
-        step = bounded_step(
-            gradient * stretch,
-            Arrowhead.whole(hessian),
-            *(np.where(moves, limit, 0.0) for limit in limits),
-        ).step
+        room = (np.where(moves, limit, 0.0) for limit in limits)
+        step = bounded_step(gradient * stretch, Arrowhead.whole(hessian), *room).step
         self.trial[members] = take_step(variables, there, step)
 
     def _accept(self, new: Indices, found: Expansion, good: Mask) -> None:
@@ -190,17 +183,14 @@ class _Descents:
             step = bounded_step(gradient, Arrowhead.whole(hessian), below, above).step
 
         # On the way to a held value the function rises, though not far beyond what is expected.
-        outside, step = (
-            (variables.clip(here) != here).any(axis=1),
-            step * self.length[members, None],
-        )
+        outside = (variables.clip(here) != here).any(axis=1)
+        step = step * self.length[members, None]
         rise = _SURPRISE * (1 + np.abs((step * (2 * gradient + times(hessian, step))).sum(axis=1)))
         self.ceiling[members] = self.value[members] + self.uncertainty[members] + outside * rise
         decrement = np.where(outside, np.inf, np.hypot(decrement, self.unsettled[members]))
         tolerance, before = self.tolerance[members], self.decrement[members]
-        stalled = (
-            self.is_new[members] & (decrement > 0.9 * before) & (decrement < _STALLED * tolerance)
-        )
+        is_slow = (decrement > 0.9 * before) & (decrement < _STALLED * tolerance)
+        stalled = self.is_new[members] & is_slow
         self.alive[members] = ~((decrement <= tolerance) | stalled)
         self.decrement[members] = decrement
         self.trial[members] = take_step(variables, here, step)

@@ -44,10 +44,8 @@ def _looks_near(solve: Progress) -> bool:
     if relative.blocks.is_whole:
         step = np.linalg.lstsq(relative.values, origin.residuals, rcond=None)[0]
     else:
-        gradient, free = (
-            -relative.transposed_times(origin.residuals),
-            np.full(len(decisions), np.inf),
-        )
+        gradient = -relative.transposed_times(origin.residuals)
+        free = np.full(len(decisions), np.inf)
         hessian = Arrowhead.product(relative)[None]
         step = bounded_step(gradient[None], hessian, -free[None], free[None]).step
     return bool((np.abs(step) < _NEAR).all())
@@ -74,11 +72,8 @@ def _lost_the_valley(solve: Progress) -> bool:
 
 def _needs_search(solve: Progress) -> bool:
     """Continuation keeps to one valley, which need not be the lowest, so it gets a rival."""
-    if (
-        solve.beyond
-        or solve.is_ill_conditioned
-        or (solve.best is None and solve.is_lost_by_simulating)
-    ):
+    is_hopeless = solve.beyond or solve.is_ill_conditioned
+    if is_hopeless or (solve.best is None and solve.is_lost_by_simulating):
         return False
     if solve.best and solve.tried(*BY_IPOPT):  # Only an unstable model is beyond a search.
         return not solve.effort.near and solve.can_descend and not amplified(solve.end).any()

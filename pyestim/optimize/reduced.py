@@ -40,9 +40,8 @@ class Reduced:
         # Rows of zeros make up for too few measurements, so that the QR factor is square.
         height = max(self._prior_rows.stop, batch.blocks.width)
         self.residuals = np.zeros((len(starts), height))
-        of_row = np.pad(
-            batch.data.experiment, (0, height - len(batch.data)), constant_values=BORDER
-        )
+        padding = (0, height - len(batch.data))
+        of_row = np.pad(batch.data.experiment, padding, constant_values=BORDER)
         packed = np.zeros((len(starts), height, batch.blocks.width))
         self.jacobian = Bordered(packed, of_row, batch.blocks)
         self._linearised: list[_Linearised] = []
@@ -76,9 +75,7 @@ class Reduced:
             self.usable[member[~local.usable]] = False
             self._linearised.append(_Linearised(part, chosen, tangent, errors))
         self.usable &= np.isfinite(self.value) & finite_rows(packed**2)
-        self._bends = [
-            np.zeros(part.tangent.sensitivities.states.shape) for part in self._linearised
-        ]
+        self._bends = [np.zeros_like(x.tangent.sensitivities.states) for x in self._linearised]
 
     def curvature(self) -> Arrowhead:
         """What the exact Hessian adds to JᵀJ."""
@@ -89,9 +86,8 @@ class Reduced:
             added = errors.exact_hessian(white) - white.transpose(0, 2, 1) @ white
             added += tangent.curvature(-errors.weigh_transposed(errors.residuals))
             added *= part.count[chosen, None, None]
-            total += Arrowhead.of_parts(
-                blocks, size, part.member[chosen], part.decisions[chosen], added
-            )
+            member, positions = part.member[chosen], part.decisions[chosen]
+            total += Arrowhead.of_parts(blocks, size, member, positions, added)
         return total
 
     def bend(self, nearby: Floats, share: float) -> Floats:
@@ -105,9 +101,8 @@ class Reduced:
         for k, (part, chosen, tangent, errors) in enumerate(self._linearised):
             local, step = tangent.sensitivities, part.of_instances(chosen, first_order)[:, :, None]
             straight = local.states + (local.state_jacobian @ step)[:, :, 0]
-            states, outputs = tangent.corrected(
-                np.hstack([straight, part.of_instances(chosen, nearby)])
-            )
+            z = np.hstack([straight, part.of_instances(chosen, nearby)])
+            states, outputs = tangent.corrected(z)
             self._bends[k] = np.nan_to_num(states - straight, posinf=0, neginf=0) / share**2
             rest = (outputs - local.outputs)[:, :, None] - local.output_jacobian @ step
             white = errors.weigh(rest)[:, :, 0] * np.sqrt(part.count[chosen, None])

@@ -55,10 +55,8 @@ class _Followed(Instances):
             tangent = group.linearize(z, which)
         local = tangent.sensitivities
         solved &= local.usable
-        self.latest[chosen[solved]], self.values[chosen[solved]] = (
-            local.states[solved],
-            values[solved],
-        )
+        self.latest[chosen[solved]] = local.states[solved]
+        self.values[chosen[solved]] = values[solved]
         self._jacobian[chosen[solved]] = local.state_jacobian[solved]
         self._last = (chosen, tangent, solved)
         return tangent, solved
@@ -86,11 +84,8 @@ class Responses:
         for part in self._parts:
             if not len(chosen := np.flatnonzero(slots[part.member] >= 0)):
                 continue
-            slot, which, span = (
-                slots[part.member[chosen]],
-                part.which[chosen],
-                part.decisions[chosen],
-            )
+            slot, which = slots[part.member[chosen]], part.which[chosen]
+            span = part.decisions[chosen]
             values = decisions[slot[:, None], span]
             if runs is not None and runs.size:
                 instance, column, k = np.nonzero(span[:, :, None] == self._random)

@@ -104,9 +104,8 @@ def _redrawn(
     while True:
         scaled = signs * base * 10 ** (_DRAWN_DECADES * (2 * shares - 1))
         scaled = np.where(variables.clip(scaled) == scaled, scaled, signs * scaled)
-        between = np.where(
-            logs, lower * (upper / lower) ** shares, lower + shares * (upper - lower)
-        )
+        linearly = lower + shares * (upper - lower)
+        between = np.where(logs, lower * (upper / lower) ** shares, linearly)
         takes_range = np.isfinite(between) & (logs | (variables.clip(scaled) != scaled))
         yield np.where(suspects, np.where(takes_range, between, scaled), end)
         shares = random.random(len(end))

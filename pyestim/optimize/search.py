@@ -79,9 +79,8 @@ def _search_nearby(solves: list[Progress], _: WarmStart) -> None:
     batch = solves[0].batch.members([solve.member for solve in solves])
     starts = [solve.simulation[0] for solve in solves]
     iterations = solves[0].effort.iterations or _NEARBY_ITERATIONS
-    for solve, found in zip(
-        solves, trust_region(batch, starts, iterations, near=True), strict=True
-    ):
+    ends = trust_region(batch, starts, iterations, near=True)
+    for solve, found in zip(solves, ends, strict=True):
         if not solve.simulation[1]:
             found = Solution(solve.start, math.inf, Status.NOT_EVALUABLE)
         solve.record(Method.TRUST_REGION, found, is_solved=True)

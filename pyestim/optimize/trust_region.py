@@ -85,9 +85,8 @@ class _Local:
         # Near zero, a variable's size is the change that would matter, but no more than its start.
         logs, first = every.logs & (self.here > 0), search.first_size[members]
         telling = ratio(np.sqrt(self.value)[:, None], self.sensitivity, np.inf)
-        least = np.minimum(
-            telling, np.where(first > 0, first, np.where(np.isinf(telling), 1, np.inf))
-        )
+        otherwise = np.where(np.isinf(telling), 1, np.inf)
+        least = np.minimum(telling, np.where(first > 0, first, otherwise))
         size = np.where(logs, self.here, np.maximum(np.abs(self.here), least))
         size = np.where(leaps[:, None] & np.isfinite(telling), telling, size)
         self.size = size = np.where(size > 0, size, 1.0)
@@ -151,9 +150,8 @@ class _TrustRegions:
     def _share_of_noise(self, share: Floats | float, local: _Local) -> Floats:
         """That share of s², or the round-off in S if it is more."""
         value, round_off = local.value, self.round_off[local.members]
-        return share * value / self.dof[local.members] + round_off * (
-            2 * np.sqrt(value) + round_off
-        )
+        of_round_off = round_off * (2 * np.sqrt(value) + round_off)
+        return share * value / self.dof[local.members] + of_round_off
 
     def judge(self, local: _Local, remaining: int) -> None:
         """End the searches that are done, and have those that seem so leap first."""

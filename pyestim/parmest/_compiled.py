@@ -102,9 +102,8 @@ def _data_points(recording: Recording) -> int:
         indices.setdefault(id(output.parent_component()), set()).add(output.index())
     first = next(iter(indices.values()), set())
     times = {index[0] if isinstance(index, tuple) else index for index in first}
-    regular = all(index == first for index in indices.values()) and (
-        times == {None} or all(isinstance(time, int | float | np.number) for time in times)
-    )
+    are_numbers = times == {None} or all(isinstance(t, int | float | np.number) for t in times)
+    regular = are_numbers and all(index == first for index in indices.values())
     return len(times) if regular else 0
 
 
@@ -155,9 +154,7 @@ def _labeled(named: list[tuple[str, Any]], built_in: bool) -> Iterator[tuple[str
                 require_suffix(labeled.model, UNKNOWNS)
             if built_in:
                 require_suffix(labeled.model, OUTPUTS)
-            labeled = replace(
-                labeled, readings=[_plain(reading, built_in) for reading in labeled.readings]
-            )
+            labeled = replace(labeled, readings=[_plain(r, built_in) for r in labeled.readings])
         yield name, labeled
 
 
@@ -170,9 +167,8 @@ def _plain(reading: Reading, built_in: bool) -> Reading:
         )
     if reading.formula is None:
         return reading
-    return reading._replace(
-        sigma=to_number(reading.formula, reading.expression, "the σ of"), formula=None
-    )
+    sigma = to_number(reading.formula, reading.expression, "the σ of")
+    return reading._replace(sigma=sigma, formula=None)
 
 
 def _without_data(model: Any) -> Any:

@@ -57,9 +57,8 @@ def built_in_covariance(study: Study, method: CovarianceMethod, step: float) -> 
             sigma = np.full(len(study.data), math.sqrt(study.estimate.sse / dof))
         differenced = method is CovarianceMethod.finite_difference
         prior = _prior_root(study, sigma) if sigma.all() else np.empty(0)
-        return _labelled(
-            study, _inverse_information(study, sigma, step if differenced else None, prior)
-        )
+        inverse = _inverse_information(study, sigma, step if differenced else None, prior)
+        return _labelled(study, inverse)
 
 
 def covariance_at(

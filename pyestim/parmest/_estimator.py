@@ -120,9 +120,8 @@ class Estimator:
     def _choices(self) -> Choices:
         options = {} if self.solver_options is None else self.solver_options
         require(isinstance(options, Mapping), "solver_options", options, "a dict")
-        regularization = read_regularization(
-            self.regularization, self.prior_FIM, self.theta_ref, self.regularization_weight
-        )
+        of_prior = (self.prior_FIM, self.theta_ref, self.regularization_weight)
+        regularization = read_regularization(self.regularization, *of_prior)
         return Choices(dict(options), bool(self.tee), regularization)
 
     def _compile(self) -> CompiledRuns:
@@ -135,9 +134,7 @@ class Estimator:
         if self._compiled is None or list(map(id, used)) != list(map(id, self._sources)):
             if self._older:
                 model, rest = self.model_function, (self.theta_names, self.obj_function)
-                experiments = [
-                    FunctionExperiment(model, data, *rest) for data in self.callback_data
-                ]
+                experiments = [FunctionExperiment(model, x, *rest) for x in self.callback_data]
                 self._compiled = compile_experiments(experiments, None)
             else:
                 self._compiled = compile_experiments(sources, read_objective(self.obj_function))

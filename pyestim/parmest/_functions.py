@@ -1,5 +1,6 @@
 """The functions of parmest's module that scripts call without an `Estimator`."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -51,12 +52,8 @@ def compute_covariance_matrix(
     is_variance = estimated_var is None or (isinstance(estimated_var, Real) and estimated_var > 0)
     checks.require(is_variance, "estimated_var", estimated_var, "a positive number")
     differenced = chosen is CovarianceMethod.finite_difference
-    checks.require(
-        not differenced or (isinstance(step, Real) and step != 0),
-        "step",
-        step,
-        "a number, such as 1e-3",
-    )
+    is_usable = not differenced or (isinstance(step, Real) and step != 0)
+    checks.require(is_usable, "step", step, "a number, such as 1e-3")
     estimator = Estimator(experiment_list, "SSE", tee, solver_options=solver_options)
     study = estimator._study().at(theta_vals, "theta_vals")
     names, prior = study.variables.parameters, study.prior_information
@@ -78,17 +75,14 @@ def validate_experiment_outputs(output_vars: Iterable[Any]) -> None:
     indices: dict[str, list[Any]] = {}
     for element in output_vars:
         index, name = element.index(), element.parent_component().name
-        if index is not None and not isinstance(
-            index[0] if isinstance(index, tuple) else index, Real
-        ):
+        leading = index[0] if isinstance(index, tuple) else index
+        if index is not None and not isinstance(leading, Real):
             raise UnevenOutputsError(
                 f"The first index of experiment outputs must be the data point, but {element.name} "
                 "does not begin with a number. Put the time first."
             )
         indices.setdefault(name, []).append(index)
-    for (first, expected), (name, given) in zip(
-        indices.items(), list(indices.items())[1:], strict=False
-    ):
+    for (first, expected), (name, given) in itertools.pairwise(indices.items()):
         if len(given) != len(expected) or set(given) != set(expected):
             need = "share the same" if len(given) == len(expected) else "have the same number of"
             raise UnevenOutputsError(

@@ -28,14 +28,10 @@ def group_data(
     if groupby_column_name not in data.columns:
         columns = [str(column) for column in data.columns]
         raise unknown_name("column", groupby_column_name, columns, "group_data")
-    averaged = (
-        {use_mean} if isinstance(use_mean, str) else set(() if use_mean is None else use_mean)
-    )
+    names = [use_mean] if isinstance(use_mean, str) else use_mean
+    averaged = set(() if names is None else names)
     return [
-        {
-            name: column.mean() if name in averaged else column.tolist()
-            for name, column in rows.items()
-        }
+        {name: x.mean() if name in averaged else x.tolist() for name, x in rows.items()}
         for _, rows in data.groupby(groupby_column_name)
     ]
 

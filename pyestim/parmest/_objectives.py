@@ -63,9 +63,8 @@ def _residuals(model: Any) -> Iterator[tuple[Any, Any, Any]]:
 
 def require_suffix(model: Any, name: str) -> None:
     """Refuse a model that has no such label, on itself or on any block below it."""
-    if not hasattr(model, name) and not any(
-        suffix.local_name == name for suffix in model.component_objects(pyo.Suffix)
-    ):
+    suffixes = (suffix.local_name for suffix in model.component_objects(pyo.Suffix))
+    if not hasattr(model, name) and name not in suffixes:
         raise MissingPartError(
             f'the model does not have the suffix "{name}". Declare it in get_labeled_model(), or '
             f"call {_HOW_TO_LABEL[name]}."

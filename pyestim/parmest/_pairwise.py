@@ -88,9 +88,8 @@ def pairwise_plot(
             from matplotlib.lines import Line2D
 
             handles = [Line2D([], [], label=label, **style) for label, style in key.items()]
-            figure.legend(
-                handles=handles, loc="outside lower center", ncols=len(key), frameon=False
-            )
+            place = {"loc": "outside lower center", "ncols": len(key)}
+            figure.legend(handles=handles, frameon=False, **place)
         if title:
             figure.suptitle(title)
 

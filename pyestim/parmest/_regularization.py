@@ -76,11 +76,9 @@ def read_regularization(
     valid = isinstance(weight, Real) and 0 <= float(weight) < math.inf
     require(valid, "regularization_weight", weight, "a nonnegative number")
     matrix = weight * _checked_matrix(prior_FIM)
-    return Regularization(
-        tuple(map(str, prior_FIM.index)),
-        tuple(map(tuple, matrix.tolist())),
-        None if theta_ref is None else {str(name): value for name, value in theta_ref.items()},
-    )
+    names, rows = tuple(map(str, prior_FIM.index)), tuple(map(tuple, matrix.tolist()))
+    centre = None if theta_ref is None else {str(name): x for name, x in theta_ref.items()}
+    return Regularization(names, rows, centre)
 
 
 def _checked_matrix(table: pd.DataFrame) -> Floats:
@@ -148,7 +146,5 @@ def penalty_expression(
 ) -> Any:
     """w·δᵀFδ as a sum of squares, which the compiler recognises."""
     shifts = [components[name] - value for name, value in centre.items()]
-    return sum(
-        sum(weight * shift for weight, shift in zip(row, shifts, strict=True) if weight) ** 2
-        for row in matrix_root(given.information(list(centre))).tolist()
-    )
+    root = matrix_root(given.information(list(centre))).tolist()
+    return sum(sum(w * x for w, x in zip(row, shifts, strict=True) if w) ** 2 for row in root)

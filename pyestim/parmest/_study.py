@@ -91,9 +91,8 @@ class Study:
         starts = dict(zip(names, self.variables.start.tolist(), strict=False))
         for row, recording in zip(references, self.campaign.recordings, strict=True):
             unknowns = recording.labeled.unknowns
-            labelled = {
-                u.name: u.start for u in unknowns if u.name in starts and math.isfinite(u.start)
-            }
+            known = (u for u in unknowns if u.name in starts and math.isfinite(u.start))
+            labelled = {unknown.name: unknown.start for unknown in known}
             centre = given.centre(starts | labelled)
             row[: len(names)] = [centre.get(name, 0.0) for name in names]
         return given.information(names), references
@@ -130,12 +129,8 @@ class Study:
         if not isinstance(theta, Mapping | pd.Series) or any(name not in theta for name in names):
             raise BadArgumentError(f"{where} must have a value for each of {listing(names)}.")
         pairs = enumerate(names)
-        values = np.array(
-            [
-                finite_number(theta[n], where, n, partial(self.campaign.component, j))
-                for j, n in pairs
-            ]
-        )
+        find = self.campaign.component
+        values = np.array([finite_number(theta[n], where, n, partial(find, j)) for j, n in pairs])
         is_fitted = self.has_run and self.attempt.solution.converged
         if is_fitted and np.array_equal(values, self.attempt.theta):
             return self

@@ -50,9 +50,8 @@ def centre_of(estimate: Estimate) -> Centre:
         marginal = Conditional(joint.split(noise)[1][None], information[None]).marginal_information
         diagonals(fisher)[-count:] = (diagonals(marginal)[0] ** 2).sum(axis=0) / 2
     pulls = RunPulls(information, pull, coupling)
-    return Centre(
-        joint, point.decisions, noise, relative, _decision_root(estimate), _root(fisher), pulls
-    )
+    roots = (_decision_root(estimate), _root(fisher))
+    return Centre(joint, point.decisions, noise, relative, *roots, pulls)
 
 
 def _root(information: Floats) -> Floats:
@@ -69,15 +68,13 @@ def _decision_root(estimate: Estimate) -> Floats:
     null *= _UNKNOWN / np.linalg.norm(null / sizes[:count, None], axis=0)
     alone = np.minimum(ratio(s, information.root.column_lengths, np.inf), sizes[:count])
     held = np.diag(alone)[:, information.at_bound | information.restricted]
-    root = np.pad(
-        np.hstack([s * estimate.covariance_root, null, held]), [(0, len(variables) - count), (0, 0)]
-    )
+    of_parameters = np.hstack([s * estimate.covariance_root, null, held])
+    root = np.pad(of_parameters, [(0, len(variables) - count), (0, 0)])
     ridge = [np.diag(1e-6 * np.append(alone, sizes[count:]))]
     for e, freedom in information.freedom.items():
         g, row = estimate.model.locations[e]
-        named, free = np.split(
-            estimate.model.groups[g].decisions[row], [estimate.model.groups[g].n_parameters]
-        )
+        group = estimate.model.groups[g]
+        named, free = np.split(group.decisions[row], [group.n_parameters])
         root[free] = freedom.follows @ root[named]
         ridge.append(np.zeros((len(variables), freedom.basis.shape[1])))
         ridge[-1][free] = s * freedom.basis

@@ -1,7 +1,5 @@
 """Runs emcee: four separate ensembles, which are the chains that R̂ compares."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable
@@ -65,9 +63,8 @@ def _job(density: LogPosterior, job: _Job) -> Round:
     start = emcee.State(job.walkers, job.densities, random_state=random.get_state())
     points, densities, jumps = [job.walkers], [], np.zeros((2, 2))
     spread = np.sqrt(job.mixture.weights @ (job.mixture.roots**2).sum(axis=2))
-    for state in sampler.sample(
-        start, iterations=job.steps, store=False, skip_initial_state_check=True
-    ):
+    states = sampler.sample(start, iterations=job.steps, store=False, skip_initial_state_check=True)
+    for state in states:
         jumps[0 if kinds else 1] += np.mean(((state.coords - points[-1]) / spread) ** 2), 1
         kinds.clear()
         points.append(state.coords.copy())
@@ -97,10 +94,8 @@ class Sampler:
 
     def _first_walkers(self, size: int) -> tuple[Floats, Floats]:
         """From the fit's covariance, and nearer the estimate for any that has no density."""
-        walkers, densities = (
-            np.zeros((CHAINS * self.width, size)),
-            np.full(CHAINS * self.width, -np.inf),
-        )
+        walkers = np.zeros((CHAINS * self.width, size))
+        densities = np.full(CHAINS * self.width, -np.inf)
         for attempt in range(_MOST_STARTS):
             lost = np.flatnonzero(np.isinf(densities))
             walkers[lost] = 0.9**attempt * self._random.standard_normal((len(lost), size))
@@ -115,35 +110,23 @@ class Sampler:
     def use(self, density: LogPosterior) -> None:
         """Go on with the same posterior on another mesh."""
         self.density, shape = density, self._densities.shape
-        self._densities = density(self._walkers.reshape(-1, self._walkers.shape[2]))[0].reshape(
-            shape
-        )
+        every = self._walkers.reshape(-1, self._walkers.shape[2])
+        self._densities = density(every)[0].reshape(shape)
         self._replace_lost()
 
     def _run(self, steps: int, to_come: int) -> Round:
         self._rounds += 1
+        settings = (self._mixture, self._share, steps)
         jobs = [
-            _Job(
-                walkers,
-                densities,
-                self._mixture,
-                self._share,
-                steps,
-                [self.seed, self._rounds, chain],
-            )
-            for chain, (walkers, densities) in enumerate(
-                zip(self._walkers, self._densities, strict=True)
-            )
+            _Job(self._walkers[k], self._densities[k], *settings, [self.seed, self._rounds, k])
+            for k in range(len(self._walkers))
         ]
         with contextlib.closing(finished_jobs(_job, self.density, jobs, self.n_jobs)) as results:
             found = dict(results)
-        self.last = Round(
-            *map(np.array, zip(*(found[chain] for chain in range(CHAINS)), strict=True))
-        )
-        self._walkers, self._densities = (
-            self.last.points[:, -1].copy(),
-            self.last.densities[:, -1].copy(),
-        )
+        in_order = [found[chain] for chain in range(CHAINS)]
+        self.last = Round(*map(np.array, zip(*in_order, strict=True)))
+        self._walkers = self.last.points[:, -1].copy()
+        self._densities = self.last.densities[:, -1].copy()
         self.advance(steps, to_come)
         return self.last
 
@@ -154,11 +137,8 @@ class Sampler:
             self.adapt([found := self._run(steps, to_come)])
             later = found.points[:, steps // 2 :].reshape(-1, found.points.shape[3])
             now = np.array([later.mean(axis=0), later.std(axis=0)])
-            if (
-                number >= 2
-                and before is not None
-                and (np.abs(now - before) <= _SETTLED * now[1]).all()
-            ):
+            is_steady = before is not None and (np.abs(now - before) <= _SETTLED * now[1]).all()
+            if number >= 2 and is_steady:
                 return
             before, steps = now, steps * 3 // 2
 
@@ -170,9 +150,8 @@ class Sampler:
         later = slice(points.shape[1] // 4, None)
         is_usual = densities[:, later] > self._floor()
         self._mixture = fitted_mixture(points[:, later][is_usual], self._random)
-        independent, differential = (
-            ratio(*np.sum([stretch.jumps for stretch in rounds], axis=(0, 1)).T) ** 2
-        )
+        jumps = np.sum([stretch.jumps for stretch in rounds], axis=(0, 1))
+        independent, differential = ratio(*jumps.T) ** 2
         self._share = float(np.clip(ratio(independent, independent + differential, 0.5), 0.3, 0.85))
         self._replace_lost()
         self.kept, self.failures, self.proposals = [], 0, 0
@@ -218,11 +197,7 @@ class Sampler:
         steps, half = points.shape[1], points.shape[1] // 2
         places = np.arange(steps * self.width).reshape(steps, self.width)
         order = np.append(places[:half].T, places[half:].T)
-        chosen = order[
-            np.linspace(0, len(order) - 1, min(math.ceil(count / CHAINS), len(order)))
-            .round()
-            .astype(int)
-        ]
-        return points.reshape(CHAINS, -1, points.shape[3])[:, chosen], densities.reshape(
-            CHAINS, -1
-        )[:, chosen]
+        evenly = np.linspace(0, len(order) - 1, min(math.ceil(count / CHAINS), len(order)))
+        chosen = order[evenly.round().astype(int)]
+        points = points.reshape(CHAINS, -1, points.shape[3])
+        return points[:, chosen], densities.reshape(CHAINS, -1)[:, chosen]

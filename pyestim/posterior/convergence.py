@@ -16,9 +16,8 @@ def _split(chains: Floats) -> Floats:
 def _normal_scores(chains: Floats) -> Floats:
     from scipy.stats import rankdata
 
-    return np.asarray(
-        special.ndtri((rankdata(chains).reshape(chains.shape) - 3 / 8) / (chains.size + 1 / 4))
-    )
+    ranks = rankdata(chains).reshape(chains.shape)
+    return np.asarray(special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4)))
 
 
 def _variances(chains: Floats) -> tuple[float, float]:
@@ -30,9 +29,8 @@ def _variances(chains: Floats) -> tuple[float, float]:
 def r_hat(chains: Floats) -> float:
     """The worse of that for the draws and that for their distances from the median."""
     halves = _split(chains)
-    both = (
-        _variances(_normal_scores(draws)) for draws in (halves, np.abs(halves - np.median(halves)))
-    )
+    folded = np.abs(halves - np.median(halves))
+    both = (_variances(_normal_scores(draws)) for draws in (halves, folded))
     return float(np.max([np.sqrt(overall / within) for within, overall in both]))
 
 

@@ -27,23 +27,16 @@ class Coordinates:
 
     def __init__(self, centre: Centre, variables: Variables, has_prior: Mask) -> None:
         self._centre, self._variables, parameters = centre, variables, centre.joint.parameters
-        self._moving, self._rooted = (
-            variables.movable,
-            np.array([p.form == SQUARED for p in parameters], dtype=bool),
-        )
+        self._moving = variables.movable
+        self._rooted = np.array([p.form == SQUARED for p in parameters], dtype=bool)
         noise = self._as_sampled(centre.noise)
         errors = np.linalg.norm(centre.noise_root, axis=1)
         slopes = ratio(self._as_sampled(centre.noise + errors) - noise, errors)
-        root = linalg.block_diag(
-            centre.decision_root[self._moving], slopes[:, None] * centre.noise_root
-        )
+        of_noise = slopes[:, None] * centre.noise_root
+        root = linalg.block_diag(centre.decision_root[self._moving], of_noise)
         x = np.append(centre.decisions[self._moving], noise)
-        bounds = np.hstack(
-            [
-                [variables.lower[self._moving], variables.upper[self._moving]],
-                self._as_sampled(centre.joint.bounds),
-            ]
-        )
+        of_decisions = [variables.lower[self._moving], variables.upper[self._moving]]
+        bounds = np.hstack([of_decisions, self._as_sampled(centre.joint.bounds)])
         is_sigma = np.array([p.must_be_positive for p in parameters], dtype=bool)
         self._logs = np.append(variables.logs[self._moving], is_sigma) & (x > 0)
         self._sizes = np.maximum(np.abs(x), np.linalg.norm(root, axis=1))
@@ -52,19 +45,16 @@ class Coordinates:
         root /= np.where(self._logs, x, 1.0)[:, None]
         y, (self._lower, self._upper) = self._in_logs(x), self._in_logs(bounds)
         errors = np.linalg.norm(root, axis=1)
-        self._from_lower, self._from_upper = (
-            y - self._lower < _NEAR * errors,
-            self._upper - y < _NEAR * errors,
-        )
+        self._from_lower = y - self._lower < _NEAR * errors
+        self._from_upper = self._upper - y < _NEAR * errors
         margin = np.minimum(_INSIDE * errors, (self._upper - self._lower) / 4)
         y = np.clip(y, self._lower + margin, self._upper - margin)
         below = np.where(self._from_lower, y - self._lower, 1.0)
         above = np.where(self._from_upper, self._upper - y, 1.0)
         self._is_stretched = self._from_lower | self._from_upper
         self._origin = np.where(self._is_stretched, np.log(below / above), y)
-        slopes = np.where(
-            self._is_stretched, self._from_lower / below + self._from_upper / above, 1.0
-        )
+        stretched = self._from_lower / below + self._from_upper / above
+        slopes = np.where(self._is_stretched, stretched, 1.0)
         capped = np.minimum(slopes, ratio(_WIDEST, errors, np.inf))
         root *= np.where(self._is_stretched | self._logs, capped, slopes)[:, None]
         self._root = np.asarray(np.linalg.qr(root.T, mode="r"))
@@ -83,32 +73,21 @@ class Coordinates:
         u, (lower, upper) = self._origin + head @ self._root, (self._lower, self._upper)
         is_both = self._from_lower & self._from_upper
         one_sided = np.where(self._from_lower, lower + np.exp(u), upper - np.exp(-u))
-        y = np.where(
-            is_both,
-            lower + (upper - lower) * special.expit(u),
-            np.where(self._is_stretched, one_sided, u),
-        )
-        stretch = np.where(
-            is_both, special.log_expit(u) + special.log_expit(-u), np.where(self._from_lower, u, -u)
-        )
-        density = np.where(self._is_stretched, stretch, 0.0).sum(axis=1) + y[
-            :, self._is_dense_in_units
-        ].sum(axis=1)
+        two_sided = lower + (upper - lower) * special.expit(u)
+        y = np.where(is_both, two_sided, np.where(self._is_stretched, one_sided, u))
+        of_two_sides = special.log_expit(u) + special.log_expit(-u)
+        stretch = np.where(is_both, of_two_sides, np.where(self._from_lower, u, -u))
+        density = np.where(self._is_stretched, stretch, 0.0).sum(axis=1)
+        density += y[:, self._is_dense_in_units].sum(axis=1)
         x = np.where(self._logs, np.exp(y), y)
-        inside = (
-            (y >= lower)
-            & (y <= upper)
-            & (np.abs(x) <= _FARTHEST * self._sizes)
-            & (np.abs(head) < _FARTHEST)
-            & ~(self._logs & (x < self._sizes / _FARTHEST))
-        )
+        inside = (y >= lower) & (y <= upper) & (np.abs(x) <= _FARTHEST * self._sizes)
+        inside &= (np.abs(head) < _FARTHEST) & ~(self._logs & (x < self._sizes / _FARTHEST))
         decisions = np.tile(self._centre.decisions, (len(points), 1))
         decisions[:, self._moving], noise = np.hsplit(x, [self._moving.sum()])
         noise = np.where(self._rooted, noise**2, noise)
         deviations, of_runs = self._deviations(decisions, noise, tail)
-        return Values(decisions, noise, deviations), np.where(
-            inside.all(axis=1), density + of_runs, -np.inf
-        )
+        density = np.where(inside.all(axis=1), density + of_runs, -np.inf)
+        return Values(decisions, noise, deviations), density
 
     def _deviations(
         self, decisions: Floats, noise: Floats, standard: Floats
@@ -122,7 +101,6 @@ class Coordinates:
         covariance = Conditional(variances, runs.information[None]).covariance
         spread = np.sqrt(diagonals(covariance))
         deviations = apply(covariance, pull) + spread * standard
-        terms = (
-            np.log(spread) - (np.log(variances[:, None]) + deviations**2 / variances[:, None]) / 2
-        )
+        between = variances[:, None]
+        terms = np.log(spread) - (np.log(between) + deviations**2 / between) / 2
         return deviations, terms.sum(axis=(1, 2))

@@ -37,18 +37,16 @@ class LogPosterior:
         if len(rows):
             found = self.evaluated(values.rows(rows))
             failed[rows] = ~found.is_solved
-            density[rows] += np.where(
-                found.is_solved & found.is_allowed, found.pointwise.sum(axis=1), -np.inf
-            )
+            is_possible = found.is_solved & found.is_allowed
+            density[rows] += np.where(is_possible, found.pointwise.sum(axis=1), -np.inf)
         return np.where(np.isfinite(density), density, -np.inf), failed
 
     def on(self, estimate: Estimate) -> LogPosterior:
         """With the model as another mesh has it."""
         old = self.likelihood
         arguments = (estimate.variables, old.data, old.joint, old.relative)
-        return replace(
-            self, likelihood=LikelihoodAt(estimate.model, estimate.solution.point, *arguments)
-        )
+        likelihood = LikelihoodAt(estimate.model, estimate.solution.point, *arguments)
+        return replace(self, likelihood=likelihood)
 
     def evaluated(self, values: Values) -> Pointwise:
         parts = chunks(len(values.decisions), max(_BATCH_ROWS // self.likelihood.size, 1))
@@ -63,14 +61,12 @@ def density_of(estimate: Estimate) -> LogPosterior:
     priors = []
     for prior in estimate.objective.likelihood.priors:
         # A penalty is weighed against S, and a prior against -2 log-likelihood.
-        priors.append(
-            replace(prior, variance=1 / estimate.scale.variance if prior.is_penalty else 1.0)
-        )
+        variance = 1 / estimate.scale.variance if prior.is_penalty else 1.0
+        priors.append(replace(prior, variance=variance))
         has_prior |= any_along(prior.expand(centre.decisions).jacobian, 0)
     point = estimate.solution.point
-    likelihood = LikelihoodAt(
-        estimate.model, point, variables, estimate.data, centre.joint, centre.relative
-    )
+    of_noise = (centre.joint, centre.relative)
+    likelihood = LikelihoodAt(estimate.model, point, variables, estimate.data, *of_noise)
     if not (coordinates := Coordinates(centre, variables, has_prior)).size:
         raise ArgumentError("This fit estimates nothing, so there is no posterior to draw from.")
     return LogPosterior(coordinates, likelihood, tuple(priors), has_prior)

@@ -41,18 +41,15 @@ class LikelihoodAt:
     ) -> None:
         """`point` solves `model`, whose runs may deviate. `relative` is that of the deviations."""
         self.data, self.joint, self.relative, self._references = data, joint, relative, []
-        for g, (fitted, group) in enumerate(
-            zip(model.groups, model.deviating(None).groups, strict=True)
-        ):
+        at_means = model.deviating(None).groups
+        for g, (fitted, group) in enumerate(zip(model.groups, at_means, strict=True)):
             z = fitted.as_in_run(model.columns(point, g), group.everyone)
             self._references.append(Reference(group, z, variables.logs[group.decisions]))
 
     @property
     def size(self) -> int:
         """The equations of one point."""
-        return sum(
-            reference.z.shape[0] * reference.group.traits.size for reference in self._references
-        )
+        return sum(len(each.z) * each.group.traits.size for each in self._references)
 
     def in_runs(self, values: Values) -> Floats:
         """The random parameters, by point, experiment and parameter."""
@@ -81,7 +78,6 @@ class LikelihoodAt:
         none = np.empty((count, len(data), 0))
         used = (np.where(noise.has_formula, formula, 1.0), none) if noise.has_formula.any() else ()
         response = Response(predicted, none, *used)
-        scores = Scores(
-            noise, self.joint.split(values.noise)[0], data.value, data.side, response, False
-        )
+        of_noise = self.joint.split(values.noise)[0]
+        scores = Scores(noise, of_noise, data.value, data.side, response, False)
         return Pointwise(scores.log_densities, is_solved, is_allowed)

@@ -22,13 +22,9 @@ def unvisited_optimum(estimate: Estimate, theta: Floats) -> Floats | None:
     if not variables.movable[: variables.n_parameters].any():
         return None
     reach = _FACTOR * variables.sizes(centre)
-    box = replace(
-        variables,
-        start=centre,
-        logs=centre > 0,
-        lower=np.maximum(variables.lower, np.where(centre > 0, centre / _FACTOR, -reach)),
-        upper=np.minimum(variables.upper, np.where(centre > 0, centre * _FACTOR, reach)),
-    )
+    lower = np.maximum(variables.lower, np.where(centre > 0, centre / _FACTOR, -reach))
+    upper = np.minimum(variables.upper, np.where(centre > 0, centre * _FACTOR, reach))
+    box = replace(variables, start=centre, logs=centre > 0, lower=lower, upper=upper)
     starts = draw_starts(box, _STARTS if objective.is_reducible else _STARTS_BY_IPOPT, "sobol", 0)
     ends = try_starts(objective, starts, Execution(progress=False))
     for end in sorted((end for end in ends if end.status == OK), key=lambda end: end.score):

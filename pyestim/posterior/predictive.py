@@ -24,9 +24,8 @@ def predicted_draws(
             if experiment is None
             else values.deviations[:, [experiment]]
         )
-        decisions[:, effects.positions] = likelihood.in_runs(values._replace(deviations=drawn))[
-            :, 0
-        ]
+        in_runs = likelihood.in_runs(values._replace(deviations=drawn))
+        decisions[:, effects.positions] = in_runs[:, 0]
     if quantity.is_linear:
         return quantity.at(decisions)[0]
     return quantity.compiled.at(decisions[:, quantity.positions], with_slopes=False)[0]

@@ -59,11 +59,8 @@ def fitted_mixture(draws: Floats, random: np.random.Generator) -> Mixture:
     # In many dimensions the draws say less of the correlations than the fit's covariance did.
     trust = distinct / (distinct + 6.0 * size**2)
     spread = spread**trust * np.exp(np.log(spread).mean() * (1 - trust))
-    whole = (
-        trust * whole + (1 - trust) * np.diag(spread**2)
-        if size > 6
-        else whole + 1e-9 * np.diag(spread**2)
-    )
+    diagonal = np.diag(spread**2)
+    whole = trust * whole + (1 - trust) * diagonal if size > 6 else whole + 1e-9 * diagonal
     count = int(np.clip(distinct // (_PER_ENTRY * size * (size + 1)), 1, _MOST_PARTS))
     root = np.linalg.cholesky(whole)
     if count == 1:
@@ -75,14 +72,9 @@ def fitted_mixture(draws: Floats, random: np.random.Generator) -> Mixture:
         means = shares @ points / totals[:, None]
         gaps = points - means[:, None]
         scatter = (gaps * shares[:, :, None]).transpose(0, 2, 1) @ gaps + (size + 2) * whole
-        mixture = Mixture(
-            totals / totals.sum(),
-            means,
-            np.linalg.cholesky(scatter / (totals + size + 2)[:, None, None]),
-        )
+        roots = np.linalg.cholesky(scatter / (totals + size + 2)[:, None, None])
+        mixture = Mixture(totals / totals.sum(), means, roots)
     # One wide part gives every walker a way back, wherever it is.
-    return Mixture(
-        np.append(0.9 * mixture.weights, 0.1),
-        np.vstack([mixture.means, points.mean(axis=0)]),
-        np.concatenate([mixture.roots, 1.3 * root[None]]),
-    )
+    weights = np.append(0.9 * mixture.weights, 0.1)
+    means = np.vstack([mixture.means, points.mean(axis=0)])
+    return Mixture(weights, means, np.concatenate([mixture.roots, 1.3 * root[None]]))

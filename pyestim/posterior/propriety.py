@@ -15,11 +15,8 @@ _DRIFTED = 1e4  # times the size that a parameter had in the fit
 
 def _is_unbounded(estimate: Estimate, has_prior: Mask) -> Mask:
     variables = estimate.variables
-    is_open = (
-        np.isinf(variables.lower)
-        | np.isinf(variables.upper)
-        | (variables.logs & (variables.lower <= 0))
-    )
+    is_open = np.isinf(variables.lower) | np.isinf(variables.upper)
+    is_open |= variables.logs & (variables.lower <= 0)
     return (is_open & ~has_prior)[: len(estimate.theta)]
 
 
@@ -27,9 +24,8 @@ def level_parameters(estimate: Estimate, has_prior: Mask) -> Mask:
     """Those without a bound or a prior on a side where the likelihood levels off."""
     unbounded = _is_unbounded(estimate, has_prior)
     found = unbounded & estimate.information.undetermined
-    chosen = sorted(
-        np.flatnonzero(unbounded & ~found).tolist(), key=lambda j: not estimate.variables.shared[j]
-    )
+    is_local = ~estimate.variables.shared
+    chosen = sorted(np.flatnonzero(unbounded & ~found).tolist(), key=is_local.item)
     chosen, shared = chosen[:_MOST_PROFILED], (estimate, estimate.quantiles(_LEVEL), False)
     for part in chunks(len(chosen), curves_at_once(estimate)):
         for curve in trace_curves(shared, chosen[part.start : part.stop]):

@@ -1,7 +1,5 @@
 """Samples a posterior until it has converged, and says when it is not to be believed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -79,9 +77,8 @@ def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws
             if not improper.any():
                 missed += _other_optimum(estimate, draws)
         except (KeyboardInterrupt, WorkersDiedError) as error:
-            stopped = (
-                "was interrupted" if isinstance(error, KeyboardInterrupt) else "lost its workers"
-            )
+            by_user = isinstance(error, KeyboardInterrupt)
+            stopped = "was interrupted" if by_user else "lost its workers"
             if sampler.last is None and isinstance(error, KeyboardInterrupt):
                 raise
             if sampler.last is None:
@@ -89,9 +86,8 @@ def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws
                     "Sampling: its worker processes keep dying. Use fewer n_jobs."
                 ) from error
             draws = _draws(sampler, estimate, count)
-    improper |= drifted_parameters(
-        estimate, density.has_prior, draws.values.decisions[:, : len(improper)]
-    )
+    theta = draws.values.decisions[:, : len(improper)]
+    improper |= drifted_parameters(estimate, density.has_prior, theta)
     found = _findings(estimate, sampler, draws, improper, verdict, stopped)
     return replace(draws, diagnostics=(*found, *missed))
 
@@ -112,13 +108,11 @@ def _other_optimum(estimate: Estimate, draws: Draws) -> Iterator[Diagnostic]:
 def _support(sampler: Sampler, count: int, repeats: int, fitted: Fitted, _: object) -> Support:
     """The log-density at the walkers' latest points. A few hundred can speak for all."""
     coordinates = sampler.density.coordinates
-    decisions = coordinates.values(sampler.thinned(count)[0].reshape(-1, coordinates.size))[
-        0
-    ].decisions
+    thinned = sampler.thinned(count)[0].reshape(-1, coordinates.size)
+    decisions = coordinates.values(thinned)[0].decisions
     claims = [Claim(Point(row, ())) for row in decisions[extremes(decisions, _MOST_CHECKED)]]
-    return replace(
-        objective_support(fitted, claims), fine=FINE_DRAW, sampled=_SAMPLED, repeats=repeats
-    )
+    support = objective_support(fitted, claims)
+    return replace(support, fine=FINE_DRAW, sampled=_SAMPLED, repeats=repeats)
 
 
 def _draw_until_converged(sampler: Sampler, estimate: Estimate, count: int, attempts: int) -> Draws:
@@ -139,34 +133,22 @@ def _draw_until_converged(sampler: Sampler, estimate: Estimate, count: int, atte
 
 def _draws(sampler: Sampler, estimate: Estimate, count: int) -> Draws:
     points, densities = sampler.thinned(count)
-    density, moving = (
-        sampler.density,
-        np.flatnonzero(estimate.variables.movable[: len(estimate.theta)]),
-    )
-    values, joint = (
-        density.coordinates.values(points.reshape(densities.size, -1))[0],
-        density.likelihood.joint,
-    )
+    density = sampler.density
+    moving = np.flatnonzero(estimate.variables.movable[: len(estimate.theta)])
+    values = density.coordinates.values(points.reshape(densities.size, -1))[0]
+    joint = density.likelihood.joint
     noise = np.zeros(values.noise.shape)
     for k, parameter in enumerate(joint.parameters):
-        noise[:, k] = [
-            parameter.as_reported(value, 0.0)[0] for value in values.noise[:, k].tolist()
-        ]
+        noise[:, k] = [parameter.as_reported(x, 0.0)[0] for x in values.noise[:, k].tolist()]
     means = np.abs(values.decisions[:, joint.random.positions])
     joint.split(noise)[1][:] *= np.where(density.likelihood.relative, means, 1.0)
     table = np.hstack([values.decisions[:, moving], noise])
     names = [*estimate.names(moving), *(parameter.name for parameter in joint.parameters)]
     chains = table.T.reshape(len(names), CHAINS, -1)
     checks = (np.array([check(chain) for chain in chains]) for check in (r_hat, effective_size))
+    densities = densities.ravel()
     return Draws(
-        density,
-        values,
-        densities.ravel(),
-        names,
-        table,
-        next(checks),
-        next(checks),
-        sampler.failures,
+        density, values, densities, names, table, next(checks), next(checks), sampler.failures
     )
 
 

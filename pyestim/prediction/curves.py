@@ -61,9 +61,8 @@ def over_horizon(fitted: Fitted, experiment: int, rows: pd.DataFrame) -> dict[st
         finer = "tau_points" in horizon.members.get_discretization_info() and len(x) < _SMOOTH / 2
         x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH)) if finer else x
         assert subject is not None
-        found = predict(
-            estimate, campaign, subject, list(batch), x.tolist() if finer else None
-        ).frame(np.ones_like)
+        at = x.tolist() if finer else None
+        found = predict(estimate, campaign, subject, list(batch), at).frame(np.ones_like)
         columns = found[["predicted", "stderr", "prediction_stderr"]].to_numpy(dtype=float)
         for family, part in zip(batch, np.split(columns, len(batch)), strict=True):
             y, stderr, total = part.T
@@ -72,7 +71,6 @@ def over_horizon(fitted: Fitted, experiment: int, rows: pd.DataFrame) -> dict[st
             of_family = rows[rows["family"] == family].sort_values("index")
             if np.isnan(sigma).any():  # Labels give σ only where there are measurements.
                 sigma = np.interp(x, of_family["index"].astype(float), of_family["sigma"])
-            curves[family] = FittedCurve(
-                x, y, stderr, sigma, np.full(len(x), of_family["band"].iloc[0])
-            )
+            bands = np.full(len(x), of_family["band"].iloc[0])
+            curves[family] = FittedCurve(x, y, stderr, sigma, bands)
     return curves

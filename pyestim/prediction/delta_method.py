@@ -1,7 +1,5 @@
 """Predictions of any quantity of a model, with their variances by the delta method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -115,11 +113,8 @@ class Prediction:
             for row, mine in new.by_output() if band and not self.is_given else ():
                 found[:, mine] = new.noise.band(row)(values[mine], variances[:, mine], q[mine])
             lower, upper = found
-            columns |= {
-                band + "stderr": np.sqrt(total + noise),
-                band + "lower": lower,
-                band + "upper": upper,
-            }
+            columns[band + "stderr"] = np.sqrt(total + noise)
+            columns |= {band + "lower": lower, band + "upper": upper}
         return prediction_frame(self.subject.name, self.targets, columns)
 
 
@@ -177,16 +172,12 @@ def _values(subject: Subject, about: Floats, targets: list[Reading]) -> Floats:
 def prediction_frame(name: str, targets: list[Reading], columns: dict[str, Floats]) -> pd.DataFrame:
     places = {"output": [t.output for t in targets], "index": [t.place for t in targets]}
     units = [target.unit for target in targets]
-    return pd.DataFrame(
-        {"experiment": name, **places, **columns} | ({"unit": units} if any(units) else {})
-    )
+    of_units = {"unit": units} if any(units) else {}
+    return pd.DataFrame({"experiment": name, **places, **columns, **of_units})
 
 
 def _variances(
-    estimate: Estimate,
-    gradient: Floats,
-    by_deviation: Floats,
-    subject: Subject,
+    estimate: Estimate, gradient: Floats, by_deviation: Floats, subject: Subject
 ) -> tuple[Variances, Floats]:
     """gᵀVg, which a determined combination of any parameters has; and the `drift`."""
     information, positions, experiment = estimate.information, subject.positions, subject.experiment
@@ -198,21 +189,16 @@ def _variances(
         freedom = information.freedom[experiment]
         by_named = by_named + free @ freedom.follows
         variances += ((free @ freedom.basis) ** 2).sum(axis=1)
-        unbounded |= (
-            np.abs(free @ freedom.loose) > _UNSEEN * (np.abs(free) @ np.abs(freedom.loose))
-        ).any(axis=1)
+        least = _UNSEEN * (np.abs(free) @ np.abs(freedom.loose))
+        unbounded |= (np.abs(free @ freedom.loose) > least).any(axis=1)
     rows = positions[named]
     along = by_named @ information.basis.rows(rows).dense
     if estimate.restricted is not None and by_deviation.shape[1]:
-        follows, added, slopes = estimate.restricted.between(
-            np.nan_to_num(by_deviation), experiment
-        )
+        finite = np.nan_to_num(by_deviation)
+        follows, added, slopes = estimate.restricted.between(finite, experiment)
         along, variances = along + follows, variances + added
-        drift = (
-            follows
-            @ np.linalg.pinv(information.basis.dense / information.unit[:, None])
-            / information.unit
-        )
+        inverse = np.linalg.pinv(information.basis.dense / information.unit[:, None])
+        drift = follows @ inverse / information.unit
         inflation, dof = estimate.restricted.of(Bordered.whole(np.nan_to_num(along)), added, slopes)
     else:
         inflation, dof = estimate.allowance(Bordered.whole(np.nan_to_num(along)))
@@ -223,8 +209,7 @@ def _variances(
         return Variances(total, dof, added, along), drift
     variances += inflation * (along**2).sum(axis=1)
     scaled = by_named * information.unit[rows]
-    unbounded |= np.linalg.norm(
-        scaled @ information.null.rows(rows).dense, axis=1
-    ) > TAKES_PART * np.linalg.norm(scaled, axis=1)
+    in_null = np.linalg.norm(scaled @ information.null.rows(rows).dense, axis=1)
+    unbounded |= in_null > TAKES_PART * np.linalg.norm(scaled, axis=1)
     total = np.where(unbounded, np.inf, estimate.scale.variance * variances)
     return Variances(total, dof, added, along), drift

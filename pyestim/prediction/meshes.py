@@ -1,7 +1,5 @@
 """What a prediction rests on: its own value on the mesh of its model, at some parameters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -54,9 +52,8 @@ class Meshes:
         if not kept:
             return None, is_kept
         sigma = prediction.new.sigma[is_kept] if prediction.is_given else None
-        return predict_targets(
-            self.fitted.estimate, self.fitted.campaign, new, kept, sigma
-        ), is_kept
+        fitted = self.fitted
+        return predict_targets(fitted.estimate, fitted.campaign, new, kept, sigma), is_kept
 
     def supports(self, band: Band) -> list[Support]:
         """None if its model has no mesh. The errors have a column for each target."""
@@ -82,25 +79,20 @@ class Meshes:
             here, there = (_values(each, inputs[chosen]) for each in (prediction, moved))
             change = np.abs(there - here[:, is_kept])
             if chosen[0] == 0:  # A band is wider or narrower by what its error changes.
-                widening = np.nan_to_num(
-                    np.sqrt(moved.variances.total) - stderr[is_kept], posinf=0, neginf=0
-                )
+                wider = np.sqrt(moved.variances.total) - stderr[is_kept]
+                widening = np.nan_to_num(wider, posinf=0, neginf=0)
                 change[0] = np.maximum(change[0], _BAND * np.abs(widening))
             unit = units[chosen][:, is_kept]
-            found[:, is_kept] = mismatch(
-                np.where(change == 0, 0.0, change / unit), here[:, is_kept], there
-            )
-            found[:, ~is_kept] = found.max(
-                axis=1, keepdims=True
-            )  # Their neighbours speak for them.
+            relative = np.where(change == 0, 0.0, change / unit)
+            found[:, is_kept] = mismatch(relative, here[:, is_kept], there)
+            # Their neighbours speak for them.
+            found[:, ~is_kept] = found.max(axis=1, keepdims=True)
             return np.where(np.isinf(units[chosen]), 0.0, found)
 
-        support = Support(
-            subject.origin, [Point(row, ()) for row in decisions], errors, sampled=len(inputs)
-        )
-        return [
-            replace(support, fine=FINE_DRAW, sampled=_SAMPLED_DRAWS) if band.is_random else support
-        ]
+        points = [Point(row, ()) for row in decisions]
+        support = Support(subject.origin, points, errors, sampled=len(inputs))
+        of_draws = replace(support, fine=FINE_DRAW, sampled=_SAMPLED_DRAWS)
+        return [of_draws if band.is_random else support]
 
 
 def _values(prediction: Prediction, inputs: Floats) -> Floats:

@@ -47,13 +47,11 @@ def new_errors(
     families, fitted = np.array([_family(target) for target in targets]), noise.labels
     if experiment is None:
         labelled = [(_family(r), r.place, r.sigma) for r in labeled.readings if r.sigma > 0]
-        if noise.is_refitted and (
-            formulas := [r for r in labeled.readings if r.formula is not None]
-        ):
+        with_formula = (reading for reading in labeled.readings if reading.formula is not None)
+        if noise.is_refitted and (formulas := list(with_formula)):
             asked = [r._replace(expression=r.formula, value=0.0, formula=None) for r in formulas]
-            labelled += [
-                (_family(r), r.place, x) for r, x in zip(asked, evaluate(asked), strict=True)
-            ]
+            evaluated = zip(asked, evaluate(asked), strict=True)
+            labelled += [(_family(reading), reading.place, x) for reading, x in evaluated]
     else:
         readings = campaign.recordings[experiment].measured
         pairs = zip(readings, fitted[data.experiment == experiment], strict=True)
@@ -70,9 +68,8 @@ def new_errors(
         usual = levels.pop() if len(levels) == 1 else np.nan
         labels = np.array([here.get(targets[i].place, usual) for i in chosen])
         every_label[chosen], like[chosen] = labels, (row := data.output.index(output))
-        sigma[chosen] = noise.factor(row, values[chosen]) * (
-            labels if noise.is_labelled(row) else 1.0
-        )
+        counted = labels if noise.is_labelled(row) else 1.0
+        sigma[chosen] = noise.factor(row, values[chosen]) * counted
         dof[chosen] = np.minimum(dof[chosen], noise.student_dof(row))
     sigma = np.where(np.isinf(sigma), np.nan, sigma) * math.sqrt(scale.variance)
     return NewErrors(sigma, dof, every_label, like, noise)

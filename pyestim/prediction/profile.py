@@ -1,7 +1,5 @@
 """Searches the profile likelihood of a predicted quantity for its ends, one pull at a time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import replace
@@ -46,9 +44,8 @@ _HALVINGS, _POLE = 20, 1e3  # Over so many halvings of the way to a pole, a quan
 
 def _search(estimate: Estimate, side: BandSide) -> Generator[Request, PulledFit | None, None]:
     q, size = side.target, max(side.stderr, abs(side.centre))
-    inner = latest = PulledFit(
-        0.0, 0.0, 1 / side.stderr, estimate.solution.value, side.start or estimate.solution.point
-    )
+    start = side.start or estimate.solution.point
+    inner = latest = PulledFit(0.0, 0.0, 1 / side.stderr, estimate.solution.value, start)
     outer, reach, failures, stuck, level = math.inf, math.inf, 0, 0, 0
     softness = SOFTNESS
 
@@ -59,14 +56,12 @@ def _search(estimate: Estimate, side: BandSide) -> Generator[Request, PulledFit 
         length = 1 / latest.rate if latest.rate > 0 else math.inf
         wanted = latest.distance + (q - latest.tau) * length
         if abs(latest.tau - q) < ON_THRESHOLD * q:
-            return finish(
-                FOUND, wanted if abs(wanted - latest.distance) < size else latest.distance
-            )
+            is_near = abs(wanted - latest.distance) < size
+            return finish(FOUND, wanted if is_near else latest.distance)
         if not inner.distance < wanted < outer:
             wanted = (inner.distance + outer) / 2
-        wanted = min(
-            wanted, inner.distance + min(max(_GROWTH * inner.distance, q * side.stderr), reach)
-        )
+        longest = min(max(_GROWTH * inner.distance, q * side.stderr), reach)
+        wanted = min(wanted, inner.distance + longest)
         step = wanted - inner.distance
         sigma = softness * min(length, max(step, side.stderr), 10 * (outer - inner.distance), reach)
         # The data will pull back, so the made-up measurement lies that much further out.
@@ -89,9 +84,8 @@ def _search(estimate: Estimate, side: BandSide) -> Generator[Request, PulledFit 
         else:
             gain = found.distance - inner.distance
             stuck = stuck + 1 if gain < _STUCK * max(found.distance, side.stderr) else 0
-            is_level = gain > inner.distance and abs(found.tau - inner.tau) < _LEVEL * (
-                q - found.tau
-            )
+            has_risen = not abs(found.tau - inner.tau) < _LEVEL * (q - found.tau)
+            is_level = gain > inner.distance and not has_risen
             level, inner = level + 1 if is_level else 0, found if gain > 0 else inner
         if stuck == 2 and math.isinf(outer):
             return finish(AT_BOUND, inner.distance)
@@ -135,9 +129,7 @@ def _other_branches(
     values, linear = quantity.at(ends)[0], replace(quantity, is_linear=True).at(ends)[0]
     others = {}
     for i, side in enumerate(sides):
-        gains, expected = (
-            side.sign * (array[:, side.row] - side.centre) for array in (values, linear)
-        )
+        gains, expected = (side.sign * (x[:, side.row] - side.centre) for x in (values, linear))
         gains = np.where(np.isfinite(gains) & (expected <= 0), gains, 0.0)
         far = np.flatnonzero(gains > (least := abs(side.end - side.centre) / 2))
         if len(far) and math.isfinite(sides[i ^ 1].end):
@@ -186,15 +178,11 @@ def _curve(estimate: Estimate, low: BandSide, high: BandSide) -> Curve:
         met += [
             (side.centre + side.sign * p.distance, p.value, p.point.decisions) for p in side.probes
         ]
-    places, values, points = map(
-        np.array, zip(*sorted(met, key=lambda entry: entry[0]), strict=True)
-    )
+    met.sort(key=lambda entry: entry[0])
+    places, values, points = map(np.array, zip(*met, strict=True))
     claims = [claim for side in (low, high) for claim in side.claims()]
-    failures = [
-        side.probes[-1].point.decisions
-        for side in (low, high)
-        if side.status == FAILED and side.probes
-    ]
+    failed = [side for side in (low, high) if side.status == FAILED and side.probes]
+    failures = [side.probes[-1].point.decisions for side in failed]
     ends, statuses = (low.end, high.end), (low.status, high.status)
     return Curve(low.row, values, points, ends, statuses, (), places, claims, failures)
 
@@ -218,12 +206,8 @@ def profile_ends(
     """
     estimate, meshes = fitted.estimate, Meshes(fitted)
     estimate.require_scale("A profile")
-    missing = (
-        np.empty(0),
-        np.empty((0, len(estimate.variables))),
-        (math.nan,) * 2,
-        (INTERRUPTED,) * 2,
-    )
+    no_points = (np.empty(0), np.empty((0, len(estimate.variables))))
+    missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
 
     def traced(on: Fitted, prediction: Prediction) -> _Traced:
         every = rows_of(estimate, prediction, level, distribution)
@@ -231,19 +215,14 @@ def profile_ends(
         rows = np.flatnonzero(~sized.is_negligible & np.isfinite(every.stderr)).tolist()
         size = int(np.clip(batch_size(on.estimate) // 4, 1, _MOST_ROWS))
         found = run_in_batches(_trace_job, (on.estimate, every), rows, size, execution, "Profiling")
-        return _Traced(
-            on, prediction, [c or Curve(i, *missing) for i, c in zip(rows, found, strict=True)]
-        )
+        curves = [curve or Curve(i, *missing) for i, curve in zip(rows, found, strict=True)]
+        return _Traced(on, prediction, curves)
 
     def supports(found: _Traced) -> list[Support]:
-        rows = np.array(
-            [curve.parameter for curve in found.curves for _ in curve.claims], dtype=np.intp
-        )
+        rows = np.array([c.parameter for c in found.curves for _ in c.claims], dtype=np.intp)
         points = [claim.point.decisions for curve in found.curves for claim in curve.claims]
-        decisions, quantity = (
-            np.reshape(points, (-1, len(estimate.variables))),
-            found.prediction.quantity,
-        )
+        decisions = np.reshape(points, (-1, len(estimate.variables)))
+        quantity = found.prediction.quantity
         ends = quantity.at(decisions)[0][np.arange(len(rows)), rows] if len(rows) else np.empty(0)
         band = Band(found.prediction, quantity.inputs_at(decisions), rows, ends)
         return [curves_support(found.fitted, found.curves), *meshes.supports(band)]
@@ -255,10 +234,8 @@ def profile_ends(
 
     last, verdicts = on_adequate_mesh(traced(fitted, prediction), supports, repeat)
     better_optimum_on(last.fitted.estimate, last.curves)
-    off = np.isin(
-        np.arange(len(prediction.targets)),
-        curves_off(last.fitted.estimate, last.curves, verdicts[0]),
-    )
+    off_rows = curves_off(last.fitted.estimate, last.curves, verdicts[0])
+    off = np.isin(np.arange(len(prediction.targets)), off_rows)
     errors = np.where(off, verdicts[0].errors.max(initial=0.0), 0.0)
     by_row = replace(verdicts[0], errors=errors[None], off=off[None])
     return last.prediction, last.curves, [by_row, *verdicts[1:]]

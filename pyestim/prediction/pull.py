@@ -7,6 +7,7 @@ Raue and Timmer 2012). The pull that is left there gives the slope, for a Newton
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -51,15 +52,13 @@ class Pull:
         jacobian[:, quantity.positions] = slopes[entries]
         jacobian[:, : quantity.drift.shape[1]] += quantity.drift[entries[1]]
         jacobian = np.nan_to_num(jacobian * np.reshape(self.weights, (-1, 1)), posinf=0, neginf=0)
-        residuals = (self.weights * (self.towards - values[entries])).reshape(
-            *decisions.shape[:-1], 1
-        )
+        gaps = self.towards - values[entries]
+        residuals = (self.weights * gaps).reshape(*decisions.shape[:-1], 1)
         return PriorValues(residuals**2, residuals, jacobian.reshape(*residuals.shape, -1))
 
     def members(self, rows: Any) -> Pull:
-        return replace(
-            self, rows=self.rows[rows], towards=self.towards[rows], weights=self.weights[rows]
-        )
+        towards, weights = self.towards[rows], self.weights[rows]
+        return replace(self, rows=self.rows[rows], towards=towards, weights=weights)
 
 
 class PulledFit(NamedTuple):
@@ -108,11 +107,8 @@ class BandRows(NamedTuple):
     targets: Floats
 
     def sides(self, rows: Sequence[int]) -> list[BandSide]:
-        return [
-            BandSide(i, sign, self.centres[i], self.stderr[i], self.targets[i])
-            for i in rows
-            for sign in (-1, 1)
-        ]
+        ways = itertools.product(rows, (-1, 1))
+        return [BandSide(i, s, self.centres[i], self.stderr[i], self.targets[i]) for i, s in ways]
 
 
 def rows_of(
@@ -139,27 +135,18 @@ def pulled(
     effort: Effort,
 ) -> list[PulledFit | None]:
     s = math.sqrt(estimate.scale.variance)
-    pull = Pull(
-        quantity,
-        np.array([side.row for side, _ in asked]),
-        np.array([side.centre + side.sign * pull.distance for side, pull in asked]),
-        np.array([s / pull.sigma for _, pull in asked]),
-    )
+    rows = np.array([side.row for side, _ in asked])
+    towards = np.array([side.centre + side.sign * request.distance for side, request in asked])
+    pull = Pull(quantity, rows, towards, np.array([s / request.sigma for _, request in asked]))
     objective = replace(estimate.objective, likelihood=estimate.objective.likelihood + pull)
-    solutions = refit(
-        estimate, objective.batch(len(asked)), [pull.start for _, pull in asked], effort
-    )
-    left = pull.expand(np.array([solution.point.decisions for solution in solutions])).residuals[
-        :, 0
-    ]
+    starts = [request.start for _, request in asked]
+    solutions = refit(estimate, objective.batch(len(asked)), starts, effort)
+    left = pull.expand(np.array([each.point.decisions for each in solutions])).residuals[:, 0]
     probes: list[PulledFit | None] = []
     for (side, request), solution, residual in zip(asked, solutions, left.tolist(), strict=True):
         value, slack = solution.value - residual**2, side.sign * residual / s * request.sigma
-        tau = (
-            math.sqrt(max(value - estimate.solution.value, 0.0)) / s
-            if math.isfinite(value)
-            else math.nan
-        )
+        rise = max(value - estimate.solution.value, 0.0)
+        tau = math.sqrt(rise) / s if math.isfinite(value) else math.nan
         rate = slack / request.sigma**2 / max(tau, ON_THRESHOLD)
         probe = PulledFit(request.distance - slack, tau, rate, value, solution.point)
         probes.append(probe if solution.converged and math.isfinite(tau) else None)

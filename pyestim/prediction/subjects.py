@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -104,9 +105,7 @@ def _with_unseen_parameters(estimate: Estimate, subject: Subject) -> Subject:
         every = replace(subject, components=subject.components + list(constants.values()))
         values = np.append(inputs, [constant.value for constant in constants.values()])
         is_seen = any_along(evaluate(every, readings, values)[1][:, count:] != 0, 0)
-        constants = {
-            n: c for (n, c), seen in zip(constants.items(), is_seen, strict=True) if not seen
-        }
+        constants = dict(itertools.compress(constants.items(), ~is_seen))
     with about_experiment(subject.name):
         require_same_units(constants, estimate.variables)
     positions = np.append(subject.positions, [shared[name] for name in constants]).astype(np.intp)
@@ -148,14 +147,8 @@ def new_subject(estimate: Estimate, name: str, labeled: LabeledModel, mesh: str 
     positions = np.array([shared[n] for n in found], dtype=np.intp)
     if mesh != REFINE and not all(map(has_mesh, continuous_sets(labeled))):
         mesh = None  # The fit's choice was about meshes of the user's.
-    return solved_subject(
-        name,
-        labeled,
-        list(found.values()),
-        positions,
-        estimate.solved_point.decisions[positions],
-        mesh,
-    )
+    values = estimate.solved_point.decisions[positions]
+    return solved_subject(name, labeled, list(found.values()), positions, values, mesh)
 
 
 def solved_subject(
@@ -178,25 +171,20 @@ def _new_subject(name: str, positions: Indices, solved: Solved) -> Subject:
     unknowns = solved.campaign.recordings[0].labeled.unknowns
     unknowns = [u._replace(component=twins[id(u.component)]) for u in unknowns]
     components = [unknown.component for unknown in unknowns[: len(positions)]]
-    subject = Subject(
-        name, with_unknowns(read_labels(model), unknowns), components, positions, None
-    )
+    labeled = with_unknowns(read_labels(model), unknowns)
+    subject = Subject(name, labeled, components, positions, None)
     columns = solved.campaign.model.groups[0].decisions[0, : len(positions)]
-    return replace(
-        subject, origin=solved, columns=columns, loaded=partial(_new_subject, name, positions)
-    )
+    loaded = partial(_new_subject, name, positions)
+    return replace(subject, origin=solved, columns=columns, loaded=loaded)
 
 
 def _with_values(
     labeled: LabeledModel, components: list[Any], values: Floats, keeps_locals: bool
 ) -> LabeledModel:
     pairs = enumerate(zip(components, values, strict=True))
-    unknowns = [
-        Unknown(c, str(k), False, value, -math.inf, math.inf, "") for k, (c, value) in pairs
-    ]
-    return with_unknowns(
-        labeled, unknowns + [u for u in labeled.unknowns if u.local and keeps_locals]
-    )
+    unknowns = [Unknown(c, str(k), False, x, -math.inf, math.inf, "") for k, (c, x) in pairs]
+    kept = [unknown for unknown in labeled.unknowns if unknown.local and keeps_locals]
+    return with_unknowns(labeled, unknowns + kept)
 
 
 def in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats, Floats, Floats]:
@@ -205,23 +193,12 @@ def in_run(estimate: Estimate, subject: Subject, means: Floats) -> tuple[Floats,
         return means, np.ones(len(means)), np.empty((len(means), 0))
     factors, offsets = np.ones(len(means)), np.zeros(len(means))
     if subject.experiment is not None:
-        (factors,), (offsets,) = deviations.affine(
-            np.array([subject.experiment]), subject.positions[None]
-        )
-    in_this_run, matches = (
-        means * factors + offsets,
-        subject.positions[:, None] == deviations.positions,
-    )
-    return (
-        in_this_run,
-        factors,
-        matches
-        * np.where(
-            deviations.logs,
-            in_this_run[:, None],
-            np.where(deviations.relative, means[:, None], 1.0),
-        ),
-    )
+        run = np.array([subject.experiment])
+        (factors,), (offsets,) = deviations.affine(run, subject.positions[None])
+    in_this_run = means * factors + offsets
+    matches = subject.positions[:, None] == deviations.positions
+    additive = np.where(deviations.relative, means[:, None], 1.0)
+    return in_this_run, factors, matches * np.where(deviations.logs, in_this_run[:, None], additive)
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,13 +250,8 @@ def compile_targets(subject: Subject, targets: list[Reading], about: Floats) -> 
     tape = Tape(subject.components)
     with about_experiment(subject.name):
         operands = tuple(tape.operand(tape.record(target.expression)) for target in targets)
-    key = (
-        tuple(tape.nodes),
-        operands,
-        tuple(tape.constants),
-        tuple(v.name for v in tape.variables),
-        about.tobytes(),
-    )
+    names = tuple(variable.name for variable in tape.variables)
+    key = (tuple(tape.nodes), operands, tuple(tape.constants), names, about.tobytes())
     return subject.compiled.recall(key, lambda: _compile(subject, targets, about))
 
 
@@ -296,18 +268,14 @@ def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compile
     (group,), (point, solved) = model.groups, model.simulate(guess)
     if not solved:
         raise unsolvable(name)
-    if (
-        subject.experiment is not None
-        and subject.is_as_fitted
-        and not keeps_guess(group, point.states[0])
-    ):
+    was_fitted = subject.experiment is not None and subject.is_as_fitted
+    if was_fitted and not keeps_guess(group, point.states[0]):
         raise ModelError(
             f"Experiment '{name}': its model has been changed since the fit, so it no longer has "
             "the fitted solution. Build a new model in each get_labeled_model(), or fit again."
         )
-    reference = Reference(
-        group, model.columns(point, 0), np.zeros((1, group.n_decisions), dtype=bool)
-    )
+    logs = np.zeros((1, group.n_decisions), dtype=bool)
+    reference = Reference(group, model.columns(point, 0), logs)
     unspecified = any_along(reference.local.output_jacobian[0][:, group.users_free], 1)
     if unspecified.all():
         raise ModelError(
@@ -315,9 +283,8 @@ def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compile
             f"determines: {listing(variables.names[variables.n_parameters :])}. Fix them."
         )
     columns = np.r_[:count, group.users_free.stop : group.n_decisions]
-    broken = (
-        _worst_limit(campaign, reference) if subject.experiment is None and not group.n_free else ""
-    )
+    is_determined = subject.experiment is None and not group.n_free
+    broken = _worst_limit(campaign, reference) if is_determined else ""
     return CompiledTargets(reference, columns, unspecified, broken)
 
 
@@ -325,10 +292,9 @@ def _worst_limit(campaign: Campaign, reference: Reference) -> str:
     group, states, checks = reference.group, reference.local.states, reference.local.checks
     is_outside = ~group.within_bounds(states) & (group.overshoot(states) > _BROKEN)
     fails = group.fails_checks(reference.z, group.everyone, checks, _BROKEN)[0]
-    excess = np.append(
-        np.where(is_outside, np.maximum(group.lower - states, states - group.upper), 0.0),
-        np.maximum(group.check_lower - checks, checks - group.check_upper) * fails,
-    )
+    of_states = np.where(is_outside, np.maximum(group.lower - states, states - group.upper), 0.0)
+    of_checks = np.maximum(group.check_lower - checks, checks - group.check_upper) * fails
+    excess = np.append(of_states, of_checks)
     if not (fails or is_outside.any()):
         return ""
     return f"{campaign.limit_name(0, int(np.nanargmax(excess)))}, by {np.nanmax(excess):.3g}"

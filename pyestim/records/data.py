@@ -43,19 +43,14 @@ class Data:
 
     def subset(self, rows: Indices) -> "Data":
         """Some measurements, as if nothing else had been labelled."""
-        parts: dict[str, Any] = {
-            name: [getattr(self, name)[i] for i in rows] for name in ("output", "place", "unit")
-        }
+        lists = ("output", "place", "unit")
+        parts: dict[str, Any] = {name: [getattr(self, name)[i] for i in rows] for name in lists}
         columns = ("experiment", "value", "sigma", "replicate", "side", "has_formula")
         parts |= {name: getattr(self, name)[rows] for name in columns}
         run = parts["experiment"]
-        return replace(
-            self,
-            labelled=np.bincount(run, minlength=len(self.experiments)),
-            position=np.arange(len(rows)) - np.searchsorted(run, run),
-            is_penalty=False,
-            **parts,
-        )
+        labelled = np.bincount(run, minlength=len(self.experiments))
+        position = np.arange(len(rows)) - np.searchsorted(run, run)
+        return replace(self, labelled=labelled, position=position, is_penalty=False, **parts)
 
     def name(self, i: int) -> str:
         return element_name(self.output[i], self.place[i])

@@ -8,12 +8,8 @@ ESTIMATED, FIXED, AT_BOUND, UNDETERMINED = "estimated", "fixed", "at bound", "no
 OK, INTERRUPTED = "ok", "interrupted"
 ILL_CONDITIONED, PARTLY_LABELLED = "ill_conditioned", "partly_labelled"
 # The kinds of finding in which the data contradict what the errors assume.
-SERIAL, LACK_OF_FIT, SCATTER, OUTPUTS_DIFFER = (
-    "serial_correlation",
-    "lack_of_fit",
-    "scatter_varies",
-    "outputs_differ",
-)
+SERIAL, LACK_OF_FIT, SCATTER = "serial_correlation", "lack_of_fit", "scatter_varies"
+OUTPUTS_DIFFER = "outputs_differ"
 OUTLIER, RUNS_DIFFER, DUPLICATES = "outlier", "runs_differ", "duplicate_data"
 POOR_FIT, POOR_LINEARISATION = "poor_fit", "poor_linearisation"
 DOUBTS = (

@@ -37,13 +37,11 @@ class Deviations:
 
         `decisions` has a row of positions for each of the `experiments`.
         """
-        offsets, factors, _ = run_values(
-            np.zeros(1), self.values[experiments], self.logs, self.relative
-        )
+        of_runs = self.values[experiments]
+        offsets, factors, _ = run_values(np.zeros(1), of_runs, self.logs, self.relative)
         matches = decisions[:, :, None] == self.positions
-        return 1 + (matches * (factors - 1)[:, None]).sum(axis=2), (matches * offsets[:, None]).sum(
-            axis=2
-        )
+        factors = 1 + (matches * (factors - 1)[:, None]).sum(axis=2)
+        return factors, (matches * offsets[:, None]).sum(axis=2)
 
     def in_runs(self, decisions: Floats) -> Floats:
         """The value of each random parameter, by experiment."""

@@ -136,8 +136,6 @@ def correlation_matrix(covariance: Floats) -> Floats:
 
 def describe_distribution(record: dict[str, Any]) -> str:
     """A prior's distribution, as the settings have it."""
-    arguments = [
-        *map(str, record["args"]),
-        *(f"{key}={value}" for key, value in record["kwds"].items()),
-    ]
+    keywords = [f"{key}={value}" for key, value in record["kwds"].items()]
+    arguments = [*map(str, record["args"]), *keywords]
     return f"{record['name'] or 'custom'}({', '.join(arguments)})"

@@ -101,9 +101,10 @@ class GoodnessOfFit(Result):
             dof = "-" if test.dof is None else listing(np.atleast_1d(test.dof))
             title = _TITLES.get(name, name)
             rows.append([title, number(test.statistic, 4), dof, number(test.p_value, 3)])
+        tables = [Table(["test", "statistic", "dof", "p-value"], rows, "<>>>")] if rows else []
         return [
             Heading("Goodness of fit"),
-            *([Table(["test", "statistic", "dof", "p-value"], rows, "<>>>")] if rows else []),
+            *tables,
             Paragraph(self.summary, self.adequate is False),
         ]
 

@@ -61,19 +61,13 @@ class Plan(Result):
         for first in range(0, len(inputs) * bool(len(ranges)), _MOST_RUNS):
             runs = inputs.iloc[first : first + _MOST_RUNS]
             units = ["unit"] * bool(ranges["unit"].any())
-            rows = [
-                [
-                    name,
-                    *map(number, runs[name]),
-                    *row[units],
-                    f"{row['lower']:g} to {row['upper']:g}",
-                ]
-                for name, row in ranges.iterrows()
-            ]
+            rows = []
+            for name, row in ranges.iterrows():
+                span = f"{row['lower']:g} to {row['upper']:g}"
+                rows.append([name, *map(number, runs[name]), *row[units], span])
             header = ["set", *(f"run {run}" for run in runs.index), *units, "range"]
-            tables.append(
-                Table(header, rows, "<" + ">" * len(runs) + "<" * (len(units) + 1), "input")
-            )
+            align = "<" + ">" * len(runs) + "<" * (len(units) + 1)
+            tables.append(Table(header, rows, align, "input"))
         return tables
 
     def _sampling(self) -> Block:
@@ -119,9 +113,5 @@ def _errors(frame: pd.DataFrame, noun: str) -> Table:
         [str(name), number(row["value"]), error(row["before"]), error(row["after"]), *row[units]]
         for name, row in frame.iterrows()
     ]
-    return Table(
-        [noun, "value", "error before", "error after", *units],
-        rows,
-        "<>>>" + "<" * len(units),
-        noun,
-    )
+    header = [noun, "value", "error before", "error after", *units]
+    return Table(header, rows, "<>>>" + "<" * len(units), noun)

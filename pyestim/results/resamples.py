@@ -73,9 +73,8 @@ class _Resamples(Result):
         status = np.where(roles == ESTIMATED, status, roles)
         lower = np.where(roles == UNDETERMINED, -np.inf, lower)
         upper = np.where(roles == UNDETERMINED, np.inf, upper)
-        frame = interval_frame(
-            snapshot.parameters, snapshot.theta, range(len(roles)), lower, upper, status.tolist()
-        )
+        every, marks = range(len(roles)), status.tolist()
+        frame = interval_frame(snapshot.parameters, snapshot.theta, every, lower, upper, marks)
         return with_doubts(frame, snapshot)
 
 
@@ -156,19 +155,15 @@ class Bootstrap(_Resamples):
         if self.kind == "experiment" or np.isinf(self._dof[used]).all():
             dof = np.full(len(centres), self._dof[used].min(initial=np.inf))
         t, normal = (Scale(1.0, 0, known).quantiles(level, dof) for known in (False, True))
-        factor = np.nan_to_num(t / normal, nan=1.0) * np.sqrt(
-            self._inflation[used].max(initial=1.0)
-        )
+        inflation = self._inflation[used].max(initial=1.0)
+        factor = np.nan_to_num(t / normal, nan=1.0) * np.sqrt(inflation)
         with np.errstate(
             all="ignore"
         ):  # What never changes its sign in the refits is kept from it.
             in_logs = centres * (ends / centres) ** factor
         keeps_sign = ~(draws * centres <= 0).any(axis=0)
-        wider = np.where(
-            keeps_sign & (ends / np.where(keeps_sign, centres, 1) < 1),
-            in_logs,
-            centres + factor * (ends - centres),
-        )
+        towards_zero = keeps_sign & (ends / np.where(keeps_sign, centres, 1) < 1)
+        wider = np.where(towards_zero, in_logs, centres + factor * (ends - centres))
         theirs = self.intervals(level)["status"].iloc[used].str.split(";").str[0]
         remarks = [part for part in theirs if part.startswith(("too few", "many", "some", "mesh"))]
         return wider, np.full(len(centres), remarks[0] if remarks else OK, dtype=object)
@@ -186,9 +181,8 @@ class Bootstrap(_Resamples):
     def _too_few(self) -> list[str]:
         """For each parameter, whether too little was resampled for any interval."""
         runs = self.kind == "experiment"
-        status, least = (
-            ("too few runs", _FEWEST_RUNS - 1) if runs else ("too few points", _FEWEST_DOF)
-        )
+        status = "too few runs" if runs else "too few points"
+        least = _FEWEST_RUNS - 1 if runs else _FEWEST_DOF
         return [status if self.kind != "parametric" and dof < least else "" for dof in self._dof]
 
     def _content(self) -> list[Block]:

@@ -46,9 +46,8 @@ def residual_table(snapshot: Snapshot) -> pd.DataFrame:
 
 def run_table(snapshot: Snapshot) -> pd.DataFrame:
     """The random parameters, with a row for each experiment."""
-    return pd.DataFrame(
-        snapshot.in_runs, pd.Index(snapshot.experiments, name="experiment"), copy=True
-    )
+    index = pd.Index(snapshot.experiments, name="experiment")
+    return pd.DataFrame(snapshot.in_runs, index, copy=True)
 
 
 def correlation_frame(snapshot: Snapshot) -> pd.DataFrame:
@@ -74,9 +73,8 @@ def asymptotic_intervals(
     status[:] = OFF_MESH if snapshot.has_mesh_error else status
     status = np.where(roles == ESTIMATED, status, roles)
     rows = list(chosen)
-    return interval_frame(
-        snapshot.parameters, snapshot.theta, rows, lower[rows], upper[rows], status[rows].tolist()
-    )
+    ends = (lower[rows], upper[rows])
+    return interval_frame(snapshot.parameters, snapshot.theta, rows, *ends, status[rows].tolist())
 
 
 def with_doubts(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:

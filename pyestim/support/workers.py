@@ -124,9 +124,8 @@ def _delivered(shared: Any, backend: Any) -> Iterator[Any]:
         yield shared
     elif kind == "DaskDistributedBackend":
         # As a task's result, not scattered: the scheduler can then rebuild it if workers die.
-        future = backend.client.submit(
-            _Parcel, token, cloudpickle.dumps(shared), key=f"problem-{token}"
-        )
+        pickled = cloudpickle.dumps(shared)
+        future = backend.client.submit(_Parcel, token, pickled, key=f"problem-{token}")
         try:
             yield future
         finally:

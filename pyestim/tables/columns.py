@@ -149,9 +149,8 @@ class _Column:
                     f"{self._locate(text)} is not a number with the decimal mark {mark!r}. "
                     "Use one mark throughout the column, and if you pass decimal=, pass that one."
                 )
-            numbers.append(
-                "nan" if numeric_markers and float(number) in numeric_markers else number
-            )
+            is_marker = numeric_markers and float(number) in numeric_markers
+            numbers.append("nan" if is_marker else number)
         if any(self.sides):
             return pd.Series(list(map(censored, map(float, numbers), self.sides)), dtype=object)
         if all(map(_INTEGER.fullmatch, numbers)):

@@ -156,9 +156,8 @@ def _find_separator(lines: list[str], source: str, skipped: int, commented: set[
     sample = ["" if k in commented else line for k, line in enumerate(lines)]
     sep = _best_separator(lines, sample, source, skipped)
     if sep == _ONE_COLUMN:
-        numbers = [
-            (k, t.strip()) for k, t in enumerate(sample) if kind_of(t.strip()) is Kind.NUMBER
-        ]
+        stripped = enumerate(text.strip() for text in sample)
+        numbers = [(k, text) for k, text in stripped if kind_of(text) is Kind.NUMBER]
         if numbers := [(k, text) for k, text in numbers if " " in text]:
             warn(
                 f"{source}, line {skipped + numbers[0][0] + 1}: {numbers[0][1]!r} was read as one "
@@ -178,11 +177,8 @@ def _best_separator(lines: list[str], sample: list[str], source: str, skipped: i
     if best.sep not in _CHARACTERS:
         # Spaces also occur inside cells, so a separator that the header shares wins.
         for trial in sorted(trials, key=lambda t: (t.sep not in _CHARACTERS, t.unexplained)):
-            if (
-                trial.has_header
-                and not trial.leaves_numbers_joined
-                and 2 * trial.data_rows > best.data_rows
-            ):
+            is_clean = trial.has_header and not trial.leaves_numbers_joined
+            if is_clean and 2 * trial.data_rows > best.data_rows:
                 return trial.sep
     if best.sep == "," and not best.has_header and single.data_rows >= best.data_rows:
         commented_names = any("," in line for line in lines if _COMMENT.match(line))

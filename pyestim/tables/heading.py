@@ -94,9 +94,8 @@ def _first_complete_row(rows: list[Row], shape: Shape) -> int:
         if len(shape.words(row)) < len(shape.value_columns):
             continue
         above = [rows[i] for i in fitting if i < index]
-        if not all(map(shape.starts_with_word, above)) or any(
-            row.cells == earlier.cells for earlier in rows[:index]
-        ):
+        is_repeated = any(row.cells == earlier.cells for earlier in rows[:index])
+        if is_repeated or not all(map(shape.starts_with_word, above)):
             break
         like_data = [r for r in above if shape.is_filled(r) and not is_setting(r)]
         if like_data and row.line == rows[index - 1].line + 1:
@@ -111,16 +110,10 @@ def _could_be_names(rows: list[Row], index: int, shape: Shape) -> bool:
         return False
     if shape.values(row):
         # Names may be numbers, as in "time,400,450", unless real names stand above them.
-        return (
-            shape.starts_with_word(row)
-            and shape.is_filled(row)
-            and not is_setting(row)
-            and not any(
-                shape.is_filled(above) and not is_setting(above)
-                for above in rows[max(index - 1, 0) : index]
-                if above.line + 1 == row.line
-            )
-        )
+        adjacent = (each for each in rows[max(index - 1, 0) : index] if each.line + 1 == row.line)
+        continues = any(shape.is_filled(each) and not is_setting(each) for each in adjacent)
+        is_plain = shape.starts_with_word(row) and shape.is_filled(row) and not is_setting(row)
+        return is_plain and not continues
     is_title = len(row.filled) == 1 and used_width(row) <= shape.first_column + 1 < shape.width
     return not is_title
 
@@ -154,6 +147,5 @@ def _is_upper_heading(grid: Grid, upper: Row, lower: Row, shape: Shape) -> bool:
 
 
 def _spans_table(upper: Row, lower: Row, shape: Shape) -> bool:
-    return shape.is_filled(upper) and used_width(lower) <= used_width(upper) <= max(
-        shape.width, len(lower.cells)
-    )
+    widest = max(shape.width, len(lower.cells))
+    return shape.is_filled(upper) and used_width(lower) <= used_width(upper) <= widest

@@ -62,25 +62,13 @@ def find_table(grid: Grid, header: Header, na_values: frozenset[str]) -> ParsedT
             f"header=None if {grid.quote(body[0])} is data, or header=0 if it holds names."
         )
     names = _column_names(heading.names, body)
-    if (
-        header == "infer"
-        and heading.names
-        and heading.units
-        and grid.sep not in (WHITESPACE, ALIGNED)
-    ):
-        _suspect_short_units(
-            grid,
-            [rows.index(row) for row in (heading.names, heading.units) if row in rows],
-            heading.units,
-            shape,
-        )
+    is_delimited = grid.sep not in (WHITESPACE, ALIGNED)
+    if header == "infer" and heading.names and heading.units and is_delimited:
+        positions = [rows.index(row) for row in (heading.names, heading.units) if row in rows]
+        _suspect_short_units(grid, positions, heading.units, shape)
     units = _placed_units(grid, heading) or Row(0, [])
-    return ParsedTable(
-        grid,
-        body,
-        names,
-        {name: without_brackets(units.cell(c)) for c, name in names.items() if units.cell(c)},
-    )
+    by_name = {name: without_brackets(units.cell(c)) for c, name in names.items() if units.cell(c)}
+    return ParsedTable(grid, body, names, by_name)
 
 
 def _is_row(comment: Row, shape: Shape) -> bool:
@@ -89,12 +77,8 @@ def _is_row(comment: Row, shape: Shape) -> bool:
 
 def _placed_units(grid: Grid, heading: ColumnName) -> Row | None:
     names, units = heading.names, heading.units
-    if (
-        names
-        and units
-        and grid.sep in (WHITESPACE, ALIGNED)
-        and len(units.cells) != len(names.cells)
-    ):
+    is_spaced = grid.sep in (WHITESPACE, ALIGNED)
+    if names and units and is_spaced and len(units.cells) != len(names.cells):
         warn(
             f"{grid.source}: {grid.quote(units)} has {len(units.cells)} units for "
             f"{len(names.cells)} columns. Spaces do not show whose they are, so none was recorded. "
@@ -142,9 +126,8 @@ def _is_comment(row: Row, split_at_spaces: bool) -> bool:
     first = row.cells[0]
     if first in ("#", "%", "!") and len(row.filled) > 1:
         return split_at_spaces  # otherwise a name or a unit
-    return bool(_COMMENT_MARK.match(first)) and (
-        kind_of(first) is Kind.WORD or (first.strip("#") == "" and len(row.filled) == 1)
-    )
+    is_bare = first.strip("#") == "" and len(row.filled) == 1
+    return bool(_COMMENT_MARK.match(first)) and (kind_of(first) is Kind.WORD or is_bare)
 
 
 def _heading_in_comments(
@@ -153,14 +136,8 @@ def _heading_in_comments(
     """Take the names from the last comment, where numpy and gnuplot put them."""
     below = found.names or rows[found.data_start]
     above = [_uncommented(row) for row in comments if row.line < below.line][-2:]
-    above = [
-        row
-        for row in above
-        if row.filled
-        and shape.width <= used_width(row) <= len(below.cells)
-        and shape.words(row)
-        and not is_setting(row)
-    ]
+    wide = (r for r in above if r.filled and shape.width <= used_width(r) <= len(below.cells))
+    above = [row for row in wide if shape.words(row) and not is_setting(row)]
     if not above:
         return found
     if found.names:

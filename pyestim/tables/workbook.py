@@ -126,11 +126,8 @@ def _cell_text(cell: Any, entry: Any) -> str:
         minutes, seconds = divmod(abs(value).total_seconds(), 60)
         clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
         return "-" + clock if value.days < 0 else clock
-    if (
-        isinstance(value, datetime.datetime)
-        and value.time() == datetime.time()
-        and "h" not in cell.number_format.lower()
-    ):
+    is_midnight = isinstance(value, datetime.datetime) and value.time() == datetime.time()
+    if is_midnight and "h" not in cell.number_format.lower():
         return str(value.date())
     return str(value).replace("\u200b", "").strip()
 

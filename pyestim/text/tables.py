@@ -22,9 +22,8 @@ def interval_table(
     remarks = not intervals["status"].isin(_QUIET).all()
     rows = []
     for i, (name, row) in enumerate(intervals.iterrows()):
-        gaps = [
-            g for g in (row["estimate"] - row["lower"], row["upper"] - row["estimate"]) if g > 0
-        ]
+        both = (row["estimate"] - row["lower"], row["upper"] - row["estimate"])
+        gaps = [gap for gap in both if gap > 0]
         precision = min(gaps, default=math.nan) / 2 if stderr is None else stderr[i]
         errors = [] if stderr is None else [stderr[i]]
         values = [row["estimate"], *errors, row["lower"], row["upper"]]

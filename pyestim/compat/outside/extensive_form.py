@@ -42,9 +42,8 @@ class PyomoForm:
         for part in ExtensiveForm(objective, point).parts:
             for row, rows, count in zip(part.which, part.rows, part.counts, strict=True):
                 # Those marked -1 repeat an earlier experiment's equation among the parameters.
-                repeats = part.group.equations.system.row_order[part.group.equations.check_rows][
-                    rows[part.group.equations.check_rows] < 0
-                ]
+                checks = part.group.equations.check_rows
+                repeats = part.group.equations.system.row_order[checks][rows[checks] < 0]
                 cost = self._add_experiment(int(part.group.experiments[row]), repeats)
                 terms.append(cost if count == 1 else float(count) * cost)
         priors = objective.likelihood.expand_priors(point.decisions)
@@ -177,9 +176,8 @@ class PyomoForm:
 
 def _has_moving_range(relation: Any) -> bool:
     """Pyomo takes `a <= x <= b` only with constant ends."""
-    return isinstance(relation, RangedExpression) and any(
-        is_potentially_variable(end) for end in relation.args[::2]
-    )
+    is_range = isinstance(relation, RangedExpression)
+    return is_range and any(map(is_potentially_variable, relation.args[::2]))
 
 
 def _combination(weights: Floats, terms: list[Any]) -> Any:

@@ -104,9 +104,8 @@ def _solve_legacy(solver: Any, model: Any, given: SolverOptions) -> _SolverRepor
 
 def _solve_current(solver: Any, model: Any, given: SolverOptions) -> _SolverReport:
     # The legacy wrapper would keep these settings, and drop the last point of a failure.
-    native: Any = (
-        super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
-    )
+    is_wrapped = isinstance(solver, LegacySolverWrapper)
+    native: Any = super(LegacySolverWrapper, solver) if is_wrapped else solver
     results = native.solve(
         model,
         load_solutions=False,

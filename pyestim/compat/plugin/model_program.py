@@ -153,9 +153,8 @@ class ModelProgram:
         A row keeps any scaling factor of its own, unless `every` one is to be scaled so.
         """
         (rows, columns), steepest = self.jacobian_pattern, np.zeros(len(self.row_lower))
-        np.fmax.at(
-            steepest, rows, np.abs(self.derivatives(self.start)[1]) * scales.variables[columns]
-        )
+        slopes = np.abs(self.derivatives(self.start)[1])
+        np.fmax.at(steepest, rows, slopes * scales.variables[columns])
         finder, sizes = SuffixFinder("scaling_factor", None), scales.rows.copy()
         direct = [k for k, c in enumerate(self.constraints) if every or finder.find(c) is None]
         sizes[direct] = np.clip(steepest[direct] / most, 1.0, 1 / least)

@@ -38,12 +38,8 @@ def presolve(
     for row, terms in equations.items():
         for column in terms:
             users[column].add(row)
-    waiting = deque(
-        sorted(
-            (r for r, terms in equations.items() if len(terms) <= 2),
-            key=lambda r: len(equations[r]),
-        )
-    )
+    short = (r for r, terms in equations.items() if len(terms) <= 2)
+    waiting = deque(sorted(short, key=lambda r: len(equations[r])))
     while waiting:
         terms = equations.get(row := waiting.popleft(), {})
         if row in equations and not terms and abs(offsets[row]) <= _SLACK:

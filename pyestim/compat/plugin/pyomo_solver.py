@@ -71,9 +71,8 @@ class InProcessIpopt(OptSolver):
         self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
         for name in ("options", "solver_options"):
             self.options.update(_as_dict(keywords.get(name)))
-        writer = Bunch(
-            scale_model=role not in ("ipopt", WATERTAP), linear_presolve=role == "ipopt_v2"
-        )
+        scales = role not in ("ipopt", WATERTAP)
+        writer = Bunch(scale_model=scales, linear_presolve=role == "ipopt_v2")
         writer.update(_as_dict(keywords.get("writer_config")))
         self.config = Bunch(writer_config=writer, solver_options=Bunch())
         for name in ("tee", "load_solutions", "time_limit", "raise_exception_on_nonoptimal_result"):
@@ -119,9 +118,8 @@ class InProcessIpopt(OptSolver):
 
         program = ModelProgram(model, presolve=bool(writer.get("linear_presolve")) and not wanted)
         with _logging_to(given.logfile, bool(given.tee)) as verbose:
-            outcome = _run(
-                model, program, options, bool(writer.get("scale_model")), verbose, self._role
-            )
+            is_scaled = bool(writer.get("scale_model"))
+            outcome = _run(model, program, options, is_scaled, verbose, self._role)
         results = answers.make_results(program, outcome, time.perf_counter() - began)
         if given.report_timing:
             print(f"{results.solver.time:.2f} seconds to compile and solve")

@@ -34,9 +34,8 @@ def poor_linearisation(estimate: Estimate, campaign: Campaign) -> list[Diagnosti
         return []  # Its limits hold the estimates, so a free step says nothing.
     step, lengths = basis.times(true.next_step), estimate.information.basis.row_lengths
     errors = np.nan_to_num(estimate.covariance.stderr, posinf=0.0)
-    distances = np.abs(ratio(step, np.fmax(errors, NOISELESS * np.abs(estimate.theta)))) * (
-        errors > 0
-    )
+    units = np.fmax(errors, NOISELESS * np.abs(estimate.theta))
+    distances = np.abs(ratio(step, units)) * (errors > 0)
     factors = np.where(errors > 0, ratio(basis.row_lengths, lengths, 1.0), 1.0)
     factors = np.maximum(factors, ratio(1.0, factors, np.inf))
     if not (wrong := (distances > _MOVES) | (factors > _OTHER_ERROR)).any():

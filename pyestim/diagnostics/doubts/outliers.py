@@ -29,9 +29,8 @@ def without_outliers(evidence: Evidence) -> tuple[Evidence, list[Diagnostic]]:
         if not current.kept[i]:
             break
         # The column of I - H for this measurement, once the earlier ones are out.
-        column = -influence.times(influence.rows([i]).dense[0]) - sum(
-            column * column[i] for column in columns
-        )
+        earlier = sum(column * column[i] for column in columns)
+        column = -influence.times(influence.rows([i]).dense[0]) - earlier
         column[i] = current.spare[i]
         columns.append(column * current.kept / np.sqrt(current.spare[i]))
         residuals = current.residuals - column * current.kept * (current.residuals[i] / column[i])

@@ -46,9 +46,8 @@ def patterns(evidence: Evidence) -> tuple[list[Diagnostic], bool]:
     Each also looks like the others, so only one is reported.
     """
     estimate, data = evidence.estimate, evidence.estimate.data
-    series = series_of(
-        data.output, data.experiment, data.place, estimate.local.predicted, evidence.kept
-    )
+    predicted = estimate.local.predicted
+    series = series_of(data.output, data.experiment, data.place, predicted, evidence.kept)
     levelled = evidence.residuals / np.sqrt(evidence.variances)
     serial = _serial(evidence, series, levelled, evidence.spare, estimate.influence)
     is_smooth = bool((serial.correlation * serial.outputs).max() > _SMOOTH)
@@ -95,9 +94,8 @@ def _serial_finding(
     correlation, sigma = (serial.correlation * serial.outputs)[output], np.sqrt(evidence.variances)
     influence, moves = estimate.influence, estimate.influence.scaled_rows(sigma)
     # The fit has taken up much of a slow error, so S understates its variance.
-    absorbed = np.sum(
-        influence.row_products(_smoothed(series, influence, correlation)) - influence.row_squares
-    )
+    smoothed = _smoothed(series, influence, correlation)
+    absorbed = np.sum(influence.row_products(smoothed) - influence.row_squares)
     understated = 1 / max(1 - absorbed / evidence.spare.sum(), 1 / len(output))
     true = Arrowhead.product(moves, _smoothed(series, moves, correlation)).between(evidence.basis)
     factors = evidence.error_factors(understated * true)

@@ -53,15 +53,12 @@ def find_trend(evidence: Evidence) -> Trend:
     found = (np.abs(each) > least) | ((abs(pooled) > least) & (each * np.sign(pooled) > 1))
     for rows in (groups[k] for k in np.flatnonzero(found)):
         logs = np.log(size[rows] + _FLOOR * size[rows].max())
-        design, spare = (
-            np.column_stack([np.ones(len(rows)), logs - logs.mean()]),
-            evidence.spare[rows],
-        )
+        design = np.column_stack([np.ones(len(rows)), logs - logs.mean()])
+        spare = evidence.spare[rows]
         squares = evidence.residuals[rows] ** 2 / np.mean(evidence.residuals[rows] ** 2)
         fitted = fitted_variances(design, squares, spare)
-        fitted = fitted_variances(
-            design, np.minimum(squares, _MOST_DEVIANT**2 * fitted * spare), spare
-        )
+        clipped = np.minimum(squares, _MOST_DEVIANT**2 * fitted * spare)
+        fitted = fitted_variances(design, clipped, spare)
         variances[rows] = fitted / np.average(fitted, weights=spare)
     return Trend(found, variances)
 
@@ -119,9 +116,8 @@ def unequal_outputs(evidence: Evidence) -> list[Diagnostic]:
     weights = evidence.variances * evidence.spare
     dof = ratio(evidence.by_output(weights) ** 2, evidence.by_output(weights * evidence.variances))
     counts, total, k = dof[tested], dof[tested].sum(), len(tested) - 1
-    statistic = total * np.log(counts @ variances[tested] / total) - counts @ np.log(
-        variances[tested]
-    )
+    pooled = counts @ variances[tested] / total
+    statistic = total * np.log(pooled) - counts @ np.log(variances[tested])
     statistic /= 1 + (np.sum(1 / counts) - 1 / total) / (3 * k)
     units = dict(zip(output.tolist(), estimate.data.unit, strict=True))
     mixed = estimate.noise.has_one_sigma and "" != units[low] != units[high] != ""

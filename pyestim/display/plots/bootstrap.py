@@ -35,9 +35,8 @@ def choose_for_bootstrap(canvas: Canvas, snapshot: Snapshot, names: Any) -> list
         chosen = [j for j in chosen if snapshot.roles[j] != UNDETERMINED]
     chosen = at_most(canvas, snapshot, chosen, MOST_PANELS - 4)
     if chosen and len(chosen) > 2 and canvas.is_single:
-        canvas.check_room(
-            len(_layout(chosen, np.eye(len(snapshot.names)))), "choose one or two with names="
-        )
+        panels = _layout(chosen, np.eye(len(snapshot.names)))
+        canvas.check_room(len(panels), "choose one or two with names=")
     return chosen
 
 
@@ -50,9 +49,8 @@ def draw_bootstrap(
     if bootstrap is None or not chosen or bootstrap.theta.empty:
         raise NothingToDrawError(" ".join(canvas.notes))
 
-    draw_cloud(
-        canvas, snapshot, bootstrap.theta, bootstrap.intervals(), chosen, "refit", bootstrap.kind
-    )
+    ends = bootstrap.intervals()
+    draw_cloud(canvas, snapshot, bootstrap.theta, ends, chosen, "refit", bootstrap.kind)
 
 
 def draw_cloud(
@@ -67,9 +65,8 @@ def draw_cloud(
     """Any rows of parameters, each of which is a `noun` of that `kind`."""
     theta = table.to_numpy()
     views = {j: _view(theta[:, j], snapshot.theta[j]) for j in chosen}
-    outside = np.any(
-        [(theta[:, j] < low) | (theta[:, j] > high) for j, (low, high) in views.items()], axis=0
-    )
+    beyond = [(theta[:, j] < low) | (theta[:, j] > high) for j, (low, high) in views.items()]
+    outside = np.any(beyond, axis=0)
     if outside.any():
         canvas.notes.append(f"Far outside the view: {counted(int(outside.sum()), noun)}.")
     cells = _layout(chosen, table.corr().to_numpy())

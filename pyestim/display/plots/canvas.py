@@ -70,9 +70,7 @@ class Canvas:
         if self._pyplot:
             from matplotlib import pyplot
 
-            self.figure = pyplot.figure(
-                figsize=inches, layout="constrained", FigureClass=_ShownOnce
-            )
+            self.figure = pyplot.figure(None, inches, layout="constrained", FigureClass=_ShownOnce)
         else:
             self.figure = Figure(figsize=inches, layout="constrained")
         places = self.figure.add_gridspec(rows, columns, wspace=0.05)
@@ -113,9 +111,8 @@ class Canvas:
             ax = self.given[0]
             text = textwrap.fill(" ".join(self.notes), _characters(ax))
             below: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
-            ax.annotate(
-                text, (0.5, 0), (0, -4), ha="center", va="top", size="small", **below, **PLAIN
-            )
+            look: dict[str, Any] = {"ha": "center", "va": "top", "size": "small"}
+            ax.annotate(text, (0.5, 0), (0, -4), **look, **below, **PLAIN)
         elif self.notes:
             text = textwrap.fill(" ".join(self.notes), int(14.5 * self.figure.get_figwidth()))
             self.figure.supxlabel(text, fontsize="small", **PLAIN)

@@ -1,6 +1,5 @@
 """The correlation matrix as a coloured grid."""
 
-import math
 from typing import Any
 
 import matplotlib
@@ -19,11 +18,7 @@ def draw_correlation(canvas: Canvas, snapshot: Snapshot, names: Any) -> None:
     """Red for positive, blue for negative, and grey where there is no correlation to give."""
     chosen = at_most(canvas, snapshot, free_parameters(snapshot, names, "correlation"), _MOST_NAMED)
     matrix, count = correlation_matrix(snapshot.covariance.among(chosen)), len(chosen)
-    missing = [
-        snapshot.names[j]
-        for j, diagonal in zip(chosen, np.diag(matrix), strict=True)
-        if math.isnan(diagonal)
-    ]
+    missing = [snapshot.names[chosen[k]] for k in np.flatnonzero(np.isnan(np.diag(matrix)))]
     if len(missing) == count:
         raise NothingToDrawError(
             f"There are no correlations, for want of a standard error of {listing(missing)}. "

@@ -25,11 +25,8 @@ def draw_ellipses(
     drawable = [name for name in names or after.index if 0 < after[name] < math.inf]
     # The parameters of rivals have no joint region.
     rivals = len(plan.separation) > 0
-    pairs = [
-        (a, b)
-        for a, b in itertools.combinations(drawable, 2)
-        if not rivals or a.split(":")[0] == b.split(":")[0]
-    ]
+    every = itertools.combinations(drawable, 2)
+    pairs = [(a, b) for a, b in every if not rivals or a.split(":")[0] == b.split(":")[0]]
     if not pairs:
         raise NothingToDrawError(
             "An ellipse needs two parameters that will be determined. See .stderr."
@@ -43,17 +40,14 @@ def draw_ellipses(
     axes = canvas.grid(in_rows(len(pairs), columns_for(len(pairs))), size)
     for ax, pair in zip(axes, map(list, pairs), strict=True):
         centre = parameters.loc[pair, "value"].to_numpy()
-        looks = {
-            "before": (brief.covariance, style.GREY, "--"),
-            "after": (plan.covariance, style.BLUE, "-"),
-        }
+        looks = {"before": (brief.covariance, style.GREY, "--")}
+        looks["after"] = (plan.covariance, style.BLUE, "-")
         for when, (matrix, colour, dashes) in looks.items():
             if (
                 outline := ellipse(centre, matrix.loc[pair, pair].to_numpy(), threshold)
             ) is not None:
-                key[f"{100 * level:g}% {when}"] = ax.plot(
-                    *outline.T, dashes, color=colour, gid=when
-                )[0]
+                (line,) = ax.plot(*outline.T, dashes, color=colour, gid=when)
+                key[f"{100 * level:g}% {when}"] = line
                 ax.fill(*outline.T, color=colour, alpha=0.12, linewidth=0)
         ax.plot(*centre, "+", **style.ESTIMATE)
         x, y = (style.with_unit(name, parameters.loc[name, "unit"]) for name in pair)
@@ -68,10 +62,8 @@ def draw_ellipses(
 def draw_scan(
     canvas: Canvas, plan: Plan, brief: Brief, table: pd.DataFrame, varied: list[str], run: int
 ) -> None:
-    ax, table = (
-        canvas.one(5.8, 4.2),
-        table.set_axis([*table.columns[:-2], " value", " feasible"], axis=1),
-    )
+    ax = canvas.one(5.8, 4.2)
+    table = table.set_axis([*table.columns[:-2], " value", " feasible"], axis=1)
     table[" value"] = table[" value"].where(np.isfinite(table[" value"]))
     if table[" value"].isna().all():
         raise NothingToDrawError("The criterion has no finite value anywhere on this grid.")
@@ -92,9 +84,8 @@ def draw_scan(
         _draw_map(ax, table, varied, title, is_variance)
         if not table[" feasible"].all():
             key["breaks a limit"] = Patch(facecolor="none", edgecolor=style.GREY, hatch="///")
-        key["design"] = ax.plot(
-            *designed, "*", color=style.RED, mec="white", ms=15, clip_on=False, zorder=5
-        )[0]
+        star: dict[str, Any] = {"color": style.RED, "mec": "white", "ms": 15, "zorder": 5}
+        key["design"] = ax.plot(*designed, "*", clip_on=False, **star)[0]
         style.label(ax, names[0], names[1], width=50)
     canvas.key(ax, key)
 
@@ -114,13 +105,5 @@ def _draw_map(
     bar.set_label(style.wrapped(title, 44), size="small")
     if (feasible < 1).any(axis=None):
         broken = np.ma.masked_where(feasible > 0, feasible)
-        ax.pcolor(
-            values.columns,
-            values.index,
-            broken,
-            hatch="///",
-            facecolor="none",
-            edgecolor="#cccccc",
-            linewidth=0,
-            shading="nearest",
-        )
+        hatched: dict[str, Any] = {"hatch": "///", "facecolor": "none", "edgecolor": "#cccccc"}
+        ax.pcolor(values.columns, values.index, broken, linewidth=0, shading="nearest", **hatched)

@@ -21,21 +21,15 @@ _DASHES = ("-", "--", ":", "-.")
 def draw_inputs(
     canvas: Canvas, plan: Plan, brief: Brief, courses: Sequence[Course], others: list[str]
 ) -> None:
-    panels = list(dict.fromkeys((course.name, course.kind == "dose") for course in courses))[
-        :_MOST_PANELS
-    ]
+    panels = list(dict.fromkeys((c.name, c.kind == "dose") for c in courses))[:_MOST_PANELS]
     if not (count := len(panels) + bool(others)):
         raise NothingToDrawError("This design chooses only when to sample. See plot.responses().")
     axes = canvas.grid(in_rows(count, columns_for(count, 2)), (4.6, 2.8))
     runs = len(plan.inputs)
     for ax, (name, is_dose) in zip(axes, panels, strict=False):
-        for course in (
-            course for course in courses if (course.name, course.kind == "dose") == (name, is_dose)
-        ):
-            look: dict[str, Any] = {
-                "color": style.colour(course.run),
-                "linestyle": _DASHES[course.run % 4],
-            }
+        for course in (c for c in courses if (c.name, c.kind == "dose") == (name, is_dose)):
+            colour, dashes = style.colour(course.run), _DASHES[course.run % 4]
+            look: dict[str, Any] = {"color": colour, "linestyle": dashes}
             if is_dose:
                 ax.vlines(course.times, 0, course.values, lw=1, **look)
                 ax.set_xlim(style.padded(course.times.min(), course.times.max()))
@@ -47,12 +41,8 @@ def draw_inputs(
     if others:
         _draw_settings(axes[-1], plan, brief, others[:_MOST_BARS])
     if runs > 1:
-        looks = (
-            style.dots(run, linestyle=_DASHES[run % 4] if panels else "none") for run in range(runs)
-        )
-        canvas.key(
-            axes[0], {f"run {run}": Line2D([], [], **look) for run, look in enumerate(looks)}
-        )
+        looks = (style.dots(k, linestyle=_DASHES[k % 4] if panels else "none") for k in range(runs))
+        canvas.key(axes[0], {f"run {k}": Line2D([], [], **look) for k, look in enumerate(looks)})
 
 
 def _draw_settings(ax: Axes, plan: Plan, brief: Brief, names: list[str]) -> None:
@@ -66,9 +56,8 @@ def _draw_settings(ax: Axes, plan: Plan, brief: Brief, names: list[str]) -> None
     for place, (_, limits) in enumerate(ranges.iterrows()):
         ax.text(-0.04, place, f"{limits['lower']:g}", ha="right", va="center", size="small")
         ax.text(1.04, place, f"{limits['upper']:g}", ha="left", va="center", size="small")
-    texts = [
-        style.with_unit(style.shortened(name, 24), unit) for name, unit in ranges["unit"].items()
-    ]
+    units = ranges["unit"].items()
+    texts = [style.with_unit(style.shortened(name, 24), unit) for name, unit in units]
     ax.set_yticks(places, texts, **style.PLAIN)
     ax.set(xlim=(-0.25, 1.25), ylim=(len(names) - 0.4, -0.6), xticks=[])
     ax.spines[["left", "bottom"]].set_visible(False)
@@ -84,42 +73,24 @@ def draw_responses(canvas: Canvas, courses: Sequence[Course], samples: pd.DataFr
     outputs, runs, key = outputs[:_MOST_PANELS], samples["run"].max() + 1, {}
     axes = canvas.grid(in_rows(len(outputs), columns_for(len(outputs), 3)), (3.8, 2.9))
     for ax, output in zip(axes, outputs, strict=True):
-        rows, curves = (
-            samples[samples["output"] == output],
-            [c for c in courses if c.name == output],
-        )
+        rows = samples[samples["output"] == output]
+        curves = [c for c in courses if c.name == output]
         is_timed = all(isinstance(x, Real) and not np.isnan(float(x)) for x in rows["index"])
         is_timed &= bool(curves) or rows["index"].nunique() > 1
         for (model, run), of_run in rows.groupby(["model", "run"], sort=False):
             series, dashes = (models.index(model) if len(models) > 1 else run), _DASHES[run % 4]
             for curve in (c for c in curves if (c.model, c.run) == (model, run)):
-                ax.plot(
-                    curve.times,
-                    curve.values,
-                    dashes,
-                    color=style.colour(series),
-                    lw=1.2,
-                    gid="response",
-                )
-            x = (
-                of_run["index"].to_numpy(float)
-                if is_timed
-                else of_run["run"] + 0.12 * (models.index(model) - (len(models) - 1) / 2)
-            )
+                colour = style.colour(series)
+                ax.plot(curve.times, curve.values, dashes, color=colour, lw=1.2, gid="response")
+            aside = 0.12 * (models.index(model) - (len(models) - 1) / 2)
+            x = of_run["index"].to_numpy(float) if is_timed else of_run["run"] + aside
             look = style.dots(series, len(of_run))
             ax.plot(x, of_run["predicted"], **look, gid="samples")
             # Far beyond a detection limit, σ stands for knowing nothing and would fill the panel.
-            sigma = of_run["sigma"].where(
-                of_run["sigma"]
-                < 10 * np.nanmax([of_run["sigma"].min(), rows["predicted"].abs().max()])
-            )
-            ax.vlines(
-                x,
-                of_run["predicted"] - sigma,
-                of_run["predicted"] + sigma,
-                color=look["color"],
-                lw=0.8,
-            )
+            longest = 10 * np.nanmax([of_run["sigma"].min(), rows["predicted"].abs().max()])
+            sigma = of_run["sigma"].where(of_run["sigma"] < longest)
+            low, high = of_run["predicted"] - sigma, of_run["predicted"] + sigma
+            ax.vlines(x, low, high, color=look["color"], lw=0.8)
             name = ", ".join([model] * (len(models) > 1) + [f"run {run}"] * int(runs > 1))
             key[name] = Line2D([], [], **style.dots(series, linestyle=dashes if curves else "none"))
         if not is_timed:
@@ -128,6 +99,5 @@ def draw_responses(canvas: Canvas, courses: Sequence[Course], samples: pd.DataFr
         style.label(ax, across, style.with_unit(output, rows["unit"].iloc[0]))
     if len(key) > 1:
         canvas.key(axes[0], key)
-    canvas.notes.append(
-        "Points are the samples" + ", with bars of ±σ" * bool(samples["sigma"].notna().any()) + "."
-    )
+    bars = ", with bars of ±σ" if samples["sigma"].notna().any() else ""
+    canvas.notes.append(f"Points are the samples{bars}.")

@@ -32,25 +32,21 @@ def draw_trace(canvas: Canvas, table: pd.DataFrame, summary: pd.DataFrame, chain
     axes, lines = canvas.grid(in_rows(len(names), columns_for(len(names), 3)), (3.6, 2.0)), {}
     for ax, name in zip(axes, names, strict=True):
         for k, chain in enumerate(table[name].to_numpy().reshape(chains, -1)):
-            lines[f"chain {k}"] = ax.plot(
-                chain, color=style.colour(k), lw=0.5, alpha=0.6, gid="chain"
-            )[0]
+            (trace,) = ax.plot(chain, color=style.colour(k), lw=0.5, alpha=0.6, gid="chain")
+            lines[f"chain {k}"] = trace
         title = f"R-hat {summary.loc[name, 'r_hat']:.3f}, ESS {summary.loc[name, 'ess']:.0f}"
         style.label(ax, "draw", name, title)
         style.number_ticks(ax.yaxis)
-    canvas.key(
-        axes[0], {name: Line2D([], [], color=line.get_color()) for name, line in lines.items()}
-    )
+    opaque = {name: Line2D([], [], color=line.get_color()) for name, line in lines.items()}
+    canvas.key(axes[0], opaque)
 
 
 def draw_predictive(
     canvas: Canvas, rows: pd.DataFrame, bands: pd.DataFrame, level: float, left_out: int
 ) -> None:
     """A panel for each output: over its index, or else over the experiments."""
-    outputs, runs = (
-        list(dict.fromkeys(rows["output"]))[:MOST_PANELS],
-        list(dict.fromkeys(rows["experiment"])),
-    )
+    outputs = list(dict.fromkeys(rows["output"]))[:MOST_PANELS]
+    runs = list(dict.fromkeys(rows["experiment"]))
     axes = canvas.grid(in_rows(len(outputs), columns_for(len(outputs), 3)), (4.0, 3.0))
     key: dict[str, Any] = {
         f"{100 * level:g}% of the model's value": Patch(color=style.GREY, alpha=0.5),
@@ -58,41 +54,26 @@ def draw_predictive(
     }
     for ax, output in zip(axes, outputs, strict=True):
         measured, of_output = rows[rows["output"] == output], bands[bands["output"] == output]
-        is_series = of_output.groupby("experiment").size().max() > 1 and all(
-            isinstance(x, Real) for x in of_output["index"]
-        )
+        has_several = of_output.groupby("experiment").size().max() > 1
+        is_series = has_several and all(isinstance(x, Real) for x in of_output["index"])
         for name, band in of_output.groupby("experiment", sort=False):
             k, points = runs.index(name), measured[measured["experiment"] == name]
             look = style.dots(k if is_series else 0, len(points))
-            _draw_band(
-                ax,
-                band,
-                band["index"].to_numpy(float) if is_series else np.full(len(band), k),
-                look["color"],
-                is_series,
-            )
+            places = band["index"].to_numpy(float) if is_series else np.full(len(band), k)
+            _draw_band(ax, band, places, look["color"], is_series)
             x = points["index"].to_numpy(float) if is_series else np.full(len(points), k)
-            sides = (
-                points["censored"].to_numpy() if "censored" in points else np.full(len(points), "")
-            )
+            sides = np.asarray(points.get("censored", np.full(len(points), "")))
             for side in dict.fromkeys(sides):
                 marks = style.limit_dots(look, side) if side else look
-                dots = ax.plot(
-                    x[sides == side], points["measured"][sides == side], **marks, gid="measured"
-                )
-                key |= (
-                    {style.shortened(str(name), 24): dots[0]}
-                    if is_series and len(runs) > 1 and not side
-                    else {}
-                )
+                mine = sides == side
+                dots = ax.plot(x[mine], points["measured"][mine], **marks, gid="measured")
+                if is_series and len(runs) > 1 and not side:
+                    key[style.shortened(str(name), 24)] = dots[0]
         if not is_series:
             style.name_ticks(ax.xaxis, runs)
         unit = measured["unit"].iloc[0] if "unit" in measured else ""
-        style.label(
-            ax,
-            of_output["axis"].iloc[0] if is_series else "experiment",
-            style.with_unit(output, unit),
-        )
+        across = of_output["axis"].iloc[0] if is_series else "experiment"
+        style.label(ax, across, style.with_unit(output, unit))
     if left_out:
         canvas.notes.append(
             f"Not drawn: {counted(left_out, 'more experiment')}; choose with experiments=."
@@ -105,9 +86,8 @@ def _draw_band(ax: Axes, band: pd.DataFrame, x: Any, colour: str, is_series: boo
         known = band[prefix + "lower"].notna().to_numpy()
         lower, upper = (band[prefix + end].to_numpy()[known] for end in ("lower", "upper"))
         if is_series:
-            ax.fill_between(
-                x[known], lower, upper, color=colour, alpha=alpha, lw=0, gid=prefix + "band"
-            )
+            gid = prefix + "band"
+            ax.fill_between(x[known], lower, upper, color=colour, alpha=alpha, lw=0, gid=gid)
         else:
             ax.vlines(x[known], lower, upper, color=colour, alpha=alpha, lw=7, gid=prefix + "band")
     if is_series:

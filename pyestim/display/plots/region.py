@@ -36,9 +36,8 @@ def draw_region(
     """Whichever of the contour, the ellipse and the geometric paths are at hand."""
     names, endless = [snapshot.names[j] for j in pair], is_endless(snapshot, pair)
     covariance = snapshot.covariance.among(pair)
-    ellipse = parameters.ellipse(
-        snapshot.theta[pair], covariance, snapshot.scale.threshold(level, 2)
-    )
+    threshold = snapshot.scale.threshold(level, 2)
+    ellipse = parameters.ellipse(snapshot.theta[pair], covariance, threshold)
     if ring is None and ellipse is None and bootstrap is None:
         raise NothingToDrawError(" ".join(canvas.notes))
     if ellipse is None:

@@ -70,9 +70,8 @@ def draw_residuals(canvas: Canvas, rows: pd.DataFrame, against: str | None = Non
     axes = iter(canvas.grid(in_rows(columns * len(groups), columns), size, (1.2 * named, 0)))
     for group in groups:
         values, name, standardized = _misfit(group)
-        for kind in (
-            [against] if against else ["prediction", "time" if is_series(group) else "state"]
-        ):
+        other = "time" if is_series(group) else "state"
+        for kind in [against] if against else ["prediction", other]:
             ax = next(axes)
             x, names, across = _abscissa(group, kind)
             entries = _scatter(ax, group, x, values)
@@ -120,9 +119,8 @@ def draw_qq(canvas: Canvas, rows: pd.DataFrame) -> None:
         centre + width * special.ndtri(special.betaincinv(some, count + 1 - some, p))
         for p in (0.025, 0.975)
     )
-    band = ax.fill_between(
-        quantiles[some - 1], low, high, color=style.GREY, alpha=0.15, lw=0, gid="band"
-    )
+    places = quantiles[some - 1]
+    band = ax.fill_between(places, low, high, color=style.GREY, alpha=0.15, lw=0, gid="band")
     style.label(ax, "normal quantile", name)
     style.number_ticks(ax.yaxis, 6)
     meanings = [(line, "normal"), (band, "95% pointwise band")]
@@ -159,11 +157,6 @@ def _misfit(rows: pd.DataFrame) -> tuple[Floats, str, bool]:
 def _scatter(ax: Axes, rows: pd.DataFrame, x: Any, y: Any) -> list[tuple[Any, str]]:
     outputs = by_output(rows.assign(x=x, y=y))
     return [
-        (
-            plot_measured(
-                ax, of_output, of_output["x"], of_output["y"], style.dots(k, len(rows)), False
-            ),
-            name,
-        )
-        for k, (name, of_output) in enumerate(outputs.items())
+        (plot_measured(ax, each, each["x"], each["y"], style.dots(k, len(rows)), False), name)
+        for k, (name, each) in enumerate(outputs.items())
     ]

@@ -93,9 +93,8 @@ def draw_trajectories(
         elif len(named) > 1 or (named and len(snapshot.experiments) > 1):
             style.legend_beside(of_group[min(len(of_group), _columns(panels)) - 1], named)
     if not canvas.given:
-        canvas.key(
-            of_group[0], _meanings(painter, level, bool(series), set(rows.get("censored", ())))
-        )
+        sides = set(rows.get("censored", ()))
+        canvas.key(of_group[0], _meanings(painter, level, bool(series), sides))
     if band and not painter.drew_band:
         canvas.notes.append("There are no bands, since the errors of these values are not at hand.")
 
@@ -226,14 +225,12 @@ class _Painter:
 def _meanings(painter: _Painter, level: float, series: bool, sides: set[str]) -> dict[str, Any]:
     colour = style.GREY if series else style.RED
     look: dict[str, Any] = {"color": style.GREY} if series else {}
-    fitted: dict[str, Any] = (
-        {} if series else {"linestyle": "none", "marker": "_", "mew": 1.5, "ms": 10}
-    )
+    dashes = {"linestyle": "none", "marker": "_", "mew": 1.5, "ms": 10}
+    fitted: dict[str, Any] = {} if series else dashes
     entries = {"measured": Line2D([], [], **style.dots(0) | look)}
     for side in sorted(sides - {""}):
-        entries[f"{side} this limit"] = Line2D(
-            [], [], **style.limit_dots(style.dots(0) | look, side)
-        )
+        marks = style.limit_dots(style.dots(0) | look, side)
+        entries[f"{side} this limit"] = Line2D([], [], **marks)
     entries["fitted"] = Line2D([], [], color=colour, **fitted)
     if painter.drew_band:
         patch = Line2D([], [], color=colour, alpha=0.25, linewidth=7, solid_capstyle="butt")

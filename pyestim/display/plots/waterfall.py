@@ -29,9 +29,8 @@ def draw_waterfall(canvas: Canvas, starts: pd.DataFrame, is_least_squares: bool)
         points = ax.plot(rank[members], sse[members], **look, gid="starts")[0]
         entries.append((points, f"{name}: {counted(int(members.sum()), 'start')}"))
     if total > len(sse):
-        shading = ax.axvspan(
-            len(sse) + 0.5, total + 0.5, color=style.GREY, alpha=0.18, lw=0, gid="failed"
-        )
+        span = (len(sse) + 0.5, total + 0.5)
+        shading = ax.axvspan(*span, color=style.GREY, alpha=0.18, lw=0, gid="failed")
         entries.append((shading, f"failed: {counted(total - len(sse), 'start')}"))
     if 0 < 100 * sse.min() < sse.max():
         ax.set_yscale("log")

@@ -50,10 +50,8 @@ def estimates_html(snapshot: Snapshot, intervals: pd.DataFrame) -> str:
         blocks.append(Paragraph(text))
     blocks += fit_facts(snapshot)
     if snapshot.is_joint and snapshot.noise_estimates:
-        rows = [
-            (name, *(number(x, 4) for x in values))
-            for name, values in snapshot.noise_estimates.items()
-        ]
+        pairs = snapshot.noise_estimates.items()
+        rows = [(name, *(number(x, 4) for x in values)) for name, values in pairs]
         blocks.append(Table(("noise parameter", "estimate", "std. error"), rows, "<>>"))
     elif isinstance(snapshot.sigma, dict) and set(snapshot.sigma) == set(snapshot.output):
         rows = [(name, number(sigma, 4)) for name, sigma in snapshot.sigma.items()]
@@ -79,9 +77,8 @@ def correlations_html(snapshot: Snapshot) -> str:
     if count == 2:
         return tables_html(blocks)
     caption = "Correlations of the estimates. Near ±1, the data barely separate two parameters."
-    return figure_html(
-        lambda canvas: draw_correlation(canvas, snapshot, None), caption
-    ) + tables_html(blocks)
+    figure = figure_html(lambda canvas: draw_correlation(canvas, snapshot, None), caption)
+    return figure + tables_html(blocks)
 
 
 def goodness_html(snapshot: Snapshot, tests: GoodnessOfFit | None) -> str:
@@ -192,6 +189,7 @@ def posterior_html(
     caption = (
         "Draws from the posterior, which rests on the bounds and any prior as well as on the data."
     )
-    return tables_html(summary) + figure_html(
+    pairs = figure_html(
         lambda canvas: draw_pairs(canvas, snapshot, theta, intervals, None), caption
     )
+    return tables_html(summary) + pairs

@@ -57,11 +57,8 @@ def _parameters(snapshot: Snapshot) -> Table:
         columns["log scale"] = ["yes" if name in logs else "no" for name in snapshot.names]
     if (prior := snapshot.settings["prior"]) and "distributions" in prior:
         pairs = zip(prior["names"], prior["distributions"], strict=True)
-        kinds = {
-            j: describe_distribution(density)
-            for name, density in pairs
-            for j in snapshot.parameters.find(name, "")
-        }
+        found = ((j, each) for name, each in pairs for j in snapshot.parameters.find(name, ""))
+        kinds = {j: describe_distribution(density) for j, density in found}
         columns["prior"] = [kinds.get(j, "-") for j in range(len(snapshot.names))]
     elif prior:
         deviations = [math.sqrt(float(row[k])) for k, row in enumerate(prior["covariance"])]

@@ -138,9 +138,7 @@ def _interval_doubts(
         lead = "The linear approximation behind the standard errors is poor"
         doubts.insert(0, f"{lead} for {listing(poor)}. {remedy}")
     if bootstrap is not None:
-        statuses = {
-            part for status in bootstrap.intervals()["status"] for part in status.split("; ")
-        }
+        statuses = set("; ".join(bootstrap.intervals()["status"]).split("; "))
         if "many refits failed" in statuses:
             total = len(bootstrap.theta) + sum(bootstrap.failures.values())
             doubts.append(
@@ -163,8 +161,9 @@ def _disagreeing(snapshot: Snapshot, profile: Profile) -> list[str]:
         j = position[name]
         margin = margins[j]
         ends = [intervals.loc[name, side] for side, status in sides.items() if status == FOUND]
-        if snapshot.roles[j] == ESTIMATED and any(
+        is_off = any(
             abs(abs(end - snapshot.theta[j]) - margin) > _AGREEMENT * margin for end in ends
-        ):
+        )
+        if snapshot.roles[j] == ESTIMATED and is_off:
             found.append(name)
     return found

@@ -39,12 +39,10 @@ class Deviance:
 
         known = [start.noise or self.joint.settled for start in starts]
         deviations = np.zeros((len(batch.data.experiments), len(random)))
-        unknown = NoiseValues(
-            np.zeros(len(parameters)), deviations, np.zeros(len(random), dtype=bool)
-        )
-        noise, deviations, relative = map(
-            np.stack, zip(*(each or unknown for each in known), strict=True)
-        )
+        is_relative = np.zeros(len(random), dtype=bool)
+        unknown = NoiseValues(np.zeros(len(parameters)), deviations, is_relative)
+        filled = (each or unknown for each in known)
+        noise, deviations, relative = map(np.stack, zip(*filled, strict=True))
         self._predictions.relative = relative
         logs = batch.variables.logs[: self.width]
         self._laplace = Laplace(random, Runs.of(batch.data), deviations, logs)
@@ -64,9 +62,8 @@ class Deviance:
         errors = errors if response.formula is None else errors / response.formula
         # A prediction on the right side of a limit has no error to speak of.
         errors[errors * data.side[members] < 0] = 0.0
-        return list(
-            map(noise.first_guess, np.nan_to_num(errors), np.nan_to_num(response.predicted))
-        )
+        finite = np.nan_to_num(response.predicted)
+        return list(map(noise.first_guess, np.nan_to_num(errors), finite))
 
     def variables(self, held: bool = False) -> Variables:
         """Those of `x`, with bounds for each member. The decision variables may be `held`."""
@@ -81,9 +78,8 @@ class Deviance:
 
     def points(self, x: Floats) -> list[Point]:
         decisions = np.hstack([x[:, : self.width], self._decisions[:, self.width :]])
-        noise = map(
-            NoiseValues, x[:, self.width :], self._laplace.deviations, self._predictions.relative
-        )
+        in_runs = (self._laplace.deviations, self._predictions.relative)
+        noise = map(NoiseValues, x[:, self.width :], *in_runs)
         pairs = zip(self.responses.points(decisions), noise, strict=True)
         return [replace(point, noise=noise) for point, noise in pairs]
 
@@ -120,9 +116,8 @@ class Deviance:
             term, span = prior.members(members).expand(decisions), slice(self.width)
             found.value[:] += term.values.sum(axis=1)
             found.gradient[:, span] += term.gradient[:, span]
-            found.curvature[:, span, span] += term._replace(
-                jacobian=term.jacobian[..., span]
-            ).hessians(1)
+            in_span = term._replace(jacobian=term.jacobian[..., span])
+            found.curvature[:, span, span] += in_span.hessians(1)
         self.scores = scores
         sizes = np.abs(scores.losses.derivative * scores.precision * scores.response.predicted)
         round_off = ROUND_OFF * (sizes + np.abs(scores.values)).sum(axis=1)

@@ -79,31 +79,23 @@ class Laplace:
         scores, conditional = modes.scores, modes.conditional
         coupling = np.add(*(runs.products(r[:, :, :count], r[:, :, count:]) for r in scores.roots))
         pull = apply(conditional.information, modes.deviations) - modes.slope
-        pulls = map(
-            _RunGradients,
-            decisions[:, :width],
-            pull,
-            conditional.information,
-            coupling[..., :width],
-        )
-        self._latest |= zip(
-            members.tolist(), zip(modes.deviations, pulls, strict=True), strict=True
-        )
+        parts = (decisions[:, :width], pull, conditional.information, coupling[..., :width])
+        pulls = map(_RunGradients, *parts)
+        latest = zip(modes.deviations, pulls, strict=True)
+        self._latest |= zip(members.tolist(), latest, strict=True)
 
         weighed = scores.weighed(scores.response.jacobian[:, :, :count])
         laplace = Conditional(variances, runs.products(weighed, weighed))
-        by_deviation, by_rest = np.split(
-            self._slopes(modes, weighed, laplace, decisions), [count], 2
-        )
+        in_all = self._slopes(modes, weighed, laplace, decisions)
+        by_deviation, by_rest = np.split(in_all, [count], 2)
         value = modes.value - modes.gain + laplace.log_determinant
         value += 2 * (by_deviation * modes.step).sum(axis=2)
 
         # The deviations take their last step, and in Laplace's term they follow the others.
         _, gradient, curvature = scores.totals(counts[:, runs.of_row], count)
         moves = modes.step - apply(conditional.covariance, by_deviation)
-        gradient += (column(counts) * (by_rest + (column(moves) * coupling).sum(axis=2))).sum(
-            axis=1
-        )
+        by_run = by_rest + (column(moves) * coupling).sum(axis=2)
+        gradient += (column(counts) * by_run).sum(axis=1)
         flat = (len(members), -1, coupling.shape[3])
         followed = (conditional.covariance @ coupling * counts[:, :, None, None]).reshape(flat)
         curvature -= coupling.reshape(flat).transpose(0, 2, 1) @ followed
@@ -122,9 +114,8 @@ class Laplace:
         """The deviations that keep each run where its data pulled it at the last accepted point."""
         deviations = self.deviations[members]
         if members[0] in self._pulls:
-            last = _RunGradients(
-                *map(np.stack, zip(*(self._pulls[b] for b in members), strict=True))
-            )
+            of_members = (self._pulls[b] for b in members)
+            last = _RunGradients(*map(np.stack, zip(*of_members, strict=True)))
             step = tangent_step(last.decisions, decisions, self._logs)
             pull = last.pull - apply(last.coupling, step[:, None, :])
             wanted = apply(Conditional(variances, last.information).covariance, pull)
@@ -225,13 +216,11 @@ def scales_with_mean(
         if random.logs[k] or not (on_ridge := inflation[:, j, j] > _ON_RIDGE).any():
             continue
         weights = white[:, :, :count] / column(sigma) * (np.arange(count) == k)
-        bends = _bends(predicted, random, weights, (len(white), runs.count, unit.shape[1])).sum(
-            axis=1
-        )
+        shape = (len(white), runs.count, unit.shape[1])
+        bends = _bends(predicted, random, weights, shape).sum(axis=1)
         ridge = unit * inflation[:, j]
         # The power of the mean that the sensitivity to a deviation follows along the ridge.
-        power = ratio(
-            (bends * ridge).sum(axis=1) * decisions[:, j], lengths[:, j] ** 2 * ridge[:, j]
-        )
+        bend = (bends * ridge).sum(axis=1)
+        power = ratio(bend * decisions[:, j], lengths[:, j] ** 2 * ridge[:, j])
         found[:, k] = on_ridge & (power < -0.5)
     return found

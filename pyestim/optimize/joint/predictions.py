@@ -43,12 +43,10 @@ class Predictions:
         chain = (in_runs.by_deviation, in_runs.by_mean)
         response = Response(*self._gathered(evaluated, chain, self._data.value[members], False))
         if has_formula.any():
-            formula, slopes = self._gathered(
-                evaluated, chain, np.ones(response.predicted.shape), True
-            )
-            response = Response(
-                *response[:2], np.where(has_formula, formula, 1.0), slopes * column(has_formula)
-            )
+            ones = np.ones(response.predicted.shape)
+            formula, slopes = self._gathered(evaluated, chain, ones, True)
+            of_sigma = (np.where(has_formula, formula, 1.0), slopes * column(has_formula))
+            response = Response(*response[:2], *of_sigma)
         return Predicted(response, evaluated, *chain, random.logs | self.relative[members, None])
 
     def _gathered(

@@ -55,14 +55,11 @@ def minimise_jointly(
         rough = rough_objective(batch, starts, sigma)
         first = least_squares(rough, starts, replace(effort, is_final=False), None)
         found = [replace(solution, value=math.inf, is_solved=False) for solution in first]
-        usable = [
-            solution.converged or (solution.is_solved and not effort.racing) for solution in first
-        ]
+        usable = [each.converged or (each.is_solved and not effort.racing) for each in first]
         if todo := np.flatnonzero(usable).tolist():
             points = [replace(first[b].point, noise=None) for b in todo]
-            careful = warm._replace(
-                is_ill_conditioned=all(first[b].status is Status.LEVEL for b in todo)
-            )
+            are_level = all(first[b].status is Status.LEVEL for b in todo)
+            careful = warm._replace(is_ill_conditioned=are_level)
             ends = _from_nearby(batch.members(todo), points, effort, least_squares, careful)
             for b, end in zip(todo, ends, strict=True):
                 best = _off_the_floor(batch.members(b), end) if end.converged else end
@@ -73,16 +70,10 @@ def minimise_jointly(
     # those that a fit without any noise model would have.
     sigma, plain = joint.noise.first_sigma(), joint.noise.plain_sigma()
     found = search(sigma)
-    if (
-        effort.thorough
-        and np.ptp(np.log(sigma / plain)) > _OTHER_WEIGHTS
-        and _is_poor(batch, found[0])
-    ):
+    has_other_weights = effort.thorough and np.ptp(np.log(sigma / plain)) > _OTHER_WEIGHTS
+    if has_other_weights and _is_poor(batch, found[0]):
         pairs = zip(found, search(plain), strict=True)
-        return [
-            min(pair, key=lambda solution: (not solution.converged, solution.value))
-            for pair in pairs
-        ]
+        return [min(pair, key=lambda end: (not end.converged, end.value)) for pair in pairs]
     return found
 
 
@@ -97,10 +88,8 @@ def _off_the_floor(objective: Objective, found: Solution) -> Solution:
         return found
     anew = Deviance(objective.batch(1), [replace(found.point, noise=None)])
     lifted = np.maximum(np.outer(_LIFTS, anew.start[0, anew.width :]), noise.parameters)
-    starts = [
-        replace(found.point, noise=noise._replace(parameters=values))
-        for values in np.where(vanished, lifted, noise.parameters)
-    ]
+    trials = np.where(vanished, lifted, noise.parameters)
+    starts = [replace(found.point, noise=noise._replace(parameters=values)) for values in trials]
     others = _score(objective.batch(len(starts)), starts, held=False)
     better = (other for other in others if other.converged and other.value < found.value - _LEVEL)
     return min(better, key=lambda other: other.value, default=found)
@@ -115,9 +104,8 @@ def _is_poor(batch: Objective, found: Solution) -> bool:
     predicted = batch.model.deviating(joint.random.deviations(point.noise)).outputs(point)
     means = np.bincount(output, measured) / np.bincount(output)
     missed = np.bincount(output, ((measured - predicted) * (batch.data.side[0] == 0)) ** 2)
-    return bool(
-        (missed > _UNEXPLAINED * np.bincount(output, (measured - means[output]) ** 2)).any()
-    )
+    spread = np.bincount(output, (measured - means[output]) ** 2)
+    return bool((missed > _UNEXPLAINED * spread).any())
 
 
 def _from_nearby(
@@ -127,9 +115,8 @@ def _from_nearby(
     least_squares: LeastSquares,
     warm: WarmStart,
 ) -> list[Solution]:
-    iterations = (
-        _ITERATIONS if effort.iterations and not warm.is_ill_conditioned else _FEW_ITERATIONS
-    )
+    has_budget = effort.iterations and not warm.is_ill_conditioned
+    iterations = _ITERATIONS if has_budget else _FEW_ITERATIONS
     found = _score(batch.with_variables(logs=warm.logs), starts, not batch.is_reducible, iterations)
     for b, (start, scored) in enumerate(zip(starts, found, strict=True)):
         found[b] = replace(scored, attempts=(Attempt(Method.SCORING, scored.status, scored.value),))
@@ -137,18 +124,13 @@ def _from_nearby(
         is_done = scored.converged and batch.is_reducible
         if effort.iterations and (not is_done or (has_slid and not warm.is_ill_conditioned)):
             # No gradient leads back from a plateau, so that needs a fresh start.
-            lead = (
-                replace(scored, is_solved=False)
-                if has_slid and not warm.is_ill_conditioned
-                else scored
-            )
-            end = _by_stand_ins(
-                batch.members(b), start, lead, least_squares, warm.is_ill_conditioned
-            )
+            is_lost = has_slid and not warm.is_ill_conditioned
+            lead = replace(scored, is_solved=False) if is_lost else scored
+            member = batch.members(b)
+            end = _by_stand_ins(member, start, lead, least_squares, warm.is_ill_conditioned)
             is_worse = is_done and not (end.converged and end.value < scored.value)
-            found[b] = replace(
-                scored if is_worse else end, attempts=found[b].attempts + end.attempts
-            )
+            attempts = found[b].attempts + end.attempts
+            found[b] = replace(scored if is_worse else end, attempts=attempts)
     return found
 
 
@@ -239,6 +221,5 @@ def _by_stand_ins(
             return best or replace(step, point=here.point, value=here.value, status=Status.LEVEL)
         if best is not None and abs(gain) <= least:
             return best
-    return replace(
-        best or here, status=Status.LEVEL if abs(gain) <= _LEVEL else Status.ITERATION_LIMIT
-    )
+    status = Status.LEVEL if abs(gain) <= _LEVEL else Status.ITERATION_LIMIT
+    return replace(best or here, status=status)

@@ -52,9 +52,8 @@ class ExtensiveForm:
         self._squares = None
         if mixing is not None:
             self._mixing = mixing[used][:, used]
-            self._squares = sparse.tril(
-                self._mixing.T @ (self._mixing * self._counts[:, None])
-            ).tocoo()
+            squares = self._mixing.T @ (self._mixing * self._counts[:, None])
+            self._squares = sparse.tril(squares).tocoo()
         self.decisions = slice(len(variables))
         self.residuals = slice(len(variables), len(variables) + len(used))
         self.states = slice(self.residuals.stop, None)
@@ -101,13 +100,8 @@ class ExtensiveForm:
 
     def _lay_out_derivatives(self) -> None:
         first, parts = self.residuals.start, self.parts
-        rows = np.concatenate(
-            [
-                self._colouring.row,
-                *(p.rows[:, p.group.equations.system.jacobian_rows] for p in parts),
-            ],
-            None,
-        )
+        of_rows = (p.rows[:, p.group.equations.system.jacobian_rows] for p in parts)
+        rows = np.concatenate([self._colouring.row, *of_rows], None)
         of_groups = (p.columns[:, p.group.equations.system.jacobian_columns] for p in parts)
         columns = np.concatenate([first + self._colouring.col, *of_groups], None)
         self._constrains = rows >= 0
@@ -177,18 +171,15 @@ class ExtensiveForm:
         prior = self._priors(x).jacobian[:, used]
         precision = (prior.T @ prior)[tuple(pairs.reshape(2, -1))]
         squares = self._squares
-        entries = (
-            self._counts * self._loss(x).curvature if squares is None else squares.data,
-            precision,
-        )
+        of_data = self._counts * self._loss(x).curvature if squares is None else squares.data
+        entries = (of_data, precision)
         pieces, padded = [2 * weight * np.concatenate(entries)], np.append(multipliers, 0.0)
         for part in self.parts:
             weights = padded[part.rows]
             if part.group.has_cost:
                 weights[:, -1] = weight * part.counts
-            pieces.append(
-                part.group.equations.system.hessian(x[part.columns], part.which, weights).ravel()
-            )
+            system = part.group.equations.system
+            pieces.append(system.hessian(x[part.columns], part.which, weights).ravel())
         return np.concatenate(pieces)
 
 
@@ -207,9 +198,8 @@ def _needed_checks(
         system, positions = group.equations.system, group.decisions[which]
         uneven = np.cos(np.arange(len(decisions))) ** 2
         generic = decisions + (_SHAKE * np.abs(decisions) + _SHAKE_AT_ZERO) * uneven
-        values, entries = system.linearize(
-            np.hstack([group.guess[which], generic[positions]]), which
-        )
+        z = np.hstack([group.guess[which], generic[positions]])
+        values, entries = system.linearize(z, which)
         for e, check in np.argwhere(equations):
             row = group.equations.check_rows.start + check
             at = np.flatnonzero(system.jacobian_rows == row)

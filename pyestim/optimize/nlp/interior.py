@@ -154,9 +154,8 @@ def _estimated_multipliers(form: ExtensiveForm, x: Floats, scales: Scales) -> tu
     held = room <= _AT_BOUND * scales.variables[positions]
     pinned = copy.copy(form)
     pinned.lower, pinned.upper = form.lower.copy(), form.upper.copy()
-    pinned.lower[positions], pinned.upper[positions] = (
-        np.where(held, here, end) for end in (-np.inf, np.inf)
-    )
+    pinned.lower[positions] = np.where(held, here, -np.inf)
+    pinned.upper[positions] = np.where(held, here, np.inf)
     by_row = run_ipopt(pinned, x, scales, {**_COMMON, **_ONLY_MULTIPLIERS}).multipliers
     by_bound = np.zeros(len(x))
     by_bound[positions] = np.where(held, -_lagrangian_gradient(form, x, by_row)[positions], 0.0)
@@ -190,10 +189,8 @@ def _solution(form: ExtensiveForm, outcome: IpoptResult, scales: Scales, others:
     groups, by_row = form.objective.model.groups, np.append(outcome.multipliers, 0.0)
     multipliers = tuple(np.zeros((len(g.experiments), g.n_limits)) for g in groups)
     for part in form.parts:
-        of_limits = [
-            by_bound[part.state_columns],
-            by_row[part.rows[:, part.group.equations.check_rows]],
-        ]
+        checks = part.rows[:, part.group.equations.check_rows]
+        of_limits = [by_bound[part.state_columns], by_row[checks]]
         multipliers[part.g][part.which] = np.hstack(of_limits)
     point = form.unpack(x, others)
     value = form.values(form.pack(point))[0]
