@@ -20,6 +20,7 @@ from pyestim.diagnostics.multistart import (
     try_starts,
 )
 from pyestim.estimation.estimate import calibrated
+from pyestim.records import Snapshot
 from pyestim.results.base import (
     Result,
     count_failures,
@@ -47,7 +48,7 @@ class Multistart(Result):
         starts: A row for each start: where it began, the `sse` that it reached, its `optimum` as a
             row of `table`, and its `status`. That is "iteration limit" if it used up its budget,
             "dropped" if it was too far behind the others to catch up, and "mesh error" if the
-            mesh is too coarse where it ended.
+            mesh is too coarse where it ended. With estimated weights, `log_likelihood` follows.
         failures: How many starts reached no optimum, by cause.
     """
 
@@ -59,7 +60,7 @@ class Multistart(Result):
     @property
     def plot(self) -> MultistartPlots:
         """The figures of this result, as in `multistart.plot.waterfall()`."""
-        return MultistartPlots(self)
+        return MultistartPlots(self.starts, self.best._snapshot)
 
     def _content(self) -> list[Block]:
         table, count = self.table, len(self.table)
@@ -79,8 +80,8 @@ class Multistart(Result):
 class MultistartPlots:
     """The figures of a multistart. Those of its best fit are at `multistart.best.plot`."""
 
-    def __init__(self, multistart: Multistart) -> None:
-        self._multistart = multistart
+    def __init__(self, starts: pd.DataFrame, snapshot: Snapshot) -> None:
+        self._starts, self._snapshot = starts, snapshot
 
     def __repr__(self) -> str:
         return "The plots of a multistart: waterfall()"
@@ -90,10 +91,7 @@ class MultistartPlots:
         from pyestim.display.plots.canvas import drawn
         from pyestim.display.plots.waterfall import draw_waterfall
 
-        starts, squares = self._multistart.starts, self._multistart.best._snapshot.is_least_squares
-        if self._multistart.best._snapshot.is_joint:
-            starts, squares = starts.assign(sse=-2 * starts.iloc[:, -1]), False
-        return drawn(ax, lambda canvas: draw_waterfall(canvas, starts, squares))
+        return drawn(ax, draw_waterfall, self._starts, self._snapshot)
 
 
 def multistart(
@@ -153,7 +151,7 @@ def multistart(
     optimum = pd.array([reached.get(i) for i in range(count)], "Int64")
     marked = remarked(statuses, OFF_MESH, [start.is_off for start in starts])
     with_columns(every, sse=[start.sse for start in starts], optimum=optimum, status=marked)
-    if objective.likelihood.joint is not None:  # S is then the same for every start.
+    if objective.likelihood.depends_on_fit:  # S has other weights for every start.
         with_columns(every, log_likelihood=[start.log_likelihood for start in starts])
     return Multistart(_fit_at(setup, leaders[0]), table, every, count_failures(statuses))
 

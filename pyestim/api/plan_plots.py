@@ -32,8 +32,7 @@ class DesignPlots:
 
         with numerical_work():
             courses, others = input_courses(self._found)
-        plan, brief = self._plan, self._brief
-        return drawn(ax, lambda canvas: draw_inputs(canvas, plan, brief, courses, others))
+        return drawn(ax, draw_inputs, self._plan, self._brief, courses, others)
 
     def responses(self, *, ax: Any = None) -> Any:
         """What each output is predicted to do, with the samples and their σ."""
@@ -42,7 +41,7 @@ class DesignPlots:
 
         with numerical_work():
             courses, samples = output_courses(self._found), planned_measurements(self._found)
-        return drawn(ax, lambda canvas: draw_responses(canvas, courses, samples))
+        return drawn(ax, draw_responses, courses, samples)
 
     def ellipses(
         self, names: Iterable[str] | None = None, *, level: float = 0.95, ax: Any = None
@@ -56,8 +55,7 @@ class DesignPlots:
         chosen = None if names is None else [names] if isinstance(names, str) else list(names)
         for name in (name for name in chosen or () if name not in known):
             raise unknown_name("parameter", name, known, "ellipses")
-        plan, brief = self._plan, self._brief
-        return drawn(ax, lambda canvas: draw_ellipses(canvas, plan, brief, chosen, level))
+        return drawn(ax, draw_ellipses, self._plan, self._brief, chosen, level)
 
     def scan(
         self,
@@ -87,5 +85,4 @@ class DesignPlots:
         varied = [name for name in table.columns[:-2] if table[name].nunique() > 1]
         if not 0 < len(varied) <= 2 or not set(varied) <= set(self._plan.inputs):
             raise ArgumentError("A plot of a scan needs one or two of the design's inputs to vary.")
-        plan, brief = self._plan, self._brief
-        return drawn(ax, lambda canvas: draw_scan(canvas, plan, brief, table, varied, run))
+        return drawn(ax, draw_scan, self._plan, self._brief, table, varied, run)

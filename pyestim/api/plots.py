@@ -104,7 +104,7 @@ class Plots:
 
     def correlation(self, *, names: Names = None, ax: Any = None) -> Any:
         """The correlation matrix of the estimates."""
-        return drawn(ax, lambda canvas: draw_correlation(canvas, self._snapshot, names))
+        return drawn(ax, draw_correlation, self._snapshot, names)
 
     def profiles(
         self, profile: Profile | None = None, *, names: Names = None, ax: Any = None

@@ -30,8 +30,7 @@ class PosteriorPlots:
         from pyestim.display.plots.posterior import draw_pairs
 
         snapshot, posterior = self._predictor.snapshot, self._posterior
-        theta, intervals = posterior.theta, posterior.intervals()
-        return drawn(ax, lambda canvas: draw_pairs(canvas, snapshot, theta, intervals, names))
+        return drawn(ax, draw_pairs, snapshot, posterior.theta, posterior.intervals(), names)
 
     def trace(self, *, names: Names = None, ax: Any = None) -> Any:
         """The draws of each chain in turn. They should all look like the same noise."""
@@ -46,8 +45,7 @@ class PosteriorPlots:
             found = [] if name in table else parameters.find(name, "trace")
             elements = [parameters.names[j] for j in found] or [name]
             chosen += [element for element in elements if element in table]
-        summary = self._posterior.summary
-        return drawn(ax, lambda canvas: draw_trace(canvas, table[chosen], summary, CHAINS))
+        return drawn(ax, draw_trace, table[chosen], self._posterior.summary, CHAINS)
 
     def predictive(
         self, outputs: Names = None, experiments: Any = None, *, level: float = 0.95, ax: Any = None
@@ -79,5 +77,4 @@ class PosteriorPlots:
                     part = part[part["index"].isin(measured["index"])]
                 bands.append(part.assign(axis=axis_of(recording.labeled, family)))
         left_out, rows = len(runs) - len(shown), rows[rows["experiment"].isin(shown)]
-        joined = pd.concat(bands)
-        return drawn(ax, lambda canvas: draw_predictive(canvas, rows, joined, level, left_out))
+        return drawn(ax, draw_predictive, rows, pd.concat(bands), level, left_out)

@@ -342,6 +342,17 @@ def test_waterfall():
         assert f"optimum 0: {result.table['count'][0]} start" in texts(figure)
 
 
+@pytest.mark.parametrize("noise", [pyestim.noise.Robust(), pyestim.noise.PerOutput()])
+def test_a_waterfall_with_estimated_weights_shows_the_likelihood(noise):
+    x = np.linspace(0, 6, 15)
+    y = np.sin(2 * x) + np.random.default_rng(0).normal(0, 0.1, 15)
+    wave = Curve(lambda m, x: pyo.sin(m.w * x), {"w": 1}, x, y)
+    result = pyestim.multistart([wave], 8, seed=0, bounds={"w": (0.5, 5)}, noise=noise)
+    heights = points(result.plot.waterfall(), "starts")[:, 1]
+    assert_allclose(heights[0], -2 * result.best.log_likelihood)
+    assert heights[-1] > heights[0] + 10
+
+
 def test_names_stay_text_and_axes_have_units():
     fit = pyestim.fit([Decay("_first", 0), Decay("$5 or $6_", 1)], mesh="given")
     shown = {}

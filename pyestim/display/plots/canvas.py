@@ -133,11 +133,11 @@ class Canvas:
         self.figure.set_figheight(self.figure.get_figheight() + inches)
 
 
-def drawn(ax: Any, draw: Callable[[Canvas], None]) -> Any:
+def drawn(ax: Any, draw: Callable[..., None], *arguments: Any) -> Any:
     """Draw on the user's axes or a new figure, or say there why there is nothing to draw."""
     canvas = Canvas(ax)
     try:
-        draw(canvas)
+        draw(canvas, *arguments)
     except NothingToDrawError as reason:
         canvas.notes.clear()
         canvas.explain(str(reason))
