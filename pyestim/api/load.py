@@ -12,9 +12,10 @@ from pyestim.accuracy.mesh_error import MeshReport
 from pyestim.api.arguments import Arguments
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
-from pyestim.api.fitting import Setup, set_up_compiled
+from pyestim.api.fitting import set_up_compiled
 from pyestim.api.storage import read_fit
 from pyestim.frontend.campaign import Campaign
+from pyestim.likelihood.joint import Joint
 from pyestim.likelihood.noise_model import recorded_noise, uses_labels
 from pyestim.likelihood.prior import Prior, recorded_prior
 from pyestim.meshing.campaign import compile_campaign
@@ -76,11 +77,11 @@ def load(
         raise mismatch("their horizons, steps or discretised sets are not those that were fitted")
     setup = set_up_compiled(campaign, arguments)
     decisions = np.append(snapshot.theta, setup.start.decisions[len(snapshot.theta) :])
-    start = replace(setup.start, decisions=decisions)
+    start, effort = replace(setup.start, decisions=decisions), ONE_START
+    if (joint := setup.objective.likelihood.joint) is not None:
+        # Least squares, which a new start begins with, would lead elsewhere.
+        start, effort = _with_saved_noise(snapshot, joint, start), REFIT
     try:
-        effort = ONE_START
-        if snapshot.is_joint:  # Least squares, which a new start begins with, would lead elsewhere.
-            start, effort = _with_saved_noise(snapshot, setup, start), REFIT
         setup, found = setup.stabilised(setup.attempt(start, effort))
         setup.require_optimum(found, start)
     except FitError as error:
@@ -91,11 +92,9 @@ def load(
     return replace(again, _snapshot=snapshot, _covariances=others, _nonlinear=[nonlinear])
 
 
-def _with_saved_noise(snapshot: Snapshot, setup: Setup, start: Point) -> Point:
+def _with_saved_noise(snapshot: Snapshot, joint: Joint, start: Point) -> Point:
     """The start with the noise as it was saved. That of random parameters is found again."""
-    joint = setup.objective.likelihood.joint
-    names = list(snapshot.noise_estimates)
-    if joint is None or snapshot.in_runs or [p.name for p in joint.parameters] != names:
+    if snapshot.in_runs or [p.name for p in joint.parameters] != list(snapshot.noise_estimates):
         return start
     values = [p.as_searched(snapshot.noise_estimates[p.name][0]) for p in joint.parameters]
     none = np.empty((len(snapshot.experiments), 0))
@@ -157,19 +156,14 @@ def _disagreement(saved: Snapshot, again: Snapshot) -> str:
 
 
 def _arguments(snapshot: Snapshot, objective: Any, prior: Prior | None) -> Arguments:
-    settings, names = snapshot.settings, snapshot.names
+    settings, saved = snapshot.settings, snapshot.parameters
+    bounds = zip(saved.lower, saved.upper, strict=True)
     return Arguments(
         noise=recorded_noise(settings),
         prior=prior or (settings["prior"] and recorded_prior(settings["prior"])),
         objective=objective,
-        start=dict(zip(names, snapshot.parameters.start, strict=True)),
-        bounds=dict(
-            zip(
-                names,
-                zip(snapshot.parameters.lower, snapshot.parameters.upper, strict=True),
-                strict=True,
-            )
-        ),
+        start=dict(zip(saved.names, saved.start, strict=True)),
+        bounds=dict(zip(saved.names, bounds, strict=True)),
         log_scale=settings["log_scale"],
         random=settings["random"],
         mesh=settings["mesh"],

@@ -20,7 +20,7 @@ from pyestim.meshing.fingerprint import fingerprint
 from pyestim.meshing.sources import continuous_sets
 from pyestim.prediction.delta_method import Prediction, Quantiles, predict
 from pyestim.prediction.linearity import nonlinear_rows
-from pyestim.prediction.meshes import Band, Meshes
+from pyestim.prediction.meshes import Band, band_supports, on_other_mesh
 from pyestim.prediction.profile import profile_ends
 from pyestim.prediction.subjects import Subject, fitted_subject, new_subject
 from pyestim.records import (
@@ -83,29 +83,26 @@ class Predictor:
     def prediction(self, what: Any, subject: Subject, at: Any, sigma: Any) -> Prediction:
         if hasattr(type(what), "get_labeled_model"):
             raise ArgumentError("predict: give a new experiment by keyword, as experiment=...")
-        found = predict(self.estimate, self.campaign, subject, what, as_times(at), sigma)
+        found = predict(self.fitted, subject, what, as_times(at), sigma)
         if broken := found.quantity.compiled.broken:
             warn(f"At the estimates, the prediction breaks {broken}. Check that run's inputs.")
         return found
 
     def quantiles(self, level: float, distribution: str | None = None) -> Quantiles:
         check_level(level)
-        # Under joint noise each band has its own degrees of freedom, even if σ is known.
-        is_known = self.snapshot.scale.known and not self.snapshot.is_joint
-        scale = replace(self.snapshot.scale, known=is_known)
-        return partial(scale.under(distribution).quantiles, level)
+        return partial(self.estimate.noise.scale_of_bands.under(distribution).quantiles, level)
 
     def accurate(
         self, prediction: Prediction, decisions: Floats | None = None
     ) -> tuple[Prediction, list[Verdict]]:
         """On a mesh that suits it: at the estimates, and at any draws of them."""
-        meshes, inputs = Meshes(self.fitted), np.empty((0, len(prediction.quantity.inputs)))
+        fitted, inputs = self.fitted, np.empty((0, len(prediction.quantity.inputs)))
         if decisions is not None:
             inputs = prediction.quantity.inputs_at(decisions[extremes(decisions, _MOST_CHECKED)])
         return on_adequate_mesh(
             prediction,
-            lambda each: meshes.supports(Band(each, inputs, is_random=decisions is not None)),
-            lambda each, finer: meshes.on(each, finer[0]),
+            lambda each: band_supports(fitted, Band(each, inputs, is_random=decisions is not None)),
+            lambda each, finer: on_other_mesh(fitted, each, finer[0]),
         )
 
     def with_status(

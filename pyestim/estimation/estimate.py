@@ -267,7 +267,7 @@ class Estimate:
     def taylors(self) -> list[Taylor]:
         """Each group's expansion about the estimates; or none, if that would not save time."""
         local, groups = self.local, self.model.groups
-        if not all(map(is_worth_expanding, groups)):
+        if self.frozen is not None or not all(map(is_worth_expanding, groups)):
             return []
         telling = ratio(math.sqrt(local.value), local.jacobian.column_lengths, np.inf)
         steps = _DIFFERENCE * np.minimum(self.variables.sizes(local.point.decisions), telling)

@@ -24,8 +24,7 @@ def batch_size(estimate: Estimate) -> int:
     if by_ipopt or not objective.eliminates_states:
         return 2  # These go through IPOPT one at a time.
     groups, size = estimate.model.groups, estimate.objective.work
-    if (likelihood := objective.likelihood).joint is not None:  # Its slopes are dense.
-        size += len(estimate.data) * (len(estimate.variables) + likelihood.n_parameters) // 8
+    size += objective.likelihood.dense_slopes(len(estimate.data), len(estimate.variables)) // 8
     return int(np.clip(max(_NUMBERS, _NUMBERS_PER_GROUP * len(groups)) // size, 1, _LARGEST_BATCH))
 
 
@@ -44,7 +43,6 @@ def refit(
         starts = [estimate.solution.point] * len(batch.data.counts)
         known = [tangent.sensitivities for tangent in estimate.local.tangents.values()]
         warm = warm and warm._replace(sensitivities=known)
-        is_plain = batch.likelihood.joint is None
-        if warm and effort.in_bulk and is_plain and not warm.is_ill_conditioned:
+        if warm and effort.in_bulk and not warm.is_ill_conditioned:
             warm = warm._replace(taylors=estimate.taylors)
     return minimise(batch, starts, effort, warm)

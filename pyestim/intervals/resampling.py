@@ -72,11 +72,9 @@ def bootstrap(fitted: Fitted, count: int, kind: str, seed: int, execution: Execu
 def widening(estimate: Estimate, kind: str) -> Allowance:
     """What each parameter's refits lack in variance, and the degrees of freedom behind them."""
     count, data = len(estimate.theta), estimate.data
-    if (
-        kind != "experiment" and estimate.noise.is_refitted
-    ):  # Their scatter then has all that in it.
-        return Allowance(np.ones(count), estimate.parameter_allowance.dof)
     if kind != "experiment":
+        if estimate.noise.is_refitted:  # Their scatter then has all that in it.
+            return Allowance(np.ones(count), estimate.parameter_allowance.dof)
         is_exact = kind == "parametric" and estimate.scale.known
         none = Allowance(np.ones(count), np.full(count, np.inf))
         return none if is_exact else estimate.parameter_allowance
@@ -148,9 +146,7 @@ def _leave_out_job(job: tuple[Estimate, None], sets: list[tuple[int, ...]]) -> l
         # What is local to the experiments left out can only come from their own data.
         shared = np.flatnonzero(estimate.variables.shared)
         values = np.array([solutions[b].point.decisions[shared] for b in good])
-        if estimate.noise.is_refitted:  # They are scored with the weights of the whole fit.
-            likelihood = objective.likelihood.least_squares(objective.likelihood.errors)
-            objective = replace(objective, likelihood=likelihood)
+        objective = replace(objective, likelihood=objective.likelihood.with_noise_held())
         rest = objective.with_priors(()).with_data(counts=1 - counts[good]).holding(shared, values)
         for b, found in zip(good, refit(estimate, rest), strict=True):
             refits[b] = refits[b]._replace(held_out=found.value if found.converged else math.nan)

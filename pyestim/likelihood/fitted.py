@@ -79,6 +79,10 @@ class FittedNoise:
         outputs = distinct(self.data.output)[0]
         return self.likelihood.noise._of_output(self.data.output[row], outputs)._rounded(ends)
 
+    @property
+    def scale_of_bands(self) -> Scale:
+        return self.scale
+
     def correlation(self, planned: Data) -> tuple[Floats | None, Floats]:
         """Of the errors of a further run, or None; and the σ that it gives them, or NaN."""
         matrix, sigma = np.eye(len(planned)), np.full(len(planned), np.nan)
@@ -104,7 +108,8 @@ class FittedNoise:
             errors = pool[random.integers(len(pool), size=(size, len(pool)))]
         else:
             errors = math.sqrt(self.scale.variance) * term.loss.draw(random, (size, len(white)))
-        return replace(self.data, value=term.simulated(self.predicted, errors))
+        coloured = term.weights.colour(np.arange(len(white)), errors.T).T
+        return replace(self.data, value=self.predicted + coloured)
 
     @property
     def variances_between_runs(self) -> Floats:
@@ -190,6 +195,11 @@ class FittedJointNoise(FittedNoise):
 
     def student_dof(self, row: int) -> float:
         return math.inf if self.joint.noise.dof is None else float(self.joint.noise.dof[row])
+
+    @property
+    def scale_of_bands(self) -> Scale:
+        """Each band has its own degrees of freedom, even if σ is known."""
+        return replace(self.scale, known=False)
 
     def limits(self, output: str) -> list[tuple[float, float, bool]]:
         rows = np.flatnonzero(np.array(self.data.output) == output)

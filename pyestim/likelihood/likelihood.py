@@ -55,6 +55,10 @@ class Likelihood:
         formula = self.formula_term if errors is None else None
         return Likelihood(Relative(), errors or self.errors, self.priors, formula_term=formula)
 
+    def with_noise_held(self) -> Likelihood:
+        """For refits that must score their data with the present weights."""
+        return self if self.joint is None else self.least_squares(self.errors)
+
     def __add__(self, prior: Any) -> Likelihood:
         return replace(self, priors=(*self.priors, prior))
 
@@ -62,10 +66,9 @@ class Likelihood:
     def random(self) -> RandomEffects:
         return NO_RANDOM_EFFECTS if self.joint is None else self.joint.random
 
-    @property
-    def n_parameters(self) -> int:
-        """How many of its own are searched for, beside the model's."""
-        return 0 if self.joint is None else len(self.joint.parameters)
+    def dense_slopes(self, measurements: int, variables: int) -> int:
+        """How many derivatives scoring it takes, beside the sparse ones of the model."""
+        return 0 if self.joint is None else measurements * (variables + len(self.joint.parameters))
 
     def estimated_apart(self) -> set[str]:
         """The outputs whose noise could shrink to nothing, if the model matched them exactly."""

@@ -61,10 +61,6 @@ class ErrorTerm:
         white = self.weights.whiten(np.arange(values.shape[-1]), values.T).T
         return np.sqrt((white**2 * counts).sum(axis=-1))
 
-    def simulated(self, predicted: Floats, white: Floats) -> Floats:
-        """A data set for each row of whitened residuals."""
-        return predicted + self.weights.colour(np.arange(len(predicted)), white.T).T
-
 
 class Errors:
     """The error term expanded about some predictions. Its arrays have the shape of `rows`."""

@@ -45,9 +45,8 @@ def _stderr(snapshot: Snapshot) -> Floats:
 
 def over_horizon(fitted: Fitted, experiment: int, rows: pd.DataFrame) -> dict[str, FittedCurve]:
     """For one experiment, the whole curve of each `family` that has a continuous index."""
-    estimate, campaign = fitted.estimate, fitted.campaign
     batches: dict[tuple[int, tuple[float, ...]], dict[str, Horizon]] = {}
-    labeled, subject = campaign.recordings[experiment].labeled, None
+    labeled, subject = fitted.campaign.recordings[experiment].labeled, None
     for family in rows["family"].unique():
         if (horizon := find_horizon(labeled, family)) is None or not horizon.is_continuous:
             continue
@@ -62,7 +61,7 @@ def over_horizon(fitted: Fitted, experiment: int, rows: pd.DataFrame) -> dict[st
         x = np.union1d(x, np.linspace(x[0], x[-1], _SMOOTH)) if finer else x
         assert subject is not None
         at = x.tolist() if finer else None
-        found = predict(estimate, campaign, subject, list(batch), at).frame(np.ones_like)
+        found = predict(fitted, subject, list(batch), at).frame(np.ones_like)
         columns = found[["predicted", "stderr", "prediction_stderr"]].to_numpy(dtype=float)
         for family, part in zip(batch, np.split(columns, len(batch)), strict=True):
             y, stderr, total = part.T

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.covariance import covariance
 from pyestim.estimation.estimate import Estimate
-from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.reading import Reading
 from pyestim.frontend.targets import find_targets
 from pyestim.matrices import Bordered
 from pyestim.prediction.new_errors import NewErrors, new_errors
 from pyestim.prediction.new_run_spread import NewRunSpread, new_run_spread
-from pyestim.prediction.subjects import CompiledTargets, Subject, compile_targets, evaluate, in_run
+from pyestim.prediction.subjects import CompiledTargets, Subject, compile_targets, in_run
 from pyestim.records import symmetric_band
 from pyestim.support.arrays import Floats, Indices, Mask, distinct, ratio
 from pyestim.support.errors import ArgumentError, about_experiment
@@ -120,37 +119,32 @@ class Prediction:
 
 @np.errstate(all="ignore")
 def predict(
-    estimate: Estimate,
-    campaign: Campaign,
-    subject: Subject,
-    what: Any,
-    at: Sequence[Any] | None,
-    sigma: Any = None,
+    fitted: Fitted, subject: Subject, what: Any, at: Sequence[Any] | None, sigma: Any = None
 ) -> Prediction:
     """Values and variances, with the σ of a new measurement where that is known."""
     name, labeled = subject.name, subject.labeled
     if what is None and not labeled.readings:
-        what = distinct(r.family for e in campaign.recordings for r in e.readings)[0] or None
+        what = distinct(r.family for e in fitted.campaign.recordings for r in e.readings)[0] or None
     with about_experiment(name):
         targets = find_targets(what, labeled, at)
     if not targets:
         raise ArgumentError("predict: there is nothing to predict. Give a quantity and some times.")
-    return predict_targets(estimate, campaign, subject, targets, sigma)
+    return predict_targets(fitted, subject, targets, sigma)
 
 
 @np.errstate(all="ignore")
 def predict_targets(
-    estimate: Estimate, campaign: Campaign, subject: Subject, targets: list[Reading], sigma: Any
+    fitted: Fitted, subject: Subject, targets: list[Reading], sigma: Any
 ) -> Prediction:
-    origin, labeled, positions = estimate.solved_point.decisions, subject.labeled, subject.positions
+    estimate = fitted.estimate
+    origin, positions = estimate.solved_point.decisions, subject.positions
     about, by_mean, by_deviation = in_run(estimate, subject, origin[positions])
     compiled = compile_targets(subject, targets, about)
     gradient = compiled.gradient
     values = compiled.values + gradient @ (estimate.solution.point.decisions - origin)[positions]
     variances, drift = _variances(estimate, gradient * by_mean, gradient @ by_deviation, subject)
     variances.total[np.isnan(values)] = np.nan
-    sigmas = partial(_values, subject, about)
-    new = new_errors(estimate, campaign, labeled, subject.experiment, targets, values, sigmas)
+    new = new_errors(fitted, subject, about, targets, values)
     if sigma is not None:
         try:
             new = new._replace(sigma=np.broadcast_to(np.asarray(sigma, dtype=float), values.shape))
@@ -163,10 +157,6 @@ def predict_targets(
     is_new = subject.experiment is None and not is_linear
     spread = new_run_spread(estimate, compiled, about, by_deviation) if is_new else None
     return Prediction(subject, targets, quantity, values, variances, new, sigma is not None, spread)
-
-
-def _values(subject: Subject, about: Floats, targets: list[Reading]) -> Floats:
-    return evaluate(subject, targets, about)[0]
 
 
 def prediction_frame(name: str, targets: list[Reading], columns: dict[str, Floats]) -> pd.DataFrame:
@@ -193,7 +183,8 @@ def _variances(
         unbounded |= (np.abs(free @ freedom.loose) > least).any(axis=1)
     rows = positions[named]
     along = by_named @ information.basis.rows(rows).dense
-    if estimate.restricted is not None and by_deviation.shape[1]:
+    if estimate.random_names:
+        assert estimate.restricted is not None
         finite = np.nan_to_num(by_deviation)
         follows, added, slopes = estimate.restricted.between(finite, experiment)
         along, variances = along + follows, variances + added

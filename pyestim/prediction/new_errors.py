@@ -1,15 +1,15 @@
 """The noise that further measurements of predicted quantities would have."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.estimation.estimate import Estimate
-from pyestim.frontend.campaign import Campaign
-from pyestim.frontend.reading import LabeledModel, Reading
+from pyestim.accuracy.refinement import Fitted
+from pyestim.frontend.reading import Reading
 from pyestim.likelihood.fitted import FittedNoise
+from pyestim.prediction.subjects import Subject, evaluate
 from pyestim.support.arrays import Floats, Indices, Mask
 
 
@@ -32,29 +32,24 @@ def _family(reading: Reading) -> str:
 
 
 def new_errors(
-    estimate: Estimate,
-    campaign: Campaign,
-    labeled: LabeledModel,
-    experiment: int | None,
-    targets: list[Reading],
-    values: Floats,
-    evaluate: Callable[[list[Reading]], Floats],
+    fitted: Fitted, subject: Subject, about: Floats, targets: list[Reading], values: Floats
 ) -> NewErrors:
-    """`labeled` is the model that is predicted in, and `experiment` its place in the fit."""
+    """For targets that have these `values` where the subject's variables are at `about`."""
+    estimate, campaign, experiment = fitted.estimate, fitted.campaign, subject.experiment
     data, noise, scale = estimate.data, estimate.noise, estimate.scale
     measured = (reading for recording in campaign.recordings for reading in recording.measured)
     outputs = {_family(reading): reading.output for reading in measured}
-    families, fitted = np.array([_family(target) for target in targets]), noise.labels
+    families, fitted_labels = np.array([_family(target) for target in targets]), noise.labels
     if experiment is None:
-        labelled = [(_family(r), r.place, r.sigma) for r in labeled.readings if r.sigma > 0]
-        with_formula = (reading for reading in labeled.readings if reading.formula is not None)
-        if noise.is_refitted and (formulas := list(with_formula)):
+        readings = subject.labeled.readings
+        labelled = [(_family(r), r.place, r.sigma) for r in readings if r.sigma > 0]
+        if formulas := [reading for reading in readings if reading.formula is not None]:
             asked = [r._replace(expression=r.formula, value=0.0, formula=None) for r in formulas]
-            evaluated = zip(asked, evaluate(asked), strict=True)
+            evaluated = zip(asked, evaluate(subject, asked, about)[0], strict=True)
             labelled += [(_family(reading), reading.place, x) for reading, x in evaluated]
     else:
         readings = campaign.recordings[experiment].measured
-        pairs = zip(readings, fitted[data.experiment == experiment], strict=True)
+        pairs = zip(readings, fitted_labels[data.experiment == experiment], strict=True)
         labelled = [(_family(r), r.place, sigma) for r, sigma in pairs]
 
     sigma = np.full(len(targets), np.nan)
@@ -64,7 +59,7 @@ def new_errors(
         chosen, output = np.flatnonzero(families == family), outputs[family]
         # Labels give σ only where they are, unless they all agree.
         here = {place: value for f, place, value in labelled if f == family}
-        levels = set(here.values()) or set(fitted[np.array(data.output) == output])
+        levels = set(here.values()) or set(fitted_labels[np.array(data.output) == output])
         usual = levels.pop() if len(levels) == 1 else np.nan
         labels = np.array([here.get(targets[i].place, usual) for i in chosen])
         every_label[chosen], like[chosen] = labels, (row := data.output.index(output))

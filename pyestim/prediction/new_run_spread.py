@@ -62,8 +62,7 @@ def new_run_spread(
     estimate: Estimate, compiled: CompiledTargets, means: Floats, by_deviation: Floats
 ) -> NewRunSpread | None:
     """None if no parameter is random."""
-    deviations, restricted = estimate.model.deviations, estimate.restricted
-    if deviations is None or restricted is None:
+    if (deviations := estimate.model.deviations) is None:
         return None
-    variances = restricted.between(np.eye(by_deviation.shape[1]), None)[1]
+    variances = estimate.noise.variances_between_runs
     return NewRunSpread(compiled, means, by_deviation, deviations.logs, variances)

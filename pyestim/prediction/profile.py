@@ -16,7 +16,7 @@ from pyestim.intervals.profile import better_optimum_on
 from pyestim.meshing.adaptation import Solved
 from pyestim.optimize.progress import REFIT
 from pyestim.prediction.delta_method import Prediction, Quantity
-from pyestim.prediction.meshes import Band, Meshes
+from pyestim.prediction.meshes import Band, band_supports, on_other_mesh
 from pyestim.prediction.pull import (
     ON_THRESHOLD,
     SOFTNESS,
@@ -204,7 +204,7 @@ def profile_ends(
 
     Each verdict has a column for each target.
     """
-    estimate, meshes = fitted.estimate, Meshes(fitted)
+    estimate = fitted.estimate
     estimate.require_scale("A profile")
     no_points = (np.empty(0), np.empty((0, len(estimate.variables))))
     missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
@@ -225,11 +225,11 @@ def profile_ends(
         quantity = found.prediction.quantity
         ends = quantity.at(decisions)[0][np.arange(len(rows)), rows] if len(rows) else np.empty(0)
         band = Band(found.prediction, quantity.inputs_at(decisions), rows, ends)
-        return [curves_support(found.fitted, found.curves), *meshes.supports(band)]
+        return [curves_support(found.fitted, found.curves), *band_supports(fitted, band)]
 
     def repeat(found: _Traced, finer: list[Solved]) -> _Traced | None:
         on = found.fitted.on(finer[0])
-        moved = meshes.on(found.prediction, finer[1]) if finer[1:] else found.prediction
+        moved = on_other_mesh(fitted, found.prediction, finer[1]) if finer[1:] else found.prediction
         return traced(on, moved) if on and moved else None
 
     last, verdicts = on_adequate_mesh(traced(fitted, prediction), supports, repeat)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from cases import oxygen, saturation
 from kinetics import TIMES, TRUTH, after_shot, chain, discretise
 from pytest import approx
 from scipy import optimize, stats
@@ -129,3 +130,15 @@ def test_a_file_with_limits(text, tmp_path):
     with pytest.raises(DataError, match="limits=True"):
         pyestim.read_table(path)
     assert pyestim.read_table(path, limits=True, dtype={"c": str})["c"][1].startswith("<")
+
+
+def test_a_new_run_has_the_sigma_of_its_own_formula_after_least_squares():
+    fit = pyestim.fit([oxygen(sigma=2.0)])
+    m = pyo.ConcreteModel()
+    m.a, m.k = pyo.Var(initialize=20), pyo.Var(initialize=0.5)
+    m.y = pyo.Expression([0], rule=lambda m, _: saturation(m, 3.0))
+    pyestim.label_unknowns(m, [m.a, m.k])
+    pyestim.label_outputs(m, m.y[0], 15.0, sigma=0.01 * m.y[0])
+    band = fit.predict(experiment=pyestim.Experiment(m)).iloc[0]
+    sigma = np.sqrt(band["prediction_stderr"] ** 2 - band["stderr"] ** 2)
+    assert sigma == approx(0.01 * band["predicted"])

@@ -49,13 +49,10 @@ def estimates_html(snapshot: Snapshot, intervals: pd.DataFrame) -> str:
             text = "Each interval uses t on its own degrees of freedom, by Satterthwaite's method."
         blocks.append(Paragraph(text))
     blocks += fit_facts(snapshot)
-    if snapshot.is_joint and snapshot.noise_estimates:
+    if snapshot.noise_estimates:
         pairs = snapshot.noise_estimates.items()
         rows = [(name, *(number(x, 4) for x in values)) for name, values in pairs]
         blocks.append(Table(("noise parameter", "estimate", "std. error"), rows, "<>>"))
-    elif isinstance(snapshot.sigma, dict) and set(snapshot.sigma) == set(snapshot.output):
-        rows = [(name, number(sigma, 4)) for name, sigma in snapshot.sigma.items()]
-        blocks.append(Table(("output", "sigma"), rows, "<>"))
     if snapshot.in_runs:
         blocks += [Heading("The values in each run"), *frame_table(run_table(snapshot))]
     return tables_html(blocks)
