@@ -11,15 +11,14 @@ from pyestim.support.arrays import Indices, distinct, ratio
 from pyestim.support.errors import listing
 
 _BY_CHANCE = 1e-4  # the p-value of so many ties among rounded replicates
-_MATTERS = (
-    1.05  # a factor on the errors. It is lower than for other checks, as this one is certain.
-)
+# A factor on the errors. It is lower than for other checks, as this one is certain.
+_MATTERS = 1.05
 _FEWEST_POINTS, _COLLINEAR = 5, 0.998  # shared by two outputs; the correlation of their residuals
 _SMOOTH = 1.0  # von Neumann's ratio of residuals that show a missed shape, which outputs do share
 _MOST_OUTPUTS, _DIGITS = 50, 9
 
 
-def duplicates(evidence: Evidence) -> list[Diagnostic]:
+def duplicates(evidence: Evidence) -> Diagnostic | None:
     data = evidence.estimate.data
     copies, what = _repeated(evidence), ""
     if len(copies):
@@ -33,14 +32,14 @@ def duplicates(evidence: Evidence) -> list[Diagnostic]:
         what = f"{second} has the same residuals as {first}, so one was computed from the other"
         remedy = "Label only the one that was measured."
     if not what:
-        return []
+        return None
     of_copies = evidence.variances_from(np.isin(np.arange(len(data)), copies))
     shares = ratio(of_copies, evidence.from_data)
     factor = np.sqrt(1 + 2 * np.minimum(shares, 1 - shares).max(initial=0.0))
     if factor < _MATTERS:
-        return []
+        return None
     message = f"{what}. Counted twice, they make the errors up to {factor:.2g} times too small."
-    return [Diagnostic(DUPLICATES, message, remedy, evidence.estimate.names(shares > 0))]
+    return Diagnostic(DUPLICATES, message, remedy, evidence.estimate.names(shares > 0))
 
 
 def _repeated(evidence: Evidence) -> Indices:

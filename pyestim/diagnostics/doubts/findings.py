@@ -31,25 +31,26 @@ def doubts(estimate: Estimate, campaign: MeshedCampaign) -> list[Diagnostic]:
     if estimate.model.has_cost:
         return []
     if found := poor_linearisation(estimate, campaign):
-        return found
+        return [found]
     evidence = Evidence.of(estimate)
     if evidence.spare.sum() < _FEWEST_DOF or not evidence.moved.any() or _is_noiseless(evidence):
         return []
     if found := duplicates(evidence):
-        return found
+        return [found]
     # An outlier is one against the scatter that it should have, and must not set that scatter.
     evidence = evidence.with_variances(find_trend(evidence).variances)
-    clean, found = without_outliers(evidence)
+    clean, outliers = without_outliers(evidence)
     if _is_noiseless(clean):
-        return found
+        return [outliers] if outliers else []
     trend = find_trend(clean := clean.with_variances(np.ones(len(clean.spare))))
     clean = clean.with_variances(trend.variances)
     alike, is_smooth = patterns(with_output_scales(clean))
-    if campaign.mode == GIVEN and any(source.uses_users_mesh for source in campaign.sources):
-        alike = [replace(finding, remedy=f"{_UNCHECKED} {finding.remedy}") for finding in alike]
-    if is_smooth:
-        return alike
-    return found + growing_scatter(clean, trend) + unequal_outputs(clean) + alike
+    if alike and campaign.mode == GIVEN and any(s.uses_users_mesh for s in campaign.sources):
+        alike = replace(alike, remedy=f"{_UNCHECKED} {alike.remedy}")
+    if alike and is_smooth:
+        return [alike]
+    every = (outliers, growing_scatter(clean, trend), unequal_outputs(clean), alike)
+    return [finding for finding in every if finding]
 
 
 def _is_noiseless(evidence: Evidence) -> bool:

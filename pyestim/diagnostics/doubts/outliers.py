@@ -15,7 +15,7 @@ _DOF_FOR_A_SCALE = 6  # degrees of freedom from which an output is judged agains
 _MOVES = 0.5  # standard errors
 
 
-def without_outliers(evidence: Evidence) -> tuple[Evidence, list[Diagnostic]]:
+def without_outliers(evidence: Evidence) -> tuple[Evidence, Diagnostic | None]:
     """Rosner's extreme studentised deviates. A Gauss-Newton step stands for each refit."""
     influence, count = evidence.estimate.influence, int(evidence.kept.sum())
     current = clean = evidence
@@ -59,9 +59,9 @@ def _deviates(evidence: Evidence) -> tuple[Floats, Floats]:
     return ratio(studentised, np.sqrt(others / dof.clip(1))), dof
 
 
-def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diagnostic]:
+def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> Diagnostic | None:
     if not rows:
-        return []
+        return None
     estimate, data = evidence.estimate, evidence.estimate.data
     influence = estimate.influence.rows(rows).dense
     spare = np.eye(len(rows)) - influence @ influence.T
@@ -78,7 +78,7 @@ def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diag
     is_wild = estimate.is_ill_conditioned & (np.abs(shift) > sizes)
     distances = np.abs(ratio(shift, errors)) * ~is_wild
     if distances.max(initial=0.0) < _MOVES and swelling < MATTERS:
-        return []
+        return None
     names = (f"{data.name(i)} in experiment '{data.experiments[data.experiment[i]]}'" for i in rows)
     one, effects = len(rows) == 1, []
     if distances.any():
@@ -89,14 +89,12 @@ def _findings(evidence: Evidence, clean: Evidence, rows: list[int]) -> list[Diag
         )
     if swelling >= MATTERS:
         effects.append(f"the errors would be {swelling:.2g} times smaller")
-    return [
-        Diagnostic(
-            OUTLIER,
-            f"{listing(names, 4)} {'lies' if one else 'lie up to'} {deviate:.3g} σ "
-            f"from what the other measurements predict. Without {'it' if one else 'them'}, "
-            f"{', and '.join(effects)}.",
-            "Check the reading, and give NaN in its place if it is wrong. If such readings belong "
-            f"to the method, {wrapped_in('Robust', estimate)}.",
-            estimate.names(distances >= _MOVES),
-        )
-    ]
+    return Diagnostic(
+        OUTLIER,
+        f"{listing(names, 4)} {'lies' if one else 'lie up to'} {deviate:.3g} σ "
+        f"from what the other measurements predict. Without {'it' if one else 'them'}, "
+        f"{', and '.join(effects)}.",
+        "Check the reading, and give NaN in its place if it is wrong. If such readings belong "
+        f"to the method, {wrapped_in('Robust', estimate)}.",
+        estimate.names(distances >= _MOVES),
+    )

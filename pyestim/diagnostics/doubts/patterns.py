@@ -40,7 +40,7 @@ class _WithinRuns(NamedTuple):
     influence: Bordered  # orthonormal within each run
 
 
-def patterns(evidence: Evidence) -> tuple[list[Diagnostic], bool]:
+def patterns(evidence: Evidence) -> tuple[Diagnostic | None, bool]:
     """The likeliest of these patterns, and whether it leaves the residuals smooth.
 
     Each also looks like the others, so only one is reported.
@@ -58,7 +58,7 @@ def patterns(evidence: Evidence) -> tuple[list[Diagnostic], bool]:
         if not drifts and (found := _unequal_runs(evidence, within)):
             return found, is_smooth
     found = _lack_of_fit(evidence) or _serial_finding(evidence, series, serial)
-    return found, is_smooth and bool(found)
+    return found, is_smooth
 
 
 def _serial(
@@ -87,9 +87,9 @@ def _serial(
 
 def _serial_finding(
     evidence: Evidence, series: Series, serial: _SerialCorrelation
-) -> list[Diagnostic]:
+) -> Diagnostic | None:
     if not serial.outputs.any():
-        return []
+        return None
     estimate, (names, output) = evidence.estimate, evidence.outputs
     correlation, sigma = (serial.correlation * serial.outputs)[output], np.sqrt(evidence.variances)
     influence, moves = estimate.influence, estimate.influence.scaled_rows(sigma)
@@ -102,20 +102,18 @@ def _serial_finding(
     if not estimate.scale.known:  # Any other cause of a wrong error has its own finding.
         factors /= evidence.error_factors(evidence.variances_from(evidence.variances))
     if factors.max(initial=0.0) < MATTERS:
-        return []
+        return None
     by_value = series.is_pooled[serial.outputs[output]].all()
-    return [
-        Diagnostic(
-            SERIAL,
-            f"Neighbouring residuals of {listing(np.array(names)[serial.outputs])} are alike "
-            f"(correlation {correlation.max():.2f}, in order of their "
-            f"{'predictions' if by_value else 'index'}). Either the model misses the shape of the "
-            f"data or the noise drifts, and {how_far_off(evidence, factors.clip(1))}.",
-            "Look at plot.residuals() for a missed shape. For a drift, "
-            f"{wrapped_in('Serial', estimate)}.",
-            estimate.names(factors >= MATTERS),
-        )
-    ]
+    return Diagnostic(
+        SERIAL,
+        f"Neighbouring residuals of {listing(np.array(names)[serial.outputs])} are alike "
+        f"(correlation {correlation.max():.2f}, in order of their "
+        f"{'predictions' if by_value else 'index'}). Either the model misses the shape of the "
+        f"data or the noise drifts, and {how_far_off(evidence, factors.clip(1))}.",
+        "Look at plot.residuals() for a missed shape. For a drift, "
+        f"{wrapped_in('Serial', estimate)}.",
+        estimate.names(factors >= MATTERS),
+    )
 
 
 def _smoothed(series: Series, rows: Bordered, correlation: Floats) -> Bordered:
@@ -141,7 +139,7 @@ def _within_runs(evidence: Evidence) -> _WithinRuns:
     return _WithinRuns(residuals, spare, Bordered.whole(influence))
 
 
-def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
+def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> Diagnostic | None:
     """The F test of parameters for each run against shared ones."""
     estimate, data = evidence.estimate, evidence.estimate.data
     levelled = evidence.residuals / np.sqrt(evidence.variances)
@@ -149,10 +147,10 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
     inner_dof, inner = within.spare.sum(), within.residuals @ within.residuals
     outer_dof = evidence.spare.sum() - inner_dof
     if outer_dof < 0.5 or not inner > 0:
-        return []
+        return None
     outer = gains.sum() / outer_dof
     if special.fdtrc(outer_dof, inner_dof, max(outer, 0.0) / (inner / inner_dof)) >= SIGNIFICANT:
-        return []
+        return None
     shared = estimate.variables.shared[: len(estimate.theta)] & evidence.moved
     assumed = evidence.variances_from(evidence.variances)
     true = outer / evidence.mean_square * assumed
@@ -162,7 +160,7 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
     if not estimate.scale.known:
         factors /= np.where(shared, evidence.error_factors(assumed), 1)
     if factors.max(initial=0.0) < MATTERS:
-        return []
+        return None
     # The parameter that would gain most from a value for each run.
     slopes = estimate.information.white_jacobian.shared_columns(shared)
     slopes = slopes / np.sqrt(evidence.variances)[:, None]
@@ -176,42 +174,38 @@ def _unequal_runs(evidence: Evidence, within: _WithinRuns) -> list[Diagnostic]:
     is_added = estimate.variables.lower[j] >= 0 and culprit not in logs
     in_logs = f", log_scale={[*logs, culprit]}" if is_added else ""
     farthest = data.experiments[gains.argmax()]
-    return [
-        Diagnostic(
-            RUNS_DIFFER,
-            f"The runs differ by more than their noise, most of all '{farthest}', as if each had "
-            f"its own {culprit}. So {how_far_off(evidence, factors.clip(1))}.",
-            f"Fit with random={[*estimate.random_names, culprit]}{in_logs}. Or try another "
-            "rate law, or find the condition that the model lacks.",
-            estimate.names(factors >= MATTERS),
-        )
-    ]
+    return Diagnostic(
+        RUNS_DIFFER,
+        f"The runs differ by more than their noise, most of all '{farthest}', as if each had "
+        f"its own {culprit}. So {how_far_off(evidence, factors.clip(1))}.",
+        f"Fit with random={[*estimate.random_names, culprit]}{in_logs}. Or try another "
+        "rate law, or find the condition that the model lacks.",
+        estimate.names(factors >= MATTERS),
+    )
 
 
-def _lack_of_fit(evidence: Evidence) -> list[Diagnostic]:
+def _lack_of_fit(evidence: Evidence) -> Diagnostic | None:
     estimate, data = evidence.estimate, evidence.estimate.data
     weights = estimate.objective.likelihood.errors.weights
     if not estimate.noise.has_independent_normal_residuals:
-        return []
+        return None
     rows, scale = np.flatnonzero(evidence.kept), np.sqrt(evidence.variances)
     model = as_the_model_sees(estimate.local.predicted, estimate.information.jacobian)[rows]
     keys, places = ([column[i] for i in rows] for column in (data.output, data.place))
     levelled, weight = (evidence.residuals / scale)[rows], 1 / (weights.sigma * scale)[rows]
     test = replicate_test(keys, places, model, levelled, weight, round(evidence.spare.sum()))
     if test is None or test.p_value >= SIGNIFICANT or test.statistic < _MISSES**2:
-        return []
+        return None
     assert isinstance(test.dof, tuple)
     lacking, pure = test.dof
     factor = np.sqrt(test.statistic * (lacking + pure) / (test.statistic * lacking + pure))
     worst = evidence.outputs[0][evidence.by_output(evidence.residuals**2).argmax()]
-    return [
-        Diagnostic(
-            LACK_OF_FIT,
-            f"The model misses the shape of the data, most of all for {worst}: it is "
-            f"{np.sqrt(test.statistic):.2g} times as far from the means of replicates as their "
-            f"scatter allows. The estimates are biased, and even as noise this would make their "
-            f"errors {factor:.2g} times too small.",
-            "Look at plot.residuals(), and rank other models with pyestim.compare.",
-            estimate.names(evidence.moved),
-        )
-    ]
+    return Diagnostic(
+        LACK_OF_FIT,
+        f"The model misses the shape of the data, most of all for {worst}: it is "
+        f"{np.sqrt(test.statistic):.2g} times as far from the means of replicates as their "
+        f"scatter allows. The estimates are biased, and even as noise this would make their "
+        f"errors {factor:.2g} times too small.",
+        "Look at plot.residuals(), and rank other models with pyestim.compare.",
+        estimate.names(evidence.moved),
+    )

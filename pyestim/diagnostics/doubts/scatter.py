@@ -76,9 +76,9 @@ def with_output_scales(evidence: Evidence) -> Evidence:
     return evidence.with_variances(by_row * evidence.variances)
 
 
-def growing_scatter(evidence: Evidence, trend: Trend) -> list[Diagnostic]:
+def growing_scatter(evidence: Evidence, trend: Trend) -> Diagnostic | None:
     if not trend.outputs.any():
-        return []
+        return None
     estimate, (names, output) = evidence.estimate, evidence.outputs
     scaled = with_output_scales(evidence)
     level = scaled.with_variances(scaled.variances / evidence.variances)
@@ -87,29 +87,27 @@ def growing_scatter(evidence: Evidence, trend: Trend) -> list[Diagnostic]:
     rows = np.flatnonzero(trend.outputs[output] & evidence.kept)
     span = np.sqrt(trend.variances[rows].max() / trend.variances[rows].min())
     if np.abs(np.log(factors)).max(initial=0.0) < np.log(MATTERS) and span < _UNEQUAL**2:
-        return []
+        return None
     size = np.abs(estimate.local.predicted[rows])
     way = "grows" if _ranks(size) @ np.log(trend.variances[rows]) > 0 else "shrinks"
-    return [
-        Diagnostic(
-            SCATTER,
-            f"The scatter of {listing(np.array(names)[trend.outputs])} {way} with the signal, "
-            f"{span:.2g} times more than the noise model says, so "
-            f"{how_far_off(evidence, factors)} and the prediction bands are wrong.",
-            "Fit with noise=pyestim.noise.Combined(), LogNormal() or Power(), and rank them with "
-            "pyestim.compare.",
-            estimate.names(np.abs(np.log(factors)) >= np.log(MATTERS)),
-        )
-    ]
+    return Diagnostic(
+        SCATTER,
+        f"The scatter of {listing(np.array(names)[trend.outputs])} {way} with the signal, "
+        f"{span:.2g} times more than the noise model says, so "
+        f"{how_far_off(evidence, factors)} and the prediction bands are wrong.",
+        "Fit with noise=pyestim.noise.Combined(), LogNormal() or Power(), and rank them with "
+        "pyestim.compare.",
+        estimate.names(np.abs(np.log(factors)) >= np.log(MATTERS)),
+    )
 
 
-def unequal_outputs(evidence: Evidence) -> list[Diagnostic]:
+def unequal_outputs(evidence: Evidence) -> Diagnostic | None:
     """Bartlett's test of the outputs' variances. Under one σ, other units are evidence enough."""
     estimate, (names, output) = evidence.estimate, evidence.outputs
     variances, dof = _output_variances(evidence)
     tested = np.flatnonzero((dof >= _FEWEST_DOF) & (variances > 0))
     if len(tested) < 2 or estimate.noise.scales_each_output:
-        return []
+        return None
     low, high = (tested[pick(variances[tested])] for pick in (np.argmin, np.argmax))
     span = np.sqrt(variances[high] / variances[low])
     # Scatter that follows the signal leaves an output's variance to fewer of its residuals.
@@ -127,15 +125,13 @@ def unequal_outputs(evidence: Evidence) -> list[Diagnostic]:
     factors /= evidence.error_factors(evidence.variances_from(evidence.variances))
     matters = span >= _UNEQUAL or np.abs(np.log(factors)).max(initial=0.0) >= np.log(MATTERS)
     if not ((significant and matters) or (mixed and span >= _OTHER_UNITS)):
-        return []
+        return None
     how = f", although one is in {units[high]} and the other in {units[low]}" * mixed
-    return [
-        Diagnostic(
-            OUTPUTS_DIFFER,
-            f"Against the σ that they were given{how}, {names[high]} scatters {span:.3g} times as "
-            f"much as {names[low]}. So the outputs have the wrong weights, and "
-            f"{how_far_off(evidence, factors)}.",
-            "Fit with noise=pyestim.noise.PerOutput(), or label each output's σ.",
-            estimate.names(np.abs(np.log(factors)) >= np.log(MATTERS)),
-        )
-    ]
+    return Diagnostic(
+        OUTPUTS_DIFFER,
+        f"Against the σ that they were given{how}, {names[high]} scatters {span:.3g} times as "
+        f"much as {names[low]}. So the outputs have the wrong weights, and "
+        f"{how_far_off(evidence, factors)}.",
+        "Fit with noise=pyestim.noise.PerOutput(), or label each output's σ.",
+        estimate.names(np.abs(np.log(factors)) >= np.log(MATTERS)),
+    )
