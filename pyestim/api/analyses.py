@@ -31,7 +31,7 @@ from pyestim.records import Diagnostic, Snapshot, check_level, correlation_matri
 from pyestim.results.base import Result, square_frame
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
-from pyestim.results.resamples import Bootstrap, LeaveOut, make_bootstrap, make_leave_out
+from pyestim.results.resamples import Bootstrap, LeaveOut, converged_refits, make_leave_out
 from pyestim.results.tables import asymptotic_intervals, residual_table, run_table, with_doubts
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import ArgumentError, FitError, unknown_name, warn
@@ -282,8 +282,9 @@ class Analyses(Result):
         count = check_count(n, "n")
         refits = resampling.bootstrap(self._fitted, count, kind, root_seed(seed), execution)
         snapshot = refits.with_warning(self._snapshot)
-        widening = resampling.widening(self._estimate, kind)
-        return make_bootstrap(snapshot, refits.each, kind, *widening, self._predictor.from_refits)
+        inflation, dof = resampling.widening(self._estimate, kind)
+        found = converged_refits(snapshot, refits.each, "bootstrap")
+        return Bootstrap(*found, kind, inflation, dof, self._predictor.from_refits)
 
     def sample(
         self,

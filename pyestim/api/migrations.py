@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyestim.estimation.decomposition import decompose
-from pyestim.likelihood.noise_model import Residuals, plain_estimates, recorded_noise
+from pyestim.likelihood.noise_model import Residuals, recorded_noise
 from pyestim.records import ESTIMATED, UNDETERMINED, MeshRecord
 
 
@@ -37,7 +37,7 @@ def _from_version_3(document: dict[str, Any]) -> dict[str, Any]:
     sigma = {k: float(v) for k, v in sigma.items()} if isinstance(sigma, dict) else float(sigma)
     relative, leverage = np.array([rows["relative_sigma"], rows["leverage"]], dtype=float)
     residuals = Residuals(rows["output"], relative, 1 - leverage, document["scale"]["dof"])
-    estimates = plain_estimates(recorded_noise(settings), sigma, residuals)
+    estimates = recorded_noise(settings)._parameters(sigma, residuals)
     return document | {
         "measurements": rows | {"censored": [0] * len(relative), "weight": None},
         "settings": settings | {"random": []},

@@ -11,7 +11,7 @@ import pandas as pd
 from pyestim.api.posterior_plots import PosteriorPlots
 from pyestim.api.predicting import MANY_UNSOLVED, Predictor
 from pyestim.posterior.chains import CHAINS
-from pyestim.posterior.predictive import measured_draws, predicted_draws
+from pyestim.posterior.predictive import predictive_draws
 from pyestim.posterior.sampling import FAILED_POINTS, IMPROPER, NOT_CONVERGED, OTHER_OPTIMUM, Draws
 from pyestim.prediction.delta_method import prediction_frame
 from pyestim.records import (
@@ -21,7 +21,6 @@ from pyestim.records import (
     OK,
     Diagnostic,
     check_level,
-    element_name,
 )
 from pyestim.results.base import Result, interval_frame
 from pyestim.results.tables import OFF_MESH, with_doubts
@@ -102,9 +101,8 @@ class Posterior(Result):
         predicted, measured = np.empty((2, len(self.theta), len(prediction.targets)))
         for rows in map(list, predictor.in_batches(len(self.theta))):
             values = self._draws.values.rows(rows)
-            drawn = predicted_draws(likelihood, values, prediction, subject.experiment, random)
-            predicted[rows] = drawn
-            measured[rows] = measured_draws(likelihood, values, prediction, predicted[rows], random)
+            drawn = predictive_draws(likelihood, values, prediction, random)
+            predicted[rows], measured[rows] = drawn
         columns = {"predicted": _quantiles(predicted, level)[1]}
         for band, draws in (("", predicted), ("prediction_", measured)):
             ends = _quantiles(draws, level)[[0, 2]]
@@ -138,10 +136,8 @@ class Posterior(Result):
             "observed_data": {"y": data.value},
         }
         labels = [
-            f"{data.experiments[e]}:{element_name(output, place)}" + f"#{copy + 1}" * bool(copy)
-            for e, output, place, copy in zip(
-                data.experiment, data.output, data.place, data.replicate, strict=True
-            )
+            f"{data.experiments[e]}:{data.name(i)}" + f"#{copy + 1}" * bool(copy)
+            for i, (e, copy) in enumerate(zip(data.experiment, data.replicate, strict=True))
         ]
         axes: dict[str, Any] = {"dims": {"y": ["measurement"]}, "coords": {"measurement": labels}}
         if arviz.__version__.startswith("0."):

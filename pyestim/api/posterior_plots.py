@@ -56,7 +56,7 @@ class PosteriorPlots:
         from pyestim.display.plots.posterior import draw_predictive
 
         check_level(level)
-        snapshot, recordings = self._predictor.snapshot, self._predictor.campaign.recordings
+        snapshot, recordings = self._predictor.snapshot, self._predictor.fitted.campaign.recordings
         rows, bands = chosen_measurements(snapshot, outputs, experiments, "predictive"), []
         is_series = rows.groupby(["experiment", "output"])["index"].nunique().max() > 1
         runs = list(dict.fromkeys(rows["experiment"]))

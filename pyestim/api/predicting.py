@@ -15,7 +15,6 @@ from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
 from pyestim.frontend.targets import as_times
-from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.meshing.fingerprint import fingerprint
 from pyestim.meshing.sources import continuous_sets
 from pyestim.prediction.delta_method import Prediction, Quantiles, predict
@@ -59,12 +58,8 @@ class Predictor:
     def estimate(self) -> Estimate:
         return self.fitted.estimate
 
-    @property
-    def campaign(self) -> MeshedCampaign:
-        return self.fitted.campaign
-
     def subject(self, experiment: Any) -> Subject:
-        estimate, campaign, names = self.estimate, self.campaign, self.snapshot.experiments
+        estimate, campaign, names = self.estimate, self.fitted.campaign, self.snapshot.experiments
         experiment = names[0] if experiment is None else experiment
         if isinstance(experiment, str | int | np.integer):
             position = find_experiment(experiment, names, "predict")

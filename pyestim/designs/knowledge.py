@@ -58,11 +58,6 @@ class Knowledge:
         return np.clip(np.where(variables.logs, in_logs, theta + steps), lower, upper)
 
 
-def noise_scale(estimate: Estimate) -> float:
-    """s; or NaN if the fit could not estimate it."""
-    return math.sqrt(estimate.scale.variance) or math.nan
-
-
 def knowledge_of(estimate: Estimate | None, unknowns: list[Unknown]) -> Knowledge:
     """From a fit, if there is one. Any further shared unknowns of the planned run are added."""
     nothing = np.empty(0)
@@ -101,7 +96,8 @@ def _from_fit(estimate: Estimate) -> Knowledge:
     else:  # So many local parameters would be most of the work, and no new run measures them.
         known, unknown = _of_shared(estimate, variables.shared)
         theta, variables = theta[variables.shared], variables.only(variables.shared)
-    known = known * np.nan_to_num(noise_scale(estimate), nan=1.0)
+    if (variance := estimate.scale.variance) > 0:  # The fit may have been unable to estimate it.
+        known = known * math.sqrt(variance)
     sizes, between = np.where(theta == 0, 1.0, np.abs(theta)), np.zeros(len(theta))
     unknown /= np.linalg.norm(unknown / sizes[:, None], axis=0)
     if (deviations := estimate.model.deviations) is not None:

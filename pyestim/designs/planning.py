@@ -14,14 +14,14 @@ from pyestim.designs.goal import Goal, Trial
 from pyestim.designs.local_search import Candidate, improved
 from pyestim.designs.mesh_check import COARSE, FINE, design_support, mesh_findings
 from pyestim.designs.planned import REPORTING, PlannedRun
-from pyestim.designs.search import DesignSearch, prepared
+from pyestim.designs.search import DesignSearch, from_starts, prepared
 from pyestim.meshing.adaptation import MOST_ROUNDS, Solved
 from pyestim.model.evaluator import Evaluator
 from pyestim.records import Diagnostic
 from pyestim.support.arrays import Floats, Mask, any_along
 from pyestim.support.errors import FitError, ModelError, listing
 from pyestim.support.pickling import by_value
-from pyestim.support.runner import Execution
+from pyestim.support.runner import Execution, run_in_batches
 
 _SEARCHING = 1e-3  # the error of our meshes in a search, as a share of the states' ranges
 _RUNNERS_UP = 3
@@ -137,7 +137,7 @@ def _searched(task: Task, starts: int, seed: int, execution: Execution) -> Found
     for aim in task.aims:
         if (search := prepared(aim, task.start, task.n_runs, starts, seed)) is None:
             raise _unsolvable(task)
-        ends = search.from_all(starts, execution)
+        ends = run_in_batches(from_starts, search, range(starts), 1, execution, "design")
         best = min((end for end in ends if end), key=lambda end: end.rank)
         results.append(Found(task, search, best, ends))
         if None in ends:

@@ -10,7 +10,7 @@ from pyestim.designs.local_search import GAIN, Candidate, improved
 from pyestim.designs.precision import split_directions
 from pyestim.designs.response import LIMIT_TOLERANCE
 from pyestim.support.arrays import Floats, Indices, Mask, any_along
-from pyestim.support.runner import Execution, chunks, run_in_batches
+from pyestim.support.runner import chunks
 
 _POOL, _LEAST_POOL = 256, 32  # single runs, as powers of two
 _POOL_ROWS, _BATCH_ROWS = 150_000, 50_000  # equations in the whole pool, and in one batch
@@ -70,9 +70,6 @@ class DesignSearch:
     usual: Floats  # a root of the information of all the pool, in the first coordinates
     is_as_asked: bool  # If not, the criterion had no finite value and D took its place.
 
-    def from_all(self, count: int, execution: Execution) -> list[Candidate | None]:
-        return run_in_batches(_search_job, self, range(count), 1, execution, "design")
-
     def users_start(self, goal: Goal) -> Candidate:
         chosen = goal.times.evenly(self.runs) if goal.times else None
         return Candidate.at(goal, np.tile(self.start, (self.runs, 1)), chosen)
@@ -118,7 +115,7 @@ def _usual_rank(goal: Goal, pool: Pool, runs: int, random: np.random.Generator) 
     return int(max(ranks))
 
 
-def _search_job(search: DesignSearch, numbers: range) -> list[Candidate]:
+def from_starts(search: DesignSearch, numbers: range) -> list[Candidate]:
     return [_from_one_start(search, number) for number in numbers]
 
 

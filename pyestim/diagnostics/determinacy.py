@@ -47,7 +47,7 @@ def flat_directions(estimate: Estimate) -> Iterator[Diagnostic]:
 def undetermined(estimate: Estimate, stderr: Floats) -> Iterator[Diagnostic]:
     information = estimate.information
     is_ill_conditioned = information.condition > _ILL_CONDITIONED
-    inert = information.undetermined & information.without_effect & ~information.restricted
+    inert = information.undetermined & ~information.root.nonzero_columns & ~information.restricted
     lost = inert & saturated(estimate) if inert.any() else inert
     if names := estimate.names(lost):
         yield Diagnostic(

@@ -28,9 +28,9 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
     The order is that of QR with column pivoting: each parameter adds most to those before it.
     """
     snapshot.require_residuals("identifiability()")
-    if all(role == FIXED for role in snapshot.roles):
-        raise ArgumentError("identifiability() needs a parameter that is not fixed.")
     free = np.array([role != FIXED for role in snapshot.roles], dtype=bool)
+    if not free.any():
+        raise ArgumentError("identifiability() needs a parameter that is not fixed.")
     names = [name for name, keep in zip(snapshot.names, free, strict=True) if keep]
     root, deviation = snapshot.root.dense[:, free], math.sqrt(snapshot.scale.variance)
     length = np.linalg.norm(root, axis=0)
@@ -58,9 +58,7 @@ def identifiability(snapshot: Snapshot) -> Identifiability:
     fix = dependent | (vague & ((independence < _MIMICKED) | (powerless & (start[order] > 0))))
 
     findings = []
-    undetermined = {
-        snapshot.names[j] for j in np.flatnonzero(np.array(snapshot.roles) == UNDETERMINED)
-    }
+    undetermined = set(np.array(snapshot.names)[np.array(snapshot.roles) == UNDETERMINED])
     if inert := [name for name, norm in zip(names, length, strict=True) if norm == 0]:
         findings.append(f"No measurement depends on {listing(inert)}.")
     for k in np.flatnonzero(values**2 < _COLLINEAR)[::-1]:

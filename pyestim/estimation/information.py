@@ -75,10 +75,6 @@ class Information:
         """About the condition number of the scaled Jacobian, in the determined directions."""
         return float(self.basis.scaled_rows(1 / self.unit).column_lengths.max(initial=0.0))
 
-    @property
-    def without_effect(self) -> Mask:
-        return ~self.root.nonzero_columns
-
     def restrictions(self, held: list[int]) -> int:
         """How many of the directions that the data determine are lost by holding these."""
         count = len(held)

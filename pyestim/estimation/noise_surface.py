@@ -41,7 +41,7 @@ class NoiseSurface:
         count = len(information.basis)
         assert joint is not None and joint.settled is not None
         self.joint, self._settled, self._data = joint, joint.settled, objective.data
-        self._runs, self._free_leverage = Runs.of(objective.data), free_leverage
+        self._runs, self._free_leverage = Runs(objective.data), free_leverage
         response, self._count = scores.response, len(joint.random)
         self._predicted, self._formula = response.predicted, response.formula
         formula_slopes = np.zeros((len(free_leverage), self._count + count))

@@ -23,10 +23,8 @@ def sandwich(estimate: Estimate) -> tuple[Covariance, str]:
     The scores are those of whole runs if there are enough, and else Newey and West's along each.
     """
     information, basis = estimate.information, estimate.information.basis
-    if estimate.model.has_cost or estimate.scale.dof <= 0:
-        lack = (
-            "is not a sum of squares" if estimate.model.has_cost else "leaves no degrees of freedom"
-        )
+    if (has_cost := estimate.model.has_cost) or estimate.scale.dof <= 0:
+        lack = "is not a sum of squares" if has_cost else "leaves no degrees of freedom"
         complaint = f"There is no sandwich covariance, because the objective {lack}."
         return information.plain_covariance(math.nan), complaint
     of_prior = Arrowhead.product(estimate.prior_influence) * estimate.scale.variance

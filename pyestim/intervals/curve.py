@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pyestim.accuracy.driver import Support, Verdict
 from pyestim.accuracy.refinement import Fitted
 from pyestim.accuracy.supports import Claim, objective_support
@@ -17,7 +19,7 @@ from pyestim.support.arrays import Floats
 
 @dataclass(frozen=True)
 class Curve:
-    """The profile of one parameter, its points in increasing order."""
+    """The profile of one parameter, in increasing order; or of the prediction in that row."""
 
     parameter: int
     values: Floats
@@ -25,14 +27,14 @@ class Curve:
     ends: tuple[float, float]
     statuses: tuple[str, str]
     optima: tuple[Solution, ...] = ()  # the bottoms of any other valleys that it came into
-    # At each point, if it is the profile of a prediction in row `parameter`:
-    quantity: Floats | None = None
     claims: Sequence[Claim] = ()  # what its ends rest on
     failures: Sequence[Floats] = ()
 
-    @property
-    def places(self) -> Floats:
-        return self.points[:, self.parameter] if self.quantity is None else self.quantity
+
+def interrupted(estimate: Estimate, parameter: int) -> Curve:
+    """The curve that Ctrl-C leaves."""
+    points = np.empty((0, len(estimate.variables)))
+    return Curve(parameter, np.empty(0), points, (math.nan,) * 2, (INTERRUPTED,) * 2)
 
 
 def curve_claims(estimate: Estimate, curve: Curve, is_drawn: bool) -> list[Claim]:

@@ -12,10 +12,16 @@ from pyestim.accuracy.refinement import Fitted
 from pyestim.accuracy.supports import checked
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
-from pyestim.intervals.curve import Curve, curves_off, curves_support, without_false_ends
+from pyestim.intervals.curve import (
+    Curve,
+    curves_off,
+    curves_support,
+    interrupted,
+    without_false_ends,
+)
 from pyestim.intervals.hypotheses import report_better_optimum
 from pyestim.intervals.tracing import ProfileSide, trace
-from pyestim.records import FAILED, FIXED, INTERRUPTED
+from pyestim.records import FAILED, FIXED
 from pyestim.results.base import with_columns
 from pyestim.results.profile import Profile, sided_intervals
 from pyestim.results.tables import OFF_MESH, remarked
@@ -43,13 +49,11 @@ def profile(
     common = original.scale.under(distribution).quantile(level)
     names = original.variables.parameters
     free = [j for j in chosen if original.variables.movable[j]]
-    no_points = (np.empty(0), np.empty((0, len(original.variables))))
-    missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
 
     def trace_all(on: Estimate) -> list[Curve]:
         shared, size = (on, q, smooth), curves_at_once(on)
         found = run_in_batches(trace_curves, shared, free, size, execution, "Profiling")
-        return [curve or Curve(j, *missing) for j, curve in zip(free, found, strict=True)]
+        return [curve or interrupted(on, j) for j, curve in zip(free, found, strict=True)]
 
     finer, curves, verdict = checked(fitted, trace_all, partial(curves_support, is_drawn=smooth))
     estimate = finer.estimate
@@ -142,4 +146,4 @@ def _curve(estimate: Estimate, low: ProfileSide, high: ProfileSide, release: boo
     optima = tuple(solution for solution in released if solution.converged)
     claims, failures = low.claims(estimate) + high.claims(estimate), low.failures + high.failures
     values, points = values[order], points[order]
-    return Curve(low.parameter, values, points, ends, statuses, optima, None, claims, failures)
+    return Curve(low.parameter, values, points, ends, statuses, optima, claims, failures)

@@ -7,10 +7,11 @@ inside the bracket (Venzon and Moolgavkar 1988, safeguarded). Several sides are 
 that their re-solves form one batch.
 """
 
+import contextlib
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,24 +96,29 @@ class ProfileSide:
         return [] if self.failure is None or self.status in (FOUND, OPEN) else [self.failure]
 
 
+def in_step(
+    searches: Sequence[Generator[Any, Any, None]], solve: Callable[[dict[int, Any]], Sequence[Any]]
+) -> None:
+    """Run searches to their ends. `solve` answers all that they ask for in a round, by position."""
+    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+    while answers:
+        wanted = {}
+        for i, answer in answers.items():
+            with contextlib.suppress(StopIteration):
+                wanted[i] = searches[i].send(answer)
+        answers = dict(zip(wanted, solve(wanted), strict=True)) if wanted else {}
+
+
 def trace(estimate: Estimate, sides: Sequence[ProfileSide]) -> None:
     """Fill in each side."""
-    searches = {i: _search(estimate, side) for i, side in enumerate(sides)}
-    answers: dict[int, Solution | None] = dict.fromkeys(searches)
-    while searches:
-        wanted = {}
-        for i, search in list(searches.items()):
-            try:
-                wanted[i] = search.send(answers[i])
-            except StopIteration:
-                del searches[i]
-                sides[i].is_finished = True
-        if wanted:
-            held = [(sides[i].parameter, *sides[i].held) for i in wanted]
-            values = [(v, *at.decisions[list(sides[i].held)]) for i, (v, at) in wanted.items()]
-            batch = estimate.objective.holding(held, np.array(values))
-            solutions = refit(estimate, batch, [start for _, start in wanted.values()])
-            answers = dict(zip(wanted, solutions, strict=True))
+
+    def solve(wanted: dict[int, tuple[float, Point]]) -> list[Solution]:
+        held = [(sides[i].parameter, *sides[i].held) for i in wanted]
+        values = [(v, *at.decisions[list(sides[i].held)]) for i, (v, at) in wanted.items()]
+        batch = estimate.objective.holding(held, np.array(values))
+        return refit(estimate, batch, [start for _, start in wanted.values()])
+
+    in_step([_search(estimate, side) for side in sides], solve)
 
 
 def _search(
@@ -124,10 +130,10 @@ def _search(
     if not in_logs and side.sign < 0 and 0 < _RUN_AWAY * start < centre < side.stderr:
         # It has run onto a plateau, and its end is orders of magnitude below.
         yield from _EndSearch(estimate, side, True).run()
-        if side.status == FOUND:
-            return
+    if side.status != FOUND:
         side.status, side.end = FAILED, math.nan
-    yield from _EndSearch(estimate, side, in_logs).run()
+        yield from _EndSearch(estimate, side, in_logs).run()
+    side.is_finished = True
 
 
 class _EndSearch:

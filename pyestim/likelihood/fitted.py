@@ -67,9 +67,13 @@ class FittedNoise:
         """Infinite unless the errors like that row have heavy tails."""
         return math.inf
 
-    def limits(self, output: str) -> list[tuple[float, float, bool]]:
+    def limits(self, output: str) -> Iterator[tuple[float, float, bool]]:
         """Each kind of limit that an output had: its side, value, and if it is in logarithms."""
-        return []
+        rows = np.flatnonzero(np.array(self.data.output) == output)
+        values, sides = self.data.value[rows], self.data.side[rows]
+        for side in np.unique(sides[sides != 0]).tolist():
+            in_logs = bool(self.joint.noise.in_logs[rows].any())
+            yield side, float(np.median(values[sides == side])), in_logs
 
     def band(self, row: int) -> Callable[..., Floats]:
         """The quantiles of readings like that row, as in `NoiseModel._band`."""
@@ -200,13 +204,6 @@ class FittedJointNoise(FittedNoise):
     def scale_of_bands(self) -> Scale:
         """Each band has its own degrees of freedom, even if σ is known."""
         return replace(self.scale, known=False)
-
-    def limits(self, output: str) -> list[tuple[float, float, bool]]:
-        rows = np.flatnonzero(np.array(self.data.output) == output)
-        values, sides = self.data.value[rows], self.data.side[rows]
-        in_logs = bool(self.joint.noise.in_logs[rows].any())
-        present = [side for side in (-1.0, 1.0) if side in sides]
-        return [(side, float(np.median(values[sides == side])), in_logs) for side in present]
 
     def correlation(self, planned: Data) -> tuple[Floats | None, Floats]:
         noise, matrix, sigma = self.joint.noise, np.eye(len(planned)), np.full(len(planned), np.nan)

@@ -150,10 +150,6 @@ def describe_joint_noise(noise: NoiseModel, estimates: NoiseEstimates) -> str:
     return f"{noise._title()}, {', '.join(each[:_MOST_SHOWN])}{', ...' * (len(each) > _MOST_SHOWN)}"
 
 
-def plain_estimates(noise: NoiseModel, sigma: Sigma, rows: Residuals) -> NoiseEstimates:
-    return noise._parameters(sigma, rows)
-
-
 def uses_labels(noise: NoiseModel) -> bool:
     return noise._uses_labels
 

@@ -43,13 +43,9 @@ NO_RANDOM_EFFECTS = RandomEffects([], np.empty(0, dtype=np.intp), np.empty(0, dt
 class Runs:
     """Adds up arrays over the measurements of each experiment."""
 
-    def __init__(self, experiment: Indices, count: int) -> None:
-        self.of_row, self.count = experiment, count
-        self._present, self._starts = np.unique(experiment, return_index=True)
-
-    @classmethod
-    def of(cls, data: Data) -> Runs:
-        return cls(data.experiment, len(data.experiments))
+    def __init__(self, data: Data) -> None:
+        self.of_row, self.count = data.experiment, len(data.experiments)
+        self._present, self._starts = np.unique(data.experiment, return_index=True)
 
     def total(self, values: Floats) -> Floats:
         sums = np.zeros((len(values), self.count, *values.shape[2:]))

@@ -13,6 +13,7 @@ from pyestim.intervals.resampling import refit_batch
 from pyestim.parmest._checks import RefusedError
 from pyestim.parmest._study import Study
 from pyestim.records import INTERRUPTED, OK
+from pyestim.results.base import failure_causes
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import listing, warn
 from pyestim.support.runner import Execution
@@ -65,10 +66,9 @@ def refit_table(study: Study, samples: Sequence[Sequence[int]]) -> pd.DataFrame:
     table = pd.DataFrame(theta, columns=study.variables.parameters)
     study.mark(table, off.tolist(), verdict, "refits")
     if failed := [i for i, outcome in enumerate(status) if outcome not in (OK, INTERRUPTED)]:
-        causes = Counter(status[i] for i in failed)
+        causes = failure_causes(Counter(status[i] for i in failed))
         warn(
-            f"{len(failed)} of {len(samples)} refits failed "
-            f"({', '.join(f'{k} {cause}' for cause, k in causes.items())}), so the rows "
+            f"{len(failed)} of {len(samples)} refits failed ({causes}), so the rows "
             f"{listing(failed)} are NaN. Bounds on the parameters often help."
         )
     blank = table[[outcome == OK for outcome in status]].isna().any()

@@ -19,6 +19,7 @@ from pyestim.optimize.solution import Solution
 from pyestim.parmest._checks import BadArgumentError, frame
 from pyestim.parmest._objectives import FIRST_COST
 from pyestim.parmest._study import Study
+from pyestim.results.base import failure_causes
 from pyestim.support.errors import listing, warn
 
 
@@ -36,7 +37,7 @@ def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFram
     solutions = study.hold(table.to_numpy(dtype=float))
     solved = {i: s for i, s in enumerate(solutions) if s is not None and s.converged}
     if failed := {i: s.status.cause for i, s in enumerate(solutions) if s and not s.converged}:
-        causes = ", ".join(f"{k} {reason}" for reason, k in Counter(failed.values()).items())
+        causes = failure_causes(Counter(failed.values()))
         warn(
             f"The models could not be solved at {len(failed)} of {len(table)} rows ({causes}), so "
             f"the result omits the rows {listing(table.index[list(failed)])}. "

@@ -38,7 +38,7 @@ def centre_of(estimate: Estimate) -> Centre:
     objective = replace(objective, likelihood=replace(objective.likelihood, joint=joint, priors=()))
     problem = Deviance(objective.batch(1), [point])
     expansion = problem.at(np.zeros(1, dtype=np.intp), problem.start, np.full(1, np.inf))
-    width, count, scores, runs = problem.width, len(joint.random), problem.scores, Runs.of(data)
+    width, count, scores, runs = problem.width, len(joint.random), problem.scores, Runs(data)
     noise, fisher = problem.start[0, width:], expansion.curvature[0, width:, width:]
 
     products = np.add(*(runs.products(root[:, :, :count], root) for root in scores.roots))[0]

@@ -43,6 +43,11 @@ class Round(NamedTuple):
     jumps: Floats  # the mean squared jump of each kind of move, and how often it was made
 
 
+def _in_sequence(rounds: list[Round]) -> list[Floats]:
+    """The points and the densities of some rounds, one after another."""
+    return [np.concatenate([stretch[k] for stretch in rounds], axis=1) for k in (0, 1)]
+
+
 def _job(density: LogPosterior, job: _Job) -> Round:
     import emcee
 
@@ -144,9 +149,7 @@ class Sampler:
 
     def adapt(self, rounds: list[Round]) -> None:
         """Fit the proposal to these draws, which are not kept, and favour the better move."""
-        points, densities = (
-            np.concatenate([stretch[k] for stretch in rounds], axis=1) for k in (0, 1)
-        )
+        points, densities = _in_sequence(rounds)
         later = slice(points.shape[1] // 4, None)
         is_usual = densities[:, later] > self._floor()
         self._mixture = fitted_mixture(points[:, later][is_usual], self._random)
@@ -173,7 +176,7 @@ class Sampler:
 
     def thinning(self) -> float:
         """The steps to a draw that is nearly independent of the last, going by those kept."""
-        points = np.concatenate([stretch.points for stretch in self.kept], axis=1)
+        points = _in_sequence(self.kept)[0]
         walkers = points.transpose(3, 0, 2, 1).reshape(points.shape[3], -1, points.shape[1])
         return float(np.clip(0.8 * max(map(autocorrelation_time, walkers)), 1, _MOST_THINNING))
 
@@ -191,9 +194,7 @@ class Sampler:
         second. So a walker that sticks shows as autocorrelation, and a drift in the split R̂.
         """
         rounds = self.kept or [stretch for stretch in (self.last,) if stretch]
-        points, densities = (
-            np.concatenate([stretch[k] for stretch in rounds], axis=1) for k in (0, 1)
-        )
+        points, densities = _in_sequence(rounds)
         steps, half = points.shape[1], points.shape[1] // 2
         places = np.arange(steps * self.width).reshape(steps, self.width)
         order = np.append(places[:half].T, places[half:].T)

@@ -43,9 +43,7 @@ class LogPosterior:
 
     def on(self, estimate: Estimate) -> LogPosterior:
         """With the model as another mesh has it."""
-        old = self.likelihood
-        arguments = (estimate.variables, old.data, old.joint, old.relative)
-        likelihood = LikelihoodAt(estimate.model, estimate.solution.point, *arguments)
+        likelihood = LikelihoodAt(estimate, self.likelihood.joint, self.likelihood.relative)
         return replace(self, likelihood=likelihood)
 
     def evaluated(self, values: Values) -> Pointwise:
@@ -64,9 +62,7 @@ def density_of(estimate: Estimate) -> LogPosterior:
         variance = 1 / estimate.scale.variance if prior.is_penalty else 1.0
         priors.append(replace(prior, variance=variance))
         has_prior |= any_along(prior.expand(centre.decisions).jacobian, 0)
-    point = estimate.solution.point
-    of_noise = (centre.joint, centre.relative)
-    likelihood = LikelihoodAt(estimate.model, point, variables, estimate.data, *of_noise)
+    likelihood = LikelihoodAt(estimate, centre.joint, centre.relative)
     if not (coordinates := Coordinates(centre, variables, has_prior)).size:
         raise ArgumentError("This fit estimates nothing, so there is no posterior to draw from.")
     return LogPosterior(coordinates, likelihood, tuple(priors), has_prior)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyestim.estimation.estimate import Estimate
 from pyestim.likelihood.joint import Joint, Response
 from pyestim.likelihood.scores import Scores
 from pyestim.model.following import Reference
-from pyestim.model.model import Model, Point
-from pyestim.records import Data, Variables, run_values
+from pyestim.records import run_values
 from pyestim.support.arrays import Floats, Mask, finite_rows
 
 
@@ -30,17 +30,10 @@ class Pointwise(NamedTuple):
 
 
 class LikelihoodAt:
-    def __init__(
-        self,
-        model: Model,
-        point: Point,
-        variables: Variables,
-        data: Data,
-        joint: Joint,
-        relative: Mask,
-    ) -> None:
-        """`point` solves `model`, whose runs may deviate. `relative` is that of the deviations."""
-        self.data, self.joint, self.relative, self._references = data, joint, relative, []
+    def __init__(self, estimate: Estimate, joint: Joint, relative: Mask) -> None:
+        """The models are solved from where the fit has them. `relative` is of the deviations."""
+        self.data, self.joint, self.relative, self._references = estimate.data, joint, relative, []
+        model, point, variables = estimate.model, estimate.solution.point, estimate.variables
         at_means = model.deviating(None).groups
         for g, (fitted, group) in enumerate(zip(model.groups, at_means, strict=True)):
             z = fitted.as_in_run(model.columns(point, g), group.everyone)

@@ -69,9 +69,8 @@ def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws
             sampler.warm_up(_FIRST_GUESS)
             # The warm-up finds most of what the mesh lacks, and is far cheaper to repeat.
             if fitted.campaign.meshed and not improper.any():
-                fitted = checked(fitted, warm_up, partial(_support, sampler, count, MOST_REPEATS))[
-                    0
-                ]
+                of_warm_up = partial(_support, sampler, count, MOST_REPEATS)
+                fitted = checked(fitted, warm_up, of_warm_up)[0]
             support = partial(_support, sampler, count, int(not improper.any()))
             _, draws, verdict = checked(fitted, draw, support)
             if not improper.any():
@@ -79,7 +78,7 @@ def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws
         except (KeyboardInterrupt, WorkersDiedError) as error:
             by_user = isinstance(error, KeyboardInterrupt)
             stopped = "was interrupted" if by_user else "lost its workers"
-            if sampler.last is None and isinstance(error, KeyboardInterrupt):
+            if sampler.last is None and by_user:
                 raise
             if sampler.last is None:
                 raise FitError(
@@ -145,11 +144,8 @@ def _draws(sampler: Sampler, estimate: Estimate, count: int) -> Draws:
     table = np.hstack([values.decisions[:, moving], noise])
     names = [*estimate.names(moving), *(parameter.name for parameter in joint.parameters)]
     chains = table.T.reshape(len(names), CHAINS, -1)
-    checks = (np.array([check(chain) for chain in chains]) for check in (r_hat, effective_size))
-    densities = densities.ravel()
-    return Draws(
-        density, values, densities, names, table, next(checks), next(checks), sampler.failures
-    )
+    r_hats, ess = (np.array(list(map(check, chains))) for check in (r_hat, effective_size))
+    return Draws(density, values, densities.ravel(), names, table, r_hats, ess, sampler.failures)
 
 
 def _findings(
@@ -175,10 +171,8 @@ def _findings(
         )
         yield Diagnostic(IMPROPER, message, "Add runs, or make the parameter local.", tuple(random))
     if stopped:
-        when = (
-            f"holds {len(draws.table)} draws" if sampler.kept else "holds only draws of the warm-up"
-        )
-        yield Diagnostic(INTERRUPTED, f"Sampling {stopped}. The result {when}.", "")
+        held = f"{len(draws.table)} draws" if sampler.kept else "only draws of the warm-up"
+        yield Diagnostic(INTERRUPTED, f"Sampling {stopped}. The result holds {held}.", "")
     is_poor = ~((draws.r_hat < MOST_R_HAT) & (draws.ess > LEAST_ESS))
     if is_poor.any() and not names:
         poor = tuple(np.array(draws.names, dtype=object)[is_poor])

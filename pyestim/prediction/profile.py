@@ -11,10 +11,12 @@ from pyestim.accuracy.driver import Support, Verdict, on_adequate_mesh
 from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
-from pyestim.intervals.curve import Curve, curves_off, curves_support
+from pyestim.intervals.curve import Curve, curves_off, curves_support, interrupted
 from pyestim.intervals.profile import better_optimum_on
+from pyestim.intervals.tracing import in_step
 from pyestim.meshing.adaptation import Solved
 from pyestim.optimize.progress import REFIT
+from pyestim.optimize.solution import Solution
 from pyestim.prediction.delta_method import Prediction, Quantity
 from pyestim.prediction.meshes import Band, band_supports, on_other_mesh
 from pyestim.prediction.pull import (
@@ -27,7 +29,7 @@ from pyestim.prediction.pull import (
     pulled,
     rows_of,
 )
-from pyestim.records import AT_BOUND, FAILED, FOUND, INTERRUPTED, OPEN
+from pyestim.records import AT_BOUND, FAILED, FOUND, OPEN
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.runner import Execution, run_in_batches
 
@@ -158,33 +160,21 @@ def _beyond_pole(
 
 def _follow(estimate: Estimate, quantity: Quantity, sides: list[BandSide]) -> None:
     """Search all sides to their ends, with the refits of each round in one batch."""
-    searches = {i: _search(estimate, side) for i, side in enumerate(sides)}
-    answers: dict[int, PulledFit | None] = dict.fromkeys(searches)
-    while answers:
-        wanted = {}
-        for i, answer in answers.items():
-            try:
-                wanted[i] = searches[i].send(answer)
-            except StopIteration:
-                continue
-        asked = [(sides[i], request) for i, request in wanted.items()]
-        found = pulled(estimate, quantity, asked, REFIT) if asked else []
-        answers = dict(zip(wanted, found, strict=True))
+
+    def solve(wanted: dict[int, Request]) -> list[PulledFit | None]:
+        return pulled(estimate, quantity, [(sides[i], each) for i, each in wanted.items()], REFIT)
+
+    in_step([_search(estimate, side) for side in sides], solve)
 
 
 def _curve(estimate: Estimate, low: BandSide, high: BandSide) -> Curve:
-    met = [(low.centre, estimate.solution.value, estimate.solution.point.decisions)]
-    for side in (low, high):
-        met += [
-            (side.centre + side.sign * p.distance, p.value, p.point.decisions) for p in side.probes
-        ]
-    met.sort(key=lambda entry: entry[0])
-    places, values, points = map(np.array, zip(*met, strict=True))
+    met: list[PulledFit | Solution] = [*low.probes, estimate.solution, *high.probes]
+    values, points = np.array([p.value for p in met]), np.array([p.point.decisions for p in met])
     claims = [claim for side in (low, high) for claim in side.claims()]
     failed = [side for side in (low, high) if side.status == FAILED and side.probes]
     failures = [side.probes[-1].point.decisions for side in failed]
     ends, statuses = (low.end, high.end), (low.status, high.status)
-    return Curve(low.row, values, points, ends, statuses, (), places, claims, failures)
+    return Curve(low.row, values, points, ends, statuses, (), claims, failures)
 
 
 class _Traced(NamedTuple):
@@ -206,8 +196,6 @@ def profile_ends(
     """
     estimate = fitted.estimate
     estimate.require_scale("A profile")
-    no_points = (np.empty(0), np.empty((0, len(estimate.variables))))
-    missing = (*no_points, (math.nan,) * 2, (INTERRUPTED,) * 2)
 
     def traced(on: Fitted, prediction: Prediction) -> _Traced:
         every = rows_of(estimate, prediction, level, distribution)
@@ -215,7 +203,7 @@ def profile_ends(
         rows = np.flatnonzero(~sized.is_negligible & np.isfinite(every.stderr)).tolist()
         size = int(np.clip(batch_size(on.estimate) // 4, 1, _MOST_ROWS))
         found = run_in_batches(_trace_job, (on.estimate, every), rows, size, execution, "Profiling")
-        curves = [curve or Curve(i, *missing) for i, curve in zip(rows, found, strict=True)]
+        curves = [c or interrupted(estimate, i) for i, c in zip(rows, found, strict=True)]
         return _Traced(on, prediction, curves)
 
     def supports(found: _Traced) -> list[Support]:

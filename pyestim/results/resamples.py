@@ -90,8 +90,8 @@ class Bootstrap(_Resamples):
     """
 
     kind: str
-    _dof: Floats  # behind the scatter of each parameter's refits
-    _inflation: Floats  # the factor that their variance lacks
+    _inflation: Floats  # the factor that the variance of each parameter's refits lacks
+    _dof: Floats  # behind their scatter
     _predict: Callable[..., pd.DataFrame]
 
     @property
@@ -116,23 +116,22 @@ class Bootstrap(_Resamples):
         if method not in _METHODS:
             raise unknown_name("method", method, _METHODS, "Bootstrap.intervals")
         ends = self.theta.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
-        lower, upper = self._widened(ends, level) if method == "corrected" else ends
+        parameters, centre = self._snapshot.parameters, self._snapshot.theta
+        if method == "corrected":
+            in_logs = parameters.logs & (ends > 0)
+            wider = _widened(ends, centre, level, self._dof, self._inflation, in_logs)
+            ends = parameters.clip(wider)
         # The values on a plateau are arbitrary, so an end that falls among them is no end.
-        theta, centre = self.theta.to_numpy(), self._snapshot.theta
-        tail = (1 - level) / 2 * self.theta.count()
+        theta, tail = self.theta.to_numpy(), (1 - level) / 2 * self.theta.count()
         away = self._unlimited & (np.abs(theta) > np.abs(centre))
-        lower = np.where((away & (theta < centre)).sum(axis=0) > tail, -np.inf, lower)
-        upper = np.where((away & (theta > centre)).sum(axis=0) > tail, np.inf, upper)
+        lower = np.where((away & (theta < centre)).sum(axis=0) > tail, -np.inf, ends[0])
+        upper = np.where((away & (theta > centre)).sum(axis=0) > tail, np.inf, ends[1])
         frame = self._labelled(lower, upper, round(2 / (1 - level), 9), self._too_few)
         if self.kind == "experiment":
             # A local parameter's own data are never resampled, only repeated or left out.
-            estimated = np.array(self._snapshot.roles) == ESTIMATED
-            local = estimated & ~self._snapshot.parameters.shared
-            frame.loc[local, ["lower", "upper", "status"]] = [
-                np.nan,
-                np.nan,
-                "local: use kind='residual'",
-            ]
+            local = (np.array(self._snapshot.roles) == ESTIMATED) & ~parameters.shared
+            frame.loc[local, ["lower", "upper"]] = np.nan
+            frame.loc[local, "status"] = "local: use kind='residual'"
         return frame
 
     def predict(
@@ -154,28 +153,14 @@ class Bootstrap(_Resamples):
         ends = pd.DataFrame(draws).quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
         if self.kind == "experiment" or np.isinf(self._dof[used]).all():
             dof = np.full(len(centres), self._dof[used].min(initial=np.inf))
-        t, normal = (Scale(1.0, 0, known).quantiles(level, dof) for known in (False, True))
         inflation = self._inflation[used].max(initial=1.0)
-        factor = np.nan_to_num(t / normal, nan=1.0) * np.sqrt(inflation)
-        with np.errstate(
-            all="ignore"
-        ):  # What never changes its sign in the refits is kept from it.
-            in_logs = centres * (ends / centres) ** factor
+        # What never changes its sign in the refits is kept from it.
         keeps_sign = ~(draws * centres <= 0).any(axis=0)
         towards_zero = keeps_sign & (ends / np.where(keeps_sign, centres, 1) < 1)
-        wider = np.where(towards_zero, in_logs, centres + factor * (ends - centres))
+        wider = _widened(ends, centres, level, dof, inflation, towards_zero)
         theirs = self.intervals(level)["status"].iloc[used].str.split(";").str[0]
         remarks = [part for part in theirs if part.startswith(("too few", "many", "some", "mesh"))]
         return wider, np.full(len(centres), remarks[0] if remarks else OK, dtype=object)
-
-    def _widened(self, ends: Floats, level: float) -> Floats:
-        parameters, centre = self._snapshot.parameters, self._snapshot.theta
-        t, normal = (Scale(1.0, 0, known).quantiles(level, self._dof) for known in (False, True))
-        factor = np.nan_to_num(t / normal, nan=1.0) * np.sqrt(self._inflation)
-        with np.errstate(all="ignore"):
-            in_logs = centre * (ends / centre) ** factor
-        wider = np.where(parameters.logs & (ends > 0), in_logs, centre + factor * (ends - centre))
-        return parameters.clip(wider)
 
     @property
     def _too_few(self) -> list[str]:
@@ -189,6 +174,16 @@ class Bootstrap(_Resamples):
         title = f"{self.kind.capitalize()} bootstrap, {counted(len(self.theta), 'refit')}"
         table = interval_table(self.intervals(), 0.95, self._spread(1.0))
         return [Heading(title), *table, *failure_blocks(self.failures)]
+
+
+@np.errstate(all="ignore")
+def _widened(
+    ends: Floats, centre: Floats, level: float, dof: Floats, inflation: Any, in_logs: Mask
+) -> Floats:
+    """Further from the centre, as t is than the normal, and by what the variance lacks."""
+    t, normal = (Scale(1.0, 0, known).quantiles(level, dof) for known in (False, True))
+    factor = np.nan_to_num(t / normal, nan=1.0) * np.sqrt(inflation)
+    return np.where(in_logs, centre * (ends / centre) ** factor, centre + factor * (ends - centre))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -248,9 +243,10 @@ def _has_many(failures: dict[str, int], converged: int) -> bool:
     return failed > _MANY_FAILURES * (failed + converged)
 
 
-def _converged(
+def converged_refits(
     snapshot: Snapshot, refits: Sequence[Refit], what: str
 ) -> tuple[pd.DataFrame, dict[str, int], Snapshot, Mask]:
+    """The fields that all resamples have. It warns if many refits failed."""
     status, values, unlimited, _ = zip(*refits, strict=True)
     kept, failures = np.flatnonzero(np.array(status) == OK), count_failures(status)
     if _has_many(failures, len(kept)):
@@ -264,31 +260,16 @@ def _converged(
     return theta, failures, snapshot, np.array(unlimited)[kept] & theta.notna().to_numpy()
 
 
-def make_bootstrap(
-    snapshot: Snapshot,
-    refits: Sequence[Refit],
-    kind: str,
-    inflation: Floats,
-    dof: Floats,
-    predict: Callable[..., pd.DataFrame],
-) -> Bootstrap:
-    """Label the refits, and warn if many failed."""
-    return Bootstrap(*_converged(snapshot, refits, "bootstrap"), kind, dof, inflation, predict)
-
-
 def make_leave_out(
     snapshot: Snapshot, refits: Sequence[Refit], sets: Sequence[tuple[int, ...]]
 ) -> LeaveOut:
     """Label the refits, and warn if many failed."""
-    theta, failures, _, unlimited = _converged(snapshot, refits, "leave-out")
+    theta, failures, _, unlimited = converged_refits(snapshot, refits, "leave-out")
     sizes = np.bincount(snapshot.experiment, minlength=len(snapshot.experiments))
-    errors = pd.DataFrame(
-        {
-            "left_out": [tuple(snapshot.experiments[e] for e in sets[i]) for i in theta.index],
-            "sse": np.array([refit.held_out for refit in refits])[theta.index],
-            "measurements": sizes[np.array(sets)].sum(axis=1)[theta.index],
-        },
-        index=theta.index,
+    errors = pd.DataFrame(index=theta.index).assign(
+        left_out=[tuple(snapshot.experiments[e] for e in sets[i]) for i in theta.index],
+        sse=np.array([refit.held_out for refit in refits])[theta.index],
+        measurements=sizes[np.array(sets)].sum(axis=1)[theta.index],
     )
     errors["rmse"] = (errors["sse"] / errors["measurements"]) ** 0.5
     return LeaveOut(theta, failures, snapshot, unlimited, len(sets[0]), errors)

@@ -110,9 +110,8 @@ class FittedCurve:
 
     def ends(self, band: str, q: float) -> Floats:
         """Of the "confidence" or the "prediction" band; NaN where it is unknown or endless."""
-        variances = np.tile(
-            self.stderr**2 + (self.sigma**2 if band == "prediction" else 0.0), (2, 1)
-        )
+        scatter = self.sigma**2 if band == "prediction" else 0.0
+        variances = np.tile(self.stderr**2 + scatter, (2, 1))
         with np.errstate(all="ignore"):
             ends = symmetric_band(self.y, variances, q)
             for of_noise in set(self.bands) if band == "prediction" else ():

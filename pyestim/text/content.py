@@ -1,11 +1,11 @@
 """What a result has to say, as blocks that both text and HTML can show."""
 
-import html
 import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from html import escape
 
 from pyestim.support.encoding import printable
 
@@ -114,11 +114,6 @@ def as_html(blocks: Sequence[Block], heading: str = "h4", complete: bool = False
             )
     # The classes keep a notebook from reading dollar signs as mathematics.
     return f'<div class="pyestim tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def escape(text: str) -> str:
-    """Text that is safe inside HTML."""
-    return html.escape(text)
 
 
 def _row(cells: Sequence[str], align: str, tag: str) -> str:

@@ -43,9 +43,8 @@ def draw_ellipses(
         looks = {"before": (brief.covariance, style.GREY, "--")}
         looks["after"] = (plan.covariance, style.BLUE, "-")
         for when, (matrix, colour, dashes) in looks.items():
-            if (
-                outline := ellipse(centre, matrix.loc[pair, pair].to_numpy(), threshold)
-            ) is not None:
+            outline = ellipse(centre, matrix.loc[pair, pair].to_numpy(), threshold)
+            if outline is not None:
                 (line,) = ax.plot(*outline.T, dashes, color=colour, gid=when)
                 key[f"{100 * level:g}% {when}"] = line
                 ax.fill(*outline.T, color=colour, alpha=0.12, linewidth=0)

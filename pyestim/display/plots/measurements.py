@@ -11,7 +11,7 @@ from pyestim.display.plots import style
 from pyestim.display.plots.canvas import NothingToDrawError
 from pyestim.records import Snapshot
 from pyestim.results.tables import residual_table
-from pyestim.support.arrays import Floats
+from pyestim.support.arrays import Floats, distinct
 from pyestim.support.errors import unknown_name
 
 _COMPARABLE = 50  # Beyond this ratio, the smaller output is lost at the foot of the axis.
@@ -110,8 +110,8 @@ def states_of(rows: pd.DataFrame) -> tuple[Floats, list[str], str]:
 
 
 def _numbered(texts: list[str]) -> tuple[Floats, list[str]]:
-    numbers = {text: k for k, text in enumerate(dict.fromkeys(texts))}
-    return np.array([numbers[text] for text in texts], dtype=float), list(numbers)
+    names, places = distinct(texts)
+    return places.astype(float), names
 
 
 def plot_measured(

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from pyestim.display.plots import style
 from pyestim.display.plots.bootstrap import draw_cloud
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError, columns_for, in_rows
+from pyestim.display.plots.measurements import plot_measured
 from pyestim.display.plots.parameters import MOST_PANELS, at_most, free_parameters
 from pyestim.records import Snapshot
 from pyestim.text.content import counted
@@ -62,13 +63,9 @@ def draw_predictive(
             places = band["index"].to_numpy(float) if is_series else np.full(len(band), k)
             _draw_band(ax, band, places, look["color"], is_series)
             x = points["index"].to_numpy(float) if is_series else np.full(len(points), k)
-            sides = np.asarray(points.get("censored", np.full(len(points), "")))
-            for side in dict.fromkeys(sides):
-                marks = style.limit_dots(look, side) if side else look
-                mine = sides == side
-                dots = ax.plot(x[mine], points["measured"][mine], **marks, gid="measured")
-                if is_series and len(runs) > 1 and not side:
-                    key[style.shortened(str(name), 24)] = dots[0]
+            dots = plot_measured(ax, points, x, points["measured"], look)
+            if is_series and len(runs) > 1 and len(points):
+                key[style.shortened(str(name), 24)] = dots
         if not is_series:
             style.name_ticks(ax.xaxis, runs)
         unit = measured["unit"].iloc[0] if "unit" in measured else ""

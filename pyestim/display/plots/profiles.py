@@ -79,11 +79,8 @@ def _panel(
         ax.plot(found, [threshold] * len(found), **style.dots(0), gid="ends")
         remarks = [f"{side} {status}" for side, status in sides.items() if status != FOUND]
         view = [centre, *found, *_extent(x, centre, found, margin, list(sides))]
-        if (
-            profile.better_optimum is not None
-            and len(x)
-            and (lowest := min(rise.min(), 0.0)) < -1e-3
-        ):
+        lowest = 0.0 if profile.better_optimum is None else rise.min(initial=0.0)
+        if lowest < -1e-3:
             view.append(x[rise.argmin()])
             star = ax.plot(view[-1], lowest, "*", color=style.RED, markersize=10, gid="better")
             entries["better optimum"] = star[0]

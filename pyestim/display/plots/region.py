@@ -16,6 +16,7 @@ from pyestim.support.errors import ArgumentError
 
 _PATH: dict[str, Any] = {"color": style.GREEN, "lw": 1.2, "marker": "o", "ms": 4, "markevery": [-1]}
 
+_CUT, _OPEN = "cut by a bound", "goes on without end"
 _MOST_SEARCHED = 300  # parameters, for their strongest pair; the shared ones come first
 
 
@@ -105,11 +106,7 @@ def choose_pair(snapshot: Snapshot, given: tuple[Any, Any]) -> list[int]:
 def _contour(ax: Axes, ring: pd.DataFrame, title: str, endless: bool) -> dict[str, Any]:
     points, status = ring.iloc[:, :2].to_numpy(dtype=float), ring.iloc[:, 2].to_numpy()
     if endless:  # It may have several branches, which a line would join.
-        kinds = (
-            (FOUND, style.BLUE, title),
-            (AT_BOUND, style.GREY, "cut by a bound"),
-            (OPEN, style.SKY, "goes on without end"),
-        )
+        kinds = ((FOUND, style.BLUE, title), (AT_BOUND, style.GREY, _CUT), (OPEN, style.SKY, _OPEN))
         return {
             text: ax.plot(*points[status == kind].T, ".", color=colour, ms=3, gid="contour")[0]
             for kind, colour, text in kinds
@@ -120,10 +117,7 @@ def _contour(ax: Axes, ring: pd.DataFrame, title: str, endless: bool) -> dict[st
     found = np.where((status == FOUND)[:, None], points, np.nan)
     line = ax.plot(*found.T, color=style.BLUE, lw=1.6, gid="contour")
     entries = {title: line[0]}
-    for kind, dashes, text in (
-        (AT_BOUND, "-", "cut by a bound"),
-        (OPEN, ":", "goes on without end"),
-    ):
+    for kind, dashes, text in ((AT_BOUND, "-", _CUT), (OPEN, ":", _OPEN)):
         if (cut := status == kind).any():
             cut = cut | np.append(cut[1:], False) | np.append(False, cut[:-1])
             edge = np.where(cut[:, None], points, np.nan)

@@ -3,12 +3,14 @@
 import base64
 import io
 from collections.abc import Callable, Mapping, Sequence
+from html import escape
+from typing import Any
 
 import matplotlib.style
 
 from pyestim.display.plots.canvas import Canvas, NothingToDrawError
 from pyestim.display.report.verdict import DOUBT, NO, YES, Answer
-from pyestim.text.content import Paragraph, as_html, escape
+from pyestim.text.content import Paragraph, as_html
 
 _DPI = 150
 _TONES = {YES: "good", DOUBT: "doubt", NO: "bad"}
@@ -71,13 +73,13 @@ def answers_html(answers: Sequence[Answer]) -> str:
     )
 
 
-def figure_html(draw: Callable[[Canvas], None], caption: str) -> str:
+def figure_html(caption: str, draw: Callable[..., None], *arguments: Any) -> str:
     """A plot as an embedded picture, or the reason why there is none."""
     canvas, picture = Canvas(pyplot=False), io.BytesIO()
     # The page is white, whatever theme the user has given matplotlib.
     with matplotlib.style.context("default"):
         try:
-            draw(canvas)
+            draw(canvas, *arguments)
         except NothingToDrawError as reason:
             return as_html([Paragraph(str(reason))])
         figure = canvas.finish()

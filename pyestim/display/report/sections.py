@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -74,8 +73,7 @@ def correlations_html(snapshot: Snapshot) -> str:
     if count == 2:
         return tables_html(blocks)
     caption = "Correlations of the estimates. Near ±1, the data barely separate two parameters."
-    figure = figure_html(lambda canvas: draw_correlation(canvas, snapshot, None), caption)
-    return figure + tables_html(blocks)
+    return figure_html(caption, draw_correlation, snapshot, None) + tables_html(blocks)
 
 
 def goodness_html(snapshot: Snapshot, tests: GoodnessOfFit | None) -> str:
@@ -120,7 +118,7 @@ def plots_html(snapshot: Snapshot, rows: pd.DataFrame, curves: Curves) -> str:
         "pattern.": draw_residuals,
         "Normal Q-Q plot. Normal residuals follow the line.": draw_qq,
     }
-    others = (figure_html(partial(draw, rows=rows), text) for text, draw in figures.items())
+    others = (figure_html(text, draw, rows) for text, draw in figures.items())
     return "".join([*_trajectories(snapshot, rows, curves), *others])
 
 
@@ -141,8 +139,8 @@ def trajectory_figures(rows: pd.DataFrame) -> tuple[list[pd.DataFrame], int]:
 def _trajectories(snapshot: Snapshot, rows: pd.DataFrame, curves: Curves) -> Iterator[str]:
     parts, left = trajectory_figures(rows)
     for part in parts:
-        draw = partial(draw_trajectories, snapshot=snapshot, rows=part, curves=curves)
-        yield figure_html(draw, "The measurements and the fitted model.")
+        caption = "The measurements and the fitted model."
+        yield figure_html(caption, draw_trajectories, snapshot, part, curves)
     if left > 0:
         hint = "fit.plot.trajectories(experiments=...) draws any of them"
         yield tables_html([Paragraph(f"Not drawn: {counted(left, 'more experiment')}; {hint}.")])
@@ -157,7 +155,7 @@ def methods_html(
 
     caption = "The intervals by each method. Close agreement supports the standard errors."
     several = sum(table is not None for table in intervals.values()) > 1
-    return figure_html(draw, caption) if several and snapshot.names else ""
+    return figure_html(caption, draw) if several and snapshot.names else ""
 
 
 def profiles_html(snapshot: Snapshot, profile: Profile) -> str:
@@ -165,11 +163,11 @@ def profiles_html(snapshot: Snapshot, profile: Profile) -> str:
         chosen = choose_for_profiles(canvas, snapshot, profile, None)
         draw_profiles(canvas, snapshot, profile, chosen)
 
-    return tables_html(content_of(profile)[1:]) + figure_html(
-        draw,
+    caption = (
         "How the fit worsens as one parameter is held and the others are refitted. The interval "
-        "ends where the curve crosses the threshold.",
+        "ends where the curve crosses the threshold."
     )
+    return tables_html(content_of(profile)[1:]) + figure_html(caption, draw)
 
 
 def refits_html(snapshot: Snapshot, bootstrap: Bootstrap) -> str:
@@ -177,7 +175,7 @@ def refits_html(snapshot: Snapshot, bootstrap: Bootstrap) -> str:
         draw_bootstrap(canvas, snapshot, bootstrap, choose_for_bootstrap(canvas, snapshot, None))
 
     caption = "The estimates from refitting resampled data."
-    return tables_html(content_of(bootstrap)) + figure_html(draw, caption)
+    return tables_html(content_of(bootstrap)) + figure_html(caption, draw)
 
 
 def posterior_html(
@@ -186,7 +184,4 @@ def posterior_html(
     caption = (
         "Draws from the posterior, which rests on the bounds and any prior as well as on the data."
     )
-    pairs = figure_html(
-        lambda canvas: draw_pairs(canvas, snapshot, theta, intervals, None), caption
-    )
-    return tables_html(summary) + pairs
+    return tables_html(summary) + figure_html(caption, draw_pairs, snapshot, theta, intervals, None)

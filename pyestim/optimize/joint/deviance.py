@@ -45,7 +45,7 @@ class Deviance:
         noise, deviations, relative = map(np.stack, zip(*filled, strict=True))
         self._predictions.relative = relative
         logs = batch.variables.logs[: self.width]
-        self._laplace = Laplace(random, Runs.of(batch.data), deviations, logs)
+        self._laplace = Laplace(random, Runs(batch.data), deviations, logs)
         if len(new := np.flatnonzero([each is None for each in known])):
             noise[new, : len(self.joint.noise.parameters)] = self._first_guesses(new)
         self.start = np.hstack([self._decisions[:, : self.width], noise])
@@ -56,7 +56,7 @@ class Deviance:
         predicted = self._predictions.at(members, decisions, deviations[members])
         response, movable = predicted.response, self._batch.variables.movable[members]
         if len(random):
-            arguments = (random, Runs.of(data), noise.first_sigma(), decisions, movable)
+            arguments = (random, Runs(data), noise.first_sigma(), decisions, movable)
             self._predictions.relative[members] = scales_with_mean(predicted, *arguments)
         errors = raw_errors(noise, data.value[members], response.predicted)[0] / noise.labels
         errors = errors if response.formula is None else errors / response.formula

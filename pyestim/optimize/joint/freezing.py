@@ -52,7 +52,7 @@ def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Fro
     for family, _ in joint.noise.families:
         white[1, family.rows] = np.where(data.side == 0, scores.residuals, white[1])[family.rows]
     if count:
-        weighed, runs = scores.weighed(response.jacobian[:, :, :count])[0], Runs.of(data)
+        weighed, runs = scores.weighed(response.jacobian[:, :, :count])[0], Runs(data)
         shrinking = Shrinking.of(runs, weighed * np.sqrt(joint.split(point.noise.parameters)[1]))
         white += (weighed * point.noise.deviations[runs.of_row]).sum(axis=1)
         white = shrinking.apply(np.arange(len(data)), white.T).T
