@@ -6,11 +6,10 @@ to be estimated. Covariances, intervals and tests all follow from it.
 
 from pyestim.likelihood.correlated import Correlated
 from pyestim.likelihood.families import Gamma, NegativeBinomial, Poisson
-from pyestim.likelihood.independent import Constant, Known, Relative
+from pyestim.likelihood.independent import Combined, Constant, Known, LogNormal, Relative
 from pyestim.likelihood.multiresponse import Multiresponse
 from pyestim.likelihood.per_output import PerOutput
 from pyestim.likelihood.power import Power
-from pyestim.likelihood.signal_dependent import Combined, LogNormal
 from pyestim.likelihood.wrappers import Robust, Serial
 
 __all__ = [

@@ -20,8 +20,12 @@ from pyestim.estimation.covariance import METHODS, covariance
 from pyestim.estimation.estimate import Estimate
 from pyestim.intervals import resampling
 from pyestim.intervals.geometric import geometric_intervals, geometric_paths
-from pyestim.intervals.hypotheses import LikelihoodRatio, likelihood_ratio, objective_at
-from pyestim.intervals.nonlinearity import nonlinear_parameters
+from pyestim.intervals.hypotheses import (
+    LikelihoodRatio,
+    likelihood_ratio,
+    nonlinear_parameters,
+    objective_at,
+)
 from pyestim.intervals.profile import profile
 from pyestim.intervals.region import confidence_region
 from pyestim.matrices import Covariance

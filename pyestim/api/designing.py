@@ -12,16 +12,18 @@ from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
 from pyestim.api.plan import Design
 from pyestim.api.plan_tables import as_design
-from pyestim.designs.aims import aligned_goals, discrimination_goal, estimation_goal
-from pyestim.designs.criteria import Criterion
-from pyestim.designs.planned import PlannedRun, planned_run
-from pyestim.designs.planning import Task, find_design
-from pyestim.designs.targets import (
+from pyestim.designs.aims import (
     Quantities,
+    aligned_goals,
+    discrimination_goal,
+    estimation_goal,
     named_parameters,
     of_parameters,
     predicted_quantities,
 )
+from pyestim.designs.criteria import Criterion
+from pyestim.designs.planned import PlannedRun, planned_run
+from pyestim.designs.planning import Task, find_design
 from pyestim.frontend.reading import LabeledModel
 from pyestim.meshing.sources import GIVEN, REFINE
 from pyestim.support.errors import ArgumentError, ModelError, listing, unknown_name

@@ -88,10 +88,9 @@ class MultistartPlots:
 
     def waterfall(self, *, ax: Any = None) -> Any:
         """The final S of each start, best first. Returns a new figure, or `ax` if it is given."""
-        from pyestim.display.plots.canvas import drawn
-        from pyestim.display.plots.waterfall import draw_waterfall
+        from pyestim.display.plots import canvas, waterfall
 
-        return drawn(ax, draw_waterfall, self._starts, self._snapshot)
+        return canvas.drawn(ax, waterfall.draw_waterfall, self._starts, self._snapshot)
 
 
 def multistart(

@@ -18,9 +18,9 @@ from pyestim.frontend.targets import as_times
 from pyestim.meshing.fingerprint import fingerprint
 from pyestim.meshing.sources import continuous_sets
 from pyestim.prediction.delta_method import Prediction, Quantiles, predict
-from pyestim.prediction.linearity import nonlinear_rows
 from pyestim.prediction.meshes import Band, band_supports, on_other_mesh
 from pyestim.prediction.profile import profile_ends
+from pyestim.prediction.pull import nonlinear_rows
 from pyestim.prediction.subjects import Subject, fitted_subject, new_subject
 from pyestim.records import (
     FAILED,

@@ -10,7 +10,6 @@ from pyestim.display.plots.measurements import chosen_measurements
 from pyestim.display.plots.trajectories import rows_with_curves
 from pyestim.display.report import sections
 from pyestim.display.report.page import answers_html, page
-from pyestim.display.report.settings import settings_blocks
 from pyestim.display.report.verdict import verdict
 from pyestim.display.summary import fit_title
 from pyestim.prediction.curves import with_errors
@@ -55,7 +54,7 @@ def write_report(
         and sections.posterior_html(
             snapshot, content_of(posterior), posterior.theta, posterior.intervals()
         ),
-        "Settings and versions": sections.tables_html(settings_blocks(snapshot)),
+        "Settings and versions": sections.settings_html(snapshot),
     }
     heading = "Parameter estimation report" if title is None else str(title)
     write_atomically(path, page(heading, fit_title(snapshot), content))

@@ -16,11 +16,10 @@ from typing import Any
 import numpy as np
 
 from pyestim.api.migrations import MIGRATIONS
-from pyestim.api.stored_matrices import read_bordered, read_covariance, stored_matrix
 from pyestim.likelihood.noise_model import describe_joint_noise, describe_noise, recorded_noise
-from pyestim.matrices import Bordered, Covariance
+from pyestim.matrices import BORDER, Arrowhead, Blocks, Bordered, Covariance
 from pyestim.records import Diagnostic, MeshRecord, Scale, Snapshot, Variables
-from pyestim.support.arrays import Mask
+from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import DataError
 from pyestim.support.files import path_name, write_atomically
 
@@ -151,7 +150,7 @@ def _damaged(name: str, reason: str) -> DataError:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Bordered | Covariance):
-        return _plain(stored_matrix(value))
+        return _plain(_stored_matrix(value))
     if isinstance(value, np.ndarray | np.generic):
         finite = value.dtype.kind != "f" or np.isfinite(value).all()
         return value.tolist() if finite else _plain(value.tolist())
@@ -183,9 +182,9 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
         for key, (field, kind) in columns.items():
             stored = document[section][key]
             if kind is Bordered:
-                values[field] = read_bordered(stored, count, runs)
+                values[field] = _read_bordered(stored, count, runs)
             elif kind is Covariance:
-                values[field] = read_covariance(stored, count, runs)
+                values[field] = _read_covariance(stored, count, runs)
             else:
                 values[field] = list(stored) if kind is list else np.array(stored, dtype=kind)
     scale, sigma, settings = document["scale"], document["sigma"], document["settings"]
@@ -219,7 +218,49 @@ def _decode(document: dict[str, Any]) -> tuple[Snapshot, Covariances, Mask]:
     )
     stored = document["other_covariances"]
     others = {
-        method: (read_covariance(entry["matrix"], count, runs), entry["complaint"])
+        method: (_read_covariance(entry["matrix"], count, runs), entry["complaint"])
         for method, entry in stored.items()
     }
     return snapshot, others, np.array(document["parameters"]["nonlinear"], dtype=bool)
+
+
+def _stored_matrix(matrix: Bordered | Covariance) -> Any:
+    """As a list of rows, or packed if it has a block for each run."""
+    if isinstance(matrix, Bordered):
+        return matrix.values if matrix.blocks.is_whole else _packed(matrix)
+    if matrix.basis is None:
+        return matrix.matrix
+    return {
+        "variances": matrix.variances,
+        "fixed": matrix.fixed,
+        "basis": _packed(matrix.basis),
+        "middle": matrix.middle.values,
+    }
+
+
+def _packed(matrix: Bordered) -> dict[str, Any]:
+    blocks = {"row_blocks": matrix.of_row, "column_blocks": matrix.blocks.of_column}
+    return {"rows": matrix.values, **blocks}
+
+
+def _read_bordered(stored: Any, columns: int, runs: int) -> Bordered:
+    if isinstance(stored, list):
+        return Bordered.whole(_rows(stored, len(stored), columns))
+    of_row, of_column = (np.array(stored[key], int) for key in ("row_blocks", "column_blocks"))
+    if any(((blocks < BORDER) | (blocks >= runs)).any() for blocks in (of_row, of_column)):
+        raise ValueError("a block belongs to no experiment")
+    blocks = Blocks(of_column, runs)
+    return Bordered(_rows(stored["rows"], len(of_row), blocks.width), of_row, blocks)
+
+
+def _read_covariance(stored: Any, count: int, runs: int) -> Covariance:
+    if isinstance(stored, list):
+        return Covariance.whole(_rows(stored, count, count))
+    basis = _read_bordered(stored["basis"], count, runs)
+    middle = Arrowhead(_rows(stored["middle"], basis.n_columns, basis.blocks.width), basis.blocks)
+    variances = np.array(stored["variances"], float).reshape(count)
+    return Covariance(variances, middle, basis, np.array(stored["fixed"], bool).reshape(count))
+
+
+def _rows(stored: list[Any], height: int, width: int) -> Floats:
+    return np.array(stored, dtype=float).reshape(height, width)

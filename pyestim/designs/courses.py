@@ -17,7 +17,7 @@ from pyestim.frontend.schedules import DOSES, SCHEDULES, Schedule
 from pyestim.frontend.targets import find_component, find_targets
 from pyestim.frontend.units import leaves_of, unit_text
 from pyestim.meshing.sources import continuous_sets
-from pyestim.results.courses import Course
+from pyestim.results.plan import Course
 from pyestim.support.arrays import Floats
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyestim.estimation.estimate import Estimate
-from pyestim.likelihood.noise_parameters import SQUARED
+from pyestim.likelihood.scales import SQUARED
 from pyestim.records import POOR_LINEARISATION, Diagnostic
 from pyestim.support.errors import FitError, listing
 

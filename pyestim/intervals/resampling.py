@@ -13,15 +13,15 @@ from pyestim.accuracy.supports import checked, lean, refit_support
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
 from pyestim.estimation.variances import Allowance
-from pyestim.intervals.redrawing import redrawn
 from pyestim.model.model import Point
 from pyestim.optimize.effect import runaways
+from pyestim.optimize.joint.deviance import Deviance
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import RESAMPLE
 from pyestim.optimize.solution import Solution
 from pyestim.records import INTERRUPTED, OK, UNDETERMINED, Snapshot
 from pyestim.results.resamples import Refit
-from pyestim.support.arrays import Indices, any_along, ratio
+from pyestim.support.arrays import Floats, Indices, any_along, ratio
 from pyestim.support.errors import ArgumentError, unknown_name, warn
 from pyestim.support.runner import Execution, chunks, run_in_batches
 
@@ -100,7 +100,7 @@ def _bootstrap_job(shared: tuple[Estimate, tuple[str, int]], samples: range) -> 
         counts = draws.multinomial(count, np.full(count, 1 / count), size)
         objective = objective.with_data(counts=counts.astype(float))
     else:
-        objective, starts = redrawn(estimate, kind == "residual", size, draws)
+        objective, starts = _redrawn(estimate, kind == "residual", size, draws)
     # A prior is data too. With its mean held, the refits would scatter too little.
     optimum = estimate.solution.point.decisions
     gaussian = (prior.near(optimum) for prior in objective.likelihood.priors)
@@ -221,3 +221,29 @@ def _require_experiments(estimate: Estimate, least: int, what: str, remedy: str)
             f"{what} needs at least {least} experiments, and this fit has {count}. Add "
             f"experiments{remedy}."
         )
+
+
+def _redrawn(
+    estimate: Estimate, from_residuals: bool, size: int, random: np.random.Generator
+) -> tuple[Objective, list[Point] | None]:
+    """A batch of data sets; and if their runs were drawn anew too, a start for each."""
+    response, starts = None, None
+    if len(variances := estimate.noise.variances_between_runs):
+        deviations = _deviations(estimate, from_residuals, size, random) * np.sqrt(variances)
+        problem = Deviance(estimate.objective.batch(size), [estimate.solution.point] * size)
+        response, starts = problem.simulate(deviations)
+    data = estimate.noise.redrawn(size, from_residuals, random, response)
+    return replace(estimate.objective, data=data), starts
+
+
+def _deviations(
+    estimate: Estimate, from_residuals: bool, size: int, random: np.random.Generator
+) -> Floats:
+    """Of unit variance. The fitted ones are shrunk towards zero, so they are scaled up."""
+    assert estimate.model.deviations is not None
+    fitted, positions = estimate.model.deviations.values, estimate.model.deviations.positions
+    drawn = random.standard_normal((size, *fitted.shape))
+    for k, has_it in enumerate(estimate.model.users_of(positions).T if from_residuals else ()):
+        if (pool := fitted[has_it, k]).std() > 0:
+            drawn[:, :, k] = random.choice((pool - pool.mean()) / pool.std(), drawn.shape[:2])
+    return drawn

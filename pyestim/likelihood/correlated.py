@@ -10,11 +10,10 @@ import pandas as pd
 from scipy import linalg
 
 from pyestim.likelihood.joint import JointNoise
-from pyestim.likelihood.matrices import correlation_factor, square_matrix
 from pyestim.likelihood.mixing import GivenMixer
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.terms import ErrorTerm
-from pyestim.likelihood.weights import Correlation, Weights
+from pyestim.likelihood.weights import Correlation, Weights, correlation_factor, square_matrix
 from pyestim.records import Data, find_experiment
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import ArgumentError, listing, warn

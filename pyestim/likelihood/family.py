@@ -15,8 +15,7 @@ from scipy import special
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.losses import LEAST_WEIGHT
 from pyestim.likelihood.noise_model import NoiseModel
-from pyestim.likelihood.noise_parameters import SQUARED, NoiseParameter, one_hot
-from pyestim.likelihood.scales import LogSigma, outputs_of
+from pyestim.likelihood.scales import SQUARED, LogSigma, NoiseParameter, one_hot, outputs_of
 from pyestim.records import Data
 from pyestim.support.arrays import Floats, Indices, ratio
 from pyestim.support.errors import DataError

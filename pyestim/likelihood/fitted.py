@@ -18,9 +18,9 @@ from pyestim.likelihood.likelihood import Likelihood
 from pyestim.likelihood.losses import draw_beyond, draw_white, robust_weights
 from pyestim.likelihood.mixing import GivenMixer, like_a_fitted_run
 from pyestim.likelihood.noise_model import Residuals, band_of, describe_joint_noise, describe_noise
-from pyestim.likelihood.noise_parameters import SQUARED
 from pyestim.likelihood.per_output import PerOutput
 from pyestim.likelihood.random_effects import NO_RANDOM_EFFECTS
+from pyestim.likelihood.scales import SQUARED
 from pyestim.likelihood.scores import Scores
 from pyestim.records import Data, Diagnostic, NoiseEstimates, Scale
 from pyestim.support.arrays import Floats, Mask, distinct, ratio

@@ -1,4 +1,4 @@
-"""Independent Gaussian errors whose relative sizes are known before the fit."""
+"""Independent Gaussian errors, whose sizes are given, constant or follow the signal."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel
+from pyestim.likelihood.scales import SumOfVariances
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.records import Data
@@ -77,3 +78,36 @@ def default_noise(data: Data, rows: Indices) -> NoiseModel:
     if data.weighted_by_objective:
         return Relative()
     return Constant() if (np.isnan(data.sigma) & ~data.has_formula)[rows].all() else Known()
+
+
+@dataclass(frozen=True)
+class Combined(NoiseModel):
+    """A constant error and a proportional one: σ² = a² + (b·ŷ)², with a and b for each output."""
+
+    _is_joint = True
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        noise.add_scale(SumOfVariances(noise.data, rows))
+
+
+@dataclass(frozen=True)
+class LogNormal(NoiseModel):
+    """log y is normal about log ŷ, with a σ for each output. So ŷ is the median of y."""
+
+    _is_joint = True
+
+    def _contribute(self, noise: JointNoise, rows: Indices) -> None:
+        data = noise.data
+        if len(bad := rows[data.value[rows] <= 0]):
+            others = f", and {len(bad) - 1} more are not positive" if len(bad) > 1 else ""
+            raise DataError(
+                f"{data.locate(bad[0])} is {data.value[bad[0]]:g}{others}, but LogNormal takes the "
+                "logarithm of each measurement. Give Below(limit) for one that was too small to "
+                "detect, or use noise=pyestim.noise.Combined()."
+            )
+        noise.in_logs[rows] = True
+        noise.add_factor(rows, by_output=True)
+
+    def _band(self, mean: Floats, variances: Floats, q: Floats) -> Floats:
+        ends = super()._band(mean, variances, q)
+        return np.where(mean > 0, mean * np.exp(ends / mean - 1), ends)

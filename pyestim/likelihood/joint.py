@@ -15,9 +15,8 @@ import numpy as np
 
 from pyestim.likelihood.losses import draw_white
 from pyestim.likelihood.mixing import Mixer
-from pyestim.likelihood.noise_parameters import NoiseParameter
 from pyestim.likelihood.random_effects import RandomEffects
-from pyestim.likelihood.scales import Factor, ScaleTerm
+from pyestim.likelihood.scales import Factor, NoiseParameter, ScaleTerm
 from pyestim.records import Data, NoiseValues
 from pyestim.support.arrays import Floats, Indices, Mask, distinct, sum_by
 from pyestim.support.errors import ArgumentError

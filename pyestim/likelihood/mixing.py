@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyestim.likelihood.noise_parameters import NoiseParameter
+from pyestim.likelihood.scales import NoiseParameter
 from pyestim.records import Data
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.errors import DataError

@@ -15,8 +15,8 @@ from pyestim.likelihood.distributions import (
     record_distribution,
     recorded_distribution,
 )
-from pyestim.likelihood.matrices import correlation_factor, square_matrix
 from pyestim.likelihood.terms import PriorTerm
+from pyestim.likelihood.weights import correlation_factor, square_matrix
 from pyestim.records import Variables, describe_distribution
 from pyestim.support.errors import ArgumentError, listing
 

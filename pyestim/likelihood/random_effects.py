@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyestim.likelihood.noise_parameters import SQUARED, NoiseParameter
+from pyestim.likelihood.scales import SQUARED, NoiseParameter
 from pyestim.records import Data, Deviations, NoiseValues
 from pyestim.support.arrays import Floats, Indices, Mask
 

@@ -1,21 +1,60 @@
-"""Factors of σ that have parameters. Their arrays have a first axis for the members of a batch."""
+"""The parameters of the noise, and the factors of σ that have some.
 
+The arrays of a factor have a first axis for the members of a batch.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyestim.likelihood.noise_parameters import PLAIN, SQUARED, NoiseParameter, one_hot
 from pyestim.records import Data
 from pyestim.support.arrays import Floats, Indices, distinct, ratio, sum_by
 from pyestim.support.errors import listing
 
+# How a parameter is searched for. Fisher's scoring is nearly exact in a variance.
+PLAIN, SQUARED, LOGARITHM = "plain", "squared", "logarithm"
 _ALL = slice(None)
 _LEAST_SIGMA = 1e-7  # of the data's size, so that an exact match has a finite likelihood
 _LEAST_FLOOR = 1e-4  # of the smallest reading, for the σ at a prediction of zero
 STEEPEST_POWER = 3.0  # No instrument is beyond this, but a few residuals can suggest it.
 POWER_FLOOR = 1e-3  # of an output's median: smaller predictions count as this, lest σ vanish
 _BLANK = 0.02  # of that median. Such readings show the scatter at zero, which is then estimated.
+
+
+class NoiseParameter(NamedTuple):
+    """A number that is estimated with the parameters. Bounds and step are of the searched form."""
+
+    name: str
+    form: str
+    lower: float
+    upper: float = math.inf
+    longest_step: float = math.inf
+    sigma_name: str = ""  # its name in `Fit.sigma`, if it has to do with the size of the errors
+    must_be_positive: bool = False  # Its lower bound is only there to keep the likelihood finite.
+    is_reciprocal: bool = False  # Users know it as one over the variance that is searched for.
+
+    def as_searched(self, value: float) -> float:
+        if self.is_reciprocal:
+            return 1 / value
+        if self.form == LOGARITHM:
+            return math.log(value)
+        return value**2 if self.form == SQUARED else value
+
+    def as_reported(self, value: float, stderr: float) -> tuple[float, float]:
+        if self.is_reciprocal:
+            return 1 / value, stderr / value**2
+        if self.form == SQUARED:
+            return math.sqrt(value), stderr / (2 * math.sqrt(value)) if value else math.nan
+        if self.form == LOGARITHM:
+            return math.exp(value), stderr * math.exp(value)
+        return value, stderr
+
+
+def one_hot(which: Indices, count: int) -> Floats:
+    """A row for each entry, with a one in the column that it names."""
+    return 1.0 * (which[:, None] == np.arange(count))
 
 
 class LogSigma(NamedTuple):

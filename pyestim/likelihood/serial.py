@@ -6,8 +6,7 @@ from numbers import Real
 import numpy as np
 
 from pyestim.likelihood.mixing import Mixer
-from pyestim.likelihood.noise_parameters import LOGARITHM, NoiseParameter, one_hot
-from pyestim.likelihood.scales import outputs_of
+from pyestim.likelihood.scales import LOGARITHM, NoiseParameter, one_hot, outputs_of
 from pyestim.records import Data
 from pyestim.support.arrays import Floats, Indices, ratio, sum_by
 from pyestim.support.errors import DataError

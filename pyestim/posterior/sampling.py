@@ -6,17 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from pyestim.accuracy.driver import MOST_REPEATS, Support, Verdict, extremes
+from pyestim.accuracy.driver import MOST_REPEATS, Support, extremes
 from pyestim.accuracy.refinement import Fitted
 from pyestim.accuracy.supports import FINE_DRAW, Claim, checked, objective_support
 from pyestim.estimation.estimate import Estimate
 from pyestim.model.model import Point
+from pyestim.posterior.blind_spots import drifted_parameters, level_parameters, unvisited_optimum
 from pyestim.posterior.chains import CHAINS, Sampler
 from pyestim.posterior.convergence import LEAST_ESS, MOST_R_HAT, effective_size, r_hat
-from pyestim.posterior.density import LogPosterior, density_of
-from pyestim.posterior.likelihood_at import Values
-from pyestim.posterior.other_optima import unvisited_optimum
-from pyestim.posterior.propriety import drifted_parameters, level_parameters
+from pyestim.posterior.density import LikelihoodAt, LogPosterior, Values, density_of
+from pyestim.prediction.delta_method import Prediction
 from pyestim.records import INTERRUPTED, Diagnostic
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import FitError, listing
@@ -47,7 +46,7 @@ class Draws:
 
 
 def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws:
-    estimate, stopped, verdict = fitted.estimate, "", Verdict.sound(0)
+    estimate, stopped = fitted.estimate, ""
     density = density_of(estimate)
     improper = level_parameters(estimate, density.has_prior)
     with progress_bar(execution, "Sampling", _FIRST_GUESS) as advance:
@@ -73,6 +72,8 @@ def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws
                 fitted = checked(fitted, warm_up, of_warm_up)[0]
             support = partial(_support, sampler, count, int(not improper.any()))
             _, draws, verdict = checked(fitted, draw, support)
+            if verdict.off.any():
+                missed.append(verdict.finding("some of the draws"))
             if not improper.any():
                 missed += _other_optimum(estimate, draws)
         except (KeyboardInterrupt, WorkersDiedError) as error:
@@ -87,7 +88,7 @@ def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws
             draws = _draws(sampler, estimate, count)
     theta = draws.values.decisions[:, : len(improper)]
     improper |= drifted_parameters(estimate, density.has_prior, theta)
-    found = _findings(estimate, sampler, draws, improper, verdict, stopped)
+    found = _findings(estimate, sampler, draws, improper, stopped)
     return replace(draws, diagnostics=(*found, *missed))
 
 
@@ -149,12 +150,7 @@ def _draws(sampler: Sampler, estimate: Estimate, count: int) -> Draws:
 
 
 def _findings(
-    estimate: Estimate,
-    sampler: Sampler,
-    draws: Draws,
-    improper: Mask,
-    verdict: Verdict,
-    stopped: str,
+    estimate: Estimate, sampler: Sampler, draws: Draws, improper: Mask, stopped: str
 ) -> Iterator[Diagnostic]:
     names, random = estimate.names(improper), estimate.random_names
     if names:
@@ -192,5 +188,27 @@ def _findings(
             "points that were tried. They count as impossible, which cuts the posterior off there.",
             "If they are, say so with bounds. Otherwise initialise or mesh the model better.",
         )
-    if verdict.off.any():
-        yield verdict.finding("some of the draws")
+
+
+def predictive_draws(
+    likelihood: LikelihoodAt, values: Values, prediction: Prediction, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The predictions; and measurements, which are NaN for a target that is no measured output."""
+    quantity, new, joint = prediction.quantity, prediction.new, likelihood.joint
+    decisions, (parameters, variances) = values.decisions.copy(), joint.split(values.noise)
+    if len(joint.random):  # A fitted run has its own deviations in each draw, and a new one draws.
+        if (experiment := prediction.subject.experiment) is None:
+            spread = np.sqrt(variances)[:, None]
+            deviations = spread * random.standard_normal(spread.shape)
+        else:
+            deviations = values.deviations[:, [experiment]]
+        in_runs = likelihood.in_runs(values._replace(deviations=deviations))
+        decisions[:, joint.random.positions] = in_runs[:, 0]
+    if quantity.is_linear:
+        predicted = quantity.at(decisions)[0]
+    else:
+        predicted = quantity.compiled.at(decisions[:, quantity.positions], with_slopes=False)[0]
+    if prediction.is_given:
+        return predicted, predicted + new.sigma * random.standard_normal(predicted.shape)
+    measured = joint.noise.drawn(parameters, new.like.clip(0), new.labels, predicted, random)
+    return predicted, np.where(new.like < 0, np.nan, measured)

@@ -13,8 +13,7 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.frontend.reading import Reading
 from pyestim.frontend.targets import find_targets
 from pyestim.matrices import Bordered
-from pyestim.prediction.new_errors import NewErrors, new_errors
-from pyestim.prediction.new_run_spread import NewRunSpread, new_run_spread
+from pyestim.prediction.new_runs import NewErrors, NewRunSpread, new_errors, new_run_spread
 from pyestim.prediction.subjects import CompiledTargets, Subject, compile_targets, in_run
 from pyestim.records import symmetric_band
 from pyestim.support.arrays import Floats, Indices, Mask, distinct, ratio

@@ -1,20 +1,30 @@
 """Everything about a fit that can be shown or saved without its models."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pyestim.matrices import Bordered, Covariance
-from pyestim.records.findings import DOUBTS, Diagnostic
-from pyestim.records.mesh import MESH_ERROR, MeshRecord
+from pyestim.records.findings import DOUBTS, MESH_ERROR, Diagnostic
 from pyestim.records.scale import Scale
 from pyestim.records.variables import Variables
 from pyestim.support.arrays import Floats, Indices, ratio
 from pyestim.support.errors import ArgumentError
 
 NoiseEstimates = dict[str, tuple[float, float]]  # by name, an estimate and its standard error
+
+
+@dataclass(frozen=True, eq=False)
+class MeshRecord:
+    """A fit's meshes. The arrays run over the parameters, or are None if no error was asked for."""
+
+    refined: Floats | None = None  # the estimates on a mesh that is fine enough; NaN if unknown
+    shift: Floats | None = None  # how far those are from the fit's, in standard errors
+    is_unchecked: bool = False  # The fit is on a mesh of the user's, with mesh="given".
+    # For each experiment that pyestim meshed, by name: the edges and jumps on each set.
+    meshes: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

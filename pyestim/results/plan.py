@@ -8,11 +8,25 @@ import pandas as pd
 
 from pyestim.records import Diagnostic
 from pyestim.results.base import Result
+from pyestim.support.arrays import Floats
 from pyestim.support.errors import listing
 from pyestim.text.content import Block, Heading, Paragraph, Table, counted
 from pyestim.text.numbers import number
 
 _MOST_TIMES, _MOST_RUNS = 12, 8  # in a line, and side by side
+
+
+class Course(NamedTuple):
+    """A quantity over the time of a planned run."""
+
+    name: str
+    unit: str
+    axis: str
+    model: str
+    run: int
+    times: Floats
+    values: Floats
+    kind: str  # "step", "linear" or "dose"
 
 
 class Brief(NamedTuple):

@@ -13,13 +13,13 @@ from pyestim.tables.cells import (
     Kind,
     as_number,
     is_missing_label,
+    is_unit,
     kind_of,
     split_limit,
 )
 from pyestim.tables.grid import StoredNumber, UncomputedFormula, shortened
 from pyestim.tables.layout import ParsedTable
 from pyestim.tables.marks import MarkClues, choose_mark, gather_evidence, pooled
-from pyestim.tables.units import is_unit
 
 _INTEGER = re.compile(r"[+-]?\d{1,400}")
 _LIKE_A_LABEL = re.compile(r"0*[1-9]\d*|\d+[.,]0*[1-9]\d*")  # as 07 and 1.10 are

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 from pyestim.support.errors import DataError, warn
-from pyestim.tables.cells import Kind, is_missing
+from pyestim.tables.cells import Kind, is_missing, is_unit
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
 from pyestim.tables.grid import Grid, Row
 from pyestim.tables.shape import Shape, is_setting, used_width
-from pyestim.tables.units import is_unit
 
 
 class ColumnName(NamedTuple):

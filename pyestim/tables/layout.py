@@ -5,14 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyestim.support.errors import ArgumentError, DataError, warn
-from pyestim.tables.cells import Kind, kind_of
+from pyestim.tables.cells import Kind, is_unit, kind_of, without_brackets
 from pyestim.tables.delimited import ALIGNED, WHITESPACE
-from pyestim.tables.footer import without_footer
 from pyestim.tables.grid import Grid, Row
 from pyestim.tables.heading import ColumnName, holds_units, infer_heading
-from pyestim.tables.omissions import report_above, report_comments, report_footer
+from pyestim.tables.omissions import report_above, report_comments, report_footer, without_footer
 from pyestim.tables.shape import Shape, is_setting, used_width
-from pyestim.tables.units import is_unit, without_brackets
 
 Header = int | Sequence[int] | str | None
 

@@ -73,9 +73,19 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise ArgumentError(f"read_table needs the path of a file, not a {type(path).__name__}.")
     source = os.fspath(path)
-    _check_arguments(sheet_name, sep, decimal, encoding, header, skiprows, skipfooter, dtype)
-    if not isinstance(comment, str | None):
-        raise ArgumentError(f"read_table: comment must be a text such as '#', not {comment!r}.")
+    is_sheet = isinstance(sheet_name, str | None) or _is_count(sheet_name)
+    _require(is_sheet, "sheet_name", sheet_name, "a name or a position from 0")
+    is_character = isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'
+    is_sep = is_character or sep in (None, WHITESPACE, ALIGNED)
+    _require(is_sep, "sep", sep, f"one character, r'{WHITESPACE}' or r'{ALIGNED}'")
+    _require(decimal in (None, ".", ","), "decimal", decimal, "'.' or ','")
+    _require(isinstance(encoding, str | None), "encoding", encoding, "a name such as 'cp1252'")
+    _require(_is_header(header), "header", header, "a row from 0, a rising list of rows, or None")
+    _require(_is_count(skiprows), "skiprows", skiprows, "a number of lines")
+    _require(_is_count(skipfooter), "skipfooter", skipfooter, "a number of lines")
+    is_text = isinstance(dtype, Mapping) and all(kind in (str, "str") for kind in dtype.values())
+    _require(dtype is None or is_text, "dtype", dtype, "like {'run': str}")
+    _require(isinstance(comment, str | None), "comment", comment, "a text such as '#'")
     markers = _missing_markers(na_values)
     raw = _read_bytes(source)
     if raw.startswith(_ZIP_SIGNATURE):
@@ -122,32 +132,9 @@ def _is_header(header: Header) -> bool:
     return header is None or _is_count(header) or (isinstance(header, str) and header == "infer")
 
 
-def _check_arguments(
-    sheet_name: object,
-    sep: object,
-    decimal: object,
-    encoding: object,
-    header: Header,
-    skiprows: object,
-    skipfooter: object,
-    dtype: object,
-) -> None:
-    def require(valid: bool, name: str, value: object, wanted: str) -> None:
-        if not valid:
-            raise ArgumentError(f"read_table: {name} must be {wanted}, not {value!r}.")
-
-    is_sheet = isinstance(sheet_name, str | None) or _is_count(sheet_name)
-    require(is_sheet, "sheet_name", sheet_name, "a name or a position from 0")
-    is_character = isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'
-    is_sep = is_character or sep in (None, WHITESPACE, ALIGNED)
-    require(is_sep, "sep", sep, f"one character, r'{WHITESPACE}' or r'{ALIGNED}'")
-    require(decimal in (None, ".", ","), "decimal", decimal, "'.' or ','")
-    require(isinstance(encoding, str | None), "encoding", encoding, "a name such as 'cp1252'")
-    require(_is_header(header), "header", header, "a row from 0, a rising list of rows, or None")
-    require(_is_count(skiprows), "skiprows", skiprows, "a number of lines")
-    require(_is_count(skipfooter), "skipfooter", skipfooter, "a number of lines")
-    is_text = isinstance(dtype, Mapping) and all(kind in (str, "str") for kind in dtype.values())
-    require(dtype is None or is_text, "dtype", dtype, "like {'run': str}")
+def _require(valid: bool, name: str, value: object, wanted: str) -> None:
+    if not valid:
+        raise ArgumentError(f"read_table: {name} must be {wanted}, not {value!r}.")
 
 
 def _missing_markers(na_values: object) -> frozenset[str]:

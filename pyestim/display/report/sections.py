@@ -1,24 +1,25 @@
 """The tables and figures of the report, as HTML."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyestim.display.plots.bootstrap import choose_for_bootstrap, draw_bootstrap
 from pyestim.display.plots.canvas import Canvas
-from pyestim.display.plots.correlation import draw_correlation
+from pyestim.display.plots.draws import choose_for_bootstrap, draw_bootstrap, draw_pairs
 from pyestim.display.plots.intervals import draw_intervals
 from pyestim.display.plots.measurements import by_output, is_series
 from pyestim.display.plots.parameters import choose_panels, free_parameters
-from pyestim.display.plots.posterior import draw_pairs
 from pyestim.display.plots.profiles import choose_for_profiles, draw_profiles
+from pyestim.display.plots.region import draw_correlation
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
 from pyestim.display.plots.trajectories import OVERLAID, Curves, draw_trajectories
 from pyestim.display.report.page import figure_html
 from pyestim.display.summary import fit_facts, unsearched_pairs
-from pyestim.records import FIXED, Snapshot
+from pyestim.records import FIXED, Snapshot, describe_distribution
 from pyestim.results.base import content_of
 from pyestim.results.checks import GoodnessOfFit, Identifiability
 from pyestim.results.profile import Profile
@@ -185,3 +186,64 @@ def posterior_html(
         "Draws from the posterior, which rests on the bounds and any prior as well as on the data."
     )
     return tables_html(summary) + figure_html(caption, draw_pairs, snapshot, theta, intervals, None)
+
+
+def settings_html(snapshot: Snapshot) -> str:
+    """What someone needs to repeat a fit: its arguments, starts, bounds and versions."""
+    settings = snapshot.settings
+    facts = [
+        ("Noise model", _noise(settings["noise"])),
+        *([("Random parameters", ", ".join(settings["random"]))] if settings["random"] else []),
+        ("Objective", settings["objective"] or "weighted sum of squares"),
+        ("Linearised", "yes" if settings["linearize"] else "no"),
+        ("Solver", settings["solver"] or "built in"),
+        ("Solver options", _arguments(settings["options"]) or "default"),
+        ("Versions", ", ".join(f"{name} {version}" for name, version in snapshot.versions.items())),
+    ]
+    blocks: list[Block] = [Table((), facts, "<<")]
+    if snapshot.names:
+        blocks += [Heading("Parameters"), _parameters(snapshot)]
+    counts = Counter(snapshot.experiment.tolist())
+    rows = [(name, str(counts[e])) for e, name in enumerate(snapshot.experiments)]
+    blocks += [Heading("Experiments"), Table(("experiment", "measurements"), rows, "<>")]
+    return tables_html(blocks)
+
+
+def _noise(record: dict[str, Any]) -> str:
+    arguments = {name: value for name, value in record.items() if name != "kind"}
+    if "models" in arguments:
+        return "; ".join(
+            f"{_noise(inner)} for {', '.join(names)}" for names, inner in record["models"]
+        )
+    if arguments.get("base"):
+        arguments["base"] = _noise(arguments["base"])
+    return f"{record['kind']}({_arguments(arguments)})"
+
+
+def _arguments(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name}={'<matrix>' if isinstance(value, list | dict) else value}"
+        for name, value in values.items()
+    )
+
+
+def _parameters(snapshot: Snapshot) -> Table:
+    columns = {
+        "start": [number(value, 8) for value in snapshot.parameters.start],
+        "lower bound": [number(value, 8) for value in snapshot.parameters.lower],
+        "upper bound": [number(value, 8) for value in snapshot.parameters.upper],
+    }
+    if logs := set(snapshot.settings["log_scale"]):
+        columns["log scale"] = ["yes" if name in logs else "no" for name in snapshot.names]
+    if (prior := snapshot.settings["prior"]) and "distributions" in prior:
+        pairs = zip(prior["names"], prior["distributions"], strict=True)
+        found = ((j, each) for name, each in pairs for j in snapshot.parameters.find(name, ""))
+        kinds = {j: describe_distribution(density) for j, density in found}
+        columns["prior"] = [kinds.get(j, "-") for j in range(len(snapshot.names))]
+    elif prior:
+        deviations = [math.sqrt(float(row[k])) for k, row in enumerate(prior["covariance"])]
+        for title, values in (("prior mean", prior["mean"]), ("prior std. dev.", deviations)):
+            given = dict(zip(prior["names"], values, strict=True))
+            columns[title] = [number(float(given.get(n, math.nan)), 6) for n in snapshot.names]
+    rows = list(zip(snapshot.names, *columns.values(), strict=True))
+    return Table(["parameter", *columns], rows, "<" + ">" * len(columns))

@@ -10,15 +10,68 @@ import numpy as np
 
 from pyestim.likelihood.joint import Joint, Response
 from pyestim.likelihood.random_effects import Runs
-from pyestim.likelihood.scores import Scores, raw_errors
+from pyestim.likelihood.scores import Scores, column, raw_errors
 from pyestim.model.model import Point
-from pyestim.optimize.joint.laplace import ROUGHNESS, Laplace, scales_with_mean
-from pyestim.optimize.joint.predictions import Predicted, Predictions
-from pyestim.optimize.objective import Objective
+from pyestim.optimize.joint.laplace import ROUGHNESS, Laplace, Predicted
+from pyestim.optimize.objective import MOST_FREE_VARIABLES, Objective
 from pyestim.optimize.quasi_newton import Expansion
-from pyestim.records import NoiseValues, Variables
+from pyestim.optimize.responses import Responses, SolvedInstances
+from pyestim.records import NoiseValues, Variables, run_values
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.tolerances import ROUND_OFF
+
+
+class Predictions:
+    """An experiment that does not count matches its data. One that cannot be solved gives NaN."""
+
+    def __init__(self, batch: Objective, joint: Joint, starts: Sequence[Point]) -> None:
+        self._data, self._joint, variables = batch.data, joint, batch.variables
+        self.responses = Responses(batch, starts, joint.random.positions)
+        self.relative = np.zeros((len(starts), len(joint.random)), dtype=bool)
+        # Slopes in many free variables would be too large, so those then have no columns.
+        is_wide = len(variables) - variables.n_parameters > MOST_FREE_VARIABLES
+        self.width = variables.n_parameters if is_wide else len(variables)
+
+    def at(self, members: Indices, decisions: Floats, deviations: Floats) -> Predicted:
+        random, has_formula = self._joint.random, self._joint.noise.has_formula
+        means = decisions[:, None, random.positions]
+        in_runs = run_values(means, deviations, random.logs, self.relative[members, None])
+        evaluated = list(self.responses.at(members, decisions, in_runs.value))
+        chain = (in_runs.by_deviation, in_runs.by_mean)
+        response = Response(*self._gathered(evaluated, chain, self._data.value[members], False))
+        if has_formula.any():
+            ones = np.ones(response.predicted.shape)
+            formula, slopes = self._gathered(evaluated, chain, ones, True)
+            of_sigma = (np.where(has_formula, formula, 1.0), slopes * column(has_formula))
+            response = Response(*response[:2], *of_sigma)
+        return Predicted(response, evaluated, *chain, random.logs | self.relative[members, None])
+
+    def _gathered(
+        self,
+        evaluated: list[SolvedInstances],
+        chain: tuple[Floats, Floats],
+        values: Floats,
+        of_formulas: bool,
+    ) -> tuple[Floats, Floats]:
+        """Fills in `values`, and gives them with their Jacobian."""
+        count, data = len(self._joint.random), self._data
+        # A spare last column takes the variables that have none.
+        jacobian = np.zeros((*values.shape, count + self.width + 1))
+        for group, slot, which, tangent, solved in evaluated:
+            local, rows = tangent.sensitivities, group.outputs[which]
+            of_rows, slopes = local.outputs, local.output_jacobian
+            if of_formulas:
+                rows = rows[data.has_formula[rows]].reshape(len(rows), local.extras.shape[1])
+                of_rows, slopes = local.extras, local.extra_jacobian
+            columns = count + np.minimum(group.decisions[which], self.width)
+            values[slot[:, None], rows] = np.where(solved[:, None], of_rows, np.nan)
+            jacobian[slot[:, None, None], rows[:, :, None], columns[:, None, :]] = slopes
+        if count:
+            means = count + self._joint.random.positions
+            by_run = jacobian[:, :, means]
+            jacobian[:, :, :count] = by_run * chain[0][:, data.experiment]
+            jacobian[:, :, means] = by_run * chain[1][:, data.experiment]
+        return values, jacobian[:, :, :-1]
 
 
 class Deviance:
@@ -56,8 +109,8 @@ class Deviance:
         predicted = self._predictions.at(members, decisions, deviations[members])
         response, movable = predicted.response, self._batch.variables.movable[members]
         if len(random):
-            arguments = (random, Runs(data), noise.first_sigma(), decisions, movable)
-            self._predictions.relative[members] = scales_with_mean(predicted, *arguments)
+            arguments = (predicted, noise.first_sigma(), decisions, movable)
+            self._predictions.relative[members] = self._laplace.scales_with_mean(*arguments)
         errors = raw_errors(noise, data.value[members], response.predicted)[0] / noise.labels
         errors = errors if response.formula is None else errors / response.formula
         # A prediction on the right side of a limit has no error to speak of.

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyestim.likelihood.joint import Response
 from pyestim.likelihood.random_effects import Conditional, RandomEffects, Runs, apply
 from pyestim.likelihood.scores import Scores, column
 from pyestim.model.evaluator import tangent_step
-from pyestim.optimize.joint.predictions import Predicted
 from pyestim.optimize.quasi_newton import Expansion
+from pyestim.optimize.responses import SolvedInstances
 from pyestim.support.arrays import Floats, Indices, Mask, diagonals, ratio
 
 # Laplace's term follows the deviations by Fisher's curvature and not the exact one, so the zero of
@@ -24,6 +25,17 @@ _MOST_STEPS, _SHORTEST_STEP, _LONGEST_IN_LOGS = 40, 1e-3, 1.5
 _SHARE, _TIGHTEST, _LOOSEST = 0.05, 1e-7, 0.1
 _ON_RIDGE = 25.0  # the factor on a variance that the other parameters add
 _RATE = 0.1  # about the share of an error in the deviations that their last step leaves
+
+
+class Predicted(NamedTuple):
+    """The Jacobians have columns for a run's deviations, and then for the decision variables."""
+
+    response: Response
+    evaluated: list[SolvedInstances]
+    by_deviation: Floats  # the derivative of each run's value in its deviation
+    by_mean: Floats  # and in the random parameter
+    is_factor: Mask  # whether the deviation multiplies the mean
+
 
 Evaluate = Callable[[Floats], tuple[Predicted, Scores]]  # at some deviations
 
@@ -169,7 +181,7 @@ class Laplace:
         factors = apply(laplace.covariance[:, runs.of_row], weighed)
         slopes, weights = modes.scores.adjoint_of_weighed(sensitivities, factors)
         slopes = runs.total(slopes)
-        bends = _bends(predicted, random, weights, (len(slopes), runs.count, width))
+        bends = self._bends(predicted, weights)
         products, by_run = runs.total(weights * sensitivities), bends[:, :, random.positions]
         slopes[:, :, : len(random)] += by_run * predicted.by_deviation + products * random.logs
         by_factor = ratio(products * predicted.is_factor, decisions[:, None, random.positions])
@@ -177,50 +189,43 @@ class Laplace:
         slopes[:, :, len(random) : len(random) + width] += bends
         return slopes
 
+    def _bends(self, predicted: Predicted, weights: Floats) -> Floats:
+        """How a weighted sum of a run's sensitivities to its deviations changes with its values."""
+        width = len(self._logs)
+        bends = np.zeros((len(weights), self._runs.count, width + 1))
+        for group, slot, which, tangent, _ in predicted.evaluated:
+            positions, experiments = group.decisions[which], group.experiments[which]
+            for k, position in enumerate(self._random.positions):
+                hessian = tangent.curvature(weights[slot[:, None], group.outputs[which], k])
+                row = (hessian * column(positions == position)).sum(axis=1)
+                row *= predicted.by_deviation[slot, experiments, k, None]
+                bends[slot[:, None], experiments[:, None], np.minimum(positions, width)] += row
+        return bends[:, :, :-1]
 
-def _bends(
-    predicted: Predicted, random: RandomEffects, weights: Floats, shape: tuple[int, int, int]
-) -> Floats:
-    """How a weighted sum of each run's sensitivities to its deviations changes with its values."""
-    bends = np.zeros((*shape[:2], shape[2] + 1))
-    for group, slot, which, tangent, _ in predicted.evaluated:
-        positions, experiments = group.decisions[which], group.experiments[which]
-        for k, position in enumerate(random.positions):
-            hessian = tangent.curvature(weights[slot[:, None], group.outputs[which], k])
-            row = (hessian * column(positions == position)).sum(axis=1)
-            row *= predicted.by_deviation[slot, experiments, k, None]
-            bends[slot[:, None], experiments[:, None], np.minimum(positions, shape[2])] += row
-    return bends[:, :, :-1]
+    def scales_with_mean(
+        self, predicted: Predicted, sigma: Floats, decisions: Floats, movable: Mask
+    ) -> Mask:
+        """The random parameters whose deviations are best taken as shares of their mean.
 
-
-def scales_with_mean(
-    predicted: Predicted,
-    random: RandomEffects,
-    runs: Runs,
-    sigma: Floats,
-    decisions: Floats,
-    movable: Mask,
-) -> Mask:
-    """The random parameters whose deviations are best taken as shares of their mean.
-
-    The likelihood is the same either way. But along the ridge of a factor, such as Arrhenius's with
-    its energy, only the relative spread stays as it is, and the absolute one would have to follow.
-    """
-    count, found = len(random), np.zeros((len(decisions), len(random)), dtype=bool)
-    white = np.nan_to_num(predicted.response.jacobian / column(sigma))
-    lengths = np.linalg.norm(white[:, :, count:], axis=1)
-    unit = ratio(movable[:, : lengths.shape[1]], lengths)
-    scaled = white[:, :, count:] * unit[:, None, :]
-    inflation = np.linalg.pinv(scaled.transpose(0, 2, 1) @ scaled, 1e-13, hermitian=True)
-    for k, j in enumerate(random.positions):
-        if random.logs[k] or not (on_ridge := inflation[:, j, j] > _ON_RIDGE).any():
-            continue
-        weights = white[:, :, :count] / column(sigma) * (np.arange(count) == k)
-        shape = (len(white), runs.count, unit.shape[1])
-        bends = _bends(predicted, random, weights, shape).sum(axis=1)
-        ridge = unit * inflation[:, j]
-        # The power of the mean that the sensitivity to a deviation follows along the ridge.
-        bend = (bends * ridge).sum(axis=1)
-        power = ratio(bend * decisions[:, j], lengths[:, j] ** 2 * ridge[:, j])
-        found[:, k] = on_ridge & (power < -0.5)
-    return found
+        The likelihood is the same either way. But along the ridge of a factor, such as Arrhenius's
+        with its energy, only the relative spread stays as it is, and the absolute one would have to
+        follow.
+        """
+        random = self._random
+        count, found = len(random), np.zeros((len(decisions), len(random)), dtype=bool)
+        white = np.nan_to_num(predicted.response.jacobian / column(sigma))
+        lengths = np.linalg.norm(white[:, :, count:], axis=1)
+        unit = ratio(movable[:, : lengths.shape[1]], lengths)
+        scaled = white[:, :, count:] * unit[:, None, :]
+        inflation = np.linalg.pinv(scaled.transpose(0, 2, 1) @ scaled, 1e-13, hermitian=True)
+        for k, j in enumerate(random.positions):
+            if random.logs[k] or not (on_ridge := inflation[:, j, j] > _ON_RIDGE).any():
+                continue
+            weights = white[:, :, :count] / column(sigma) * (np.arange(count) == k)
+            bends = self._bends(predicted, weights).sum(axis=1)
+            ridge = unit * inflation[:, j]
+            # The power of the mean that the sensitivity to a deviation follows along the ridge.
+            bend = (bends * ridge).sum(axis=1)
+            power = ratio(bend * decisions[:, j], lengths[:, j] ** 2 * ridge[:, j])
+            found[:, k] = on_ridge & (power < -0.5)
+        return found

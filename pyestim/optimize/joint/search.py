@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyestim.likelihood.noise_parameters import SQUARED
+from pyestim.likelihood.scales import SQUARED
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.matrices import Arrowhead
