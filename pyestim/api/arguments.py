@@ -16,7 +16,7 @@ from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.units import in_units_of, is_collection, shown
 from pyestim.likelihood.independent import default_noise
 from pyestim.likelihood.likelihood import Likelihood
-from pyestim.likelihood.noise_model import NoiseModel, record_noise, uses_labels
+from pyestim.likelihood.noise_model import NoiseModel, record_noise
 from pyestim.likelihood.prior import Prior, record_prior, with_prior
 from pyestim.likelihood.random_effects import RandomEffects
 from pyestim.likelihood.wrappers import as_noise_model
@@ -176,7 +176,7 @@ def _bounds(pair: Any, name: str, component: Callable[[], Any]) -> tuple[float, 
 
 
 def _noise(data: Data, noise: NoiseModel | None) -> NoiseModel:
-    if data.weighted_by_objective and noise is not None and not uses_labels(noise):
+    if data.weighted_by_objective and noise is not None and not noise._uses_labels:
         raise ArgumentError(
             f"A custom objective sets its own weights, so {noise._title()} noise cannot "
             "apply. Leave out noise=, or give Known() if the weights are 1/σ²."

@@ -12,15 +12,7 @@ from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.fit import Fit
 from pyestim.api.plan import Design
 from pyestim.api.plan_tables import as_design
-from pyestim.designs.aims import (
-    Quantities,
-    aligned_goals,
-    discrimination_goal,
-    estimation_goal,
-    named_parameters,
-    of_parameters,
-    predicted_quantities,
-)
+from pyestim.designs import aims
 from pyestim.designs.criteria import Criterion
 from pyestim.designs.planned import PlannedRun, planned_run
 from pyestim.designs.planning import Task, find_design
@@ -84,10 +76,10 @@ def design(
             )
         chosen, quantities = _criterion(run, labeled, criterion, target)
         draws = run.knowledge.draws(entropy) if robust else None
-        goal = estimation_goal(run, chosen, samples, draws)
-    task = Task((run,), (estimation_goal(run, None, samples),), (goal,), n)
+        goal = aims.estimation_goal(run, chosen, samples, draws)
+    task = Task((run,), (aims.estimation_goal(run, None, samples),), (goal,), n)
     found = find_design(task, starts, entropy, execution)
-    named = named_parameters(run.knowledge, target) if target is not None else None
+    named = aims.named_parameters(run.knowledge, target) if target is not None else None
     known = run.knowledge.variables.names
     names = quantities.names if quantities else [known[j] for j in named or ()]
     aim = f"for {listing(names, 3)}" if names else "for all parameters"
@@ -129,13 +121,13 @@ def discriminate(
     _check_counts(n, samples, starts)
     with numerical_work():
         runs = [_planned(str(k), new, fit, mesh, samples)[1] for k, (fit, new) in rivals.items()]
-        goals = aligned_goals(runs, samples)
+        goals = aims.aligned_goals(runs, samples)
         aimed = zip(runs, goals, strict=True)
         runs = [replace(run, input_columns=g.responses[0].input_columns) for run, g in aimed]
         start = np.array([entry.start for entry in runs[0].inputs])
         pairs = itertools.combinations(range(len(runs)), 2)
-        aims = tuple(discrimination_goal(goals, pair, start) for pair in pairs)
-    found = find_design(Task(tuple(runs), tuple(goals), aims, n), starts, entropy, execution)
+        apart = tuple(aims.discrimination_goal(goals, pair, start) for pair in pairs)
+    found = find_design(Task(tuple(runs), tuple(goals), apart, n), starts, entropy, execution)
     fits = [fit for fit, _ in rivals.values()]
     return as_design(found, fits, f"to tell apart {listing(rivals)}", None)
 
@@ -177,9 +169,9 @@ def _planned(
 
 def _criterion(
     run: PlannedRun, labeled: LabeledModel, kind: str, target: Any
-) -> tuple[Criterion, Quantities | None]:
-    if (chosen := named_parameters(run.knowledge, target)) is not None:
-        return of_parameters(run.knowledge, chosen, kind), None
+) -> tuple[Criterion, aims.Quantities | None]:
+    if (chosen := aims.named_parameters(run.knowledge, target)) is not None:
+        return aims.of_parameters(run.knowledge, chosen, kind), None
     if hasattr(type(target), "get_labeled_model"):
         target = (None, target)
     name, mesh = run.name, run.campaign.mode
@@ -189,5 +181,5 @@ def _criterion(
         target, mesh = target[0], mesh if mesh == REFINE else None
     elif not run.campaign.meshed:
         mesh = GIVEN  # It is checked once, at the design.
-    quantities = predicted_quantities(run.knowledge, name, labeled, target, mesh)
+    quantities = aims.predicted_quantities(run.knowledge, name, labeled, target, mesh)
     return Criterion("A", quantities.gradients), quantities

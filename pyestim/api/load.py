@@ -16,7 +16,7 @@ from pyestim.api.fitting import set_up_compiled
 from pyestim.api.storage import read_fit
 from pyestim.frontend.campaign import Campaign
 from pyestim.likelihood.joint import Joint
-from pyestim.likelihood.noise_model import recorded_noise, uses_labels
+from pyestim.likelihood.noise_model import recorded_noise
 from pyestim.likelihood.prior import Prior, recorded_prior
 from pyestim.meshing.campaign import compile_campaign
 from pyestim.model.model import Point
@@ -130,7 +130,7 @@ def _difference(snapshot: Snapshot, campaign: Campaign) -> str:
             f"{_measurement(snapshot, i)}, where these have "
             f"{_value(now.value[i], now.side[i])} for {now.name(i)}"
         )
-    if uses_labels(recorded_noise(snapshot.settings)) and not snapshot.is_joint:
+    if recorded_noise(snapshot.settings)._uses_labels and not snapshot.is_joint:
         for i in np.flatnonzero(~np.isclose(now.sigma, snapshot.relative_sigma, ROUND_OFF, 0))[:1]:
             return f"the σ of {_measurement(snapshot, i)} has changed"
     return ""

@@ -70,10 +70,8 @@ class Multistart(Result):
         table.columns = [*table.columns[:-3], "log L", value, "starts"]
         blocks = [Heading(title), *frame_table(table, digits=6), *failure_blocks(self.failures)]
         if table.iloc[0, -1] == 1 and len(self.starts) > 1:
-            advice = (
-                "Only one start reached the best optimum, so more starts may find a better one."
-            )
-            blocks.append(Paragraph(advice, True))
+            text = "Only one start reached the best optimum, so more starts may find a better one."
+            blocks.append(Paragraph(text, True))
         return blocks
 
 

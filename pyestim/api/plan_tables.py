@@ -11,8 +11,8 @@ from pyestim.api.fit import Fit
 from pyestim.api.plan import Design
 from pyestim.designs import findings
 from pyestim.designs.aims import Quantities
+from pyestim.designs.knowledge import Precision, separation
 from pyestim.designs.planning import Found
-from pyestim.designs.precision import Precision, separation
 from pyestim.designs.scanning import on_its_meshes
 from pyestim.records import DOUBTS, MESH_ERROR, Diagnostic
 from pyestim.results.base import square_frame

@@ -11,10 +11,9 @@ from pyestim.api.analyses import Analyses, Names
 from pyestim.api.posterior import Posterior
 from pyestim.display.plots.canvas import Canvas, drawn
 from pyestim.display.plots.draws import choose_for_bootstrap, draw_bootstrap
-from pyestim.display.plots.intervals import draw_intervals
+from pyestim.display.plots.intervals import choose_for_profiles, draw_intervals, draw_profiles
 from pyestim.display.plots.measurements import chosen_measurements
 from pyestim.display.plots.parameters import choose_panels, free_parameters
-from pyestim.display.plots.profiles import choose_for_profiles, draw_profiles
 from pyestim.display.plots.region import choose_pair, draw_correlation, draw_region, is_endless
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
 from pyestim.display.plots.trajectories import Curves, draw_trajectories, rows_with_curves

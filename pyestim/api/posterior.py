@@ -11,26 +11,11 @@ import pandas as pd
 from pyestim.api.predicting import MANY_UNSOLVED, Predictor
 from pyestim.frontend.horizon import axis_of, find_horizon
 from pyestim.posterior.chains import CHAINS
-from pyestim.posterior.sampling import (
-    FAILED_POINTS,
-    IMPROPER,
-    NOT_CONVERGED,
-    OTHER_OPTIMUM,
-    Draws,
-    predictive_draws,
-)
+from pyestim.posterior.sampling import Draws, predictive_draws
 from pyestim.prediction.delta_method import prediction_frame
-from pyestim.records import (
-    FIXED,
-    INTERRUPTED,
-    MESH_ERROR,
-    OK,
-    Diagnostic,
-    check_level,
-    find_experiment,
-)
+from pyestim.records import FIXED, OK, Diagnostic, check_level, find_experiment
 from pyestim.results.base import Result, interval_frame
-from pyestim.results.tables import OFF_MESH, with_doubts
+from pyestim.results.tables import with_doubts
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import ArgumentError, warn
 from pyestim.support.threads import numerical_work
@@ -39,14 +24,6 @@ from pyestim.text.numbers import number, to_precision
 
 Names = str | Iterable[str] | None
 _MOST_CURVES, _MOST_POINTS = 6, 40  # experiments that are drawn over time, and as single points
-_STATUSES = {
-    IMPROPER: "improper",
-    INTERRUPTED: INTERRUPTED,
-    NOT_CONVERGED: "not converged",
-    OTHER_OPTIMUM: "other optimum",
-    MESH_ERROR: OFF_MESH,
-    FAILED_POINTS: "many points failed",
-}
 
 
 class PosteriorPlots:
@@ -143,16 +120,11 @@ class Posterior(Result):
         """The figures of these draws, as in `posterior.plot.pairs()`."""
         return PosteriorPlots(self, self._predictor, self._draws)
 
-    @property
-    def _status(self) -> str:
-        kinds = [finding.kind for finding in self.diagnostics]
-        return next((status for kind, status in _STATUSES.items() if kind in kinds), OK)
-
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Credible intervals with equal tails. The `estimate` is the median."""
         snapshot = self._predictor.snapshot
         lower, median, upper = _quantiles(self.theta.to_numpy(), level)
-        status = np.where(snapshot.parameters.movable, self._status, FIXED).tolist()
+        status = np.where(snapshot.parameters.movable, self._draws.status, FIXED).tolist()
         positions = range(len(median))
         frame = interval_frame(snapshot.parameters, median, positions, lower, upper, status)
         return with_doubts(frame, snapshot)
@@ -186,9 +158,11 @@ class Posterior(Result):
             lower, upper = ends
             stderr = pd.DataFrame(draws).std().to_numpy()
             columns |= {band + "stderr": stderr, band + "lower": lower, band + "upper": upper}
-        is_unsolved = (np.isnan(predicted).mean(axis=0) > MANY_UNSOLVED) & (self._status == OK)
+        is_unsolved = (np.isnan(predicted).mean(axis=0) > MANY_UNSOLVED) & (
+            self._draws.status == OK
+        )
         frame = prediction_frame(prediction.subject.name, prediction.targets, columns)
-        status = np.where(is_unsolved, "many draws unsolved", self._status)
+        status = np.where(is_unsolved, "many draws unsolved", self._draws.status)
         return predictor.with_status(frame, prediction, status, verdicts)
 
     def to_arviz(self) -> Any:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyestim.designs.goal import Trial
+from pyestim.designs.knowledge import Precision
 from pyestim.designs.planned import PlannedRun
 from pyestim.designs.planning import Found
-from pyestim.designs.precision import Precision
 from pyestim.records import Diagnostic
 from pyestim.support.arrays import any_along
 from pyestim.support.errors import listing

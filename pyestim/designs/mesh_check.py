@@ -9,8 +9,8 @@ import numpy as np
 from pyestim.accuracy.driver import Support, Verdict
 from pyestim.accuracy.mesh_difference import COARSE_PREDICTION, COARSE_SHIFT
 from pyestim.designs.goal import Goal, Trial
+from pyestim.designs.knowledge import Precision
 from pyestim.designs.planned import PlannedRun
-from pyestim.designs.precision import Precision
 from pyestim.meshing.adaptation import Solved
 from pyestim.records import MESH_ERROR, MESH_UNCHECKED, Diagnostic
 from pyestim.support.arrays import Floats, Indices, ratio

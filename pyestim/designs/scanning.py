@@ -9,8 +9,8 @@ import numpy as np
 from pyestim.accuracy.driver import Support, on_adequate_mesh
 from pyestim.accuracy.supports import mismatch
 from pyestim.designs.goal import Goal, Trial
+from pyestim.designs.knowledge import split_directions, variances_along
 from pyestim.designs.planning import Found, Task
-from pyestim.designs.precision import split_directions, variances_along
 from pyestim.designs.search import trials
 from pyestim.meshing.adaptation import Solved
 from pyestim.support.arrays import Floats, Indices, Mask

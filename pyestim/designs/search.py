@@ -6,8 +6,8 @@ import numpy as np
 
 from pyestim.designs.criteria import Criterion
 from pyestim.designs.goal import Goal, Trial
+from pyestim.designs.knowledge import split_directions
 from pyestim.designs.local_search import GAIN, Candidate, improved
-from pyestim.designs.precision import split_directions
 from pyestim.designs.response import LIMIT_TOLERANCE
 from pyestim.support.arrays import Floats, Indices, Mask, any_along
 from pyestim.support.runner import chunks

@@ -17,7 +17,7 @@ def square_root(jacobian: Bordered, runs: Iterable[Indices]) -> Bordered:
     """R with RᵀR = JᵀJ, and a row for each column. `runs` has the rows of J, by group and run."""
     blocks, shared = jacobian.blocks, jacobian.blocks.shared
     if blocks.is_whole:
-        return Bordered.whole(_triangle(jacobian.values))
+        return Bordered.whole(upper_triangle(jacobian.values))
     size, root = blocks.width - shared, np.zeros((blocks.size + 1, blocks.width))
     rest = [jacobian.values[jacobian.of_row == BORDER, :shared]]
     for rows in (run for run in runs if run.size):
@@ -28,11 +28,11 @@ def square_root(jacobian: Bordered, runs: Iterable[Indices]) -> Bordered:
         root[columns] = triangle[:, :size]
         triangle[:, :size][columns < blocks.size] = 0.0
         rest.append(np.concatenate(triangle[:, :, :shared]))
-    root[blocks.border, :shared] = _triangle(np.vstack(rest))
+    root[blocks.border, :shared] = upper_triangle(np.vstack(rest))
     return Bordered(root[:-1], blocks.of_column, blocks)
 
 
-def _triangle(rows: Floats) -> Floats:
+def upper_triangle(rows: Floats) -> Floats:
     return np.asarray(np.linalg.qr(np.vstack([rows, np.zeros((rows.shape[1],) * 2)]), mode="r"))
 
 
@@ -89,7 +89,7 @@ def decompose_by_blocks(
     left, inverse = left[:, :size] * seen[:, None, :], vectors * ratio(seen, values)[:, None, :]
     absorbed = left.swapaxes(1, 2) @ sides
     rest = [root.values[border, : blocks.shared], np.concatenate(sides - left @ absorbed)]
-    triangle = _triangle(np.vstack(rest))
+    triangle = upper_triangle(np.vstack(rest))
     tied = None if restriction is None else restriction[:, border]
     basis, null, _ = decompose(triangle, moving[border], tied, rank, tolerance, unit[border])
 

@@ -192,9 +192,9 @@ class Estimate:
         """None where s² and its degrees of freedom say all."""
         if self.restricted is not None:
             return self.restricted
-        scale, local = self.scale, self.local
-        design = self.objective.likelihood.variance_design(self.data, local.predicted)
-        is_plain = design is None and not self.objective.likelihood.weighs_priors
+        scale, local, likelihood = self.scale, self.local, self.objective.likelihood
+        design = likelihood.noise._variance_design(likelihood.errors, self.data, local.predicted)
+        is_plain = design is None and not likelihood.weighs_priors
         if is_plain or scale.known or self.is_perfect or not scale.variance > 0:
             return None
         white = local.errors.white / math.sqrt(scale.variance)

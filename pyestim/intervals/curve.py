@@ -30,11 +30,10 @@ class Curve:
     claims: Sequence[Claim] = ()  # what its ends rest on
     failures: Sequence[Floats] = ()
 
-
-def interrupted(estimate: Estimate, parameter: int) -> Curve:
-    """The curve that Ctrl-C leaves."""
-    points = np.empty((0, len(estimate.variables)))
-    return Curve(parameter, np.empty(0), points, (math.nan,) * 2, (INTERRUPTED,) * 2)
+    @classmethod
+    def interrupted(cls, estimate: Estimate, parameter: int) -> "Curve":
+        points = np.empty((0, len(estimate.variables)))
+        return cls(parameter, np.empty(0), points, (math.nan,) * 2, (INTERRUPTED,) * 2)
 
 
 def curve_claims(estimate: Estimate, curve: Curve, is_drawn: bool) -> list[Claim]:

@@ -12,13 +12,7 @@ from pyestim.accuracy.refinement import Fitted
 from pyestim.accuracy.supports import checked
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size, refit
-from pyestim.intervals.curve import (
-    Curve,
-    curves_off,
-    curves_support,
-    interrupted,
-    without_false_ends,
-)
+from pyestim.intervals.curve import Curve, curves_off, curves_support, without_false_ends
 from pyestim.intervals.hypotheses import report_better_optimum
 from pyestim.intervals.tracing import ProfileSide, trace
 from pyestim.records import FAILED, FIXED
@@ -53,7 +47,7 @@ def profile(
     def trace_all(on: Estimate) -> list[Curve]:
         shared, size = (on, q, smooth), curves_at_once(on)
         found = run_in_batches(trace_curves, shared, free, size, execution, "Profiling")
-        return [curve or interrupted(on, j) for j, curve in zip(free, found, strict=True)]
+        return [curve or Curve.interrupted(on, j) for j, curve in zip(free, found, strict=True)]
 
     finer, curves, verdict = checked(fitted, trace_all, partial(curves_support, is_drawn=smooth))
     estimate = finer.estimate

@@ -161,6 +161,3 @@ class Likelihood:
         if self.scale_known:
             return -(constant + sse) / 2
         return -(constant + count * (math.log(sse / count) + 1)) / 2 if sse else math.inf
-
-    def variance_design(self, data: Data, predicted: Floats) -> Floats | None:
-        return self.noise._variance_design(self.errors, data, predicted)

@@ -150,10 +150,6 @@ def describe_joint_noise(noise: NoiseModel, estimates: NoiseEstimates) -> str:
     return f"{noise._title()}, {', '.join(each[:_MOST_SHOWN])}{', ...' * (len(each) > _MOST_SHOWN)}"
 
 
-def uses_labels(noise: NoiseModel) -> bool:
-    return noise._uses_labels
-
-
 def band_of(noise: NoiseModel, output: str, outputs: Iterable[str]) -> Callable[..., Floats]:
     """The function that gives the band for new readings of one output; see `NoiseModel._band`."""
     return noise._of_output(output, list(dict.fromkeys(outputs)))._band

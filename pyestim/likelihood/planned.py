@@ -11,7 +11,6 @@ from scipy import special
 
 from pyestim.likelihood.fitted import FittedNoise
 from pyestim.likelihood.independent import Constant
-from pyestim.likelihood.noise_model import uses_labels
 from pyestim.records import Data
 from pyestim.support.arrays import Floats, Indices, Mask, distinct, ratio
 from pyestim.support.errors import DataError, listing
@@ -88,7 +87,7 @@ def planned_noise(noise: FittedNoise | None, data: Data) -> PlannedNoise:
         rows, theirs = np.flatnonzero(which == k), np.flatnonzero(np.array(fitted.output) == output)
         if not len(theirs):
             if is_labelled[rows].all():
-                labels[rows] *= s if uses_labels(model) else 1.0
+                labels[rows] *= s if model._uses_labels else 1.0
                 continue
             if not isinstance(model, Constant):
                 raise _no_sigma(data, rows, f"the fit measured only {listing(set(fitted.output))}")

@@ -4,8 +4,6 @@ Arrays have axes for the members of a batch, the experiments, and the random par
 divides by a variance between runs, since that may be zero.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

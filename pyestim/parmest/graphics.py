@@ -1,6 +1,6 @@
 """parmest's plots and fitted regions. They need matplotlib and SciPy, but not seaborn."""
 
-from pyestim.parmest._grouped import grouped_boxplot, grouped_violinplot
+from pyestim.parmest._figures import grouped_boxplot, grouped_violinplot
 from pyestim.parmest._pairwise import pairwise_plot
 from pyestim.parmest._regions import fit_kde_dist, fit_mvn_dist, fit_rect_dist
 

@@ -30,9 +30,9 @@ def level_parameters(estimate: Estimate, has_prior: Mask) -> Mask:
     """Those without a bound or a prior on a side where the likelihood levels off."""
     unbounded = _is_unbounded(estimate, has_prior)
     found = unbounded & estimate.information.undetermined
-    is_local = ~estimate.variables.shared
-    chosen = sorted(np.flatnonzero(unbounded & ~found).tolist(), key=is_local.item)
-    chosen, shared = chosen[:_MOST_PROFILED], (estimate, estimate.quantiles(_LEVEL), False)
+    doubtful = np.flatnonzero(unbounded & ~found).tolist()
+    chosen = estimate.variables.shared_first(doubtful, _MOST_PROFILED)
+    shared = (estimate, estimate.quantiles(_LEVEL), False)
     for part in chunks(len(chosen), curves_at_once(estimate)):
         for curve in trace_curves(shared, chosen[part.start : part.stop]):
             found[curve.parameter] = OPEN in curve.statuses

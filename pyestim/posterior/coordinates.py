@@ -17,6 +17,7 @@ from pyestim.likelihood.random_effects import Conditional, Runs, apply
 from pyestim.likelihood.scales import SQUARED
 from pyestim.model.evaluator import tangent_step
 from pyestim.optimize.joint.deviance import Deviance
+from pyestim.optimize.joint.laplace import RunPulls
 from pyestim.records import Variables
 from pyestim.support.arrays import Floats, Mask, diagonals, ratio
 
@@ -25,14 +26,6 @@ _NEAR = 5.0  # standard errors, within which a bound is stretched away. Others j
 _INSIDE = 0.5  # standard errors by which the centre is kept off its bounds
 _WIDEST = 1.0  # the first scatter of a logarithm or a logit
 _FARTHEST = 1e30  # Chains that drift by this factor are stopped, lest they overflow.
-
-
-class RunPulls(NamedTuple):
-    """What the data of each run say of its deviations, to first order."""
-
-    information: Floats
-    pull: Floats
-    coupling: Floats  # the fall of the pull with the decision variables
 
 
 class Centre(NamedTuple):
@@ -64,7 +57,7 @@ def centre_of(estimate: Estimate) -> Centre:
     if count:  # The information on a variance between runs is that of its marginal likelihood.
         marginal = Conditional(joint.split(noise)[1][None], information[None]).marginal_information
         diagonals(fisher)[-count:] = (diagonals(marginal)[0] ** 2).sum(axis=0) / 2
-    pulls = RunPulls(information, pull, coupling)
+    pulls = RunPulls(point.decisions, pull, information, coupling)
     roots = (_decision_root(estimate), _root(fisher))
     return Centre(joint, point.decisions, noise, relative, *roots, pulls)
 

@@ -16,7 +16,8 @@ from pyestim.posterior.chains import CHAINS, Sampler
 from pyestim.posterior.convergence import LEAST_ESS, MOST_R_HAT, effective_size, r_hat
 from pyestim.posterior.density import LikelihoodAt, LogPosterior, Values, density_of
 from pyestim.prediction.delta_method import Prediction
-from pyestim.records import INTERRUPTED, Diagnostic
+from pyestim.records import INTERRUPTED, MESH_ERROR, OK, Diagnostic
+from pyestim.results.tables import OFF_MESH
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import FitError, listing
 from pyestim.support.runner import Execution, progress_bar
@@ -24,6 +25,14 @@ from pyestim.support.workers import WorkersDiedError
 
 IMPROPER, NOT_CONVERGED, FAILED_POINTS = "improper", "not_converged", "failed_points"
 OTHER_OPTIMUM = "other_optimum"
+_STATUSES = {
+    IMPROPER: "improper",
+    INTERRUPTED: INTERRUPTED,
+    NOT_CONVERGED: "not converged",
+    OTHER_OPTIMUM: "other optimum",
+    MESH_ERROR: OFF_MESH,
+    FAILED_POINTS: "many points failed",
+}
 _ATTEMPTS = 3
 _MOST_CHECKED, _SAMPLED = 256, 24  # draws that may be tried on a finer mesh, and that always are
 _MANY_FAILURES = 0.05  # of the proposals
@@ -43,6 +52,12 @@ class Draws:
     ess: Floats
     failures: int
     diagnostics: tuple[Diagnostic, ...] = ()
+
+    @property
+    def status(self) -> str:
+        """That of an interval which rests on them."""
+        kinds = [finding.kind for finding in self.diagnostics]
+        return next((status for kind, status in _STATUSES.items() if kind in kinds), OK)
 
 
 def sample(fitted: Fitted, count: int, seed: int, execution: Execution) -> Draws:

@@ -11,7 +11,7 @@ from pyestim.accuracy.driver import Support, Verdict, on_adequate_mesh
 from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
-from pyestim.intervals.curve import Curve, curves_off, curves_support, interrupted
+from pyestim.intervals.curve import Curve, curves_off, curves_support
 from pyestim.intervals.profile import better_optimum_on
 from pyestim.intervals.tracing import in_step
 from pyestim.meshing.adaptation import Solved
@@ -203,7 +203,7 @@ def profile_ends(
         rows = np.flatnonzero(~sized.is_negligible & np.isfinite(every.stderr)).tolist()
         size = int(np.clip(batch_size(on.estimate) // 4, 1, _MOST_ROWS))
         found = run_in_batches(_trace_job, (on.estimate, every), rows, size, execution, "Profiling")
-        curves = [c or interrupted(estimate, i) for i, c in zip(rows, found, strict=True)]
+        curves = [c or Curve.interrupted(estimate, i) for i, c in zip(rows, found, strict=True)]
         return _Traced(on, prediction, curves)
 
     def supports(found: _Traced) -> list[Support]:

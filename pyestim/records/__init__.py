@@ -2,7 +2,7 @@
 
 from pyestim.records.data import Data, element_name, find_experiment
 from pyestim.records.findings import *  # noqa: F403 (every status, and every kind of finding)
-from pyestim.records.runs import Deviations, NoiseValues, run_values
+from pyestim.records.runs import Deviations, NoiseValues, RunValues, run_values
 from pyestim.records.scale import DevianceScale, Scale, check_level, symmetric_band
 from pyestim.records.snapshot import (
     MeshRecord,

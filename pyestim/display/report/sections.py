@@ -10,10 +10,9 @@ import pandas as pd
 
 from pyestim.display.plots.canvas import Canvas
 from pyestim.display.plots.draws import choose_for_bootstrap, draw_bootstrap, draw_pairs
-from pyestim.display.plots.intervals import draw_intervals
+from pyestim.display.plots.intervals import choose_for_profiles, draw_intervals, draw_profiles
 from pyestim.display.plots.measurements import by_output, is_series
 from pyestim.display.plots.parameters import choose_panels, free_parameters
-from pyestim.display.plots.profiles import choose_for_profiles, draw_profiles
 from pyestim.display.plots.region import draw_correlation
 from pyestim.display.plots.residuals import draw_parity, draw_qq, draw_residuals
 from pyestim.display.plots.trajectories import OVERLAID, Curves, draw_trajectories

@@ -159,11 +159,8 @@ def _disagreeing(snapshot: Snapshot, profile: Profile) -> list[str]:
     found, intervals, margins = [], profile.intervals(), snapshot.margins(profile.level)
     for name, sides in profile.sides.iterrows():
         j = position[name]
-        margin = margins[j]
         ends = [intervals.loc[name, side] for side, status in sides.items() if status == FOUND]
-        is_off = any(
-            abs(abs(end - snapshot.theta[j]) - margin) > _AGREEMENT * margin for end in ends
-        )
-        if snapshot.roles[j] == ESTIMATED and is_off:
+        gaps = [abs(abs(end - snapshot.theta[j]) - margins[j]) for end in ends]
+        if snapshot.roles[j] == ESTIMATED and any(gap > _AGREEMENT * margins[j] for gap in gaps):
             found.append(name)
     return found

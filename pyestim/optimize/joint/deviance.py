@@ -16,7 +16,7 @@ from pyestim.optimize.joint.laplace import ROUGHNESS, Laplace, Predicted
 from pyestim.optimize.objective import MOST_FREE_VARIABLES, Objective
 from pyestim.optimize.quasi_newton import Expansion
 from pyestim.optimize.responses import Responses, SolvedInstances
-from pyestim.records import NoiseValues, Variables, run_values
+from pyestim.records import NoiseValues, RunValues, Variables, run_values
 from pyestim.support.arrays import Floats, Indices
 from pyestim.support.tolerances import ROUND_OFF
 
@@ -37,21 +37,18 @@ class Predictions:
         means = decisions[:, None, random.positions]
         in_runs = run_values(means, deviations, random.logs, self.relative[members, None])
         evaluated = list(self.responses.at(members, decisions, in_runs.value))
-        chain = (in_runs.by_deviation, in_runs.by_mean)
-        response = Response(*self._gathered(evaluated, chain, self._data.value[members], False))
+
+        response = Response(*self._gathered(evaluated, in_runs, self._data.value[members], False))
         if has_formula.any():
             ones = np.ones(response.predicted.shape)
-            formula, slopes = self._gathered(evaluated, chain, ones, True)
+            formula, slopes = self._gathered(evaluated, in_runs, ones, True)
             of_sigma = (np.where(has_formula, formula, 1.0), slopes * column(has_formula))
             response = Response(*response[:2], *of_sigma)
-        return Predicted(response, evaluated, *chain, random.logs | self.relative[members, None])
+        is_factor = random.logs | self.relative[members, None]
+        return Predicted(response, evaluated, in_runs, is_factor)
 
     def _gathered(
-        self,
-        evaluated: list[SolvedInstances],
-        chain: tuple[Floats, Floats],
-        values: Floats,
-        of_formulas: bool,
+        self, evaluated: list[SolvedInstances], in_runs: RunValues, values: Floats, of_sigma: bool
     ) -> tuple[Floats, Floats]:
         """Fills in `values`, and gives them with their Jacobian."""
         count, data = len(self._joint.random), self._data
@@ -60,7 +57,7 @@ class Predictions:
         for group, slot, which, tangent, solved in evaluated:
             local, rows = tangent.sensitivities, group.outputs[which]
             of_rows, slopes = local.outputs, local.output_jacobian
-            if of_formulas:
+            if of_sigma:
                 rows = rows[data.has_formula[rows]].reshape(len(rows), local.extras.shape[1])
                 of_rows, slopes = local.extras, local.extra_jacobian
             columns = count + np.minimum(group.decisions[which], self.width)
@@ -69,8 +66,8 @@ class Predictions:
         if count:
             means = count + self._joint.random.positions
             by_run = jacobian[:, :, means]
-            jacobian[:, :, :count] = by_run * chain[0][:, data.experiment]
-            jacobian[:, :, means] = by_run * chain[1][:, data.experiment]
+            jacobian[:, :, :count] = by_run * in_runs.by_deviation[:, data.experiment]
+            jacobian[:, :, means] = by_run * in_runs.by_mean[:, data.experiment]
         return values, jacobian[:, :, :-1]
 
 

@@ -15,6 +15,7 @@ from pyestim.likelihood.scores import Scores, column
 from pyestim.model.evaluator import tangent_step
 from pyestim.optimize.quasi_newton import Expansion
 from pyestim.optimize.responses import SolvedInstances
+from pyestim.records import RunValues
 from pyestim.support.arrays import Floats, Indices, Mask, diagonals, ratio
 
 # Laplace's term follows the deviations by Fisher's curvature and not the exact one, so the zero of
@@ -32,8 +33,7 @@ class Predicted(NamedTuple):
 
     response: Response
     evaluated: list[SolvedInstances]
-    by_deviation: Floats  # the derivative of each run's value in its deviation
-    by_mean: Floats  # and in the random parameter
+    in_runs: RunValues  # each run's value, with its derivatives in its deviation and in the mean
     is_factor: Mask  # whether the deviation multiplies the mean
 
 
@@ -53,13 +53,13 @@ class _Modes(NamedTuple):
     gain: Floats  # of that step
 
 
-class _RunGradients(NamedTuple):
+class RunPulls(NamedTuple):
     """Where the data of one member pull its runs, and how that changes with the decisions."""
 
     decisions: Floats
     pull: Floats
     information: Floats
-    coupling: Floats
+    coupling: Floats  # the fall of the pull with the decision variables
 
 
 class Laplace:
@@ -68,8 +68,8 @@ class Laplace:
     def __init__(self, random: RandomEffects, runs: Runs, deviations: Floats, logs: Mask) -> None:
         """`logs` has an entry for each decision variable that the slopes have a column for."""
         self._random, self._runs, self._logs, self.deviations = random, runs, logs, deviations
-        self._latest: dict[int, tuple[Floats, _RunGradients]] = {}
-        self._pulls: dict[int, _RunGradients] = {}
+        self._latest: dict[int, tuple[Floats, RunPulls]] = {}
+        self._pulls: dict[int, RunPulls] = {}
 
     def keep(self, members: Indices) -> None:
         for b in members.tolist() if self._latest else ():
@@ -92,7 +92,7 @@ class Laplace:
         coupling = np.add(*(runs.products(r[:, :, :count], r[:, :, count:]) for r in scores.roots))
         pull = apply(conditional.information, modes.deviations) - modes.slope
         parts = (decisions[:, :width], pull, conditional.information, coupling[..., :width])
-        pulls = map(_RunGradients, *parts)
+        pulls = map(RunPulls, *parts)
         latest = zip(modes.deviations, pulls, strict=True)
         self._latest |= zip(members.tolist(), latest, strict=True)
 
@@ -127,7 +127,7 @@ class Laplace:
         deviations = self.deviations[members]
         if members[0] in self._pulls:
             of_members = (self._pulls[b] for b in members)
-            last = _RunGradients(*map(np.stack, zip(*of_members, strict=True)))
+            last = RunPulls(*map(np.stack, zip(*of_members, strict=True)))
             step = tangent_step(last.decisions, decisions, self._logs)
             pull = last.pull - apply(last.coupling, step[:, None, :])
             wanted = apply(Conditional(variances, last.information).covariance, pull)
@@ -183,9 +183,11 @@ class Laplace:
         slopes = runs.total(slopes)
         bends = self._bends(predicted, weights)
         products, by_run = runs.total(weights * sensitivities), bends[:, :, random.positions]
-        slopes[:, :, : len(random)] += by_run * predicted.by_deviation + products * random.logs
+        slopes[:, :, : len(random)] += (
+            by_run * predicted.in_runs.by_deviation + products * random.logs
+        )
         by_factor = ratio(products * predicted.is_factor, decisions[:, None, random.positions])
-        bends[:, :, random.positions] = by_run * predicted.by_mean + by_factor
+        bends[:, :, random.positions] = by_run * predicted.in_runs.by_mean + by_factor
         slopes[:, :, len(random) : len(random) + width] += bends
         return slopes
 
@@ -198,7 +200,7 @@ class Laplace:
             for k, position in enumerate(self._random.positions):
                 hessian = tangent.curvature(weights[slot[:, None], group.outputs[which], k])
                 row = (hessian * column(positions == position)).sum(axis=1)
-                row *= predicted.by_deviation[slot, experiments, k, None]
+                row *= predicted.in_runs.by_deviation[slot, experiments, k, None]
                 bends[slot[:, None], experiments[:, None], np.minimum(positions, width)] += row
         return bends[:, :, :-1]
 
