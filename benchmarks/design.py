@@ -31,7 +31,7 @@ REPEATS, LOOPS, LEVELS = 3, 200, 150
 
 
 def beside_pyomo_doe():
-    reactor = runpy.run_path(str(ROOT / "tests/analysis/design_cases.py"))["doe_reactor"]
+    reactor = runpy.run_path(str(ROOT / "tests/design_cases.py"))["doe_reactor"]
     grid = {"CA[0]": np.linspace(1, 5, 9), "T[0]": np.linspace(300, 700, 9)}
 
     def peer():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pyestim
 
-CASES = runpy.run_path(str(ROOT / "tests" / "designs" / "design_cases.py"))
+CASES = runpy.run_path(str(ROOT / "tests" / "design_cases.py"))
 
 
 @pytest.fixture(scope="module")
