@@ -60,6 +60,8 @@ class Pull:
         return PriorValues(residuals**2, residuals, jacobian.reshape(*residuals.shape, -1))
 
     def members(self, rows: Any) -> Pull:
+        if not np.ndim(self.rows):  # It is one member's, and so the same for all of a new batch.
+            return self
         towards, weights = self.towards[rows], self.weights[rows]
         return replace(self, rows=self.rows[rows], towards=towards, weights=weights)
 
