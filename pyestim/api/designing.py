@@ -139,12 +139,6 @@ def _check_counts(n: int, samples: int | None, starts: int) -> None:
 
 
 def _labeled(name: str, experiment: Any) -> tuple[str, LabeledModel]:
-    if isinstance(experiment, type) or not hasattr(experiment, "get_labeled_model"):
-        raise ArgumentError(
-            f"The run to plan is a {type(experiment).__name__}, not an object with "
-            "get_labeled_model(). Give one instance of an Experiment subclass, or wrap a model in "
-            "pyestim.Experiment(model)."
-        )
     return next(labeled_models(named_experiments({name: experiment})))
 
 

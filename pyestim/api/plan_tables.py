@@ -11,6 +11,7 @@ from pyestim.api.fit import Fit
 from pyestim.api.plan import Design
 from pyestim.designs import findings
 from pyestim.designs.aims import Quantities
+from pyestim.designs.courses import planned_measurements
 from pyestim.designs.knowledge import Precision, separation
 from pyestim.designs.planning import Found
 from pyestim.designs.scanning import on_its_meshes
@@ -47,7 +48,7 @@ def as_design(
     errors = {"before": before, "after": after}
     settings = pd.DataFrame(inputs, columns=[each.name for each in first.inputs]).rename_axis("run")
     settings.attrs["units"] = {entry.name: entry.unit for entry in first.inputs if entry.unit}
-    box, pairs_table = found.goal.box, _separation(found)
+    box, pairs_table, measured = found.goal.box, _separation(found), planned_measurements(found)
     ranges = {"lower": box.lower, "upper": box.upper, "unit": [each.unit for each in first.inputs]}
     parameters = {
         "value": np.concatenate([run.knowledge.theta for run in task.runs]),
@@ -65,7 +66,7 @@ def as_design(
 
     return Design(
         inputs=settings,
-        samples=_samples(found),
+        samples=measured.loc[measured["model"] == first.name, ["run", "output", "index"]],
         information=joined(each.information for each in after),
         covariance=joined(each.covariance for each in after),
         stderr=pd.DataFrame(
@@ -80,14 +81,6 @@ def as_design(
         _brief=Brief(aim, measure, *tables, joined(each.covariance for each in before)),
         _found=found,
     )
-
-
-def _samples(found: Found) -> pd.DataFrame:
-    data, rows = found.task.runs[0].campaign.data, found.goal.measured(found.best.chosen)
-    all_rows = [np.arange(len(data))] * len(found.inputs)
-    by_run = all_rows if rows is None else [indices[indices < len(data)] for indices in rows]
-    every = [(k, data.output[i], data.place[i]) for k, of_run in enumerate(by_run) for i in of_run]
-    return pd.DataFrame(every, columns=["run", "output", "index"])
 
 
 def _starts(found: Found) -> pd.DataFrame:

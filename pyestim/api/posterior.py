@@ -66,13 +66,10 @@ class PosteriorPlots:
 
         check_level(level)
         snapshot, recordings = self._predictor.snapshot, self._predictor.fitted.campaign.recordings
-        rows, bands = (
-            measurements.chosen_measurements(snapshot, outputs, experiments, "predictive"),
-            [],
-        )
+        rows = measurements.chosen_measurements(snapshot, outputs, experiments, "predictive")
         is_series = rows.groupby(["experiment", "output"])["index"].nunique().max() > 1
         runs = list(dict.fromkeys(rows["experiment"]))
-        shown = runs[: _MOST_CURVES if is_series else _MOST_POINTS]
+        shown, bands = runs[: _MOST_CURVES if is_series else _MOST_POINTS], []
         for name in shown:
             recording = recordings[find_experiment(name, snapshot.experiments, "predictive")]
             families = {
@@ -158,9 +155,8 @@ class Posterior(Result):
             lower, upper = ends
             stderr = pd.DataFrame(draws).std().to_numpy()
             columns |= {band + "stderr": stderr, band + "lower": lower, band + "upper": upper}
-        is_unsolved = (np.isnan(predicted).mean(axis=0) > MANY_UNSOLVED) & (
-            self._draws.status == OK
-        )
+        is_unsolved = np.isnan(predicted).mean(axis=0) > MANY_UNSOLVED
+        is_unsolved &= self._draws.status == OK
         frame = prediction_frame(prediction.subject.name, prediction.targets, columns)
         status = np.where(is_unsolved, "many draws unsolved", self._draws.status)
         return predictor.with_status(frame, prediction, status, verdicts)

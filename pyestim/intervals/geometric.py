@@ -158,7 +158,7 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
             t, first_out = min((_crossing(stepper, int(i), edge[i]), i) for i in crossed)
             decisions = variables.clip(between(t))
             decisions[first_out], moving[first_out], stepper = edge[first_out], False, None
-        if not _within_limits(here):
+        if math.isinf(here.constrained_value):
             return finish(_UNDEFINED, math.nan)
         drawn = _DRAWN_AT[(times[-1] < _DRAWN_AT) & (t > _DRAWN_AT)].tolist()
         times += [*drawn, t]
@@ -176,11 +176,6 @@ def _follow(estimate: Estimate, j: int, speed: float) -> Path:
             if (escaping & np.isinf(ahead)).any():
                 return finish(_UNDEFINED, math.nan)
     return finish(FAILED, math.nan)
-
-
-def _within_limits(local: Linearization) -> bool:
-    parts = local.tangents.values()
-    return not any(t.group.breaks_limits(t.z, t.which, t.sensitivities.checks).any() for t in parts)
 
 
 def _crossing(stepper: RK45, i: int, edge: float) -> float:

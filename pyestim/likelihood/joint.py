@@ -16,9 +16,9 @@ import numpy as np
 from pyestim.likelihood.losses import draw_white
 from pyestim.likelihood.mixing import Mixer
 from pyestim.likelihood.random_effects import RandomEffects
-from pyestim.likelihood.scales import Factor, NoiseParameter, ScaleTerm
+from pyestim.likelihood.scales import Factor, NoiseParameter, ScaleTerm, means_by
 from pyestim.records import Data, NoiseValues
-from pyestim.support.arrays import Floats, Indices, Mask, distinct, sum_by
+from pyestim.support.arrays import Floats, Indices, Mask, distinct
 from pyestim.support.errors import ArgumentError
 
 _FIRST_NOISE = 0.03  # the σ that a search sets out with, as a share of the data
@@ -96,7 +96,7 @@ class JointNoise:
     def first_sigma(self) -> Floats:
         """Weights like its own for a search by least squares, which need no prediction."""
         data, output = self.data, distinct(self.data.output)[1]
-        sizes = np.sqrt(sum_by(output, data.value**2, output.max() + 1) / np.bincount(output))
+        sizes = np.sqrt(means_by(output, data.value**2))
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)[output]
         sigma = _FIRST_NOISE * np.where(self.in_logs, data.value, sizes)
         sigma = np.where(self.is_labelled & ~self.has_formula, self.labels, sigma)

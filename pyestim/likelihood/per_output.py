@@ -7,10 +7,11 @@ import numpy as np
 
 from pyestim.likelihood.joint import JointNoise
 from pyestim.likelihood.noise_model import NoiseModel, Residuals
+from pyestim.likelihood.scales import means_by
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.records import Data, Diagnostic, NoiseEstimates
-from pyestim.support.arrays import Floats, Indices, distinct, ratio, sum_by
+from pyestim.support.arrays import Floats, Indices, distinct, ratio
 from pyestim.support.errors import listing
 
 _SMALLEST_SIGMA = 1e-8  # of an output's size, so that an exact match gets no infinite weight
@@ -27,14 +28,11 @@ class PerOutput(NoiseModel):
 
     def _term(self, data: Data, predicted: Floats | None) -> ErrorTerm:
         names, output = distinct(data.output)
-
-        def root_mean_square(values: Floats) -> Floats:
-            return np.sqrt(sum_by(output, values**2, len(names)) / np.bincount(output))
-
-        sigma = size = root_mean_square(data.value)
+        sigma = size = np.sqrt(means_by(output, data.value**2))
         size[size == 0] = size.max() or 1.0
         if predicted is not None:
-            sigma = np.maximum(root_mean_square(data.value - predicted), _SMALLEST_SIGMA * size)
+            sigma = np.sqrt(means_by(output, (data.value - predicted) ** 2))
+            sigma = np.maximum(sigma, _SMALLEST_SIGMA * size)
         by_output = dict(zip(names, sigma.tolist(), strict=True))
         return ErrorTerm(Weights(sigma[output]), estimates=by_output, n_estimated=len(names) - 1)
 
@@ -63,8 +61,7 @@ class PerOutput(NoiseModel):
 
     def _doubts(self, data: Data, white: Floats, leverage: Floats) -> Iterator[Diagnostic]:
         outputs, which = np.unique(data.output, return_inverse=True)
-        spare = np.bincount(which, 1 - leverage)
-        mean_square = np.bincount(which, white**2) / np.bincount(which)
+        spare, mean_square = np.bincount(which, 1 - leverage), means_by(which, white**2)
         if len(few := outputs[(spare < _FEWEST_RESIDUALS) | (mean_square < _COLLAPSED)]):
             yield Diagnostic(
                 "few_measurements",

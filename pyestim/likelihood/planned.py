@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,15 +18,6 @@ _STEP = 1e-6  # of a central difference, as a share of the value
 _FAR = 8.0  # σ beyond a detection limit, where a measurement says nothing
 
 
-class Limit(NamedTuple):
-    """A detection limit or a range that the fitted data had."""
-
-    rows: Indices
-    side: float
-    value: float
-    in_logs: bool
-
-
 @dataclass(frozen=True, eq=False)
 class PlannedNoise:
     """σ is `labels`, times any formula of the model, times any law of the prediction."""
@@ -35,7 +25,7 @@ class PlannedNoise:
     labels: Floats
     has_formula: Mask
     laws: tuple[tuple[Indices, Callable[[Floats], Floats]], ...] = ()
-    limits: tuple[Limit, ...] = ()
+    limits: tuple[tuple[Indices, float, float, bool], ...] = ()  # rows, and `FittedNoise.limits`
     correlation: Floats | None = None
     is_guessed: bool = False  # Nothing gave the size of the noise, so it is taken as one.
 
@@ -105,7 +95,7 @@ def planned_noise(noise: FittedNoise | None, data: Data) -> PlannedNoise:
         labels[rows] *= s * math.sqrt((1 + 3 / dof) / (1 + 1 / dof))
         if noise.is_refitted or not noise.is_labelled(row):
             laws.append((rows, partial(noise.factor, row)))
-        limits += [Limit(rows, *limit) for limit in noise.limits(output)]
+        limits += [(rows, *limit) for limit in noise.limits(output)]
     is_unknown = math.isnan(scale)
     return PlannedNoise(labels, has_formula, tuple(laws), tuple(limits), correlation, is_unknown)
 

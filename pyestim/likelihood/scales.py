@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyestim.records import Data
-from pyestim.support.arrays import Floats, Indices, distinct, ratio, sum_by
+from pyestim.support.arrays import Floats, Indices, distinct, ratio
 from pyestim.support.errors import listing
 
 # How a parameter is searched for. Fisher's scoring is nearly exact in a variance.
@@ -85,8 +85,8 @@ def _qualified(name: str, data: Data, rows: Indices) -> str:
     return name if len(rows) == len(data) else f"{name}[{listing(outputs_of(data, rows)[0], 99)}]"
 
 
-def _means(which: Indices, values: Floats) -> Floats:
-    return sum_by(which, values, which.max() + 1) / np.bincount(which)
+def means_by(which: Indices, values: Floats) -> Floats:
+    return np.bincount(which, values) / np.bincount(which)
 
 
 class Factor:
@@ -99,7 +99,7 @@ class Factor:
         if self.is_pooled:
             name, self._which = _qualified("sigma", data, rows), 0 * self._which
             names = [(name, name.removeprefix("sigma[").removesuffix("]"))]
-        squares = _means(self._which, sizes**2)
+        squares = means_by(self._which, sizes**2)
         least = _LEAST_SIGMA**2 * np.where(squares > 0, squares, 1.0)
         self.parameters = [
             NoiseParameter(name, SQUARED, floor, sigma_name=short, must_be_positive=True)
@@ -112,7 +112,7 @@ class Factor:
         return LogSigma(logs, 0.0, lambda: one_hot(which, count) / (2 * values[:, None, :]))
 
     def first_guess(self, errors: Floats, predicted: Floats) -> Floats:
-        return _means(self._which, errors**2)
+        return means_by(self._which, errors**2)
 
 
 class SumOfVariances:
@@ -140,8 +140,8 @@ class SumOfVariances:
         return LogSigma(np.log(variance) / 2, values[:, first + 1] * predicted / variance, slopes)
 
     def first_guess(self, errors: Floats, predicted: Floats) -> Floats:
-        half = _means(self._which, errors**2) / 2
-        return np.column_stack([half, ratio(half, _means(self._which, predicted**2))]).ravel()
+        half = means_by(self._which, errors**2) / 2
+        return np.column_stack([half, ratio(half, means_by(self._which, predicted**2))]).ravel()
 
 
 class PowerLaw:

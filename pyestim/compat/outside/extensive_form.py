@@ -13,7 +13,7 @@ from pyestim.likelihood.terms import Loss
 from pyestim.model.model import Point
 from pyestim.optimize.nlp.extensive import ExtensiveForm
 from pyestim.optimize.objective import Objective
-from pyestim.support.arrays import Floats, Indices
+from pyestim.support.arrays import Indices
 from pyestim.support.errors import ArgumentError
 
 
@@ -49,7 +49,8 @@ class PyomoForm:
         priors = objective.likelihood.expand_priors(point.decisions)
         offsets = priors.residuals + priors.jacobian @ point.decisions
         for offset, row in zip(offsets.tolist(), priors.jacobian, strict=True):
-            terms.append((_combination(row, self._theta) - offset) ** 2)
+            pairs = zip(row.tolist(), self._theta, strict=False)
+            terms.append((pyo.quicksum(w * x for w, x in pairs if w) - offset) ** 2)
         model.objective = pyo.Objective(expr=pyo.quicksum(terms))
 
     def point(self) -> Point:
@@ -178,10 +179,6 @@ def _has_moving_range(relation: Any) -> bool:
     """Pyomo takes `a <= x <= b` only with constant ends."""
     is_range = isinstance(relation, RangedExpression)
     return is_range and any(map(is_potentially_variable, relation.args[::2]))
-
-
-def _combination(weights: Floats, terms: list[Any]) -> Any:
-    return pyo.quicksum(w * term for w, term in zip(weights.tolist(), terms, strict=False) if w)
 
 
 def _prepare(

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
@@ -16,11 +16,7 @@ from pyestim.support.errors import ArgumentError, FitError, PyestimError
 
 # Termination conditions, as Pyomo's three generations of interfaces name them.
 _OPTIMAL = ("optimal", "locallyOptimal", "globallyOptimal", "convergenceCriteriaSatisfied")
-
-
-class _SolverReport(NamedTuple):
-    status: str
-    message: str = ""
+_SolverReport = tuple[str, str]  # its status, and any message
 
 
 def solve_externally(solver: Any, campaign: Campaign, objective: Objective, start: Point) -> Point:
@@ -43,13 +39,13 @@ def solve_externally(solver: Any, campaign: Campaign, objective: Objective, star
         return fit_error(campaign, form.point(), status, cause, advice)
 
     try:
-        verdict = _interface(solver)(solver, form.model, objective.options)
+        status, message = _interface(solver)(solver, form.model, objective.options)
     except PyestimError:
         raise
     except Exception as error:
         raise failure("error", f"It raised {type(error).__name__}: {error}") from error
-    if verdict.status not in _OPTIMAL:
-        raise failure(*verdict)
+    if status not in _OPTIMAL:
+        raise failure(status, message)
     return form.point()
 
 
@@ -95,11 +91,10 @@ def _solve_legacy(solver: Any, model: Any, given: SolverOptions) -> _SolverRepor
     results = solver.solve(model, **keywords)
     message = results.solver.message
     text = message.replace("\\x3a", ":") if isinstance(message, str) else ""
-    verdict = _SolverReport(str(results.solver.termination_condition), text)
     if len(results.solution) and "load_solutions" in keywords:
         results.solver.status = pyo.SolverStatus.ok  # or Pyomo would not load a failure's point
         model.solutions.load_from(results)
-    return verdict
+    return str(results.solver.termination_condition), text
 
 
 def _solve_current(solver: Any, model: Any, given: SolverOptions) -> _SolverReport:
@@ -137,4 +132,4 @@ def _load(results: Any) -> _SolverReport:
     # A failure may have no point, and is then reported at the start.
     with contextlib.suppress(*([] if status in _OPTIMAL else [Exception])):
         results.solution_loader.load_vars()
-    return _SolverReport(status)
+    return status, ""

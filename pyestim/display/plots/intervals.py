@@ -87,8 +87,7 @@ def _intervals_panel(ax: Axes, snapshot: Snapshot, j: int, rows: pd.DataFrame) -
             if marker != "|":
                 text = "end not found" if marker == "x" else "open, or far beyond"
                 entries[text] = Line2D([], [], ls="none", marker=marker, color=style.GREY)
-    if shading := mark_bounds(ax, snapshot, j):
-        entries["beyond a bound"] = shading
+    entries |= mark_bounds(ax, snapshot, j)
     role = snapshot.roles[j]
     style.label(ax, axis_name(snapshot, j), title="" if role == ESTIMATED else role)
     style.number_ticks(ax.xaxis)
@@ -172,8 +171,7 @@ def _profile_panel(
         parabola = ax.plot(grid, rises, "--", color=style.ORANGE, gid="quadratic", linewidth=1.3)
         entries["quadratic approximation"] = parabola[0]
     ax.set_ylim(1.1 * lowest - 0.05 * threshold, 1.4 * threshold - 0.1 * lowest)
-    if shading := mark_bounds(ax, snapshot, j):
-        entries["beyond a bound"] = shading
+    entries |= mark_bounds(ax, snapshot, j)
     style.label(ax, axis_name(snapshot, j), title=", ".join(remarks))
     style.number_ticks(ax.xaxis)
     return entries

@@ -58,15 +58,15 @@ def starts_row(ax: Axes) -> bool:
     return place is None or place.is_first_col()
 
 
-def mark_bounds(ax: Axes, snapshot: Snapshot, j: int) -> Any:
-    """Shade what lies beyond the parameter's bounds, if that is in view, and return the shading."""
+def mark_bounds(ax: Axes, snapshot: Snapshot, j: int) -> dict[str, Any]:
+    """Shade what lies beyond the parameter's bounds, if in view, and give its entry in a key."""
     low, high = ax.get_xlim()
-    shading = None
+    entries = {}
     for left, right in ((low, snapshot.parameters.lower[j]), (snapshot.parameters.upper[j], high)):
         if left < right:
-            shading = ax.axvspan(left, right, color=style.GREY, alpha=0.18, lw=0, gid="bound")
+            entries["beyond a bound"] = ax.axvspan(left, right, **style.SHADED, gid="bound")
     ax.set_xlim(low, high)
-    return shading
+    return entries
 
 
 def strongest_pairs(correlation: Floats, among: Sequence[int]) -> list[tuple[int, int]]:

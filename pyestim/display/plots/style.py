@@ -7,7 +7,6 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter, Locator, MaxNLocator
 
@@ -20,6 +19,7 @@ _MARKERS = "os^Dv<P"  # one more than the colours, so that 42 pairs differ
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
 ESTIMATE: dict[str, Any] = {"color": RED, "ms": 11, "mew": 2, "zorder": 4, "gid": "estimate"}
+SHADED: dict[str, Any] = {"color": GREY, "alpha": 0.18, "lw": 0}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 
 
@@ -83,7 +83,7 @@ def label(ax: Axes, x: str = "", y: str = "", title: str = "", width: int = 30) 
         ax.set_title(title, fontsize="small", loc="left", **PLAIN)
 
 
-def legend(owner: Any, entries: Sequence[tuple[Any, str]], **placing: Any) -> Legend:
+def legend(owner: Any, entries: Sequence[tuple[Any, str]], **placing: Any) -> None:
     """A legend of (handle, text) on a figure or axes."""
     # The texts go in afterwards, because matplotlib drops those that start with an underscore.
     handles = [handle for handle, _ in entries]
@@ -93,7 +93,6 @@ def legend(owner: Any, entries: Sequence[tuple[Any, str]], **placing: Any) -> Le
     for handle in made.legend_handles:
         if isinstance(handle, Line2D) and handle.get_linestyle() == "None":
             handle.set(alpha=1, markersize=max(handle.get_markersize(), 5))  # however dense
-    return made
 
 
 def legend_beside(ax: Axes, entries: Sequence[tuple[Any, str]], most: int = 12) -> None:

@@ -35,8 +35,7 @@ def draw_waterfall(canvas: Canvas, starts: pd.DataFrame, snapshot: Snapshot) -> 
         points = ax.plot(rank[members], height[members], **look, gid="starts")[0]
         entries.append((points, f"{name}: {counted(int(members.sum()), 'start')}"))
     if total > len(height):
-        span = (len(height) + 0.5, total + 0.5)
-        shading = ax.axvspan(*span, color=style.GREY, alpha=0.18, lw=0, gid="failed")
+        shading = ax.axvspan(len(height) + 0.5, total + 0.5, **style.SHADED, gid="failed")
         entries.append((shading, f"failed: {counted(total - len(height), 'start')}"))
     if 0 < 100 * height.min() < height.max():
         ax.set_yscale("log")
