@@ -6,7 +6,7 @@ import numpy as np
 
 from pyestim.estimation.estimate import Estimate
 from pyestim.likelihood.scales import SQUARED
-from pyestim.records import POOR_LINEARISATION, Diagnostic
+from pyestim.records.findings import POOR_LINEARISATION, Diagnostic
 from pyestim.support.errors import FitError, listing
 
 _MUCH_WIDER = 1.5  # a factor on an error that takes the coverage of a 95% interval to 81%
@@ -26,7 +26,7 @@ def require_describable(estimate: Estimate) -> None:
             "limit. Relax it, put a positive parameter in log_scale=, or label the parameter with "
             "local=True in place of random=."
         )
-    likelihood.require_describable(estimate.data, predicted)
+    likelihood.require_describable(estimate.data, predicted, estimate.solution.converged)
 
 
 def _limit_holds_runs(estimate: Estimate) -> bool:
@@ -39,6 +39,8 @@ def _limit_holds_runs(estimate: Estimate) -> bool:
 def noise_findings(estimate: Estimate) -> Iterator[Diagnostic]:
     if estimate.restricted is None or estimate.is_perfect:
         return
+    for family, _ in estimate.noise.joint.noise.families:
+        yield from family.doubts(estimate.data, estimate.local.predicted, estimate.leverage)
     yield from list(_collapsed(estimate)) or _vanished(estimate)
     estimates = estimate.restricted.estimates()
     if names := [name for name, (_, error) in estimates.items() if np.isinf(error)]:

@@ -256,7 +256,7 @@ class Estimate:
     @cached_property
     def is_perfect(self) -> bool:
         """Whether the residuals are no more than the round-off of the data or the solver."""
-        least = (_PERFECT * self.objective.data_size) ** 2
+        least = (_PERFECT * self.objective.likelihood.errors.size(self.local.predicted)) ** 2
         return not self.model.has_cost and bool(self.sse <= least)
 
     @cached_property
@@ -278,6 +278,14 @@ class Estimate:
     def is_ill_conditioned(self) -> bool:
         """Whether S is so flat or ill-conditioned that refits need a search."""
         return self.solution.status is Status.LEVEL or self.information.condition > _ILL_CONDITIONED
+
+    def wall_at(self, point: Point) -> float:
+        """What means below zero add to the objective there, if that is enough to matter."""
+        joint = self.objective.likelihood.joint
+        if not (joint and joint.noise.families and point.states):
+            return 0.0
+        predicted = self.objective.as_at(point).model.outputs(point)
+        return sum(family.wall(predicted) for family, _ in joint.noise.families)
 
     def require_scale(self, method: str) -> None:
         """Refuse a method that needs s², where there is none to be had."""

@@ -18,6 +18,7 @@ from pyestim.support.tolerances import DEPENDENT, LAST_DIGITS, TAKES_PART
 _AS_PREDICTED, _LEAST_NOISE = 0.2, 1e-6  # a share of a step's effect; s as a share of the data
 # A singular value of an anchor's hold on the start, whose inverse would amplify again.
 _DECAYED = 1e-6
+_LOWEST, _HIGHEST = 1e-154, 1e4  # the S that limits are judged against; the second is per dof
 _PRECISE = 1e4  # times all the data; more would only cost digits
 # A limit binds if its gap is within this share of its reach, or of its value, which is how near
 # IPOPT's barrier comes; and if relaxing it by its reach would change S by the third share.
@@ -206,8 +207,9 @@ def _binding(
     values = np.hstack([here.states, here.checks])
     lower = np.hstack([group.lower, group.check_lower])
     upper = np.hstack([group.upper, group.check_upper])
-    height = local.value if solution.point.noise else abs(solution.value)
-    level = max(height, np.finfo(float).tiny ** 0.5)
+    # The S of a stand-in can be vast, if one stray count has a tiny mean.
+    height = min(local.value, _HIGHEST * local.objective.dof)
+    level = max(height if solution.point.noise else abs(solution.value), _LOWEST)
     size = np.abs(local.point.decisions[group.decisions])
     sensitivity = np.linalg.norm(white, axis=1)
     # The reach of a limited quantity is how far it moves under steps that would matter to S.

@@ -18,7 +18,7 @@ from pyestim.optimize.progress import STEPS_ONLY
 from pyestim.optimize.solution import Solution
 from pyestim.records import INTERRUPTED, OK
 from pyestim.results.base import Result, with_columns
-from pyestim.results.tables import OFF_MESH
+from pyestim.results.tables import AT_ZERO, OFF_MESH
 from pyestim.support.arrays import Floats, Mask, finite_rows
 from pyestim.support.errors import ArgumentError, FitError, warn
 from pyestim.support.runner import Execution, chunks, run_in_batches
@@ -43,7 +43,8 @@ class LikelihoodRatio(Result):
         distribution: The reference distribution, such as "F(1, 4)".
         held: The values that were tested.
         theta: All parameters, with the others refitted.
-        status: "ok", or "mesh error" if the mesh is too coarse at those values.
+        status: "ok"; "mesh error" if the mesh is too coarse at those values; or "mean at zero" if
+            they take a mean below what the noise allows, so that the statistic is truly infinite.
     """
 
     statistic: float
@@ -74,7 +75,7 @@ def likelihood_ratio(fitted: Fitted, values: Any, distribution: str | None) -> L
         raise ArgumentError(f"{where}: give one value for each name. For many, use objective_at.")
     estimate, objectives, theta, (status,) = _sweep(fitted, held, numbers, Execution(), "this test")
     tested = pd.Series(numbers[0], index=[names[j] for j in held])
-    if status not in (OK, OFF_MESH):
+    if status not in (OK, OFF_MESH, AT_ZERO):
         raise FitError(
             f"{where}: the refit with {tested.to_dict()} failed ({status}). Check that the model "
             "can be solved at those values.",
@@ -137,7 +138,8 @@ def _sweep(
         status[i] = solution.status.cause if solution else INTERRUPTED
         if solution and solution.converged:
             objectives[i], theta[i] = solution.value, solution.point.decisions[: theta.shape[1]]
-            status[i] = OFF_MESH if next(off) else OK
+            status[i] = AT_ZERO if estimate.wall_at(solution.point) else OK
+            status[i] = OFF_MESH if next(off) else status[i]
     theta[:, held] = values
     return estimate, objectives, theta, status
 
@@ -155,7 +157,8 @@ def sweep_support(
 
 def _held_job(shared: tuple[Estimate, list[int]], values: Floats) -> list[Solution]:
     estimate, held = shared
-    return list(map(lean, refit(estimate, estimate.objective.holding(held, values))))
+    found = refit(estimate, estimate.objective.holding(held, values))
+    return [each if estimate.wall_at(each.point) else lean(each) for each in found]
 
 
 def report_better_optimum(estimate: Estimate, values: Floats, points: Floats) -> pd.Series | None:

@@ -109,6 +109,13 @@ def in_step(
         answers = dict(zip(wanted, solve(wanted), strict=True)) if wanted else {}
 
 
+def end_near(estimate: Estimate, fit: Any, distance: float) -> tuple[str, float]:
+    """The status and distance of an end. If a mean is negative there, it is where that is zero."""
+    if 0 < (wall := estimate.wall_at(fit.point)) < math.inf and fit.rate > 0:
+        return AT_BOUND, max(fit.distance - wall / (fit.tau * fit.rate), 0.0)
+    return FOUND, distance
+
+
 def trace(estimate: Estimate, sides: Sequence[ProfileSide]) -> None:
     """Fill in each side."""
 
@@ -141,7 +148,7 @@ class _EndSearch:
 
     def __init__(self, estimate: Estimate, side: ProfileSide, in_logs: bool) -> None:
         self.side, self.variance, j = side, estimate.scale.variance, side.parameter
-        variables = estimate.variables
+        self.estimate, variables = estimate, estimate.variables
         self.centre = float(side.origin.point.decisions[j])
         self.bound = float((variables.upper if side.sign > 0 else variables.lower)[j])
         self.in_logs, self.blocked, self.is_unstable = in_logs, False, False
@@ -213,8 +220,9 @@ class _EndSearch:
             close = abs(newton - latest.distance) <= self.tolerance(latest.distance)
             close |= latest.is_rough and abs(latest.tau - q) < _ROUGH * q
             if close and abs(latest.tau - q) < _ON_THRESHOLD * q and newton < self.limit:
-                self.finish(FOUND, latest.distance if latest.is_rough else newton)
-                if side.overshoot and outer is None:
+                end = latest.distance if latest.is_rough else newton
+                self.finish(*end_near(self.estimate, latest, end))
+                if side.overshoot and outer is None and side.status == FOUND:
                     yield from self.probe(min(_OVERSHOOT * newton, self.limit), latest)
                 return None
             is_at_wall = wall - inner.distance <= 10 * self.tolerance(wall) < math.inf
@@ -233,7 +241,8 @@ class _EndSearch:
                 # τ jumps here. A long step may have led to a worse branch, so try a short one.
                 distance, outer, rechecks = outer.distance, None, rechecks + 1
             elif outer.tau < (1 + _SMALL_JUMP) * q or self.is_at_zero(outer.distance):
-                return self.finish(FOUND, outer.distance)  # Only at zero is a jump a true end.
+                # Only at zero is a jump a true end.
+                return self.finish(*end_near(self.estimate, outer, outer.distance))
             else:
                 break
 

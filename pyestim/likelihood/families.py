@@ -35,7 +35,10 @@ class Poisson(_Count):
         return mean
 
     def _deviance(self, y: Floats, mean: Floats, dispersion: Any) -> Floats:
-        return 2 * (special.xlog1py(y, (y - mean) / mean) - (y - mean)) + _of_factorial(y)
+        return 2 * (_times_log_ratio(y, mean) - (y - mean)) + _of_factorial(y)
+
+    def _tails(self, y: Floats, mean: Floats, dispersion: Any) -> tuple[Floats, Floats]:
+        return special.gammaincc(y + 1, mean), special.gammainc(y + 1, mean)
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,17 @@ class NegativeBinomial(_Count):
 
     def _deviance(self, y: Floats, mean: Floats, dispersion: Any) -> Floats:
         theta, miss = 1 / dispersion, y - mean
-        deviance = special.xlog1py(y, miss / mean) - (y + theta) * np.log1p(miss / (mean + theta))
+        deviance = _times_log_ratio(y, mean) - (y + theta) * _log_ratio(
+            y + theta, mean + theta, miss
+        )
         of_theta = np.log1p(y / theta) + 2 * (_stirling(theta) - _stirling(y + theta))
         return 2 * deviance + _of_factorial(y) + of_theta
+
+    def _tails(self, y: Floats, mean: Floats, dispersion: Any) -> tuple[Floats, Floats]:
+        theta, count = 1 / dispersion, np.maximum(y, 0) + 1
+        share = mean / (mean + theta)  # SciPy's distribution takes one less this, and loses it.
+        below, above = special.betaincc(count, theta, share), special.betainc(count, theta, share)
+        return np.where(y < 0, 0.0, below), np.where(y < 0, 1.0, above)
 
 
 @dataclass(frozen=True)
@@ -64,14 +75,27 @@ class Gamma(Family):
         return dispersion * mean**2
 
     def _deviance(self, y: Floats, mean: Floats, dispersion: Any) -> Floats:
-        miss = (y - mean) / mean
+        miss = y - mean
         of_shape = np.log(2 * np.pi * dispersion * y**2) + 2 * _stirling(1 / dispersion)
-        return 2 * (miss - np.log1p(miss)) / dispersion + of_shape
+        return 2 * (miss / mean - _log_ratio(y, mean, miss)) / dispersion + of_shape
 
     def _distribution(self, mean: Floats, variance: Floats) -> Any:
         from scipy import stats
 
         return stats.gamma(mean**2 / variance, scale=variance / mean)
+
+
+def _log_ratio(a: Floats, b: Floats, difference: Floats) -> Floats:
+    """log(a/b) to all its digits, however near or far apart the two are."""
+    is_near = np.abs(difference) < b / 2
+    return np.where(
+        is_near, np.log1p(np.where(is_near, difference, 0.0) / b), np.log(a) - np.log(b)
+    )
+
+
+def _times_log_ratio(y: Floats, mean: Floats) -> Floats:
+    """y log(y/mean), which is zero for no count."""
+    return y * _log_ratio(np.maximum(y, 1.0), mean, y - mean)
 
 
 def _stirling(x: Floats) -> Floats:

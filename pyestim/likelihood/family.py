@@ -2,10 +2,14 @@
 
 Such a family has a variance that is a function of the mean, and of at most one *dispersion* for
 each output. Its score in the mean is (y - mean)/variance, as in generalised linear models.
+
+No mean can be negative. So that a search can come back from one, it costs what the smallest
+positive mean does, and the *wall* besides: a steep parabola that starts at zero.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,12 +21,22 @@ from pyestim.likelihood.losses import LEAST_WEIGHT
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.scales import SQUARED, LogSigma, NoiseParameter, one_hot, outputs_of
 from pyestim.records import Data
-from pyestim.support.arrays import Floats, Indices, ratio
-from pyestim.support.errors import DataError
+from pyestim.records.findings import MEAN_AT_ZERO, Diagnostic
+from pyestim.support.arrays import Floats, Indices, Mask, ratio
+from pyestim.support.errors import DataError, listing
+from pyestim.support.tolerances import ROUND_OFF
 
-# Below this share of its measurement, or of one count, a mean is scored by a parabola, so that a
-# search can come back from a negative one.
+# A mean under this share of its measurement, or of one count, has the σ of one that large. That
+# weighs the steps of a search, and sets the steepness of the wall at zero. The likelihood of a
+# positive mean and its gradient do not depend on it.
 _LEAST_MEAN = 1e-6
+# A mean under these is taken for zero, since its score would overflow: of a count, and otherwise as
+# a share of the measurement.
+_NO_COUNT, _NO_AMOUNT = 1e-280, 1e-100
+_UNDERFLOWING = 1e-280  # a probability
+_RESTING = 1e4  # times the least mean: how near to zero a search is sure to have come
+_IN_THE_WALL = 0.01  # of -2 log-likelihood. A mean that only rests on zero adds far less.
+_HOLDING = 0.3  # a leverage, which is one for a mean that nothing else determines as closely
 _LEAST_EXCESS, _LEAST_DISPERSION = 1e-4, 1e-14  # of a count's variance over Poisson's; otherwise
 _FIRST_DISPERSION = 1e-2
 _STEP, _LIMIT_STEP = 1e-4, 1e-3  # of differences: a share of the dispersion, and of σ
@@ -48,6 +62,11 @@ class Family(NoiseModel):
     def _distribution(self, mean: Floats, variance: Floats) -> Any:
         """SciPy's with these moments. The variance may include that of an uncertain mean."""
         raise NotImplementedError
+
+    def _tails(self, y: Floats, mean: Floats, dispersion: Any) -> tuple[Floats, Floats]:
+        """The probabilities of at most `y`, and of more."""
+        distribution = self._distribution(mean, self._variance(mean, dispersion))
+        return distribution.cdf(y), distribution.sf(y)
 
     def _contribute(self, noise: JointNoise, rows: Indices) -> None:
         data, y = noise.data, noise.data.value[rows]
@@ -83,6 +102,11 @@ def _quantiles(distribution: Any, white: Floats) -> Floats:
     return np.where(white < 0, distribution.ppf(below), distribution.isf(above))
 
 
+def _needs_signal(y: Floats, side: Floats) -> Mask:
+    """The readings that a mean of zero cannot give."""
+    return np.where(side == 0, y > 0, side > 0)
+
+
 class FamilyTerm:
     """A family for some rows. It is a `ScaleTerm` too, whose σ is the standard deviation."""
 
@@ -90,6 +114,8 @@ class FamilyTerm:
         self.family, self.rows, (outputs, self._which) = family, rows, outputs_of(data, rows)
         y, self._step = data.value[rows], 1.0 * family._is_count
         self.least_means = _LEAST_MEAN * np.maximum(y, self._step)
+        self._vanished = np.full(len(y), _NO_COUNT) if self._step else _NO_AMOUNT * y
+        self._needs_signal = _needs_signal(y, data.side[rows])
         self.first_sigma = np.sqrt(family._variance(y + self._step, _FIRST_DISPERSION))
         self.parameters: list[NoiseParameter] = []
         for k, output in enumerate(outputs if family._shape_name else ()):
@@ -133,34 +159,100 @@ class FamilyTerm:
         """The least σ that a mesh should be held to."""
         return np.sqrt(_SMALL_COUNT) * self._step * (measured[self.rows] == 0)
 
+    def unexplained(self, measured: Floats, predicted: Floats, is_optimum: bool) -> Mask:
+        """The readings whose mean is zero, or could be its round-off, and cannot be.
+
+        A stray count costs so little that its best mean may truly be that small.
+        """
+        least = ROUND_OFF * np.maximum(measured[self.rows], self._step)
+        least = self._vanished if self._step and is_optimum else least
+        return self._needs_signal & (predicted[self.rows] <= least)
+
+    def doubts(self, data: Data, predicted: Floats, leverage: Floats) -> Iterator[Diagnostic]:
+        """Means that are all but zero, if the errors rest on the weight that this gives them.
+
+        The far end of a decay is as small, but has no such hold on the parameters.
+        """
+        is_small = ~self._needs_signal & (predicted[self.rows] < _RESTING * self.least_means)
+        shares = np.where(is_small, leverage[self.rows], 0.0)
+        if shares.sum() > _HOLDING:
+            names = dict.fromkeys(map(data.name, self.rows[shares >= _HOLDING * shares.max()]))
+            yield Diagnostic(
+                MEAN_AT_ZERO,
+                f"The mean of {listing(names, 4)} rests on zero, where its variance vanishes. The "
+                "errors take it as exact, and may be far too small.",
+                "Use intervals('profile') and predict(method='profile').",
+            )
+
+    def wall(self, predicted: Floats) -> float:
+        """About what negative means add to -2 log-likelihood, if that is enough to matter.
+
+        It is endless if a mean has vanished that its reading needs.
+        """
+        mean = predicted[self.rows]
+        if (self._needs_signal & (mean <= self._vanished)).any():
+            return np.inf
+        variance = self.family._variance(self.least_means, 1.0)
+        cost = float((np.minimum(mean, 0.0) ** 2 / variance).sum())
+        return cost if cost > _IN_THE_WALL else 0.0
+
     def _at(self, mean: Floats, dispersion: Any) -> Any:
         return self.family._distribution(mean, self.family._variance(mean, dispersion))
 
+    def _beyond(self, y: Floats, side: Floats, mean: Floats, dispersion: Any) -> Floats:
+        """-2 log-probability. A limit itself is not among the values that lie beyond it."""
+        last = y - self._step * (side < 0)
+        below, above = self.family._tails(last, mean, dispersion)
+        tail, rest = np.where(side < 0, below, above), np.where(side < 0, above, below)
+        values = -2 * np.where(rest < 0.5, np.log1p(-rest), np.log(tail))
+        if (is_remote := (side != 0) & (tail < _UNDERFLOWING)).any():
+            # So far out, the density falls by nearly the same factor with each step.
+            first, step = y + side * self._step, self._step or _STEP * y
+            there = self.family._deviance(first, mean, dispersion)
+            rate = (self.family._deviance(first + side * step, mean, dispersion) - there) / 2
+            share = np.where(first > 0, -np.expm1(-rate), 1.0) if self._step else rate / step
+            values = np.where(is_remote, there + 2 * np.log(share), values)
+        return np.asarray(values)
+
+    def _wall(self, y: Floats, side: Floats, dispersion: Any) -> tuple[Floats, Floats]:
+        """The score just under zero, and the variance that makes it grow from there."""
+        variance, nearest = (
+            self.family._variance(self.least_means, dispersion),
+            y + side * self._step,
+        )
+        is_nothing = (nearest == 0) & (side <= 0)  # Its score is -1 all the way down to zero.
+        return _needs_signal(y, side) * nearest / variance - is_nothing, variance
+
     def _values(self, y: Floats, side: Floats, predicted: Floats, dispersion: Any) -> Floats:
-        """-2 log-likelihood. A limit itself is not among the values that lie beyond it."""
-        mean = np.maximum(predicted, self.least_means)
+        """-2 log-likelihood."""
+        # No dispersion may make an impossible reading cheaper.
+        is_impossible = _needs_signal(y, side) & (predicted <= self._vanished)
+        dispersion = np.where(is_impossible, _LEAST_DISPERSION, dispersion)
+        mean, short = np.maximum(predicted, self._vanished), np.minimum(predicted, 0.0)
         values = self.family._deviance(y, mean, dispersion)
         if side.any():
-            distribution = self._at(mean, dispersion)
-            beyond = np.where(side < 0, distribution.logcdf(y - self._step), distribution.logsf(y))
-            values = np.where(side != 0, -2 * beyond, values)
-        short = predicted - mean
-        variance = self.family._variance(mean, dispersion)
-        return values + short * (short - 2 * (y - mean) * (side >= 0)) / variance
+            values = np.where(side != 0, self._beyond(y, side, mean, dispersion), values)
+        score, variance = self._wall(y, side, dispersion)
+        return values + short * (short / variance - 2 * score)
 
+    @np.errstate(all="ignore")
     def scored(
         self, values: Floats, y: Floats, side: Floats, predicted: Floats, sigma: Floats
     ) -> FamilyScores:
-        dispersion = self._dispersions(values)
-        at = partial(self._values, y, side)
-        value, derivative = at(predicted, dispersion), (y - predicted) / sigma
-        weight = 1 + 0 * sigma
+        dispersion, at = self._dispersions(values), partial(self._values, y, side)
+        value, weight = at(predicted, dispersion), 1 + 0 * sigma
+        score = (y - predicted) / self.family._variance(predicted, dispersion)
+        has_vanished = predicted <= self._vanished
         if side.any():
-            step = _LIMIT_STEP * np.minimum(sigma, np.maximum(predicted, self.least_means))
+            size = np.where(side > 0, predicted, np.maximum(predicted, self.least_means))
+            step = _LIMIT_STEP * np.minimum(sigma, size)
             up, down = (at(predicted + sign * step, dispersion) for sign in (1, -1))
-            derivative = np.where(side != 0, sigma * (down - up) / (4 * step), derivative)
-            bend = sigma**2 * (up + down - 2 * value) / (2 * step**2)
-            weight = np.where(side != 0, bend.clip(LEAST_WEIGHT, 1.0), 1.0)
+            score = np.where(side != 0, (down - up) / (4 * step), score)
+            bend = (sigma / step) ** 2 * (up + down - 2 * value) / 2
+            is_walled = (predicted < 0) | (has_vanished & (side > 0))
+            weight = np.where((side != 0) & ~is_walled, bend.clip(LEAST_WEIGHT, 1.0), 1.0)
+        at_zero, variance = self._wall(y, side, dispersion)
+        derivative = sigma * np.where(has_vanished, at_zero - predicted / variance, score)
         slopes = 0 * value
         if self.parameters:
             up, down = (at(predicted, dispersion * (1 + sign * _STEP)) for sign in (1, -1))
@@ -172,10 +264,10 @@ class FamilyTerm:
 
         A count stands for a range of them. Its place in that is random, but the same every time.
         """
-        distribution = self._at(np.maximum(predicted, self.least_means), self._dispersions(values))
+        mean, dispersion = np.maximum(predicted, self._vanished), self._dispersions(values)
         share = np.where(side == 0, np.random.default_rng(0).random(len(y)), side > 0)
-        tails = (distribution.cdf, distribution.sf)
-        below, above = (share * tail(y) + (1 - share) * tail(y - self._step) for tail in tails)
+        upper, lower = (self.family._tails(end, mean, dispersion) for end in (y, y - self._step))
+        below, above = share * np.array(upper) + (1 - share) * np.array(lower)
         white = np.where(below < above, special.ndtri(below), -special.ndtri(above))
         return np.asarray(white.clip(-_FARTHEST, _FARTHEST))
 

@@ -12,12 +12,12 @@ from pyestim.likelihood.independent import Relative
 from pyestim.likelihood.joint import Joint, JointNoise
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.random_effects import NO_RANDOM_EFFECTS, RandomEffects
-from pyestim.likelihood.scores import LEAST_IN_LOGS
 from pyestim.likelihood.terms import ErrorTerm, PriorTerm, PriorValues
 from pyestim.likelihood.weights import Weights
 from pyestim.records import Data
 from pyestim.support.arrays import Floats, Mask, distinct
 from pyestim.support.errors import DataError
+from pyestim.support.tolerances import ROUND_OFF
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,17 +74,16 @@ class Likelihood:
         """The outputs whose noise could shrink to nothing, if the model matched them exactly."""
         return set() if self.joint is None else self.joint.noise.estimated_apart()
 
-    def require_describable(self, data: Data, predicted: Floats) -> None:
+    def require_describable(self, data: Data, predicted: Floats, is_optimum: bool) -> None:
         """Refuse data that it cannot describe, now that there are predictions."""
         if self.joint is None:
             return
         noise = self.joint.noise
         for mixer, _ in noise.mixers:
             mixer.check((data.value - predicted)[mixer.rows])
-        needs_signal = noise.in_logs.copy()
+        vanishing = noise.in_logs & (data.side >= 0) & (predicted <= ROUND_OFF * data.value)
         for family, _ in noise.families:
-            needs_signal[family.rows] = data.value[family.rows] > 0
-        vanishing = needs_signal & (data.side >= 0) & (predicted <= LEAST_IN_LOGS * data.value)
+            vanishing[family.rows] = family.unexplained(data.value, predicted, is_optimum)
         for i in np.flatnonzero(vanishing)[:1]:
             model = self.noise._of_output(data.output[i], distinct(data.output)[0])
             raise DataError(

@@ -14,9 +14,9 @@ from pyestim.likelihood.joint import JointNoise, Response
 from pyestim.likelihood.losses import row_losses
 from pyestim.support.arrays import Floats
 
-# Below this share of its measurement, the logarithm of a prediction goes on as a straight line,
-# so that a search can come back from a negative one.
-LEAST_IN_LOGS = 1e-6
+# The logarithm of a prediction under the first goes on as a straight line, so that a search can
+# come back from a negative one. Its slope is that at the second, a share of the measurement.
+_VANISHED, _LEAST_IN_LOGS = 1e-280, 1e-6
 
 
 def column(values: Any) -> Any:
@@ -24,13 +24,16 @@ def column(values: Any) -> Any:
     return values[..., None] if np.ndim(values) else values
 
 
-def raw_errors(noise: JointNoise, measured: Floats, predicted: Floats) -> tuple[Floats, Any]:
+def raw_errors(noise: JointNoise, y: Floats, side: Floats, predicted: Floats) -> tuple[Floats, Any]:
     """y - ŷ, or that of their logarithms; and minus its derivative in ŷ."""
     if not noise.in_logs.any():
-        return measured - predicted, 1.0
-    safe = np.where(noise.in_logs, np.maximum(predicted, LEAST_IN_LOGS * measured), 1.0)
-    in_logs = np.log(np.where(noise.in_logs, measured, 1.0) / safe) + 1 - predicted / safe
-    return np.where(noise.in_logs, in_logs, measured - predicted), 1 / safe
+        return y - predicted, 1.0
+    size = np.where(noise.in_logs, y, 1.0)
+    # Far under its limit a reading is certain, and the true slope would only spoil the weights.
+    curved = np.maximum(predicted, np.where(side < 0, _LEAST_IN_LOGS * size, _VANISHED))
+    safe = np.where(curved > predicted, _LEAST_IN_LOGS * size, curved)
+    in_logs = np.log(size / curved) + (curved - predicted) / safe
+    return np.where(noise.in_logs, in_logs, y - predicted), np.where(noise.in_logs, 1 / safe, 1.0)
 
 
 class Scores:
@@ -58,7 +61,7 @@ class Scores:
             sigma_slopes[:, :, :width] += response.formula_jacobian / column(response.formula)
         self.sigma, self._sigma_slopes = np.exp(log_sigma), sigma_slopes
 
-        errors, self._stretch = raw_errors(noise, measured, predicted)
+        errors, self._stretch = raw_errors(noise, measured, side, predicted)
         self.precision = self._stretch / self.sigma  # of a prediction, before any mixing
         white = errors / self.sigma
         slopes = -column(white) * sigma_slopes
@@ -183,7 +186,7 @@ class Scores:
             back = mixing.apply(back, transposed=True)
         products = column((back * stages[0]).sum(axis=2))
         slopes -= products * self._sigma_slopes
-        in_logs = self.noise.in_logs & (self.response.predicted > LEAST_IN_LOGS * self._measured)
+        in_logs = self.noise.in_logs & np.isclose(self._stretch * self.response.predicted, 1.0)
         relative = column(in_logs * self._stretch) * self.response.jacobian
         slopes[:, :, : self._width] -= products * relative
         return slopes, back * column(self.precision)

@@ -13,7 +13,7 @@ from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
 from pyestim.intervals.curve import Curve, curves_off, curves_support
 from pyestim.intervals.profile import better_optimum_on
-from pyestim.intervals.tracing import in_step
+from pyestim.intervals.tracing import end_near, in_step
 from pyestim.meshing.adaptation import Solved
 from pyestim.optimize.progress import REFIT
 from pyestim.optimize.solution import Solution
@@ -59,7 +59,7 @@ def _search(estimate: Estimate, side: BandSide) -> Generator[Request, PulledFit 
         wanted = latest.distance + (q - latest.tau) * length
         if abs(latest.tau - q) < ON_THRESHOLD * q:
             is_near = abs(wanted - latest.distance) < size
-            return finish(FOUND, wanted if is_near else latest.distance)
+            return finish(*end_near(estimate, latest, wanted if is_near else latest.distance))
         if not inner.distance < wanted < outer:
             wanted = (inner.distance + outer) / 2
         longest = min(max(_GROWTH * inner.distance, q * side.stderr), reach)

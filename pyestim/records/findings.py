@@ -13,9 +13,10 @@ SERIAL, LACK_OF_FIT, SCATTER = "serial_correlation", "lack_of_fit", "scatter_var
 OUTPUTS_DIFFER = "outputs_differ"
 OUTLIER, RUNS_DIFFER, DUPLICATES = "outlier", "runs_differ", "duplicate_data"
 POOR_FIT, POOR_LINEARISATION = "poor_fit", "poor_linearisation"
+MEAN_AT_ZERO = "mean_at_zero"
 DOUBTS = (
     *(SERIAL, LACK_OF_FIT, SCATTER, OUTPUTS_DIFFER, OUTLIER),
-    *(RUNS_DIFFER, DUPLICATES, POOR_FIT, POOR_LINEARISATION),
+    *(RUNS_DIFFER, DUPLICATES, POOR_FIT, POOR_LINEARISATION, MEAN_AT_ZERO),
 )
 FOUND, OPEN, FAILED = "found", "open", "failed"
 

@@ -92,9 +92,9 @@ class Snapshot:
         return any(diagnostic.kind == MESH_ERROR for diagnostic in self.diagnostics)
 
     @property
-    def has_doubts(self) -> bool:
-        """Whether the data contradict what the errors assume."""
-        return any(diagnostic.kind in DOUBTS for diagnostic in self.diagnostics)
+    def doubts(self) -> set[str]:
+        """The kinds of finding in which the data contradict what the errors assume."""
+        return {diagnostic.kind for diagnostic in self.diagnostics if diagnostic.kind in DOUBTS}
 
     def margins(self, level: float, distribution: str | None = None) -> Floats:
         """The half-widths of the asymptotic intervals."""

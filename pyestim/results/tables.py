@@ -7,20 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyestim.records import (
-    ESTIMATED,
-    FIXED,
-    FOUND,
-    OK,
-    Snapshot,
-    correlation_matrix,
-    symmetric_band,
-)
+from pyestim.records import Snapshot, correlation_matrix, symmetric_band
+from pyestim.records.findings import ESTIMATED, FIXED, FOUND, MEAN_AT_ZERO, OK
 from pyestim.results.base import interval_frame, square_frame
 from pyestim.support.arrays import Floats, Mask
 
 MOST_CORRELATED = 1000  # parameters whose pairs a summary or a report looks through
-OFF_MESH, _DOUBTFUL = "mesh error", "doubtful"  # statuses
+OFF_MESH, AT_ZERO, _DOUBTFUL = "mesh error", "mean at zero", "doubtful"  # statuses
 
 
 def residual_table(snapshot: Snapshot) -> pd.DataFrame:
@@ -65,9 +58,10 @@ def asymptotic_intervals(
     roles = np.array(snapshot.roles, dtype=str)
     # A later reason takes the place of an earlier one.
     bounds, status = snapshot.parameters, np.full(len(roles), OK, dtype=object)
-    status[:] = _DOUBTFUL if snapshot.has_doubts else status
+    status[:] = _DOUBTFUL if snapshot.doubts else status
     status[(lower < bounds.lower) | (upper > bounds.upper)] = "crosses a limit"
     status[nonlinear] = "nonlinear"
+    status[:] = f"{AT_ZERO}; use the profile" if MEAN_AT_ZERO in snapshot.doubts else status
     status[:] = status if snapshot.has_noise_level else "perfect fit"
     status[np.isnan(margin)] = "no error"
     status[:] = OFF_MESH if snapshot.has_mesh_error else status
@@ -79,10 +73,10 @@ def asymptotic_intervals(
 
 def with_doubts(intervals: pd.DataFrame, snapshot: Snapshot) -> pd.DataFrame:
     """Intervals by any method rest on the mesh and the noise model, and say so if those fail."""
-    if not (snapshot.has_mesh_error or snapshot.has_doubts):
-        return intervals
-    remark = OFF_MESH if snapshot.has_mesh_error else _DOUBTFUL
-    return intervals.assign(status=remarked(intervals["status"], remark))
+    remarks = {AT_ZERO if kind == MEAN_AT_ZERO else _DOUBTFUL for kind in snapshot.doubts}
+    for remark in [OFF_MESH] if snapshot.has_mesh_error else sorted(remarks):
+        intervals = intervals.assign(status=remarked(intervals["status"], remark))
+    return intervals
 
 
 def remarked(statuses: Iterable[str], remark: str, chosen: Any = True) -> list[str]:

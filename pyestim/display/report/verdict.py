@@ -6,17 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pyestim.display.summary import doubtful_intervals
-from pyestim.records import (
-    AT_BOUND,
-    DOUBTS,
-    ESTIMATED,
-    FIXED,
-    FOUND,
-    MESH_ERROR,
-    MESH_UNCHECKED,
-    OPEN,
-    Snapshot,
-)
+from pyestim.records import AT_BOUND, ESTIMATED, FIXED, FOUND, OPEN, Snapshot
+from pyestim.records.findings import DOUBTS, MEAN_AT_ZERO, MESH_ERROR, MESH_UNCHECKED
 from pyestim.results.checks import SIGNIFICANCE, GoodnessOfFit
 from pyestim.results.profile import Profile
 from pyestim.results.resamples import Bootstrap
@@ -100,7 +91,7 @@ def _adequate(snapshot: Snapshot, goodness: GoodnessOfFit | None) -> Answer:
         reason = "The objective is not a sum of squares, so its residuals have no expected size."
         return Answer(question, UNTESTED, [reason])
     poor = [d.message for d in snapshot.diagnostics if d.kind == "poor_fit"]
-    patterns = [d.message for d in snapshot.diagnostics if d.kind in DOUBTS]
+    patterns = [d.message for d in snapshot.diagnostics if d.kind in {*DOUBTS} - {MEAN_AT_ZERO}]
     if patterns and not poor and goodness.adequate is not False:
         return Answer(question, DOUBT, patterns)
     if goodness.adequate is None:

@@ -108,10 +108,11 @@ class Deviance:
         if len(random):
             arguments = (predicted, noise.first_sigma(), decisions, movable)
             self._predictions.relative[members] = self._laplace.scales_with_mean(*arguments)
-        errors = raw_errors(noise, data.value[members], response.predicted)[0] / noise.labels
+        side = data.side[members]
+        errors = raw_errors(noise, data.value[members], side, response.predicted)[0] / noise.labels
         errors = errors if response.formula is None else errors / response.formula
         # A prediction on the right side of a limit has no error to speak of.
-        errors[errors * data.side[members] < 0] = 0.0
+        errors[errors * side < 0] = 0.0
         finite = np.nan_to_num(response.predicted)
         return list(map(noise.first_guess, np.nan_to_num(errors), finite))
 

@@ -32,8 +32,13 @@ class Frozen(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Frozen:
-    """At a point with its noise. A `stiffness` above one makes the stand-in's steps shorter."""
+def frozen_at(
+    objective: Objective, point: Point, stiffness: float = 1.0, largest: float = np.inf
+) -> Frozen:
+    """At a point with its noise. A `stiffness` above one makes the stand-in's steps shorter.
+
+    What a residual has beyond the `largest` is spread over the others, with the same gradient.
+    """
     problem = Deviance(objective.with_priors(()).batch(1), [point])
     expansion = problem.at(np.zeros(1, dtype=np.intp), problem.start, np.full(1, np.inf))
     scores, joint, data, width = problem.scores, problem.joint, objective.data, problem.width
@@ -65,7 +70,9 @@ def frozen_at(objective: Objective, point: Point, stiffness: float = 1.0) -> Fro
         formula = np.sqrt(stiffness) * np.linalg.qr(formula, mode="r")
     # What σ and Laplace's term add to the gradient goes into the residuals, by the least change.
     stacked = np.vstack([weights.whiten(rows, jacobian), formula])
-    residuals = np.append(white[0] / np.sqrt(stiffness), np.zeros(len(formula)))
+    residuals = np.append(
+        white[0].clip(-largest, largest) / np.sqrt(stiffness), np.zeros(len(formula))
+    )
     counted = stacked * column(np.append(data.measurement_counts, np.ones(len(formula))))
     unit = ratio(1.0, np.sqrt((counted * stacked).sum(axis=0)))
     lacking = -expansion.gradient[0, :width] - residuals @ counted

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyestim.likelihood.scales import SQUARED
+from pyestim.likelihood.scales import SQUARED, means_by
 from pyestim.likelihood.terms import ErrorTerm
 from pyestim.likelihood.weights import Weights
 from pyestim.matrices import Arrowhead
@@ -32,6 +32,7 @@ _LIFTS = (1.0, 0.03)  # shares of the first guess of a variance, from which it i
 _FEW_ITERATIONS = 15  # where a failure is expected, or is answer enough
 _FAINT = 1e-4  # standard errors by which a variable on a plateau moves the fit at most
 _MOST_ROUNDS, _MOST_STIFFNESS = 60, 300.0  # of solving a stand-in
+_LARGEST_RESIDUAL = 100.0  # in a stand-in. That of a stray count would swallow the others' digits.
 _RESCORINGS = 2  # After a stand-in has crossed the hard part, scoring may do the rest.
 _SETTLED, _LEVEL = 1e-9, 1e-2  # falls of -2 log-likelihood in a round: none, and statistically none
 
@@ -102,9 +103,8 @@ def _is_poor(batch: Objective, found: Solution) -> bool:
         return True
     measured, output = batch.data.value[0], distinct(batch.data.output)[1]
     predicted = batch.model.deviating(joint.random.deviations(point.noise)).outputs(point)
-    means = np.bincount(output, measured) / np.bincount(output)
     missed = np.bincount(output, ((measured - predicted) * (batch.data.side[0] == 0)) ** 2)
-    spread = np.bincount(output, (measured - means[output]) ** 2)
+    spread = np.bincount(output, (measured - means_by(output, measured)[output]) ** 2)
     return bool((missed > _UNEXPLAINED * spread).any())
 
 
@@ -199,7 +199,7 @@ def _by_stand_ins(
     ceiling = here.value if is_inside and scored.is_solved else math.inf
     best, stiffness, rescorings = None, 1.0, _RESCORINGS * objective.is_reducible
     for _ in range(_MOST_ROUNDS):
-        frozen = frozen_at(objective, here.point, stiffness).objective
+        frozen = frozen_at(objective, here.point, stiffness, _LARGEST_RESIDUAL).objective
         stand_in = replace(frozen, likelihood=frozen.likelihood.least_squares())
         warm = WarmStart(variables.logs, is_ill_conditioned=is_ill_conditioned)
         (step,) = least_squares(stand_in, [here.point], REFIT, warm)
