@@ -22,16 +22,8 @@ from pyestim.prediction.meshes import Band, band_supports, on_other_mesh
 from pyestim.prediction.profile import profile_ends
 from pyestim.prediction.pull import nonlinear_rows
 from pyestim.prediction.subjects import Subject, fitted_subject, new_subject
-from pyestim.records import (
-    FAILED,
-    FOUND,
-    OK,
-    UNDETERMINED,
-    Snapshot,
-    check_level,
-    element_name,
-    find_experiment,
-)
+from pyestim.records import Snapshot, check_level, element_name, find_experiment
+from pyestim.records.findings import FAILED, FOUND, OK, UNDETERMINED
 from pyestim.results.profile import side_status
 from pyestim.results.resamples import Bootstrap
 from pyestim.results.tables import OFF_MESH, remarked, with_doubts

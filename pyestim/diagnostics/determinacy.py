@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 
 from pyestim.diagnostics.plateau import saturated
 from pyestim.estimation.estimate import Estimate
-from pyestim.records import ILL_CONDITIONED, Diagnostic
+from pyestim.records.findings import ILL_CONDITIONED, Diagnostic
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import listing
 

@@ -8,7 +8,8 @@ from scipy import special
 
 from pyestim.estimation.series import series_of
 from pyestim.matrices import BORDER, Bordered
-from pyestim.records import RUNS_DIFFER, Snapshot
+from pyestim.records import Snapshot
+from pyestim.records.findings import RUNS_DIFFER
 from pyestim.results.checks import GoodnessOfFit, Outcome
 from pyestim.support.arrays import Floats, distinct, ratio, sum_by
 

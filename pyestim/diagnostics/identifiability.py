@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import linalg
 
 from pyestim.estimation.decomposition import RANK_TOLERANCE
-from pyestim.records import FIXED, ILL_CONDITIONED, UNDETERMINED, Snapshot
+from pyestim.records import Snapshot
+from pyestim.records.findings import FIXED, ILL_CONDITIONED, UNDETERMINED
 from pyestim.results.base import square_frame
 from pyestim.results.checks import Identifiability
 from pyestim.support.arrays import ratio

@@ -11,14 +11,14 @@ from pyestim.diagnostics.findings import diagnose
 from pyestim.estimation.covariance import covariance
 from pyestim.estimation.estimate import Estimate
 from pyestim.meshing.campaign import MeshedCampaign
-from pyestim.records import (
+from pyestim.records import Snapshot
+from pyestim.records.findings import (
     AT_BOUND,
     ESTIMATED,
     FIXED,
     MESH_ERROR,
     UNDETERMINED,
     Diagnostic,
-    Snapshot,
 )
 from pyestim.support.arrays import Floats
 from pyestim.version import __version__

@@ -1,7 +1,23 @@
 """Plain data that every layer shares: variables, measurements, and the record of a fit."""
 
 from pyestim.records.data import Data, element_name, find_experiment
-from pyestim.records.findings import *  # noqa: F403 (every status, and every kind of finding)
+from pyestim.records.findings import (
+    AT_BOUND,
+    DOUBTS,
+    ESTIMATED,
+    FAILED,
+    FIXED,
+    FOUND,
+    INTERRUPTED,
+    MESH_ERROR,
+    MESH_UNCHECKED,
+    OK,
+    OPEN,
+    PARTLY_LABELLED,
+    POOR_FIT,
+    UNDETERMINED,
+    Diagnostic,
+)
 from pyestim.records.runs import Deviations, NoiseValues, RunValues, run_values
 from pyestim.records.scale import DevianceScale, Scale, check_level, symmetric_band
 from pyestim.records.snapshot import (

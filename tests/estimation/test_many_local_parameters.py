@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 
 import pyestim
 from pyestim.matrices import blocks
-from pyestim.records import DUPLICATES, OUTLIER, RUNS_DIFFER, SERIAL
+from pyestim.records.findings import DUPLICATES, OUTLIER, RUNS_DIFFER, SERIAL
 
 METHODS = ("gauss_newton", "reduced_hessian", "finite_difference", "sandwich")
 SAMPLE = Path(__file__).parents[1] / "data" / "fit_version_5.json"

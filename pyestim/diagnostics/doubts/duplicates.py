@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pyestim.diagnostics.doubts.evidence import Evidence
-from pyestim.records import DUPLICATES, Diagnostic
+from pyestim.records.findings import DUPLICATES, Diagnostic
 from pyestim.support.arrays import Indices, distinct, ratio
 from pyestim.support.errors import listing
 

@@ -20,7 +20,7 @@ from pyestim.frontend.campaign import Campaign
 from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.meshing.sources import GIVEN
 from pyestim.model.model import Point
-from pyestim.records import POOR_LINEARISATION, Diagnostic
+from pyestim.records.findings import POOR_LINEARISATION, Diagnostic
 from pyestim.support.arrays import ratio
 from pyestim.support.tolerances import NOISELESS
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pyestim.diagnostics.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, wrapped_in
-from pyestim.records import OUTLIER, Diagnostic
+from pyestim.records.findings import OUTLIER, Diagnostic
 from pyestim.support.arrays import Floats, ratio
 from pyestim.support.errors import listing
 

@@ -16,7 +16,7 @@ from pyestim.diagnostics.goodness import as_the_model_sees, replicate_test
 from pyestim.estimation.sandwich import FEWEST_RUNS, between_runs
 from pyestim.estimation.series import Series, series_of
 from pyestim.matrices import Arrowhead, Bordered
-from pyestim.records import LACK_OF_FIT, RUNS_DIFFER, SERIAL, Diagnostic
+from pyestim.records.findings import LACK_OF_FIT, RUNS_DIFFER, SERIAL, Diagnostic
 from pyestim.support.arrays import Floats, Mask, ratio, sum_by
 from pyestim.support.errors import listing
 

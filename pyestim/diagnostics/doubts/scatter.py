@@ -7,7 +7,7 @@ from scipy import special
 
 from pyestim.diagnostics.doubts.evidence import MATTERS, SIGNIFICANT, Evidence, how_far_off
 from pyestim.estimation.variances import fitted_variances
-from pyestim.records import OUTPUTS_DIFFER, SCATTER, Diagnostic
+from pyestim.records.findings import OUTPUTS_DIFFER, SCATTER, Diagnostic
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
 from pyestim.support.errors import listing
 
