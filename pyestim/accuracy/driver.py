@@ -47,6 +47,7 @@ _MOST_REFINED, _ROUNDS = 16, 6  # points that one repeat refines for, and the ro
 _ACCURATE, _PLAUSIBLE = 1e-4, 3e-3  # errors of the states, as shares of their ranges
 _LEFT_OVER = 3.0  # times `fine`: an error that is marked if refining has to stop
 _MOST_GROWTH, _ALWAYS_AFFORDABLE = 16, 10_000  # of a mesh; and a number of equations
+_SUSPECT, _WIDER = 0.3, 4  # a share of the limit, from which the sample is that many times larger
 _MOST_AXES, _FARTHEST = 6, 4  # variables whose ends count as extreme, and further such points
 
 
@@ -72,7 +73,7 @@ class Support:
     fine: Any = FINE_SHIFT
     coarse: Any = COARSE_SHIFT
     failures: Sequence[Floats] = ()
-    sampled: int = 128
+    sampled: int = 32
     repeats: int = MOST_REPEATS
     is_unstable: Callable[[Point], bool] = lambda point: False
     state_tolerance: float = _ACCURATE
@@ -250,17 +251,19 @@ def _moved(origin: Solved, grids: dict[int, Grid]) -> Solved | None:
 
 
 def _errors(support: Support, other: Solved | None, limit: Any, is_thorough: bool) -> Floats:
-    """The extreme points come first. Unless one of those is off, the rest count as right."""
+    """The extreme points and a sample come first. How far off those are decides on the rest."""
     count = len(support.points)
     if other is None:
         return np.full((count, np.size(limit)), np.inf)
     decisions = np.array([point.decisions for point in support.points])
-    first = np.arange(count) if is_thorough else extremes(decisions, support.sampled)
-    found = support.errors(other, first)
+    done = extremes(decisions, count if is_thorough else support.sampled)
+    found = support.errors(other, done)
     errors = np.zeros((count, found.shape[1]))
-    errors[first] = found
-    if (found > limit).any() and len(rest := np.setdiff1d(np.arange(count), first)):
-        errors[rest] = support.errors(other, rest)
+    errors[done] = found
+    for share, sampled in ((_SUSPECT, _WIDER * support.sampled), (1.0, count)):
+        rest = np.setdiff1d(extremes(decisions, sampled), done)
+        if len(rest) and (errors > share * np.asarray(limit)).any():
+            errors[rest], done = support.errors(other, rest), np.union1d(done, rest)
     return errors
 
 

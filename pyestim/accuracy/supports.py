@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyestim.accuracy.driver import MOST_REPEATS, Answer, Support, Verdict, on_adequate_mesh
-from pyestim.accuracy.mesh_difference import Yardstick
+from pyestim.accuracy.mesh_difference import FINE_SHIFT, Yardstick
 from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
 from pyestim.meshing.adaptation import Solved
 from pyestim.model.anchors import TAME
+from pyestim.model.following import Reference
 from pyestim.model.model import Point
 from pyestim.optimize.branches import amplified
 from pyestim.optimize.linearization import Linearization
@@ -87,11 +88,18 @@ def objective_support(
 
     def values(solved: Solved, chosen: list[Claim]) -> Floats:
         found = np.array([claim.value if solved is origin else np.nan for claim in chosen])
-        for i, claim in enumerate(chosen if solved is not origin else ()):
-            if claim.held is not None and (claim.is_constrained or is_unstable(claim.point)):
-                found[i] = _refitted(fitted, solved, claim)
         todo = np.flatnonzero(np.isnan(found))
-        found[todo] = _simulated(estimate, solved, [chosen[i].point for i in todo], _values)[:, 0]
+        found[todo] = _simulated(
+            estimate, solved, [chosen[i].point for i in todo], as_outputs=False
+        )
+        # Two meshes do not agree by chance, so only a point whose value moves can be unstable.
+        moved = found - [claim.value for claim in chosen]
+        agrees = np.abs(moved - moved[0]) <= FINE_SHIFT * _variance(estimate)
+        for i, claim in enumerate(chosen if solved is not origin else ()):
+            if claim.held is None or (agrees[i] and not claim.is_constrained):
+                continue
+            if claim.is_constrained or is_unstable(claim.point):
+                found[i] = _refitted(fitted, solved, claim, found[i])
         return np.where(np.isfinite(found), found, np.nan)
 
     def errors(other: Solved, chosen: Indices) -> Floats:
@@ -134,7 +142,7 @@ def location_support(
 
     def errors(other: Solved, chosen: Indices) -> Floats:
         tested = [estimate.solution.point, *(points[i] for i in chosen)]
-        here, there = (_simulated(estimate, solved, tested, _outputs) for solved in (origin, other))
+        here, there = (_simulated(estimate, on, tested, as_outputs=True) for on in (origin, other))
         change = (there - here)[1:] - (there - here)[0]
         length = estimate.objective.likelihood.errors.size(np.nan_to_num(change))
         length = np.where(finite_rows(change), length / math.sqrt(_variance(estimate)), np.nan)
@@ -161,7 +169,7 @@ def _is_unstable(estimate: Estimate, point: Point) -> bool:
     return bool(amplified(Linearization(estimate.objective, point), TAME).any())
 
 
-def _refitted(fitted: Fitted, other: Solved, claim: Claim) -> float:
+def _refitted(fitted: Fitted, other: Solved, claim: Claim, simulated: float) -> float:
     """On another mesh, an unstable or constrained point needs slightly other parameters."""
     decisions, held = claim.point.decisions, list(claim.held or ())
     model = fitted.origin.campaign.remeshed(other.campaign.grids, claim.point).model
@@ -169,33 +177,35 @@ def _refitted(fitted: Fitted, other: Solved, claim: Claim) -> float:
     start = replace(model.first_guess(decisions), noise=claim.point.noise)
     (found,) = minimise(batch, [start], REFIT)
     # With nothing left to adjust, a limit that is just met on one mesh may just fail on another.
-    return found.value if found.converged else np.nan if found.is_blocked else np.inf
+    return found.value if found.converged else simulated if found.is_blocked else np.inf
 
 
-def _simulated(
-    estimate: Estimate,
-    solved: Solved,
-    points: Sequence[Point],
-    read: Callable[[Objective, list[Point]], Floats],
-) -> Floats:
-    """What is read off the model at each point, on these meshes. NaN without a solution."""
-    model, rows = solved.campaign.model, dict[int, Floats]()
+def _simulated(estimate: Estimate, solved: Solved, points: list[Point], as_outputs: bool) -> Floats:
+    """The outputs or else the objective at each point, on these meshes. NaN without a solution."""
+    model = solved.campaign.model
+    rows = np.full((len(points), len(estimate.data)) if as_outputs else len(points), np.nan)
     # Random parameters make the model of each point another.
     for part in chunks(len(points), 1 if model.deviations else batch_size(estimate)):
-        given = points[part.start : part.stop]
-        objective = replace(estimate.objective, model=model).as_at(given[0])
-        guesses = [Point(point.decisions, solved.point.states) for point in given]
-        found = objective.model.simulate_all(guesses)
-        pairs = zip(part, found, strict=True)
-        ends = {i: replace(end, noise=points[i].noise) for i, (end, ok) in pairs if ok}
-        rows |= dict(zip(ends, read(objective, list(ends.values())) if ends else (), strict=True))
-    missing = np.full(len(estimate.data) if read is _outputs else 1, np.nan)
-    return np.reshape([rows.get(i, missing) for i in range(len(points))], (-1, len(missing)))
+        objective = replace(estimate.objective, model=model).as_at(points[part.start])
+        ends = _followed(objective, solved, {i: points[i] for i in part})
+        if ends and as_outputs:
+            rows[list(ends)] = [objective.model.outputs(end) for end in ends.values()]
+        elif ends:
+            rows[list(ends)] = values_at(objective, list(ends.values()))
+    return rows
 
 
-def _outputs(objective: Objective, points: list[Point]) -> Floats:
-    return np.array([objective.model.outputs(point) for point in points])
-
-
-def _values(objective: Objective, points: list[Point]) -> Floats:
-    return values_at(objective, points)[:, None]
+def _followed(objective: Objective, solved: Solved, points: dict[int, Point]) -> dict[int, Point]:
+    """Those that can be solved on these meshes, from the tangent at their origin."""
+    model, decisions = objective.model, np.array([point.decisions for point in points.values()])
+    states, is_solved = [], np.ones(len(points), dtype=bool)
+    known: dict[int, Reference] = {} if model.deviations else solved.others.recall("tangents", dict)
+    for g, group in enumerate(model.groups):
+        logs, which = objective.variables.logs, np.tile(group.everyone, len(points))
+        if g not in known:
+            known[g] = Reference(group, model.columns(solved.point, g), logs[group.decisions])
+        z, worked = known[g].solved_at(np.concatenate(decisions[:, group.decisions]), which)
+        is_solved &= worked.reshape(len(points), -1).all(axis=1)
+        states.append(np.split(z[:, : group.n_states], len(points)))
+    ends = zip(points.items(), zip(*states, strict=True), is_solved, strict=True)
+    return {i: replace(point, states=found) for (i, point), found, ok in ends if ok}
