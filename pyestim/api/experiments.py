@@ -7,6 +7,7 @@ from typing import Any
 from pyestim.compat.plugin.stand_in import standing_in
 from pyestim.frontend.reading import LabeledModel, read_labels
 from pyestim.support.errors import ArgumentError, about_experiment, call_user_function
+from pyestim.support.threads import one_caller
 
 
 def named_experiments(experiments: Any) -> list[tuple[str, Any]]:
@@ -35,7 +36,7 @@ def named_experiments(experiments: Any) -> list[tuple[str, Any]]:
 def labeled_models(experiments: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, LabeledModel]]:
     """Build and read each model when it is asked for, once."""
     for name, experiment in experiments:
-        with about_experiment(name), standing_in:
+        with one_caller, about_experiment(name), standing_in:
             model = call_user_function(experiment.get_labeled_model, "get_labeled_model()")
             labeled = read_labels(model)
         yield name, labeled

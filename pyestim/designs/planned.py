@@ -132,7 +132,7 @@ def _with_slivers(campaign: MeshedCampaign) -> MeshedCampaign:
         return campaign
     meshes = []
     for axis, mesh in zip(recording.continuous.axes, recording.meshes, strict=True):
-        times = [t for _, events in doses if events.members is axis.members for t in events.times]
+        times = [t for _, events in doses if events.members is axis.sets[0] for t in events.times]
         after = np.flatnonzero(np.isin(mesh.edges[:-1], times))
         slivers = mesh.edges[after] + _SLIVER * mesh.widths[after]
         meshes.append(replace(mesh, edges=np.union1d(mesh.edges, slivers)))

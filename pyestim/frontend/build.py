@@ -23,6 +23,7 @@ from pyestim.model.whole_mesh import free_columns
 from pyestim.records import SHARED, Data, Variables
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import ModelError, about_experiment
+from pyestim.support.threads import one_caller
 
 Read = TypeVar("Read")
 
@@ -52,7 +53,7 @@ def read_in_turn(
     """Read each model before the next is asked for, since building that one may change it."""
     found = []
     # Models are many objects that stay. Collecting only the newest spares walking all the others.
-    with PauseGC():
+    with one_caller, PauseGC():
         for name, labeled in models:
             with about_experiment(name):
                 found.append(read(name, labeled))

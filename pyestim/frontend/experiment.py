@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from pyomo.core.base.block import BlockData
+
+from pyestim.frontend.closures import freeze_rules
 from pyestim.support.errors import ModelError
 
 
@@ -19,6 +22,8 @@ class Experiment:
 
     def __init__(self, model: Any = None, name: str | None = None) -> None:
         self.model = model
+        if isinstance(model, BlockData):
+            freeze_rules(model)
         if name is not None:
             self.name = name
 

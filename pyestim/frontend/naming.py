@@ -31,8 +31,13 @@ class _Ancestry:
     sets: tuple[Any, ...]  # the set behind each position of the whole index, if known
 
 
-def _as_tuple(index: Any) -> tuple[Any, ...]:
+def as_tuple(index: Any) -> tuple[Any, ...]:
     return index if type(index) is tuple else (index,)
+
+
+def as_key(parts: Sequence[Any]) -> Any:
+    """The other way: an index as Pyomo keeps it."""
+    return parts[0] if len(parts) == 1 else tuple(parts) or None
 
 
 class Families:
@@ -72,7 +77,7 @@ class Families:
 
     def _whole_index(self, element: Any) -> tuple[_Ancestry, tuple[Any, ...]]:
         component = element.parent_component()
-        index = _as_tuple(element.index()) if component.is_indexed() else ()
+        index = as_tuple(element.index()) if component.is_indexed() else ()
         key = (id(component), len(index))
         path = self._paths.get(key)
         if path is None:
@@ -119,7 +124,7 @@ def find_element(model: Any, levels: Levels, index: Sequence[Any]) -> tuple[Any,
     rest = tuple(index)
     for depth, (name, width) in enumerate(levels, 1):
         component, indices, rest = block.component(name), rest[:width], rest[width:]
-        key = indices[0] if width == 1 else indices or None
+        key = as_key(indices)
         if depth == len(levels) or component is None:
             return component, key
         if key not in component:

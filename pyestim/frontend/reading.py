@@ -17,6 +17,7 @@ from pyestim.frontend.labels import (
     LOCALS,
     OUTPUTS,
     STAND_INS,
+    TIMES,
     UNKNOWNS,
     unknown_elements,
 )
@@ -143,6 +144,8 @@ def _readings(
         for element in (key.values() if getattr(key, "is_indexed", bool)() else [key])
     }
     details = {id(key): detail for key, detail in contents.labels(DETAILS)}
+    # These stand for a time that the model has no point at yet, so their value is still to come.
+    pending = {id(key) for key, between in contents.labels(TIMES) if between.is_pending}
     units: dict[str, str] = {}
     readings = []
     for key, data in contents.labels(OUTPUTS):
@@ -176,7 +179,7 @@ def _readings(
             number, side = to_measurement(value, key), 0
             if isinstance(number, Censored):
                 number, side = number.limit, number.side
-            formula = _formula(to_sigma(sigma, key), unknowns)
+            formula = sigma if id(sigma) in pending else _formula(to_sigma(sigma, key), unknowns)
             deviation = to_number(sigma, key, "the σ of") if formula is None else math.nan
             extras = {"side": side, "formula": formula}
             reading = Reading(key, output, place, number, deviation, unit, family, **extras)

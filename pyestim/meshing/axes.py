@@ -25,9 +25,10 @@ class NoMeshError(Exception):
 
 @dataclass(eq=False)
 class Axis:
-    """One ContinuousSet. `points` are its members in the user's model."""
+    """One ContinuousSet, or several that are tied point by point. `points` are the user's."""
 
-    members: Any
+    sets: list[Any]
+    given_members: list[Any]  # the points as the sets hold them, which may be as integers
     points: Floats
     info: dict[str, Any]  # Pyomo's record of the discretisation; empty if there was none
     reverse: bool = False
@@ -35,19 +36,32 @@ class Axis:
     jumps: set[float] = field(default_factory=set)
     steps: set[float] = field(default_factory=set)  # the jumps that are steps of a schedule
     kinks: set[float] = field(default_factory=set)
+    turns: set[float] = field(default_factory=set)  # Without edges here, a mesh could miss a peak.
+    rough: set[str] = field(default_factory=set)  # inputs whose values do not show their course
     measured: list[float] = field(default_factory=list)
 
     @classmethod
-    def of(cls, members: Any) -> Axis:
-        info = {}
+    def of(cls, sets: list[Any]) -> Axis:
+        members, info = sets[0], {}
         if is_discretised(members):
             edges = list(members.get_finite_elements())
             info = members.get_discretization_info() | {"edges": edges}
-        return cls(members, np.array(list(members), dtype=float), info)
+        return cls(sets, list(members), np.array(list(members), dtype=float), info)
 
     @property
     def name(self) -> str:
-        return str(self.members.name)
+        return str(self.sets[0].name)
+
+    @property
+    def length(self) -> float:
+        return float(self.points[-1] - self.points[0])
+
+    @property
+    def typical_point(self) -> Any:
+        """The user's point whose elements a new one is modelled on."""
+        return self.given_members[
+            len(self.points) // 2 if len(self.points) > 2 else self.closed_end
+        ]
 
     @property
     def discretised(self) -> bool:
@@ -57,6 +71,12 @@ class Axis:
     def is_forward(self) -> bool:
         """Whether the user chose forward differences."""
         return bool(self.info.get("scheme", "").startswith("FORWARD"))
+
+    @property
+    def has_closing_rows(self) -> bool:
+        """Whether the user's scheme needs all the rows at the closed end that Radau's does."""
+        schemes = (members.get_discretization_info().get("scheme", "") for members in self.sets)
+        return all(scheme.startswith(("BACKWARD", "LAGRANGE-RADAU")) for scheme in schemes)
 
     @property
     def closed_end(self) -> int:
@@ -92,7 +112,7 @@ class Axis:
         jumps = np.unique(edges[np.searchsorted((edges[1:] + edges[:-1]) / 2, inner)])
         jumps = np.union1d(jumps[(jumps > start) & (jumps < edges[-1])], list(self.jumps & {start}))
         mesh = Mesh(edges, jumps, reverse=self.reverse)
-        return spaced(mesh, np.asarray(wanted, dtype=float))
+        return spaced(spaced(mesh, np.asarray(wanted, dtype=float)), np.array(sorted(self.turns)))
 
     def first_mesh(self, alone: bool) -> Mesh:
         """A mesh to start refining from. The measurements show where things happen."""

@@ -21,6 +21,7 @@ from pyestim.meshing.fields import Field
 from pyestim.meshing.guesses import users_values
 from pyestim.meshing.meshed import MeshedRecording, compile_meshed
 from pyestim.meshing.radau import Mesh
+from pyestim.meshing.rules import SharedAudits
 from pyestim.meshing.sources import GIVEN, Source, cannot_mesh, read_source
 from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Model, Point
@@ -97,9 +98,9 @@ class MeshedCampaign(Campaign):
             for e, model in models.items():
                 run = meshed.get(e)
                 groups = zip(run.continuous.axes, run.meshes, strict=True) if run else ()
-                kept = {id(axis.members): mesh for axis, mesh in groups}
+                kept = {id(axis.sets[0]): mesh for axis, mesh in groups}
                 alone = len(model.axes) == 1
-                chosen = [kept.get(id(a.members)) or a.checking_mesh(alone) for a in model.axes]
+                chosen = [kept.get(id(a.sets[0])) or a.checking_mesh(alone) for a in model.axes]
                 grids[e] = (model, chosen)
         return grids, reasons
 
@@ -187,7 +188,8 @@ def compile_campaign(
     models: Iterable[tuple[str, LabeledModel]], objective: CustomObjective | None, mode: str | None
 ) -> MeshedCampaign:
     """Compile named models: on the user's mesh where that is to be used, else on a first one."""
-    sources = read_in_turn(models, partial(read_source, objective=objective, mode=mode))
+    read = partial(read_source, objective=objective, mode=mode, shared=SharedAudits())
+    sources = read_in_turn(models, read)
     given = {e: source.as_given for e, source in enumerate(sources) if source.as_given}
     meshed = {}
     try:

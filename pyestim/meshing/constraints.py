@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 from pyestim.frontend.reading import LabeledModel
 from pyestim.frontend.rows import pin_assignments
 from pyestim.frontend.tape import Tape
-from pyestim.meshing.axes import NoMeshError
-from pyestim.meshing.equations import Equation, require_local
+from pyestim.meshing.calls import require_local
+from pyestim.meshing.equations import Equation
 from pyestim.meshing.fields import Address
 from pyestim.meshing.formulas import Formula, FormulaRow, Leaf
 from pyestim.meshing.rules import Rules
@@ -19,14 +19,16 @@ _SAMPLES = 2  # inner points that a set of single rows needs, to pass for one eq
 
 
 class Constraints:
-    def __init__(self, labeled: LabeledModel, rules: Rules, constraints: list[Any]) -> None:
+    def __init__(self, labeled: LabeledModel, rules: Rules, dropped: set[int]) -> None:
+        """`dropped` are the ids of the components that discretised the model."""
         self.labeled, self.rules = labeled, rules
         self.fields, self.axes = rules.fields, rules.fields.axes
         self.equations: list[Equation] = []
         self.conditions: list[tuple[Any, FormulaRow]] = []  # those that hold at given points
         self.replaced: list[Any] = []  # single rows that turned out to be an equation
         self.pinned: list[Leaf] = []  # variables that a constraint sets to a number
-        self._read_constraints(constraints)
+        self._dropped, every = dropped, labeled.contents.constraints
+        self._read_constraints([c for c in every if id(c.parent_component()) not in dropped])
 
     def _read_constraints(self, constraints: list[Any]) -> None:
         equations: dict[Address, Equation] = {}
@@ -58,18 +60,10 @@ class Constraints:
     def _read_unseen(self, equation_at: Callable[[Address], Equation]) -> None:
         """Find the equations that skip both ends, and so have no row on a set of two points."""
         labeled = self.labeled
-        for component in labeled.model.component_objects((pyo.Constraint, pyo.Block), active=True):
-            subsets = list(component.index_set().subsets()) if component.is_indexed() else []
-            along = map(self.fields.axis_of, subsets)
-            new = [a for a in along if a is not None and not self.axes[a].discretised]
-            if not new or component.is_reference():
-                continue
-            if component.ctype is pyo.Block:
-                if self.rules.builds_from_time(component):
-                    raise NoMeshError(
-                        f"the block {component.name} is built from the value of its time. Move "
-                        "that into a Constraint or an Expression that is indexed by time"
-                    )
+        for component in labeled.model.component_objects(pyo.Constraint, active=True):
+            along = self.fields.axes_in_index(component).values()
+            is_users = not (component.is_reference() or id(component) in self._dropped)
+            if not is_users or all(self.axes[a].discretised for a in along):
                 continue
             for index in component.index_set():
                 if index not in component:
@@ -110,7 +104,9 @@ class Constraints:
                 equation.is_indexed = False
                 relative = self.rules.relative(row.formula, {a: times[a] for a in axes})
                 at = self.fields.points(axes, tuple(times[a] for a in axes))
-                equation.rows[at] = require_local(FormulaRow(relative, row.constants), equation)
+                equation.rows[at] = require_local(
+                    row._replace(formula=relative), address, self.rules
+                )
             yield from equations.values()
 
     def _row_times(self, formula: Formula) -> dict[int, float]:

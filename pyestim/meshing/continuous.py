@@ -16,33 +16,36 @@ from pyestim.frontend.schedules import DOSES, SCHEDULES, Schedule
 from pyestim.meshing.axes import Axis, NoMeshError
 from pyestim.meshing.constraints import Constraints
 from pyestim.meshing.definitions import Derivative, Named, Programme, Quadrature, derivative_order
-from pyestim.meshing.equations import Equation, rows_agree
+from pyestim.meshing.equations import Equation
 from pyestim.meshing.fields import Address, Field, Fields
-from pyestim.meshing.formulas import FormulaRow, Leaf
-from pyestim.meshing.inputs import known_values, read_input
+from pyestim.meshing.formulas import FormulaRow, Leaf, rows_agree
+from pyestim.meshing.inputs import Inputs
 from pyestim.meshing.radau import Mesh
-from pyestim.meshing.rules import Rules
+from pyestim.meshing.rules import Rules, SharedAudits
+from pyestim.meshing.ties import tied_sets
+from pyestim.meshing.timed_blocks import find_timed_blocks
 
-_MOST_SURVEYS = 10  # Each finds the breaks of a rule that lie in the pieces that the last found.
 _JUST_AFTER = 1e-10  # of the distance from the start: more than round-off, and less than any error
 
 
 class ContinuousModel:
     """One experiment's fields, equations and outputs, free of any mesh on the given sets."""
 
-    def __init__(self, recording: Recording, sets: Sequence[Any]) -> None:
-        self.recording, self.axes = recording, [Axis.of(members) for members in sets]
-        labeled = recording.labeled
+    def __init__(self, recording: Recording, sets: Sequence[Any], shared: SharedAudits) -> None:
+        self.recording, labeled = recording, recording.labeled
+        self.axes = [Axis.of(tied) for tied in tied_sets(labeled, sets)]
         self.fields = Fields(labeled, self.axes)
-        self.rules = Rules(labeled.model, self.fields)
+        self.rules = Rules(labeled.model, self.fields, shared)
+        self.inputs = Inputs(self.rules)
+        self.rules.value_of = self.inputs.value
         self.derivatives: list[Field] = []
 
         dropped = self._read_derivatives()
+        find_timed_blocks(self.rules)
         self._read_integrals()
         self._read_stand_ins()
         self._read_schedules()
-        kept = [c for c in labeled.contents.constraints if id(c.parent_component()) not in dropped]
-        self.constraints = Constraints(labeled, self.rules, kept)
+        self.constraints = Constraints(labeled, self.rules, dropped)
         self.unknowns = [self.rules.point_leaf(unknown.component) for unknown in labeled.unknowns]
         self.outputs = [self._output(expression) for expression, _ in recording.results]
         self.cost = None if recording.objective is None else self._point_row(recording.objective)
@@ -246,23 +249,21 @@ class ContinuousModel:
 
     def _find_breaks(self) -> None:
         """Have every rule and input show where it jumps, so that meshes have their edges there."""
-        for field in list(self.fields.by_address.values()):
-            if field.axes and not isinstance(field.definition, Programme):
-                read_input(field, self.fields, self.rules)
-        for _ in range(_MOST_SURVEYS):
-            before = [(len(axis.jumps), len(axis.required)) for axis in self.axes]
-            meshes = self.first_meshes()
-            definitions = [field.definition for field in self.fields.by_address.values()]
-            named = [each.equation for each in definitions if isinstance(each, Named)]
-            integrals = (each for each in definitions if isinstance(each, Quadrature))
-            named += [integral.integrand.definition.equation for integral in integrals]
+        fields = [field for field in self.fields.by_address.values() if field.axes]
+        inputs = [field for field in fields if not isinstance(field.definition, Programme)]
+        for field in inputs:
+            self.inputs.require_unambiguous(field)
+        meshes = self.first_meshes()
+        for field in inputs:  # They come first, since a rule may read them.
+            if field.known.any():
+                self.inputs.on(field, meshes)
+        definitions = [field.definition for field in self.fields.by_address.values()]
+        named = [each.equation for each in definitions if isinstance(each, Named)]
+        integrals = (each for each in definitions if isinstance(each, Quadrature))
+        named += [integral.integrand.definition.equation for integral in integrals]
+        with self.rules.new_points.answering():
             for equation in (*self.constraints.equations, *named):
                 equation.pieces([meshes[a] for a in equation.address.axes])
-            for field in self.fields.by_address.values():
-                if field.axes and field.known.any() and not isinstance(field.definition, Programme):
-                    known_values(field, self.axes, meshes)
-            if before == [(len(axis.jumps), len(axis.required)) for axis in self.axes]:
-                return
 
     def switching_states(self) -> list[str]:
         """The trajectories on which an `Expr_if` turns, at a time that the parameters decide."""

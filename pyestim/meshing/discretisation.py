@@ -12,7 +12,6 @@ from pyestim.meshing.definitions import Derivative, Programme, Quadrature
 from pyestim.meshing.equations import Equation, Piece
 from pyestim.meshing.fields import Coordinates, Field
 from pyestim.meshing.formulas import Formula, FormulaRow, Leaf
-from pyestim.meshing.inputs import known_values
 from pyestim.meshing.radau import Mesh
 from pyestim.support.arrays import Floats, Indices, Mask
 
@@ -97,7 +96,7 @@ class Discretisation:
                     known = ~known
                     values = (np.array(programme.levels)[which] * weights).sum(axis=1)
             elif field.known.any():
-                known, values = map(np.ravel, known_values(field, self.model.axes, self.meshes))
+                known, values = map(np.ravel, self.model.inputs.on(field, self.meshes))
             self._known[field] = (known, values)
         return self._known[field]
 

@@ -6,25 +6,26 @@ the user's nearest point, with any numbers that vary along the mesh read as a si
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyestim.frontend.closures import rule_of
+from pyestim.meshing.audit import AuditedRule
 from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.calls import Gives, RuleCalls, require_local
 from pyestim.meshing.definitions import derivative_order
 from pyestim.meshing.fields import Address, Coordinates
-from pyestim.meshing.formulas import Formula, FormulaRow
-from pyestim.meshing.probes import AnyTime, WatchedTime
+from pyestim.meshing.formulas import Formula, FormulaRow, rows_agree
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules import Rules
 from pyestim.meshing.signals import resampled, step_time
+from pyestim.meshing.survey import spread_times
 from pyestim.support.arrays import Floats, Indices, distinct
 from pyestim.support.tolerances import HAIR
 
 _FIRST, _INNER, _LAST = range(3)  # the parts of an axis
-_AGREEMENT = 1e-5  # of a rule's numbers with a row's, a hair's breadth away in time
 
 Zone = tuple[int, ...]  # a part of each axis
 
@@ -38,16 +39,8 @@ class Piece(NamedTuple):
     is_extra: bool = False  # added at an end, where the user's model has another row or none
 
 
-class _Stretch(NamedTuple):
-    """A row that holds for all times strictly between two."""
-
-    start: float
-    stop: float
-    row: FormulaRow | None
-
-
 class Equation:
-    """`rows` and `elements` are keyed by the positions of the user's points."""
+    """`rows` and `inactive` are keyed by the positions of the user's points."""
 
     def __init__(self, rules: Rules, address: Address, is_relation: bool) -> None:
         self.rules, self.address, self.is_relation = rules, address, is_relation
@@ -55,11 +48,9 @@ class Equation:
         self.rows: dict[tuple[int, ...], FormulaRow] = {}
         self.inactive: dict[tuple[int, ...], FormulaRow] = {}
         self.is_indexed = True  # or its rows were made one by one, and only look alike
-        self._rule: tuple[Any, Any, tuple[Any, ...]] | None = None  # with its block and outer times
+        self._rule: AuditedRule | None = None
         self._trusted: dict[Zone, bool] = {}
-        self._called: dict[Coordinates, FormulaRow | None] = {}
-        self._timeless: dict[Coordinates, tuple[int | None, FormulaRow | None]] = {}
-        self._stretches: dict[Coordinates, list[_Stretch] | None] = {}
+        self._unambiguous: set[Zone] = set()
 
     @property
     def name(self) -> str:
@@ -67,21 +58,24 @@ class Equation:
 
     def add_row(self, table: dict[Any, FormulaRow], expression: Any, times: Coordinates) -> None:
         """`table` is `rows` or `inactive`."""
-        axes = self.address.axes
-        row = self.rules.row(expression, self.is_relation, dict(zip(axes, times, strict=True)))
-        table[self.rules.fields.points(axes, times)] = require_local(row, self)
+        axes, rules = self.address.axes, self.rules
+        row = rules.row(expression, self.is_relation, dict(zip(axes, times, strict=True)))
+        table[rules.fields.points(axes, times)] = require_local(row, self.address, rules)
 
     def offer_rule(self, component: Any, times: Coordinates) -> None:
         """Of the blocks that have the component, the last but one is the most typical."""
         pairs = zip(self.axes, times, self.address.indexing_axes, strict=True)
         typical = all(is_given or len(a.points) == 2 or a.is_inside(t) for a, t, is_given in pairs)
-        is_indexed = self.address.indexing_axes.any()
-        if typical and (rule := rule_of(component)) is not None and is_indexed:
+        if self.rules.new_points.is_in_timed_block(self.address):
+            self.use_rule(None, None, ())
+        elif typical and self.address.indexing_axes.any() and (rule := rule_of(component)):
             self.use_rule(self.rules.frozen.of(rule), component.parent_block(), times)
 
     def use_rule(self, rule: Any, block: Any, times: Coordinates) -> None:
-        """`times` are those of an element on that block."""
-        self._rule = (rule, block, times)
+        """The arguments are those of `RuleCalls`."""
+        gives = Gives.RELATION if self.is_relation else Gives.EXPRESSION
+        self.rules.n_ruled += self._rule is None
+        self._rule = AuditedRule(RuleCalls(self.rules, self.address, gives, rule, block, times))
 
     def pieces(self, meshes: Sequence[Mesh]) -> list[Piece]:
         """The rows at all nodes, given a mesh for each of its axes."""
@@ -104,32 +98,22 @@ class Equation:
             leaves = (leaf for piece in pieces for leaf in piece.formula.leaves)
             return max((derivative_order(leaf.field, a) for leaf in leaves), default=0)
 
-        axis = self.rules.fields.axes[a]
         if order(inner) > 1:
             return order(at_end) < 2
-        # Backward differences and Radau's points already have all the rows that they need there.
-        alike = axis.info.get("scheme", "").startswith(("BACKWARD", "LAGRANGE-RADAU"))
-        return not (at_end or alike) and order(inner) == 1
+        return not (at_end or self.rules.fields.axes[a].has_closing_rows) and order(inner) == 1
 
     def _in_zone(self, zone: Zone, nodes: list[Indices], meshes: Sequence[Mesh]) -> list[Piece]:
         times = [mesh.sample_times[indices] for mesh, indices in zip(meshes, nodes, strict=True)]
         for k, part in enumerate(zone):
             points, hair = self.axes[k].points, HAIR * meshes[k].widths[[0, -1]]
+            hair = np.maximum(hair, 2 * np.spacing(np.abs(points[[0, -1]])))
             # An inner row that is wanted at an end must not be taken for the condition there.
             inside = np.clip(times[k], points[0] + hair[0], points[-1] - hair[1])
             times[k] = inside if part == _INNER else points[_part(0, part)]
-        if not self._is_trusted(zone):
+        if self._rule is None or not self._is_trusted(self._rule, zone):
             return self._copied(zone, nodes, times)
-        try:
-            with self.rules.answering():
-                found = list(self._from_rule(zone, times))
-        except NoMeshError:
-            raise
-        except Exception as error:
-            raise NoMeshError(
-                f"the rule of {self.name} raised {type(error).__name__}: {error}, between the "
-                "points of the model"
-            ) from error
+        with self._rule.calls.explaining_errors():
+            found = list(self._rule.rows(times, [part == _INNER for part in zone]))
         by_formula: dict[Formula, list[tuple[Floats, Indices]]] = {}
         for row, chosen in found:
             if row is not None:
@@ -139,139 +123,33 @@ class Equation:
         columns = ((formula, zip(*parts, strict=True)) for formula, parts in by_formula.items())
         return [Piece(formula, np.vstack(x), np.vstack(at)) for formula, (x, at) in columns]
 
-    def _from_rule(
-        self, zone: Zone, times: list[Floats]
-    ) -> Iterator[tuple[FormulaRow | None, list[slice]]]:
-        """Rows, each with the times that it holds for. A rule that ignores time is called once."""
-        every = slice(None)
-        open_axes = [k for k in range(len(zone)) if zone[k] == _INNER and len(times[k]) > 1]
-        at = tuple(None if k in open_axes else float(time[0]) for k, time in enumerate(times))
-        if not open_axes:
-            yield self._at(at), [every] * len(zone)
-            return
-        depends, row = self._probe(at)
-        if depends is None:
-            yield row, [every] * len(zone)
-            return
-        done, along = 0, times[depends]
-        while len(open_axes) == 1 and done < len(along):
-            if (stretch := self._stretch(at, depends, float(along[done]))) is None:
-                break
-            stop = max(int(np.searchsorted(along, stretch.stop)), done + 1)
-            spans = [slice(done, stop) if k == depends else every for k in range(len(zone))]
-            yield stretch.row, spans
-            done = stop
-        for i in range(done, len(along)):
-            one = slice(i, i + 1)
-            narrowed = [column[one] if k == depends else column for k, column in enumerate(times)]
-            for row, chosen in self._from_rule(zone, narrowed):
-                yield row, [one if k == depends else part for k, part in enumerate(chosen)]
-
-    def _stretch(self, at: Coordinates, k: int, time: float) -> _Stretch | None:
-        """The one around a time, if the rule does nothing with its time but compare it."""
-        if (known := self._stretches.setdefault(at, [])) is None:
-            return None
-        if found := next((each for each in known if each.start < time < each.stop), None):
-            return found
-        probe = AnyTime(self.address.axes[k], near=time)
-        try:
-            row = self._call([probe if t is None else t for t in at])
-        except NoMeshError:
-            raise
-        except Exception:  # With a number for its time it may work.
-            probe.used = True
-        if probe.used:
-            self._stretches[at] = None
-            return None
-        self.axes[k].jumps.update(probe.levels)
-        start = max((level for level in probe.levels if level <= time), default=-np.inf)
-        stop = min((level for level in probe.levels if level >= time), default=np.inf)
-        known.append(_Stretch(start, stop, row))
-        return known[-1]
-
-    def _probe(self, at: Coordinates) -> tuple[int | None, FormulaRow | None]:
-        """An axis, among those at None, that the row depends on; or else the row."""
-        if at not in self._timeless:
-            probes = {k: AnyTime(self.address.axes[k]) for k, t in enumerate(at) if t is None}
-            along = [k for k in probes if self.address.indexing_axes[k]]
-            try:
-                row, failed = self._call([probes.get(k, t) for k, t in enumerate(at)]), False
-            except NoMeshError:
-                raise
-            except Exception:  # With a number for its time it may work, and will be checked.
-                row, failed = None, True
-            used = [k for k, probe in probes.items() if probe.used]
-            timed_axis = (used or along or list(probes))[0] if used or failed else None
-            self._timeless[at] = (timed_axis, row)
-        return self._timeless[at]
-
-    def _at(self, at: Coordinates) -> FormulaRow | None:
-        if at not in self._called:
-            self._called[at] = self._call(list(at))
-        return self._called[at]
-
-    def _call(self, times: list[Any]) -> FormulaRow | None:
-        assert self._rule is not None
-        (rule, block, outer), address = self._rule, self.address
-        settled = {}
-        for k, a in enumerate(address.axes):
-            if not address.indexing_axes[k]:
-                times[k] = outer[k]
-            elif not isinstance(times[k], AnyTime):
-                times[k] = WatchedTime(times[k], a, self.axes[k].jumps)
-            settled[a] = times[k]
-        index = address.index_at(tuple(times))[-address.levels[-1][1] :]
-        row = self.rules.call(rule, block, index, self.is_relation, settled)
-        return row and require_local(row, self)
-
-    def _is_trusted(self, zone: Zone) -> bool:
+    def _is_trusted(self, rule: AuditedRule, zone: Zone) -> bool:
         """Whether the rule gives the rows that the model has in a zone, or else next to it."""
-        inner = np.array(zone) == _INNER
-        if self._rule is None or not (inner & self.address.indexing_axes).any():
-            return False
         if zone not in self._trusted:
-            before = [set(axis.jumps) for axis in self.axes]
-            try:
-                with self.rules.answering():
-                    self._trusted[zone] = self._gives_rows(zone)
-            except NoMeshError:
-                raise
-            except Exception:  # It cannot be called between the points, so they are copied.
-                self._trusted[zone] = False
-            for axis, jumps in () if self._trusted[zone] else zip(self.axes, before, strict=True):
-                axis.jumps.intersection_update(jumps)
+            self._trusted[zone] = False
+            if ((np.array(zone) == _INNER) & rule.calls.follows).any():
+                # If it cannot be called between the points, they are copied.
+                with rule.calls.going_on_after_errors():
+                    self._trusted[zone] = self._gives_rows(rule, zone)
         return self._trusted[zone]
 
-    def _gives_rows(self, zone: Zone) -> bool:
+    def _gives_rows(self, rule: AuditedRule, zone: Zone) -> bool:
         if any(at in self.inactive for at in itertools.product(*self._sources(zone))):
             return False
         # An axis without inner points has only its ends to check the rule against.
         pairs = zip(self.axes, zone, strict=True)
         parts = [(_FIRST, _LAST) if p == _INNER and len(a.points) == 2 else (p,) for a, p in pairs]
         for witness in itertools.product(*parts):
-            # At a jump, the rows may have the value of either side.
-            if (wrong := self._mismatches(witness, -1)) and wrong & self._mismatches(witness, 1):
+            is_inner = [part == _INNER for part in witness]
+            if rule.misses(self.inactive | self.rows, self._sources(witness), is_inner):
                 return False
-        # It must also work where the model has no point at all.
-        middle = [
-            a.points[:2].mean(keepdims=True) if p == _INNER else a.points[_part(0, p)]
-            for a, p in zip(self.axes, zone, strict=True)
-        ]
-        list(self._from_rule(zone, middle))
+        rule.calls.row(self._line(zone, lambda axis: spread_times(axis, 1).item()))
         return True
 
-    def _mismatches(self, zone: Zone, side: int) -> set[tuple[int, ...]]:
-        """The points of a zone at which the rule, just to one side, does not give their rows."""
-        points, times, wrong = self._sources(zone), [], set()
-        for axis, part, along in zip(self.axes, zone, points, strict=True):
-            hair = np.maximum(HAIR * np.gradient(axis.points), 2 * np.spacing(np.abs(axis.points)))
-            times.append((axis.points + side * hair * (part == _INNER))[along])
-        for row, chosen in self._from_rule(zone, times):
-            by_axis = (along[c] for along, c in zip(points, chosen, strict=True))
-            for at in itertools.product(*by_axis):
-                if not rows_agree(row, self.rows.get(at) or self.inactive.get(at)):
-                    wrong.add(at)
-        return wrong
+    def _line(self, zone: Zone, inner: Any) -> Coordinates:
+        """The time of each axis that the zone is at an end of, and `inner(axis)` for the others."""
+        pairs = zip(self.axes, zone, strict=True)
+        return tuple(inner(a) if p == _INNER else a.points[_part(0, p)].item() for a, p in pairs)
 
     def _sources(self, zone: Zone) -> list[list[int]]:
         """The user's points that a zone copies; on an axis with no inner point, its closed end."""
@@ -290,7 +168,8 @@ class Equation:
             return []
         constants = np.array([row.constants for row in rows if row]).reshape(*shape, -1)
         for k, axis in enumerate(self.axes):
-            constants = resampled(axis, axis.points[sources[k]], constants, k, times[k])
+            points = axis.points[sources[k]]
+            constants = resampled(f"a number in {self.name}", axis, points, constants, k, times[k])
         grid = _grid(nodes)
         return [Piece(formulas[0], constants.reshape(len(grid), -1), grid)]
 
@@ -321,7 +200,7 @@ class Equation:
 
     def _require_unambiguous(self, zone: Zone) -> None:
         """An axis that was not discretised has too few points to show how a row varies."""
-        for k, axis in enumerate(self.axes):
+        for k, axis in enumerate(() if zone in self._unambiguous else self.axes):
             if zone[k] != _INNER or axis.discretised:
                 continue
             across = (source for j, source in enumerate(self._sources(zone)) if j != k)
@@ -331,47 +210,28 @@ class Equation:
                 source = rows[axis.closed_end] if len(rows) == 2 else rows[1]
                 outer = (row for row in (rows[0], rows[-1]) if row and source)
                 ends = [row for row in outer if source and row.formula is source.formula]
-                alike = all(rows_agree(row, source) for row in (*rows[1:-1], *ends))
-                has_rule = self._rule is not None and self.address.indexing_axes[k]
-                ruled = has_rule and source is not None
-                count = len(ends) + len(rows) - 2
-                if alike and not (ruled and self._varies_by_rule(k, zone, count)):
-                    continue
-                raise NoMeshError(
-                    f"{self.name} changes along {axis.name}, and no rule says how it does so "
-                    "between the points that the set has now. Give the input to pyestim.schedule, "
-                    "or write the rule as a function of time that needs no look-up"
-                )
-
-    def _varies_by_rule(self, k: int, zone: Zone, witnesses: int) -> bool:
-        """Whether a rule that cannot be trusted uses its time, or may do so unseen."""
-        times = [
-            AnyTime(a) if part == _INNER else float(axis.points[_part(0, part)][0])
-            for a, axis, part in zip(self.address.axes, self.axes, zone, strict=True)
-        ]
-        probe = times[k]
-        assert isinstance(probe, AnyTime)
-        try:
-            with self.rules.answering():
-                self._call(times)
-        except Exception:
-            return probe.used or witnesses < 2
-        return probe.used
-
-
-def require_local(row: FormulaRow, equation: Equation) -> FormulaRow:
-    """Refuse a row that joins different points of its own axis, and note any others it needs."""
-    for field, at in row.formula.leaves:
-        for a, time in zip(field.axes, at, strict=True):
-            axis = equation.rules.fields.axes[a]
-            if time is not None and axis.is_inside(time):
-                if a in equation.address.axes:
+                is_alike = all(rows_agree(row, source) for row in (*rows[1:-1], *ends))
+                is_off = source is None and bool(self.inactive)
+                if not is_alike or not (is_off or self._is_steady(zone, k, ends + rows[1:-1])):
                     raise NoMeshError(
-                        f"{equation.name} joins {field.address.name()} at different points of "
-                        f"{axis.name}, as a delay or a difference of your own does"
+                        f"{self.name} changes along {axis.name}, and no rule says how it does so "
+                        f"between the points that the set has now{self._why_no_rule()}. Give the "
+                        "input to pyestim.schedule, and put its element into the equation"
                     )
-                axis.required.add(float(time))
-    return row
+        self._unambiguous.add(zone)
+
+    def _is_steady(self, zone: Zone, k: int, witnesses: list[Any]) -> bool:
+        """Whether nothing suggests that a rule which cannot be trusted changes along an axis."""
+        if self._rule is None or not self._rule.calls.follows[k]:
+            return True
+        varies = self._rule.varies(self._line(zone, lambda _: None), k)
+        return len(witnesses) > 2 if varies is None else not varies
+
+    def _why_no_rule(self) -> str:
+        if self._rule is None:
+            return ""
+        error = self._rule.calls.last_error
+        return f" (its own {f'raised {error}' if error else 'no longer gives the rows it gave'})"
 
 
 def _part(count: int, part: int) -> Indices:
@@ -385,13 +245,3 @@ def _grid(parts: Sequence[Indices]) -> Indices:
     if len(parts) == 1:
         return parts[0][:, None]
     return np.stack(np.meshgrid(*parts, indexing="ij"), axis=-1).reshape(-1, len(parts))
-
-
-def rows_agree(one: FormulaRow | None, other: FormulaRow | None) -> bool:
-    if one is None or other is None:
-        return one is other
-    if one.formula is not other.formula:
-        return False
-    gaps = np.abs(one.constants - other.constants)
-    sizes = np.abs(other.constants)
-    return not gaps.any() or bool((gaps <= _AGREEMENT * sizes + HAIR * sizes.max()).all())

@@ -1,6 +1,6 @@
 """The quantities of a model as functions of time and space, rather than elements at points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -55,7 +55,6 @@ class Field:
         self.state_of: set[int] = set()  # the axes along which it has a derivative
         self.second_order: set[int] = set()  # the same for a second derivative
         self.definition: Any = None  # how it follows from other fields, if it is no variable
-        self.function: Callable[..., float] | None = None  # of time, that gave its known values
 
 
 class Fields:
@@ -73,11 +72,13 @@ class Fields:
             elements = list(component._data.values())
             if elements and self.address(elements[0])[1]:
                 for element in elements:
-                    self.locate(element)
+                    field = self.locate(element)[0]
+                    if component.ctype is pyo.Param:  # An element appears only once it is used.
+                        field.known |= np.equal(field.elements, None)  # type: ignore[call-overload]
 
     def _index(self) -> None:
         """Make the tables that are keyed by id."""
-        self._axis_of = {id(axis.members): a for a, axis in enumerate(self.axes)}
+        self._axis_of = {id(s): a for a, axis in enumerate(self.axes) for s in axis.sets}
         self._point_at = [{t: i for i, t in enumerate(axis.points.tolist())} for axis in self.axes]
         self._unknowns = {id(unknown.component) for unknown in self._labeled.unknowns}
         self._held = {id(element): value for element, value in self._labeled.contents.held}
@@ -99,14 +100,17 @@ class Fields:
             self.alias(element, *place)
 
     def address(self, element: Any) -> tuple[Address, Coordinates]:
-        levels, index, sets = self._labeled.families.address(element)
+        return self.split(*self._labeled.families.address(element))
+
+    def split(self, levels: Levels, index: Any, sets: Any) -> tuple[Address, Coordinates]:
+        """What `Families.address` gives, with the times apart."""
         if id(sets) not in self._layouts:
             known = self._axis_of
             found = sorted((known[id(s)], k) for k, s in enumerate(sets) if id(s) in known)
             self._layouts[id(sets)] = (sets, tuple(k for _, k in found), tuple(a for a, _ in found))
         _, positions, axes = self._layouts[id(sets)]
         if len(set(axes)) < len(axes):
-            raise NoMeshError(f"{element.name} is indexed twice by one ContinuousSet")
+            raise NoMeshError(f"{levels[-1][0]} is indexed twice by one ContinuousSet")
         times, rest = tuple(index[k] for k in positions), list(index)
         for k in positions:
             rest[k] = None
@@ -114,6 +118,13 @@ class Fields:
 
     def axis_of(self, members: Any) -> int | None:
         return self._axis_of.get(id(members))
+
+    def axes_in_index(self, component: Any) -> dict[int, int]:
+        """The axis at each position of a component's own index that has one."""
+        subsets = component.index_set().subsets() if component.is_indexed() else ()
+        widths = ((s, s.dimen if isinstance(s.dimen, int) else 1) for s in subsets)
+        along = [self.axis_of(s) for s, width in widths for _ in range(width)]
+        return {k: a for k, a in enumerate(along) if a is not None}
 
     def points(self, axes: Sequence[int], times: Coordinates) -> tuple[int, ...]:
         """The positions of some of the user's points."""

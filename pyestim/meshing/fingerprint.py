@@ -10,6 +10,7 @@ from pyestim.frontend.reading import LabeledModel, with_unknowns
 from pyestim.frontend.tape import Tape
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.meshed import MeshedRecording
+from pyestim.meshing.rules import SharedAudits
 from pyestim.meshing.sources import GIVEN, continuous_sets, has_mesh, read_source
 from pyestim.support.errors import PyestimError
 
@@ -20,7 +21,9 @@ def fingerprint(name: str, labeled: LabeledModel) -> Hashable | None:
     shape: Hashable
     numbers: list[Any]
     try:
-        source = read_source(name, with_unknowns(labeled, labeled.unknowns), None, mode)
+        source = read_source(
+            name, with_unknowns(labeled, labeled.unknowns), None, mode, SharedAudits()
+        )
         if source.owned is None:
             assert source.as_given is not None
             read, structure = source.as_given

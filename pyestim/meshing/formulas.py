@@ -19,6 +19,9 @@ from pyestim.model.external import External
 from pyestim.model.shapes import Layout, Node, lay_out
 from pyestim.support.arrays import Floats
 
+_AGREEMENT = 1e-5  # of the numbers of two rows that were made a hair's breadth apart in time
+_CLOSING_IN = 0.1
+
 
 class Leaf(NamedTuple):
     """A field in a formula. `at` has a time for each of its axes, or None for the row's own."""
@@ -55,6 +58,56 @@ class Formula:
 class FormulaRow(NamedTuple):
     formula: Formula
     constants: Floats
+
+
+def node_values(row: FormulaRow, leaves: Sequence[float | None]) -> list[float | None]:
+    """The value of each node, and then of each constant from the last; None without a leaf's."""
+    nodes = row.formula.nodes
+    values: list[Any] = [None] * len(nodes) + row.constants.tolist()[::-1]
+    for position, (op, *operands) in enumerate(nodes):
+        source: Any = leaves if op == ops.VARIABLE else values
+        args = [source[i] for i in operands]
+        if None in args or isinstance(op, External):
+            continue
+        if op in (ops.VARIABLE, ops.SUM):
+            values[position] = sum(args)
+        elif op == ops.IF:
+            values[position] = args[1] if args[0] else args[2]
+        elif isinstance(op, int) or op == ops.POWER_OF_POSITIVE:
+            values[position] = ops.fold(ops.POWER, [*args, op][:2])
+        else:
+            values[position] = ops.fold(op, args)
+    return values
+
+
+def rows_agree(one: FormulaRow | None, other: FormulaRow | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    if one.formula is not other.formula:
+        return False
+    gaps = np.abs(one.constants - other.constants)
+    return not gaps.any() or bool((gaps <= _AGREEMENT * np.abs(other.constants)).all())
+
+
+def is_limit(row: FormulaRow | None, near: FormulaRow | None, far: FormulaRow | None) -> bool:
+    """Whether the rows at two times beside a row tend to it, though they may have another form."""
+    if row is None or near is None or far is None:
+        return row is near
+    return rows_agree(near, row) or _distance(near, row) < _CLOSING_IN * _distance(far, row)
+
+
+def _distance(one: FormulaRow, other: FormulaRow) -> float:
+    if one.formula is other.formula:
+        return float(np.abs(one.constants - other.constants).max(initial=0.0))
+    # Pyomo drops a term of zero and a factor of one, so these are compared by their values.
+    leaves = dict.fromkeys([*one.formula.leaves, *other.formula.leaves])
+    anywhere = {leaf: 1.5 + math.sin(1 + k) / 2 for k, leaf in enumerate(leaves)}
+    parts = []
+    for row in (one, other):
+        body = node_values(row, [anywhere[leaf] for leaf in row.formula.leaves])[row.formula.root]
+        limits = np.nan_to_num([row.formula.lower, row.formula.upper], posinf=0, neginf=0)
+        parts.append([math.nan if body is None else body, *limits])
+    return float(np.ptp(parts, axis=0).max())
 
 
 class SymbolicTape(Tape):

@@ -1,75 +1,190 @@
-"""The values of a fixed Var or a Param at the nodes of a new mesh."""
+"""The values of a fixed Var or a Param at any times, and at the nodes of a new mesh."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+import itertools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyestim.frontend.closures import rule_of
+from pyestim.meshing.audit import AuditedRule
 from pyestim.meshing.axes import Axis, NoMeshError
-from pyestim.meshing.fields import Address, Field, Fields
-from pyestim.meshing.probes import WatchedTime
+from pyestim.meshing.calls import Gives, RuleCalls
+from pyestim.meshing.definitions import Programme
+from pyestim.meshing.fields import Coordinates, Field
+from pyestim.meshing.formulas import node_values
+from pyestim.meshing.probes import AnyTime, AnyValue
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules import Rules
-from pyestim.meshing.signals import resampled, varies
+from pyestim.meshing.signals import Signal, resampled, varies
+from pyestim.meshing.survey import spread_times
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import listing
-from pyestim.support.tolerances import HAIR
 
-_AGREEMENT = 1e-6  # of a function with the values that it once gave, a hair's breadth away in time
+_ENDS_AND_INSIDE = (slice(0, 1), slice(1, -1), slice(-1, None))
 
 
-def read_input(field: Field, fields: Fields, rules: Rules) -> None:
-    """Find what a field's known values depend on, and refuse those that are ambiguous."""
-    axes, missing = [fields.axes[a] for a in field.axes], np.equal(field.elements, None)  # type: ignore[call-overload]
-    if isinstance(field.sample.parent_component(), pyo.Param):
-        field.known |= missing  # An element of a Param appears only once it is used.
-    if field.known.all() and len(axes) == 1 and field.address.indexing_axes.all():
-        field.function = _function(field, axes[0], rules)
-    for k, axis in enumerate(axes):
-        unknown = np.vectorize(fields.is_unknown, otypes=[bool])(field.elements)
-        if _inner(unknown, k).all(axis=-1).any() and axis.discretised:
-            raise NoMeshError(f"{field.address.name()} is unknown at every point of {axis.name}")
-        known, values = np.moveaxis(field.known, k, -1), np.moveaxis(field.values, k, -1)
-        whole = _runs_through(field, k, axis)
-        # A value that is fixed at only some inner points is a condition there.
-        pins = (known & ~whole[..., None]).reshape(-1, len(axis.points)).any(axis=0)
-        axis.required.update(axis.points[pins].tolist())
-        if axis.discretised or field.function:
-            continue
-        # Along the boundary of a state, the first value is its initial condition.
-        skipped = int(field.axes[k] in field.state_of and not field.known.all())
-        for line in values[whole][:, skipped:]:
-            if len(given := line[~np.isnan(line)]) and varies(given):
-                raise NoMeshError(
-                    f"{field.address.name()} has different values on {axis.name} "
-                    f"({listing(f'{v:g}' for v in given)}), and nothing says how it goes from one "
-                    "to the next. Give them to pyestim.schedule(component, {time: value, ...})"
+class Inputs:
+    """An input follows the rule that initialised it, if that still gives all its values."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules, self.fields, self.axes = rules, rules.fields, rules.fields.axes
+        self._ruled: dict[Field, AuditedRule | None] = {}
+        self._steady: dict[Field, bool] = {}
+        self._signals: dict[Field, Signal] = {}
+
+    def require_unambiguous(self, field: Field) -> None:
+        name = field.address.name()
+        for k, a in enumerate(field.axes):
+            axis = self.axes[a]
+            unknown = np.vectorize(self.fields.is_unknown, otypes=[bool])(field.elements)
+            if _inner(unknown, k).all(axis=-1).any() and axis.discretised:
+                raise NoMeshError(f"{name} is unknown at every point of {axis.name}")
+            known, values = np.moveaxis(field.known, k, -1), np.moveaxis(field.values, k, -1)
+            whole = _runs_through(field, k, axis)
+            # A value that is fixed at only some inner points is a condition there.
+            pins = (known & ~whole[..., None]).reshape(-1, len(axis.points)).any(axis=0)
+            axis.required.update(axis.points[pins].tolist())
+            if axis.discretised or not whole.any() or self._rule(field):
+                continue
+            # Along the boundary of a state, the first value is its initial condition.
+            skipped = int(a in field.state_of and not field.known.all())
+            for line in values[whole][:, skipped:]:
+                if len(given := line[~np.isnan(line)]) and varies(given):
+                    raise NoMeshError(
+                        f"{name} has different values on {axis.name} "
+                        f"({listing(f'{v:g}' for v in given)}), and nothing says how it goes from "
+                        "one to the next. Give them to pyestim.schedule(component, {time: value, "
+                        "...})"
+                    )
+            self._refuse_other_course(field, k, whole)
+
+    def _refuse_other_course(self, field: Field, k: int, whole: Mask) -> None:
+        """Its values are all the same, but its rule may say that others lie between them."""
+        if (rule := self._offered(field)) is None:
+            return
+        is_param = not field.sample.is_variable_type()
+        for others in map(list, np.argwhere(whole)):
+            points = [[i] for i in (*others[:k], 0, *others[k:])]
+            line = [axis.points[i].item() for axis, (i,) in zip(rule.axes, points, strict=True)]
+            points[k], line[k] = [0, len(rule.axes[k].points) - 1], None
+            if rule.varies(tuple(line), k):
+                rule.calls.refuse_overwritten()
+                # The rule of a Var is only a first guess, unless the Var was fixed where it stood.
+                if is_param or self._gives_values(rule, field, points, [False] * len(points)):
+                    raise NoMeshError(
+                        f"{field.address.name()} has one value at the points of "
+                        f"{rule.axes[k].name}, and a rule that gives it others between them. Give "
+                        "its course to pyestim.schedule, or set it with a Constraint"
+                    )
+
+    def _offered(self, field: Field) -> AuditedRule | None:
+        if field.sample is None or field.sample.is_expression_type():
+            return None
+        rules, address, component = self.rules, field.address, field.sample.parent_component()
+        if rules.new_points.is_in_timed_block(address):
+            return AuditedRule(RuleCalls(rules, address, Gives.NUMBER))
+        if not (address.indexing_axes.any() and (rule := rule_of(component))):
+            return None
+        place = (component.parent_block(), self.fields.address(field.sample)[1])
+        return AuditedRule(RuleCalls(rules, address, Gives.NUMBER, rules.frozen.of(rule), *place))
+
+    def _rule(self, field: Field) -> AuditedRule | None:
+        if field not in self._ruled:
+            self._ruled[field] = None  # also for a rule that reads its own component
+            if field.axes and field.known.all() and (rule := self._offered(field)):
+                parts = [[range(len(a.points))[p] for p in _ENDS_AND_INSIDE] for a in rule.axes]
+                zones = (
+                    ([list(of_axis[p]) for of_axis, p in zip(parts, zone, strict=True)], zone)
+                    for zone in itertools.product(range(3), repeat=len(parts))
                 )
+                with rule.calls.going_on_after_errors():
+                    rule.calls.row(tuple(spread_times(axis, 1).item() for axis in rule.axes))
+                    tests = ((at, [p == 1 for p in zone]) for at, zone in zones if all(at))
+                    if all(self._gives_values(rule, field, *test) for test in tests):
+                        self._ruled[field] = rule
+        return self._ruled[field]
+
+    def _gives_values(
+        self, rule: AuditedRule, field: Field, points: list[list[int]], is_inner: list[bool]
+    ) -> bool:
+        given = [at for at in itertools.product(*points) if not np.isnan(field.values[at])]
+        rows = {at: self.rules.number_row(field.values[at]) for at in given}
+        if not any(is_inner) and len(given) > 1:
+            alone = ([[i] for i in at] for at in given)
+            return all(self._gives_values(rule, field, at, is_inner) for at in alone)
+        with rule.calls.going_on_after_errors():
+            return not (rows and rule.misses(rows, points, is_inner) & rows.keys())
+        return False
+
+    def value(self, field: Field, times: Coordinates) -> Any:
+        """A number; None if it has none; or something that fails in use if it cannot be told."""
+        if self._is_steady(field):
+            value = field.values[field.known == field.known.all()][0].item()
+            return None if math.isnan(value) else value
+        if probe := [time for time in times if type(time) is AnyTime]:
+            return probe[0].value
+        at = tuple(map(float, times))
+        if isinstance(field.definition, Programme):
+            return _level(field.definition, at[0])
+        if (rule := self._rule(field)) is not None:
+            row = rule.row_at(at)
+            return None if row is None else row.constants.item()
+        values = field.values
+        for k in reversed(range(len(at))):
+            points = self.axes[field.axes[k]].points
+            values = values.take(points.searchsorted(at[k]), k) if at[k] in points else values
+        if not varies(values.ravel()):
+            return values.ravel()[0].item()
+        if len(at) > 1 or not (field.known.all() and self.axes[field.axes[0]].discretised):
+            return AnyValue()
+        if field not in self._signals:
+            axis, given = self.axes[field.axes[0]], ~np.isnan(values)
+            self._signals[field] = Signal(
+                field.address.name(), axis, axis.points[given], values[given]
+            )
+        return self._signals[field](np.array(at)).item()
+
+    def _is_steady(self, field: Field) -> bool:
+        """Whether it is an input with one value, or a variable with one initial value."""
+        if field not in self._steady:
+            self._steady[field] = False
+            values = field.values[field.known == field.known.all()]
+            if isinstance(programme := field.definition, Programme):
+                self._steady[field] = (
+                    programme.schedule.is_numeric and not programme.schedule.breaks
+                )
+            elif np.isnan(values).all() or np.ptp(values) == 0:
+                rule, is_given = self._rule(field), not np.isnan(values).any()
+                self._steady[field] = rule is None or (is_given and rule.is_constant)
+        return self._steady[field]
+
+    def on(self, field: Field, meshes: Sequence[Mesh]) -> tuple[Mask, Floats]:
+        """Where a field is known on new meshes, and its values there."""
+        if (rule := self._rule(field)) is None:
+            return _resampled(field, self.axes, meshes)
+        times = [meshes[a].sample_times for a in field.axes]
+        values = np.empty([len(along) for along in times])
+        with rule.calls.explaining_errors():
+            for zone in itertools.product(_ENDS_AND_INSIDE, repeat=len(times)):
+                is_inner = [part is _ENDS_AND_INSIDE[1] for part in zone]
+                in_zone = [along[part] for along, part in zip(times, zone, strict=True)]
+                for row, chosen in rule.rows(in_zone, is_inner):
+                    values[zone][tuple(chosen)] = np.nan if row is None else row.constants.item()
+        return np.ones(values.shape, dtype=bool), values
 
 
-def _function(field: Field, axis: Axis, rules: Rules) -> Callable[..., float] | None:
-    """The rule that initialised a field, if it is a function of time that gives all its values."""
-    component = field.sample.parent_component()
-    if (rule := rules.frozen.of(rule_of(component))) is None:
-        return None
-    function = partial(_value_at, rule, component.parent_block(), field.address)
-    hair = HAIR * np.gradient(axis.points)
-    given = ~np.isnan(field.values)
-    try:
-        beside = np.clip(axis.points + np.array([[-hair], [hair]]), *axis.points[[0, -1]])
-        sides = [list(map(function, times)) for times in beside.tolist()]
-    except Exception:  # It looks its values up, or reads the model, so they are taken as they are.
-        return None
-    slack = _AGREEMENT * np.abs(field.values[given]).max(initial=0.0)
-    agrees = (np.abs(np.array(sides) - field.values) <= slack).any(axis=0)
-    return function if agrees[given].all() else None
-
-
-def _value_at(rule: Any, block: Any, address: Address, time: float) -> float:
-    return float(pyo.value(rule(block, *address.index_at((time,))[-address.levels[-1][1] :])))
+def _level(programme: Programme, time: float) -> Any:
+    (which,), (weights,), level = *programme.schedule.weights(np.array([time])), 0.0
+    for row, weight in zip((programme.levels[i] for i in which), weights.tolist(), strict=True):
+        if type(row) is not float:
+            fields = (leaf.field for leaf in row.formula.leaves)
+            known = [f.values.item() if f.known.all() and not f.axes else None for f in fields]
+            if (row := node_values(row, known)[row.formula.root]) is None:
+                return AnyValue()  # It moves in the fit, which no number can follow.
+        level += weight * row
+    return level
 
 
 def _inner(values: Any, k: int) -> Any:
@@ -87,14 +202,8 @@ def _runs_through(field: Field, k: int, axis: Axis, known: Mask | None = None) -
     return np.asarray(_inner(known, k).all(axis=-1))
 
 
-def known_values(field: Field, axes: Sequence[Axis], meshes: Sequence[Mesh]) -> tuple[Mask, Floats]:
-    """Where a field is known on new meshes, and its values there."""
+def _resampled(field: Field, axes: Sequence[Axis], meshes: Sequence[Mesh]) -> tuple[Mask, Floats]:
     known, values = field.known, field.values
-    if field.function is not None:
-        (a,) = field.axes
-        times = (WatchedTime(t, a, axes[a].jumps) for t in meshes[a].sample_times.tolist())
-        values = np.array([field.function(time) for time in times])
-        return np.ones(len(values), dtype=bool), values
     for k, a in enumerate(field.axes):
         axis, mesh = axes[a], meshes[a]
         whole = _runs_through(field, k, axis, known).ravel()
@@ -107,7 +216,8 @@ def known_values(field: Field, axes: Sequence[Axis], meshes: Sequence[Mesh]) -> 
             usable = lines[i] & ~np.isnan(old[i])
             usable[0] &= axis.discretised or not usable[1:].any()
             if usable.any():
-                new[i] = resampled(axis, axis.points[usable], old[i, usable], 0, mesh.sample_times)
+                given = (axis.points[usable], old[i, usable], 0)
+                new[i] = resampled(field.address.name(), axis, *given, mesh.sample_times)
         # The ends, and the conditions in between, stay as the user has them.
         kept = np.flatnonzero(np.isin(axis.points, [*axis.required, *axis.points[[0, -1]]]))
         at = mesh.node_at(axis.points[kept])

@@ -13,6 +13,7 @@ from pyestim.frontend.recording import CustomObjective, Recording, Structure, re
 from pyestim.frontend.schedules import DOSES, SCHEDULES
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.continuous import ContinuousModel
+from pyestim.meshing.rules import SharedAudits
 from pyestim.support.errors import ModelError, PyestimError
 
 REFINE, CHECK, GIVEN = MODES = ("refine", "check", "given")
@@ -24,12 +25,15 @@ class Source:
 
     recording: Recording
     sets: list[Any]  # the ContinuousSets whose mesh bears on the result
+    shared: SharedAudits
     as_given: tuple[Recording, Structure] | None = None
     owned: ContinuousModel | None = None
 
     @property
     def uses_users_mesh(self) -> bool:
-        return len(self.owned.axes if self.owned else ()) < len(self.sets)
+        return sum(len(axis.sets) for axis in (self.owned.axes if self.owned else ())) < len(
+            self.sets
+        )
 
     @cached_property
     def whole(self) -> ContinuousModel | str:
@@ -37,16 +41,20 @@ class Source:
         if self.owned is not None and not self.uses_users_mesh:
             return self.owned
         try:
-            return ContinuousModel(self.recording, self.sets)
+            return ContinuousModel(self.recording, self.sets, self.shared)
         except Exception as error:  # The fit on the user's mesh stands, whatever the rules raise.
             return in_words(error)
 
 
 def read_source(
-    name: str, labeled: LabeledModel, objective: CustomObjective | None, mode: str | None
+    name: str,
+    labeled: LabeledModel,
+    objective: CustomObjective | None,
+    mode: str | None,
+    shared: SharedAudits,
 ) -> Source:
     recording, structure = record(name, labeled, objective)
-    source = Source(recording, continuous_sets(labeled))
+    source = Source(recording, continuous_sets(labeled), shared)
     axes = [members for members in source.sets if mode == REFINE or not has_mesh(members)]
     if axes and mode in (CHECK, GIVEN):
         if is_discretised(axes[0]):
@@ -65,7 +73,8 @@ def read_source(
         pending = (entry for entry in labeled.contents.labels(TIMES) if entry[1].is_pending)
         needed = {id(members) for members in (*axes, *(e.members for _, e in (*events, *pending)))}
         try:
-            source.owned = ContinuousModel(recording, [s for s in source.sets if id(s) in needed])
+            owned = [members for members in source.sets if id(members) in needed]
+            source.owned = ContinuousModel(recording, owned, shared)
         except NoMeshError as error:
             raise cannot_mesh(error) from None
     elif (copy := completed(labeled)) is labeled:

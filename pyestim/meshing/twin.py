@@ -29,7 +29,7 @@ from pyestim.frontend.labels import (
     store_outputs,
 )
 from pyestim.frontend.mesh import COMPLETE, JUMPS, STEPS
-from pyestim.frontend.naming import find_element
+from pyestim.frontend.naming import Families, find_element
 from pyestim.frontend.recording import load_value
 from pyestim.meshing.assembly import Values
 from pyestim.meshing.continuous import ContinuousModel
@@ -54,7 +54,7 @@ class Twin:
     ) -> None:
         self.continuous, self.meshes, self.model, self.twins = continuous, meshes, model, twins
         self.discretisation = Discretisation(continuous, meshes, complete=True)
-        self.sets = [twins[id(axis.members)] for axis in continuous.axes]
+        self.sets = [(twins[id(s)], a) for a, axis in enumerate(continuous.axes) for s in axis.sets]
         self._elements: dict[Field, list[Any]] = {}
         self._dropped: dict[int, Any] = {}  # elements at points that the new mesh lacks
 
@@ -66,8 +66,8 @@ class Twin:
                 component = self._find(field.address, (plan.schedule.members.first(),))[0]
                 if component.ctype is pyo.Param:
                     param_as_variable(component)
-        for members, mesh in zip(self.sets, self.meshes, strict=True):
-            for time in mesh.nodes.tolist():
+        for members, a in self.sets:
+            for time in self.meshes[a].nodes.tolist():
                 if time not in members:
                     members.add(time)
         self._expand_blocks(self.model.model())
@@ -85,7 +85,7 @@ class Twin:
         """For each position of a component's own index, its axis, or -1."""
         if not component.is_indexed() or component.is_reference():
             return []
-        axis_of = {id(members): a for a, members in enumerate(self.sets)}
+        axis_of = {id(members): a for members, a in self.sets}
         subsets = component.index_set().subsets()
         widths = ((s, s.dimen if isinstance(s.dimen, int) else 1) for s in subsets)
         along = [axis_of.get(id(s), -1) for s, width in widths for _ in range(width)]
@@ -262,7 +262,9 @@ class Twin:
         target = self._at(self.continuous.after_steps(leaf))
         if len(leaf.at) != 1 or is_component(target):
             return target, None
-        sample, members = self.elements(leaf.field)[0], self.sets[leaf.field.axes[0]]
+        sample = self.elements(leaf.field)[0]
+        indexing = [members for _, members in Families(self.model).coordinates(sample)]
+        members = next(s for s, _ in self.sets if any(s is other for other in indexing))
         return target, Between(sample, members, leaf.at[0], False)
 
     def _relabel(self) -> None:
@@ -306,9 +308,8 @@ class Twin:
         for suffix in root.component_objects(pyo.Suffix):
             for key in [key for key in suffix if id(key) in self._dropped]:
                 del suffix[key]
-        for members, mesh, axis, nodes in zip(
-            self.sets, self.meshes, self.continuous.axes, kept, strict=True
-        ):
+        for members, a in self.sets:
+            mesh, axis, nodes = self.meshes[a], self.continuous.axes[a], kept[a]
             for time in [time for time in members if time not in nodes]:
                 members.remove(time)
             members._fe = mesh.edges.tolist()

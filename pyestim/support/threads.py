@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 _NEVER_THREADED = 4000
-_one_at_a_time = threading.RLock()
+# Also for building and reading models, since Pyomo's loggers are shared by all threads.
+one_caller = threading.RLock()
 
 
 @functools.cache
@@ -32,7 +33,7 @@ def numerical_work(size: float = math.inf) -> Iterator[None]:
     """
     pools = _thread_pools() if size > _NEVER_THREADED else None
     with (
-        _one_at_a_time,
+        one_caller,
         pools.limit(limits=1) if pools else contextlib.nullcontext(),
         np.errstate(all="ignore"),
     ):
