@@ -39,9 +39,10 @@ def main():
     for seed, outcomes in zip(seeds, parallel(map(delayed(judge_seed), seeds)), strict=True):
         verdict = worst(outcomes)
         counts[verdict] += 1
-        warned_of_own_mesh += verdict == WARNED and all(own.as_promised for own in outcomes)
-        if verdict != RIGHT or len(seeds) == 1:
-            lines = [draw(seed), *(own for own in outcomes if own.verdict != RIGHT)]
+        is_as_promised = all(outcome.as_promised for outcome in outcomes)
+        warned_of_own_mesh += verdict == WARNED and is_as_promised
+        if not is_as_promised or len(seeds) == 1:
+            lines = [draw(seed), *(each for each in outcomes if each.verdict != RIGHT)]
             details = textwrap.indent("\n".join(map(str, lines)), "    ")
             print(f"Seed {seed}: {verdict}\n{details}", flush=True)
 

@@ -36,7 +36,9 @@ from pyestim.support.tolerances import HAIR
 # Plain calls that confirm a stand-in: at most for one rule, and for all the rules of a model.
 _MOST_AUDITS, _ALL_AUDITS, _FEWEST_AUDITS = 32, 600, 4
 _NODES_PER_MESH = 8
-_DENSE, _SPARSE, _DENSE_SURVEYS = 1000, 250, 8  # samples of a survey, and how many get the first
+# The even samples of a survey. A model's first few surveys are dense, unless another run has
+# shown that its rule hides nothing from a sparse one.
+_DENSE, _SPARSE, _DENSE_SURVEYS, _OF_LARGE_MODEL = 512, 48, 8, 128
 _FULL_LINES = 4  # Along a second axis, the lines after these only confirm what those found.
 # A rule that has no equation this near to an end only tests for that end, with a tolerance.
 _TOLERANCE_OF_LENGTH, _TOLERANCE, _WIDEST_TOLERANCE = 1e-4, 1e-6, 1e-3
@@ -128,7 +130,7 @@ class AuditedRule:
     def row_at(self, times: Coordinates) -> FormulaRow | None:
         """The row at one place, without a call if that is known."""
         line = self._line((None,) * len(times))
-        return self.calls.row(times, is_kept=False) if line.rows is None else line.row_at(times)
+        return self.calls.row(times) if line.rows is None else line.row_at(times)
 
     @property
     def is_constant(self) -> bool:
@@ -139,7 +141,7 @@ class AuditedRule:
         line, axis = self._line(at), self.axes[k]
         if line.rows is not None:
             return line.k == k
-        times = [*spread_times(axis, _SPARSE).tolist(), *self._near_hints(axis, _SPARSE)]
+        times = [*spread_times(axis, _DENSE).tolist(), *self._near_hints(axis, _DENSE)]
         rows = []
         for time in times:
             with self.calls.going_on_after_errors():
@@ -272,12 +274,17 @@ class AuditedRule:
         switches = switches or self._watched_switches(at, k)
         hints = sorted({*self._hints(axis), *switches})
         # Another run's survey will do if the rule sees the same times, and gives the same numbers.
-        checks = [*spread_times(axis, _MOST_AUDITS).tolist(), *self._near_hints(axis, _MOST_AUDITS)]
-        numbers = repr([self._sample(at, k, time).numbers for time in checks])
+        checks = [
+            *spread_times(axis, _FEWEST_AUDITS).tolist(),
+            *self._near_hints(axis, _MOST_AUDITS),
+        ]
+        samples = [self._sample(at, k, time) for time in checks]
+        numbers = repr([sample.numbers for sample in samples])
         key = (self.calls.key, at, *axis.points[[0, -1]], tuple(self.calls.numbers()), numbers)
         if key not in rules.shared.surveys:
             rules.n_surveys += 1
-            count = _DENSE if rules.n_surveys <= _DENSE_SURVEYS else _SPARSE
+            count = _DENSE if rules.n_surveys <= _DENSE_SURVEYS else _OF_LARGE_MODEL
+            count = _SPARSE if rules.shared.is_plain.get(self.calls.key) else count
             try:
                 found = survey(lambda time: self._sample(at, k, time), axis, hints, count)
             except TooManySwitchesError:
@@ -286,6 +293,10 @@ class AuditedRule:
                     f"{axis.name}, or does not give the same row twice"
                 ) from None
             self._refuse_instants(at, k, np.setdiff1d(hints, [*switches, *found.jumps]).tolist())
+            if count > _SPARSE and len({sample.numbers for sample in samples}) > 1:
+                gaps = np.diff(sorted([*axis.points[[0, -1]], *found.edges]))
+                is_plain = set(found.jumps) <= set(hints) and gaps.min() > 4 * axis.length / _SPARSE
+                rules.shared.is_plain.setdefault(self.calls.key, bool(is_plain))
             rules.shared.surveys[key] = found._replace(jumps=sorted({*found.jumps, *switches}))
         return Features(*rules.shared.surveys[key])
 
@@ -307,7 +318,7 @@ class AuditedRule:
     def _refuse_instants(self, at: Coordinates, k: int, hints: list[float]) -> None:
         """A row that differs at one time alone means something else on each mesh."""
         axis = self.axes[k]
-        for time in hints[:: 1 + len(hints) // _SPARSE]:
+        for time in hints[:: 1 + len(hints) // _MOST_AUDITS]:
             with self.calls.going_on_after_errors():
                 near = time + hair_at(axis, time) * np.array([-1, 0, 1, _FURTHER])
                 before, then, *after = (

@@ -74,18 +74,17 @@ class RuleCalls:
             a: time for k, (a, time) in enumerate(zip(axes, times, strict=True)) if self.follows[k]
         }
         value_of = rules.nearest_value if as_given else rules.value_of
-        is_input, first = self.gives is Gives.NUMBER, len(new_points.rules_called)
-        try:
-            with new_points.answering(), new_points.at(new, value_of, not is_input):
+        is_input = self.gives is Gives.NUMBER
+        with new_points.answering(), new_points.at(new, value_of, not is_input) as called:
+            try:
                 result = self._result(times)
-                if is_input:
-                    return rules.number_row(float(pyo.value(result)))
-                where = dict(zip(axes, times, strict=True))
-                row = rules.row_of_rule(result, self.gives is Gives.RELATION, where)
-        finally:
-            for rule in new_points.rules_called[first:]:
-                self._all_rules += [rule] * all(rule is not other for other in self._all_rules)
-            del new_points.rules_called[first:]
+            finally:
+                for rule in called:
+                    self._all_rules += [rule] * all(rule is not other for other in self._all_rules)
+            if is_input:
+                return rules.number_row(float(pyo.value(result)))
+            where = dict(zip(axes, times, strict=True))
+            row = rules.row_of_rule(result, self.gives is Gives.RELATION, where)
         return row and require_local(row, self.address, rules)
 
     def _result(self, times: Coordinates) -> Any:

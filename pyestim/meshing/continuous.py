@@ -251,17 +251,17 @@ class ContinuousModel:
         """Have every rule and input show where it jumps, so that meshes have their edges there."""
         fields = [field for field in self.fields.by_address.values() if field.axes]
         inputs = [field for field in fields if not isinstance(field.definition, Programme)]
-        for field in inputs:
-            self.inputs.require_unambiguous(field)
-        meshes = self.first_meshes()
-        for field in inputs:  # They come first, since a rule may read them.
-            if field.known.any():
-                self.inputs.on(field, meshes)
         definitions = [field.definition for field in self.fields.by_address.values()]
         named = [each.equation for each in definitions if isinstance(each, Named)]
         integrals = (each for each in definitions if isinstance(each, Quadrature))
         named += [integral.integrand.definition.equation for integral in integrals]
         with self.rules.new_points.answering():
+            for field in inputs:
+                self.inputs.require_unambiguous(field)
+            meshes = self.first_meshes()
+            for field in inputs:  # They come first, since a rule may read them.
+                if field.known.any():
+                    self.inputs.on(field, meshes)
             for equation in (*self.constraints.equations, *named):
                 equation.pieces([meshes[a] for a in equation.address.axes])
 

@@ -68,11 +68,9 @@ class Discretisation:
         for constraint, row in model.constraints.conditions:
             rows = self._new_rows(constraint, (), np.empty((1, 0), np.intp), row.formula)
             self._stamp_row(row, rows)
-        for equation in model.constraints.equations:
-            axes = equation.address.axes
-            for piece in _merged(equation.pieces([meshes[a] for a in axes])):
-                rows = self._new_rows(equation, axes, piece.nodes, piece.formula, piece.is_extra)
-                self._stamp(piece, axes, rows)
+        with model.rules.new_points.answering():
+            for equation in model.constraints.equations:
+                self._add_equation(equation)
         for field in model.expressions() if complete else ():
             self.used(field)[:] = True
         self._define_used()
@@ -168,6 +166,12 @@ class Discretisation:
         kept = weights != 0
         self.used(field)[places[kept]] = True
         self.linear.append(Linear(field, places[kept], rows[np.nonzero(kept)[0]], weights[kept]))
+
+    def _add_equation(self, equation: Equation) -> None:
+        axes = equation.address.axes
+        for piece in _merged(equation.pieces([self.meshes[a] for a in axes])):
+            rows = self._new_rows(equation, axes, piece.nodes, piece.formula, piece.is_extra)
+            self._stamp(piece, axes, rows)
 
     def _add_outputs(self) -> None:
         by_field: dict[Field, list[int]] = {}

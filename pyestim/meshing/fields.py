@@ -55,6 +55,7 @@ class Field:
         self.state_of: set[int] = set()  # the axes along which it has a derivative
         self.second_order: set[int] = set()  # the same for a second derivative
         self.definition: Any = None  # how it follows from other fields, if it is no variable
+        self.follows_rule = False  # Its known values are those of the rule that made it.
 
 
 class Fields:

@@ -103,7 +103,7 @@ class Inputs:
                     rule.calls.row(tuple(spread_times(axis, 1).item() for axis in rule.axes))
                     tests = ((at, [p == 1 for p in zone]) for at, zone in zones if all(at))
                     if all(self._gives_values(rule, field, *test) for test in tests):
-                        self._ruled[field] = rule
+                        self._ruled[field], field.follows_rule = rule, True
         return self._ruled[field]
 
     def _gives_values(

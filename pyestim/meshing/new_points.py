@@ -29,13 +29,14 @@ from pyestim.meshing.probes import AnyTime, Neighbour
 from pyestim.support.threads import one_caller
 
 _INDEXED = (pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral, pyo.Block)
+_MOST_VISITS = 3000
 
 ValueOf = Callable[[Field, Coordinates], Any]
 
 
 @dataclass
 class _Visit:
-    """One call at new times, with the elements that were made for it."""
+    """The model at some new times, with the elements that were made for them."""
 
     times: Mapping[int, Any]  # by axis
     value_of: ValueOf
@@ -45,10 +46,12 @@ class _Visit:
     places: dict[int, tuple[Field, Coordinates]] = field(default_factory=dict)
     built: set[int] = field(default_factory=set)  # the ids of the blocks among them
     borrowed: dict[int, tuple[float, Any]] = field(default_factory=dict)  # by axis: old, new time
-    changed: list[tuple[Any, str, Any]] = field(default_factory=list)  # attributes to put back
+    rules_called: list[Any] = field(default_factory=list)  # of the components that it has read
+    # Attributes of the user's model, with the values that they have during the visit and outside.
+    changed: list[tuple[Any, str, Any, Any]] = field(default_factory=list)
 
     def change(self, thing: Any, name: str, value: Any) -> None:
-        self.changed.append((thing, name, getattr(thing, name)))
+        self.changed.append((thing, name, value, getattr(thing, name)))
         setattr(thing, name, value)
 
 
@@ -118,9 +121,9 @@ class NewPoints:
     def __init__(self, model: Any, fields: Fields, frozen: FrozenRules) -> None:
         self.model, self.fields = model, fields
         self.timed_blocks: list[Any] = []  # those that are built anew for each time
-        self.rules_called: list[Any] = []  # of other components, since this was last cleared
         self.visit = _Visit({}, lambda *_: None, False)
         self._is_answering = False
+        self._visits: dict[Any, _Visit] = {}  # kept for a series of calls, whose rules share them
         self._indexed = [
             (component, axes, frozen.of(rule_of(component)))
             for component in model.model().component_objects(_INDEXED)
@@ -149,27 +152,39 @@ class NewPoints:
                 yield
             finally:
                 self._is_answering = False
+                self._visits.clear()
                 for table in tables:
                     table.component._data = table.elements
 
     @contextlib.contextmanager
     def at(
         self, times: Mapping[int, Any], value_of: ValueOf, sets_values_in_blocks: bool = True
-    ) -> Iterator[None]:
-        """For one call, within `answering`. `value_of` gives the values of the new elements."""
-        outer, visit = self.visit, _Visit(times, value_of, sets_values_in_blocks)
-        try:
-            self.visit = visit
+    ) -> Iterator[list[Any]]:
+        """For one call, within `answering`. `value_of` gives the values of the new elements.
+
+        It gives a list of the other rules that have been called at these times.
+        """
+        key = (*times.items(), value_of, sets_values_in_blocks)
+        is_plain = all(type(time) is float for time in times.values())
+        if (visit := self._visits.pop(key, None) if is_plain else None) is None:
+            visit = _Visit(times, value_of, sets_values_in_blocks)
             for a, time in times.items():
                 members, visit.new[a] = _with_time(self.fields.axes[a], time)
                 positions = {member: k for k, member in enumerate(members)}
                 for points in self.fields.axes[a].sets:
-                    visit.change(points, "_ordered_values", members)
-                    visit.change(points, "_values", positions)
-            yield
+                    visit.changed.append((points, "_ordered_values", members, None))
+                    visit.changed.append((points, "_values", positions, None))
+        outer, self.visit = self.visit, visit
+        changes, visit.changed = visit.changed, []
+        try:
+            for thing, name, value, _ in changes:
+                visit.change(thing, name, value)
+            yield visit.rules_called
+            if is_plain and len(self._visits) < _MOST_VISITS:
+                self._visits[key] = visit
         finally:
             self.visit = outer
-            for thing, name, value in reversed(visit.changed):
+            for thing, name, _, value in reversed(visit.changed):
                 setattr(thing, name, value)
 
     def place(self, element: Any) -> tuple[Field, Coordinates]:
@@ -217,7 +232,7 @@ class NewPoints:
         component, rule, parts = table.component, table.rule, as_tuple(index)
         is_formula = component.ctype is pyo.Expression and not isinstance(component, Integral)
         if rule and (table.is_numbers or is_formula):
-            self.rules_called.append(rule)
+            self.visit.rules_called.append(rule)
             given = rule(component.parent_block(), *parts)
             if given is pyo.Expression.Skip:
                 raise KeyError(index)
@@ -266,7 +281,7 @@ class NewPoints:
         block._index = index
         self.visit.made[id(table), index] = block  # Its rule may ask for its index.
         self.visit.built.add(id(block))
-        self.rules_called.append(table.rule)
+        self.visit.rules_called.append(table.rule)
         returned = table.rule(block, *as_tuple(index))
         if returned is not block and isinstance(returned, BlockData):
             block.transfer_attributes_from(returned)
@@ -288,7 +303,7 @@ class NewPoints:
             for element in list(component._data.values()) if is_leaves else ():
                 if element.is_fixed() or id(block) in visit.built:
                     field, times = self.place(element)
-                    if field.known.all():
+                    if field.known.all() and not (field.follows_rule and id(block) in visit.built):
                         visit.change(element, "_value", visit.value_of(field, times))
 
 

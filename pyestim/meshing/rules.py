@@ -25,6 +25,7 @@ class SharedAudits:
 
     counts: Counter[Any] = field(default_factory=Counter)
     surveys: dict[Any, Any] = field(default_factory=dict)
+    is_plain: dict[Any, bool] = field(default_factory=dict)  # A sparse survey sees all of it.
 
     def next_turn(self, key: Any) -> int:
         """How often a rule has been audited before."""

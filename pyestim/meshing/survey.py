@@ -14,7 +14,7 @@ from pyestim.support.tolerances import HAIR
 
 MOST_SWITCHES = 5000
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples are spread evenly, and are no round numbers.
-_EARLY_TIMES = 30  # each half the one before, for a run that spans decades
+_EARLY_TIMES = 12  # each a quarter of the one before, for a run that spans decades
 _LEAST_JUMP = 1e-5  # of a number's range. Refinement takes care of a smaller one.
 _UNEXPECTED = 0.25  # the share of a change that its neighbours' slopes do not explain
 _SPREAD_OUT = 8  # A change that bisecting has cut by this factor is no jump.
@@ -62,7 +62,7 @@ class _Survey:
     ) -> None:
         self._sample, self._axis, self._hints = sample, axis, np.array(hints)
         start, end = axis.points[[0, -1]].tolist()
-        early = start + axis.length / count * _GOLDEN * 0.5 ** np.arange(1, _EARLY_TIMES)
+        early = start + axis.length / count * _GOLDEN * 0.25 ** np.arange(1, _EARLY_TIMES)
         beside = [hint + side * hair_at(axis, hint) for hint in hints for side in (-1, 1)]
         times = [*spread_times(axis, count).tolist(), *early.tolist(), *beside]
         times.append(end - hair_at(axis, end))

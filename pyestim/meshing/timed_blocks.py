@@ -20,7 +20,6 @@ def find_timed_blocks(rules: Rules) -> None:
         new_points.timed_blocks.append(component)
         if _is_steady(rules, component):
             new_points.timed_blocks.pop()
-    new_points.rules_called.clear()
 
 
 def _is_steady(rules: Rules, component: Any) -> bool:
