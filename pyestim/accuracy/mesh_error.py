@@ -22,9 +22,15 @@ from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import ONE_START
 from pyestim.records import MESH_ERROR, MESH_UNCHECKED, Diagnostic, MeshRecord
 from pyestim.support.arrays import Floats, ratio
+from pyestim.support.budget import Budget
 from pyestim.support.errors import ModelError, listing
 
 _WITHOUT_ERRORS = 1e-3 / COARSE_SHIFT  # the share of an estimate that stands in for a lacking error
+_UNFINISHED = Diagnostic(
+    MESH_UNCHECKED,
+    "The check of the mesh ran out of time, so its error in the estimates is not known.",
+    "fit.mesh_error() measures it, however long that takes. mesh='given' accepts it unchecked.",
+)
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,14 @@ class _Finer:
 
 
 def report_on_mesh(
-    estimate: Estimate, campaign: MeshedCampaign, remaining: Floats | float = 0.0
+    estimate: Estimate,
+    campaign: MeshedCampaign,
+    remaining: Floats | float = 0.0,
+    budget: Budget | None = None,
 ) -> MeshReport:
     """Check the user's meshes if that is wanted. `remaining` is the error of pyestim's own."""
     if campaign.needs_check:
-        report = check_mesh(estimate, campaign)
+        report = _check_mesh(estimate, campaign, budget or Budget(np.inf))
     elif any(source.uses_users_mesh for source in campaign.sources):
         report = MeshReport(MeshRecord(is_unchecked=True))
     else:
@@ -55,36 +64,57 @@ def report_on_mesh(
         shift = _shift(estimate, refined) if np.any(remaining) else np.zeros(len(refined))
         report = MeshReport(MeshRecord(refined, shift))
     record = replace(report.record, meshes=campaign.described_meshes())
-    return MeshReport(record, (*report.findings, *_switching(campaign), *_collapsed(campaign)))
+    return MeshReport(
+        record, (*report.findings, *_switching(campaign), *_collapsed(campaign), *_rough(campaign))
+    )
 
 
 @np.errstate(all="ignore")
-def check_mesh(estimate: Estimate, campaign: MeshedCampaign) -> MeshReport:
+def _check_mesh(estimate: Estimate, campaign: MeshedCampaign, budget: Budget) -> MeshReport:
     """Solve the same equations on meshes of pyestim's, and compare."""
     unknown = np.full(len(estimate.theta), np.nan)
     grids, reasons = campaign.checking_grids()
     finer = _Finer(unknown, 0.0)
     try:
-        if grids:
-            finer = _solve_finer(estimate, replacing_users(campaign, grids, estimate.solved_point))
+        with budget:
+            if grids:
+                other = replacing_users(campaign, grids, estimate.solved_point)
+                for better in _ever_finer(estimate, other):
+                    finer = better
     except (NoMeshError, ModelError, MeshLimitError, SingularModelError) as error:
         reasons |= {campaign.recordings[e].name: why_unchecked(error) for e in grids}
+        finer = _Finer(unknown, 0.0)
     shift = _shift(estimate, finer.theta)
     findings = (*_error(estimate, finer, shift), *_unchecked(reasons))
+    if budget.is_spent:  # A record without numbers has `mesh_error()` measure them.
+        return MeshReport(MeshRecord(), (*findings, _UNFINISHED))
     return MeshReport(MeshRecord(finer.theta, shift), findings)
 
 
-def _solve_finer(estimate: Estimate, campaign: MeshedCampaign) -> _Finer:
-    objective, decisions = estimate.objective, estimate.solved_point.decisions
-    solved = solve_or_halve(campaign, decisions)
+def _ever_finer(estimate: Estimate, campaign: MeshedCampaign) -> Iterator[_Finer]:
+    """First what one finer mesh shows, in case there is no time for the rest."""
+    solved = solve_or_halve(campaign, estimate.solved_point.decisions)
     if estimate.model.linearized_at is not None:
-        return _linearised_finer(estimate, solved)
+        yield _linearised_finer(estimate, solved)
+        return
     difference = None
     if solved is not None and not estimate.model.has_cost:
         # Two different meshes do not agree by chance, which spares most fits any refining.
         difference = Difference(Yardstick(estimate), solved)
         if difference.is_small:
-            return _Finer(estimate.theta + difference.theta, 0.0)
+            yield _Finer(estimate.theta + difference.theta, 0.0)
+            return
+        yield _Finer(estimate.theta * np.nan, float(np.abs(difference.in_sigma).max()))
+    yield _refitted(estimate, campaign, solved, difference)
+
+
+def _refitted(
+    estimate: Estimate,
+    campaign: MeshedCampaign,
+    solved: Solved | None,
+    difference: Difference | None,
+) -> _Finer:
+    objective, decisions = estimate.objective, estimate.solved_point.decisions
     held = replace(estimate, objective=_holding_unused(objective, campaign))
     start, found = objective.variables.start, None
     if solved is not None:
@@ -173,8 +203,8 @@ def _unchecked(reasons: dict[str, str]) -> Iterator[Diagnostic]:
             MESH_UNCHECKED,
             f"The error of the mesh could not be measured in experiment '{name}'"
             f"{f' and {others} more' if others else ''}, because {reason}.",
-            "Fit again on twice as many elements, and see that the estimates stay.",
-            severity="note",
+            "Fit again on twice as many elements, and see that the estimates stay. mesh='given' "
+            "accepts your mesh unchecked.",
         )
 
 
@@ -189,9 +219,25 @@ def _switching(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
                 "If a rate jumps there, the estimates and errors are off in a way that no finer "
                 "mesh shows.",
                 "Smooth the switch, as with tanh.",
-                severity="note",
             )
             return
+
+
+def _rough(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
+    for source in campaign.sources if campaign.mode != GIVEN else ():
+        whole = source.whole if source.sets else ""
+        for axis in () if isinstance(whole, str) else whole.axes:
+            if axis.rough:
+                how = "steps" if axis.info.get("ncp", 1) == 1 else "straight lines"
+                yield Diagnostic(
+                    "rough_input",
+                    f"In experiment '{source.recording.name}', the values of "
+                    f"{listing(sorted(axis.rough))} do not show how it goes between the points of "
+                    f"{axis.name}. On a finer mesh it was taken to do so in {how}.",
+                    "If it does not, give its course to pyestim.schedule, or write it as a rule.",
+                    severity="note",
+                )
+                return
 
 
 def _collapsed(campaign: MeshedCampaign) -> Iterator[Diagnostic]:

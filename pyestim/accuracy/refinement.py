@@ -32,6 +32,7 @@ from pyestim.optimize.branches import is_unstable_as_given
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import ONE_START, REFIT, Effort
 from pyestim.support.arrays import Floats, ratio, sum_by
+from pyestim.support.budget import stage
 
 # Shares of each state's range: to steer a search; for plots and predictions between measurements;
 # and where there are no residuals to judge by.
@@ -56,6 +57,7 @@ class Fitted:
     campaign: MeshedCampaign
     remaining: Floats | float = 0.0  # what halving the mesh would still add to the estimates
     has_warned: bool = False  # that its mesh is too coarse, which all its intervals then say too
+    work: float = 0.0  # what the fit took, by which whatever is added to it is rationed
 
     @cached_property
     def origin(self) -> Solved:
@@ -155,7 +157,8 @@ def settle(found: Fitted, start: Floats | None = None, states: float | None = No
         affordable = round_ < _ROUNDS_FOR_STATES and found.campaign.size < _SIZE_FOR_STATES
         tolerance = WITHOUT_NOISE if estimate.model.has_cost else states if affordable else None
         try:
-            cuts, differences = _assess(estimate, solved, tolerance, round_ < SIGN_ROUNDS)
+            with stage(f"refining the mesh (round {round_ + 1})"):
+                cuts, differences = _assess(estimate, solved, tolerance, round_ < SIGN_ROUNDS)
         except SingularModelError as error:
             error.campaign = found.campaign
             raise

@@ -446,5 +446,5 @@ class Analyses(Result):
 
     def _nonlinearity(self) -> Mask:
         if not self._nonlinear:
-            self._nonlinear.append(nonlinear_parameters(self._estimate))
+            self._nonlinear.append(nonlinear_parameters(self._estimate, self._fitted.work))
         return self._nonlinear[0]

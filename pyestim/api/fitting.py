@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pyestim.accuracy.bounds import BROKEN_BOUND, within_real_bounds
 from pyestim.accuracy.mesh_error import MeshReport, report_on_mesh
 from pyestim.accuracy.refinement import WITHOUT_NOISE, Fitted, fit_refining
 from pyestim.api.arguments import Arguments, make_objective
 from pyestim.api.experiments import labeled_models, named_experiments
 from pyestim.api.failures import caught_on_plateau, failed_fit, singular_model, unevaluable_start
 from pyestim.api.fit import Fit
+from pyestim.api.watching import watched
 from pyestim.diagnostics.noise_findings import require_describable
 from pyestim.diagnostics.plateau import stranded
 from pyestim.diagnostics.snapshot import take_snapshot
@@ -22,7 +25,7 @@ from pyestim.estimation.estimate import Estimate, before_calibration, find_estim
 from pyestim.estimation.information import SingularModelError
 from pyestim.estimation.stability import stabilised
 from pyestim.frontend.campaign import Campaign
-from pyestim.frontend.reading import read_labels
+from pyestim.frontend.reading import LabeledModel, read_labels
 from pyestim.likelihood.noise_model import NoiseModel
 from pyestim.likelihood.prior import Prior
 from pyestim.meshing.adaptation import resolve, solve_or_halve
@@ -34,12 +37,14 @@ from pyestim.model.model import Point
 from pyestim.optimize.joint.search import rough_objective
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import FIRST_FIT, ONE_START, Effort
-from pyestim.records import DOUBTS, PARTLY_LABELLED
+from pyestim.records import DOUBTS, INCONSISTENT_UNITS, PARTLY_LABELLED, Diagnostic
 from pyestim.support.arrays import Floats
+from pyestim.support.budget import Budget, meter, spend, stage, without_deadline
 from pyestim.support.errors import ArgumentError, FitError, warn
 from pyestim.support.threads import numerical_work
 
 _MOST_NAMED = 5
+_WORK_OF_BUILDING = 200  # for each row, in Pyomo
 
 
 def fit(
@@ -58,6 +63,8 @@ def fit(
     solver: Any = None,
     options: Mapping[str, Any] | None = None,
     verbose: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Estimate the unknown parameters from all experiments together.
 
@@ -84,13 +91,24 @@ def fit(
         solver: A Pyomo solver for the extensive form, in place of the built-in ones.
         options: IPOPT's options.
         verbose: Print the solvers' logs.
+        time_limit: Seconds after which to stop, with a `FitError` whose `theta` is the best point
+            so far. If only the check of the mesh is left by then, the fit comes with a warning.
+        progress: Whether to show what the fit is doing. None shows that for a long one, in a
+            terminal or notebook.
 
     Raises:
         ModelError, DataError, ArgumentError: The input cannot be used. The message says why.
         FitError: No optimum was found, or no mesh within the limit on size is fine enough.
     """
-    given = {name: value for name, value in locals().items() if name != "experiments"}
-    return set_up(experiments, Arguments(**given)).solve()
+    arguments = locals()
+    given = Arguments(**{each.name: arguments[each.name] for each in fields(Arguments)})
+    starts: dict[str, float] = {}
+    with watched(time_limit, progress, lambda: pd.Series(starts, dtype=float)):
+        setup = set_up(experiments, given, starts)
+        variables = setup.objective.variables
+        starts.clear()
+        starts.update(zip(variables.parameters, variables.start.tolist(), strict=False))
+        return setup.solve()
 
 
 @dataclass(frozen=True)
@@ -101,6 +119,14 @@ class Setup:
     objective: Objective
     settings: dict[str, Any]  # the arguments, as JSON can hold them
     given: Arguments
+    spent_before: float = field(default_factory=lambda: meter.spent)
+
+    @property
+    def work(self) -> float:
+        """What the fit has taken so far, with building its models. Additions are rationed by it."""
+        groups = self.campaign.model.groups
+        rows = sum(len(group.experiments) * group.traits.size for group in groups)
+        return meter.spent - self.spent_before + _WORK_OF_BUILDING * rows
 
     @property
     def start(self) -> Point:
@@ -126,7 +152,12 @@ class Setup:
         start = start or self.start
         if not self.is_refining:
             return self.conclude(self.attempt(start), start)
-        with self.computing():
+        setup, found, remaining = self.refined(start)
+        return setup._finish(setup.require_optimum(found, start), remaining)
+
+    def refined(self, start: Point) -> tuple[Setup, Estimate, Floats | float]:
+        """On meshes that follow the parameters; with what halving them would still add."""
+        with self.computing(), stage("searching"):
             refined = fit_refining(self._built_in, self.campaign, start.decisions, FIRST_FIT)
         found = refined.estimate
         setup = self.on(refined.campaign, found.objective if refined.campaign.anchors else None)
@@ -134,13 +165,22 @@ class Setup:
         if has_solver and found.solution.converged and not setup.campaign.anchors:
             found = setup.attempt(found.solution.point)
             setup = setup.on(setup.campaign.following(found.model))
-        setup.require_optimum(found, start)
-        return _doubted(setup.make_fit(found, setup.check(found, refined.remaining)))
+        return setup, found, refined.remaining
 
     def conclude(self, found: Estimate, start: Point) -> Fit:
         """The result on this mesh, from where a search that began at `start` has ended."""
         setup, found = self.stabilised(found)
-        return _doubted(setup.make_fit(setup.require_optimum(found, start), setup.check(found)))
+        return setup._finish(setup.require_optimum(found, start), 0.0)
+
+    def _finish(self, found: Estimate, remaining: Floats | float) -> Fit:
+        setup, found, passed = self.bounded(found)
+        return _doubted(setup.make_fit(found, setup.check(found, remaining, passed)))
+
+    def bounded(self, found: Estimate) -> tuple[Setup, Estimate, list[Diagnostic]]:
+        """Held by any bound that its states pass for a reason other than the mesh."""
+        with self.computing(), stage("checking the bounds"):
+            held, findings = within_real_bounds(Fitted(found, self.campaign), self.work)
+        return self if held.estimate is found else self.on(held.campaign), held.estimate, findings
 
     @property
     def _built_in(self) -> Objective:
@@ -151,7 +191,7 @@ class Setup:
 
     def attempt(self, start: Point, effort: Effort = FIRST_FIT) -> Estimate:
         """Where the solvers end on this mesh, which may be no optimum."""
-        with self.computing():
+        with self.computing(), stage("searching"):
             if self.given.solver is not None:
                 start, effort = self._solve_externally(start), ONE_START
             return find_estimate(self._built_in, start, effort)
@@ -187,19 +227,22 @@ class Setup:
                 raise caught_on_plateau(found, start, lost)
         return found
 
-    def check(self, found: Estimate, remaining: Floats | float = 0.0) -> MeshReport:
-        """Measure the error of the mesh, and warn if it matters."""
-        with self.computing():
-            report = report_on_mesh(found, self.campaign, remaining)
-        for finding in report.findings:
+    def check(
+        self, found: Estimate, remaining: Floats | float = 0.0, passed: Iterable[Diagnostic] = ()
+    ) -> MeshReport:
+        """Measure the error of the mesh, and warn if it matters. `passed` is about bounds."""
+        with self.computing(), stage("checking the mesh"):
+            report = report_on_mesh(found, self.campaign, remaining, Budget(self.work, True))
+        for finding in (*report.findings, *(each for each in passed if each.kind == BROKEN_BOUND)):
             if finding.severity == "warning":
                 warn(str(finding))
-        return report
+        return replace(report, findings=(*report.findings, *passed))
 
     def make_fit(self, found: Estimate, mesh: MeshReport) -> Fit:
-        with self.computing():
+        # The answer is there now, so a time limit would only lose it.
+        with self.computing(), without_deadline():
             snapshot = take_snapshot(found, self.campaign, self.settings, mesh)
-        return Fit(snapshot, Fitted(found, self.campaign, has_warned=snapshot.has_mesh_error))
+        return Fit(snapshot, Fitted(found, self.campaign, 0.0, snapshot.has_mesh_error, self.work))
 
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:
@@ -218,18 +261,30 @@ class Setup:
 
 def _doubted(result: Fit) -> Fit:
     """Give one warning for all the ways in which the data contradict what the errors assume."""
-    if partly := [str(each) for each in result.diagnostics if each.kind == PARTLY_LABELLED]:
-        warn(" ".join(partly[:_MOST_NAMED]))  # It comes first, since it may be the cause.
+    for kind in (PARTLY_LABELLED, INCONSISTENT_UNITS):  # They come first, as they may be the cause.
+        if found := [str(each) for each in result.diagnostics if each.kind == kind]:
+            warn(" ".join(found[:_MOST_NAMED]))
     doubts = [str(finding) for finding in result.diagnostics if finding.kind in DOUBTS]
     if doubts and not result._snapshot.has_mesh_error:  # That has been warned of, and comes first.
         warn(" ".join(["The standard errors are in doubt.", *doubts]))
     return result
 
 
-def set_up(experiments: Any, given: Arguments) -> Setup:
-    """Build and compile the models, and check the arguments against them."""
-    models = labeled_models(named_experiments(experiments))
-    campaign = compile_campaign(models, given.objective, given.mesh)
+def set_up(experiments: Any, given: Arguments, starts: dict[str, float] | None = None) -> Setup:
+    """Build and compile the models, and check the arguments against them.
+
+    `starts` is filled with those of the shared parameters as the models come.
+    """
+
+    def models() -> Iterator[tuple[str, LabeledModel]]:
+        for name, labeled in labeled_models(named_experiments(experiments)):
+            if starts is not None:
+                starts.update({u.name: u.start for u in labeled.unknowns if not u.local} | starts)
+            spend(0)  # Building may be what takes the time.
+            yield name, labeled
+
+    with stage("reading the models"):
+        campaign = compile_campaign(models(), given.objective, given.mesh)
     if given.linearize and campaign.meshed:
         start = make_objective(campaign, given)[0].variables.start
         if solved := solve_or_halve(campaign, start):

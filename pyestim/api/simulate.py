@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.core.base.block import BlockData
 from pyomo.dae import DerivativeVar
 
 from pyestim.accuracy.simulation import warn_of_states
 from pyestim.api.arguments import check_mesh_argument, finite_number
 from pyestim.api.experiments import labeled_models, named_experiments
+from pyestim.frontend.experiment import Experiment
 from pyestim.frontend.labels import unknown_elements
 from pyestim.frontend.naming import component_name
 from pyestim.frontend.reading import LabeledModel, with_unknowns
 from pyestim.frontend.targets import as_times, find_component, find_targets
 from pyestim.prediction.delta_method import prediction_frame
-from pyestim.prediction.subjects import evaluate, solved_subject
+from pyestim.prediction.subjects import compile_targets, solved_subject
+from pyestim.records import element_name
 from pyestim.support.arrays import Floats
-from pyestim.support.errors import ArgumentError, about_experiment, unknown_name
+from pyestim.support.errors import ArgumentError, about_experiment, listing, unknown_name, warn
 from pyestim.support.threads import numerical_work
 
 
@@ -35,7 +38,7 @@ def simulate(
     """Solve one experiment's model at given parameters. It needs no measurements.
 
     Args:
-        experiment: An object with `get_labeled_model()`.
+        experiment: A Pyomo model, or an object with `get_labeled_model()`.
         what: As for `Fit.predict`. The default is every output, or if there is none, every
             differential state.
         theta: Values by name, for unknowns or any other fixed Var or mutable Param. The rest keep
@@ -48,7 +51,8 @@ def simulate(
         A row for each value: `experiment`, `output`, `index` and `predicted`.
     """
     check_mesh_argument(mesh)
-    named = named_experiments(experiment)
+    is_bare = isinstance(experiment, BlockData) and not hasattr(experiment, "get_labeled_model")
+    named = named_experiments(Experiment(experiment) if is_bare else experiment)
     if len(named) > 1:
         raise ArgumentError("simulate takes one experiment. Call it for each, and join the tables.")
     name, labeled = next(labeled_models(named))
@@ -64,8 +68,14 @@ def simulate(
         targets = find_targets(what, subject.labeled, as_times(at))
     if not targets:
         raise ArgumentError("simulate: there is nothing to show. Give a quantity and some times.")
-    with np.errstate(all="ignore"):
-        predicted = evaluate(subject, targets, values)[0]
+    found = compile_targets(subject, targets, values)
+    predicted, is_free = found.values, found.reference.local.output_jacobian[0, :, len(values) :]
+    if len(lacking := np.flatnonzero(np.isnan(predicted) & ~np.nan_to_num(is_free).any(axis=1))):
+        names = listing((element_name(targets[i].output, targets[i].place) for i in lacking), 4)
+        warn(
+            f"Experiment '{name}': the result has NaN for {names}. The equations do not determine "
+            "that there, or its formula divides by zero or leaves the domain of a function."
+        )
     return prediction_frame(name, targets, {"predicted": predicted})
 
 

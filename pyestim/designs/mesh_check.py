@@ -72,7 +72,6 @@ def mesh_findings(run: PlannedRun, verdict: Verdict) -> Iterator[Diagnostic]:
             MESH_UNCHECKED,
             f"The error of the mesh of '{name}' could not be measured, because {reason}.",
             "Design again on a finer mesh, and compare. mesh='given' accepts it.",
-            severity="note",
         )
     if (verdict.errors > COARSE).any():
         remedy = (

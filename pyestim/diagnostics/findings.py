@@ -10,17 +10,16 @@ from pyestim.diagnostics.determinacy import flat_directions, undetermined
 from pyestim.diagnostics.noise_findings import noise_findings
 from pyestim.estimation.estimate import Estimate
 from pyestim.frontend.campaign import Campaign
+from pyestim.frontend.dimensions import unit_clashes
 from pyestim.frontend.suspects import floors_that_matter, unfixed_suspects
 from pyestim.frontend.unlabelled import used_but_unlabelled
-from pyestim.meshing.meshed import MeshedRecording
 from pyestim.optimize.nlp.ipopt import IN_PLAIN_WORDS
 from pyestim.optimize.solution import Status
-from pyestim.records import PARTLY_LABELLED, POOR_FIT, Diagnostic
+from pyestim.records import INCONSISTENT_UNITS, PARTLY_LABELLED, POOR_FIT, Diagnostic
 from pyestim.support.arrays import Floats, any_along
 from pyestim.support.errors import listing
 
 _UNFINISHED = 0.01  # standard errors that a Gauss-Newton step would still move the estimates
-_OVERSHOOT, _LARGE_OVERSHOOT = 1e-4, 1e-3  # of a trajectory's range; good data resolve the second
 _MANY_GIVEN, _INFLATING = 0.05, 1.1  # a share of the degrees of freedom; its factor on the errors
 _POOR_FIT, _CONFLICT = 0.01, 1e-3  # p-values, low enough to leave correct models in peace
 
@@ -30,6 +29,7 @@ def diagnose(estimate: Estimate, stderr: Floats, campaign: Campaign) -> tuple[Di
     return (
         *_solver(estimate),
         *partly_labelled(campaign),
+        *_units(campaign),
         *_free_variables(estimate, campaign),
         *undetermined(estimate, stderr),
         *_limits(estimate, campaign),
@@ -49,6 +49,14 @@ def _solver(estimate: Estimate) -> Iterator[Diagnostic]:
             "unconfirmed",
             f"The estimates pass the optimality test, but IPOPT did not confirm them: {reason}.",
             "Look for a kink or an infinite slope at the solution; verbose=True shows the log.",
+            severity="note",
+        )
+    if any(attempt.status is Status.OVER_BUDGET for attempt in solution.attempts):
+        yield Diagnostic(
+            "restarts_unfinished",
+            "The searches from other starts took too long and were stopped, so it is unchecked "
+            "whether another optimum is better.",
+            "Give bounds=, and use pyestim.multistart.",
             severity="note",
         )
     variance = estimate.scale.variance
@@ -154,8 +162,8 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             "active_constraint",
             f"The fit is held by {listing(limits)}. The errors"
             f"{' of ' + listing(names) if names else ''} assume that this holds exactly.",
-            "Relax it if it is not physical, or refine the mesh if a state overshoots; "
-            "intervals('profile') allows for an inequality letting go.",
+            "Relax it if it is not physical; intervals('profile') allows for an inequality letting "
+            "go.",
             names,
             "note" if information.only_equations_bind else "warning",
         )
@@ -180,21 +188,21 @@ def _overshoot(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
             "tiny against the initial value.",
             "If the bound is meant, give the variable an initial value of its real size.",
         )
-    worst, name = 0.0, ""
-    for group, states in zip(estimate.model.groups, estimate.solution.point.states, strict=True):
-        if isinstance(campaign.recordings[group.experiments[0]], MeshedRecording):
-            continue  # That mesh was refined until its error did not matter.
-        shares = group.overshoot(states)
-        if shares.max(initial=0.0) > worst:
-            row, state = divmod(int(shares.argmax()), group.n_states)
-            worst, name = shares.max(), campaign.limit_name(group.experiments[row], state)
-    if worst > _OVERSHOOT:
+
+
+def _units(campaign: Campaign) -> Iterator[Diagnostic]:
+    """The experiments of a group have the same equations, so the first speaks for all."""
+    firsts = (campaign.recordings[group.experiments[0]] for group in campaign.model.groups)
+    alike = {tuple(map(str, run.labeled.model.component_map())): run for run in firsts}
+    clashes = {
+        name: (run.name, text) for run in alike.values() for name, text in unit_clashes(run.labeled)
+    }
+    for name, (experiment, text) in clashes.items():
         yield Diagnostic(
-            "overshoot",
-            f"The trajectory passes {name} by {worst:.2%} of its range. That was taken for an "
-            "error of the mesh and allowed, since enforcing it would distort the estimates.",
-            "Refine the mesh, and see that the estimates do not change.",
-            severity="warning" if worst > _LARGE_OVERSHOOT else "note",
+            INCONSISTENT_UNITS,
+            f"In {name} of experiment '{experiment}', {text}. Pyomo converts nothing, so the "
+            "estimates may not be in the units that are shown.",
+            "Correct the declared units, or put the term in pyo.units.convert(term, to_units).",
         )
 
 

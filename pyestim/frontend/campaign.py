@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyestim.frontend.naming import plain_name
-from pyestim.frontend.recording import Recording
+from pyestim.frontend.recording import Quantity, Recording
 from pyestim.model.anchors import anchored
 from pyestim.model.model import Model, Point
 from pyestim.model.whole_mesh import free_columns
@@ -114,12 +114,16 @@ class Campaign:
         eligible = list(map(self.recordings[experiment].can_be_anchor, named))
         return np.pad(eligible, (0, layout.n_lifted))
 
+    def quantity(self, experiment: int, state: int) -> Quantity:
+        group = self.model.groups[self.model.locations[experiment][0]]
+        return self.recordings[experiment].quantity(group.equations.system.column_order[state])
+
     def limit_name(self, experiment: int, limit: int) -> str:
         """The name of a state's bound or of a check, which are numbered together."""
         recording = self.recordings[experiment]
         group = self.model.groups[self.model.locations[experiment][0]]
         if limit < group.n_states:
-            variable = recording.column_name(group.equations.system.column_order[limit])
+            variable = recording.shown_column(group.equations.system.column_order[limit])
             return f"the bound of {variable} in experiment '{recording.name}'"
         constraint = recording.row_name(group.equations.system.row_order[limit])
         return f"the constraint {constraint} in experiment '{recording.name}'"

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pyestim.frontend.labels import LOCALS, UNKNOWNS
 from pyestim.frontend.mesh import differential_states
-from pyestim.frontend.recording import Recording, Structure
+from pyestim.frontend.recording import Recording, Structure, summarised
 from pyestim.model.equations import Equations, Square
 from pyestim.model.evaluator import Evaluator
 from pyestim.model.partition import OverdeterminedError, Partition, incidence, partition
@@ -62,7 +62,7 @@ def compile_group(
         sparsity = (pattern, equality, n_unknowns)
         split = split_variables(layout, *sparsity, constants, numbers, suspicion)
     except OverdeterminedError as part:
-        raise _over_specified(first, part) from None
+        raise over_specified(first, part) from None
     for member in members:
         require_unknowns_label(member, split.free)
 
@@ -228,21 +228,38 @@ def _suspicion(
     return score
 
 
-def _over_specified(first: Recording, part: OverdeterminedError) -> ModelError:
+def over_specified(first: Recording, part: OverdeterminedError) -> ModelError:
+    """It names the constraints without a derivative first, since one of those is usually spare."""
     unknowns = {id(unknown.component) for unknown in first.labeled.unknowns}
-    constraints = [first.rows.sources[row] for row in part.rows if row < len(first.rows.sources)]
-    used = (v for constraint in constraints for v in identify_variables(constraint.expr))
-    fixed = {v.name: v for v in used if v.fixed and id(v) not in unknowns}
-    text = (
-        f"the model is over-specified. The {len(part.rows)} constraints "
-        f"{listing(map(first.row_name, part.rows))} have only {len(part.columns)} unfixed "
-        f"variables between them ({listing(map(first.column_name, part.columns))}). Remove a "
-        "redundant constraint"
+    names = first.constraint_names(part.rows.tolist())
+    named: dict[str, list[Any]] = {}
+    for constraint in first.labeled.contents.constraints:
+        for name in {constraint.name, first.quantity_of(constraint)}.intersection(names):
+            named.setdefault(name, []).extend(identify_variables(constraint.expr))
+    has_rate = {name for name, used in named.items() if any(map(_is_derivative, used))}
+    names.sort(key=lambda name: name in has_rate)
+    used = (v for name in names for v in named.get(name, ()))
+    fixed = summarised(
+        (first.quantity_of(v), v.name) for v in used if v.fixed and id(v) not in unknowns
     )
-    text += f", or unfix one of {listing(fixed, 20)}." if fixed else "."
+    text = (
+        f"the model is over-specified. The constraints {listing(names)} have too few unfixed "
+        f"variables between them ({listing(first.variable_names(part.columns.tolist()))}). Remove "
+        "a redundant constraint"
+    )
+    if has_rate and names[0] not in has_rate:
+        text += f", as {names[0]} is if it follows from the differential equations"
+    text += f"; or unfix one of {listing(fixed, 20)}." if fixed else "."
+    if has_rate and fixed:
+        text += " Only a differential state takes an initial condition."
     if len(part.spare):
-        text += f" Elsewhere, too little is fixed: {listing(map(first.column_name, part.spare))}."
+        spare = first.variable_names(part.spare.tolist())
+        text += f" Elsewhere, too little is fixed: {listing(spare)}."
     return ModelError(text)
+
+
+def _is_derivative(variable: Any) -> bool:
+    return hasattr(variable.parent_component(), "get_state_var")
 
 
 def _refuse_fixed_outputs(first: Recording, rows: Indices) -> None:
@@ -256,7 +273,8 @@ def _refuse_fixed_outputs(first: Recording, rows: Indices) -> None:
                 f"the model is over-specified. The constraint {constraint.name} has no variable "
                 f"left to determine, because these are fixed or assigned: {listing(fixed)}. Unfix "
                 "the one that it should compute; measurements belong in the labels. To restrict "
-                "the unknowns on purpose, write the constraint in unknowns and Params alone."
+                "the unknowns on purpose, write the constraint in unknowns and Params alone. One "
+                "that contradicts the initial values can return Constraint.Skip there."
             )
 
 

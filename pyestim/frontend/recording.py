@@ -1,16 +1,18 @@
 """Records one labelled model, and keeps the way back from the arrays to its components."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.dae import ContinuousSet
 
 from pyestim.frontend.completing import clone_of
 from pyestim.frontend.labels import OUTPUTS
+from pyestim.frontend.naming import format_name
 from pyestim.frontend.reading import LabeledModel, Reading
 from pyestim.frontend.rows import Rows, pin_assignments, read_variables, record_constraints
 from pyestim.frontend.squares import as_readings
@@ -20,6 +22,9 @@ from pyestim.support.arrays import Floats
 from pyestim.support.errors import ModelError, call_user_function, listing
 
 CustomObjective = Callable[[Any], Any]
+Quantity = str  # the name of a variable, with a star for each ContinuousSet
+
+_DISCRETISING = ("_disc_eq", "_cont_eq")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,34 @@ class Recording:
         variable = self.variable(column)
         return "a large shared subexpression" if variable is None else str(variable.name)
 
+    def shown_column(self, column: int) -> str:
+        """The same for a message."""
+        return self.column_name(column)
+
+    def quantity(self, column: int) -> Quantity:
+        """The same on any mesh."""
+        return self.quantity_of(self.variable(column))
+
+    def quantity_of(self, element: Any) -> str:
+        """Its name with a star for each time, if it has a name."""
+        if not hasattr(element, "parent_component"):
+            return ""
+        levels, index, sets = self.labeled.families.address(element)
+        pairs = zip(index, sets, strict=True)
+        return format_name(
+            levels, tuple(... if isinstance(s, ContinuousSet) else i for i, s in pairs)
+        )
+
+    def constraint_names(self, rows: Iterable[int]) -> list[str]:
+        """The user's own among some rows. Those that differ only in their time have one name."""
+        sources = (self.rows.sources[row] for row in rows if row < len(self.rows.sources))
+        users = [c for c in sources if not c.parent_component().local_name.endswith(_DISCRETISING)]
+        return summarised((self.quantity_of(c), c.name) for c in users)
+
+    def variable_names(self, columns: Iterable[int]) -> list[str]:
+        """The same for columns."""
+        return summarised((self.quantity(column), self.shown_column(column)) for column in columns)
+
     def loaded_copy(self, columns: Floats) -> tuple[Any, dict[int, Any]]:
         """A clone with those values of the columns, and its components by the originals' ids."""
         model, twins = clone_of(self.labeled.model)
@@ -99,6 +132,14 @@ class Recording:
         for variable, flag in [*free, *fixed]:
             if (twin := twins.get(id(variable), variable)) is not variable:
                 twin.fixed = flag
+
+
+def summarised(names: Iterable[tuple[str, str]]) -> list[str]:
+    """From pairs of a quantity and an element of it: the element if it is the only one."""
+    elements: dict[str, set[str]] = {}
+    for quantity, element in names:
+        elements.setdefault(quantity, set()).add(element)
+    return [name if len(each) > 1 else min(each) for name, each in elements.items() if name]
 
 
 def load_value(element: Any, value: float | None) -> None:

@@ -62,9 +62,10 @@ def unevaluable(campaign: Campaign, point: Point) -> Unevaluable | None:
         for broken in (~np.isfinite(values), ~np.isfinite(system.sum_rows(entries))):
             for row in np.flatnonzero(broken.any(axis=1))[:1]:
                 recording = campaign.recordings[group.experiments[row]]
-                rows = np.sort(system.row_order[broken[row]])[:_MOST_NAMES]
+                rows = np.sort(system.row_order[broken[row]]).tolist()
                 operations = system.failing_operations(z[[row]], np.array([row]))
-                names = [recording.row_name(r) for r in rows]
+                others = dict.fromkeys(map(recording.row_name, rows[:_MOST_NAMES]))
+                names = recording.constraint_names(rows) or list(others)
                 return Unevaluable(recording.name, names, *_explained(operations))
     return None
 
@@ -112,8 +113,8 @@ def dependent_parts(
             rows = rows[np.abs(left[:, -1]) > TAKES_PART]
             columns = columns[np.abs(right[-1]) > TAKES_PART]
             break
-    row_names = [recording.row_name(k) for k in system.row_order[rows][:_MOST_NAMES]]
-    return row_names, [recording.column_name(k) for k in system.column_order[columns][:_MOST_NAMES]]
+    rows, columns = system.row_order[rows].tolist(), system.column_order[columns].tolist()
+    return recording.constraint_names(rows), recording.variable_names(columns)
 
 
 def states_on_bounds(campaign: Campaign, point: Point, most: int = 5) -> list[str]:
@@ -124,7 +125,7 @@ def states_on_bounds(campaign: Campaign, point: Point, most: int = 5) -> list[st
         for row, k in np.argwhere(gap <= ON_BOUND * group.typical(states))[:most]:
             recording = campaign.recordings[group.experiments[row]]
             names.append(
-                f"{recording.name}:{recording.column_name(group.equations.system.column_order[k])}"
+                f"{recording.name}:{recording.shown_column(group.equations.system.column_order[k])}"
             )
     return names[:most]
 

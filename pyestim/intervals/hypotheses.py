@@ -20,7 +20,8 @@ from pyestim.records import INTERRUPTED, OK
 from pyestim.results.base import Result, with_columns
 from pyestim.results.tables import AT_ZERO, OFF_MESH
 from pyestim.support.arrays import Floats, Mask, finite_rows
-from pyestim.support.errors import ArgumentError, FitError, warn
+from pyestim.support.budget import Budget
+from pyestim.support.errors import ArgumentError, FitError, listing, warn
 from pyestim.support.runner import Execution, chunks, run_in_batches
 from pyestim.support.threads import numerical_work
 from pyestim.text.content import Block, Heading, Table
@@ -189,8 +190,8 @@ def can_be_checked(estimate: Estimate) -> bool:
 
 
 @numerical_work()
-def nonlinear_parameters(estimate: Estimate) -> Mask:
-    """Those whose 95% interval fails."""
+def nonlinear_parameters(estimate: Estimate, work: float) -> Mask:
+    """Those whose 95% interval fails. `work` is what the fit took."""
     objective, variables, scale = estimate.objective, estimate.variables, estimate.scale
     nonlinear, q = np.zeros(len(estimate.theta), dtype=bool), estimate.quantiles(0.95)
     plain = np.sqrt(estimate.covariance.variances / estimate.parameter_allowance.inflation)
@@ -204,11 +205,19 @@ def nonlinear_parameters(estimate: Estimate) -> Mask:
     ends = estimate.theta[held] + np.resize([-1, 1], len(held)) * margin[held]
     inside = (variables.lower[held] < ends) & (ends < variables.upper[held])
     held, ends = held[inside], ends[inside]
-    for part in chunks(len(ends), batch_size(estimate)):
-        batch = objective.holding(held[part, None], ends[part, None])
-        for j, solution in zip(held[part], refit(estimate, batch, effort=STEPS_ONLY), strict=True):
-            rise = max(solution.value - estimate.solution.value, 0.0) / scale.variance
-            nonlinear[j] |= not abs(math.sqrt(rise) / q[j] - 1) <= LINEAR_ENOUGH
-            # A refit that meets a ridge or plateau may have missed a lower point beyond it.
-            nonlinear[j] |= estimate.solution.is_isolated and not solution.is_isolated
+    is_unchecked = np.ones(len(held), dtype=bool)
+    with Budget(work):
+        for part in chunks(len(ends), batch_size(estimate)):
+            batch = objective.holding(held[part, None], ends[part, None])
+            for j, found in zip(held[part], refit(estimate, batch, effort=STEPS_ONLY), strict=True):
+                rise = max(found.value - estimate.solution.value, 0.0) / scale.variance
+                nonlinear[j] |= not abs(math.sqrt(rise) / q[j] - 1) <= LINEAR_ENOUGH
+                # A refit that meets a ridge or plateau may have missed a lower point beyond it.
+                nonlinear[j] |= estimate.solution.is_isolated and not found.is_isolated
+            is_unchecked[part] = False
+    if names := estimate.names(np.unique(held[is_unchecked])):
+        warn(
+            f"The asymptotic intervals of {listing(names)} were not checked against the "
+            "likelihood, as that took far longer than the fit. intervals('profile') does so."
+        )
     return nonlinear

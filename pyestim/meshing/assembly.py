@@ -13,8 +13,10 @@ from pyestim.meshing.formulas import Leaf, folded
 from pyestim.meshing.radau import Mesh
 from pyestim.model.shapes import Layout, Shape, Terms
 from pyestim.support.arrays import Floats, Indices, Mask, sum_by
+from pyestim.support.budget import spend
 from pyestim.support.errors import ModelError, listing
 
+_WORK_OF_STAMP, _WORK_OF_ROW = 1500, 10
 _SLACK = 1e-6  # A constraint on fixed values alone may be off by this, as typed numbers are.
 
 Values = dict[Field, Floats]  # over the nodes of each field; NaN where it has none
@@ -26,6 +28,7 @@ class Assembly:
     @np.errstate(all="ignore")
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation = grid = discretisation
+        spend(_WORK_OF_STAMP * (len(grid.stamps) + len(grid.linear)) + _WORK_OF_ROW * grid.n_rows)
         of_unknowns = [leaf.field for leaf in grid.model.unknowns]
         self.fields = list(dict.fromkeys([*of_unknowns, *grid.used_fields]))
         sizes = [math.prod(grid.shape(field)) for field in self.fields]
@@ -123,8 +126,9 @@ class Assembly:
         if len(broken := np.flatnonzero(~has_variable & ~holds)):
             raise ModelError(
                 "the model is over-specified or infeasible. These constraints have only fixed "
-                f"variables and do not hold: {listing(map(grid.row_name, broken.tolist()))}. "
-                "Unfix a variable, or remove the constraint."
+                f"variables and do not hold: {listing(grid.constraint_names(broken.tolist()))}. "
+                "Unfix a variable, or remove the constraint; one that contradicts the initial "
+                "values can return Constraint.Skip there."
             )
         self.rows, self.limits = np.flatnonzero(has_variable), limits[:, has_variable]
         row = np.cumsum(has_variable) - 1

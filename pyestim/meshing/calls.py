@@ -15,6 +15,9 @@ from pyestim.meshing.fields import Address, Coordinates
 from pyestim.meshing.formulas import FormulaRow
 from pyestim.meshing.hints import numbers_in_sight
 from pyestim.meshing.rules import Rules
+from pyestim.support.budget import spend
+
+_WORK_OF_CALL = 300
 
 
 class Gives(Enum):
@@ -68,6 +71,7 @@ class RuleCalls:
         return self._kept[times]
 
     def _call(self, given: Coordinates, as_given: bool) -> FormulaRow | None:
+        spend(_WORK_OF_CALL)
         rules, new_points, axes = self.rules, self.rules.new_points, self.address.axes
         times = tuple(t if self.follows[k] else self._outer[k] for k, t in enumerate(given))
         new = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from pyestim.frontend.build import compile_groups, join_groups, read_in_turn
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.naming import find_element, plain_name
 from pyestim.frontend.reading import LabeledModel
-from pyestim.frontend.recording import CustomObjective
+from pyestim.frontend.recording import CustomObjective, Quantity
 from pyestim.meshing.assembly import Values, transferred
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.continuous import ContinuousModel
@@ -38,6 +38,7 @@ class MeshedCampaign(Campaign):
 
     sources: list[Source]
     mode: str | None  # the `mesh=` that it was read for
+    enforced: frozenset[tuple[int, Quantity]] = frozenset()  # Their bounds allow no overshoot.
 
     @property
     def meshed(self) -> dict[int, MeshedRecording]:
@@ -67,13 +68,24 @@ class MeshedCampaign(Campaign):
         groups += [self._placed(g, new, free) for g, _ in compile_meshed(new, guesses, free)]
         recordings = [new.get(e, old) for e, old in enumerate(self.recordings)]
         model = Model(tuple(groups)).deviating(self.model.deviations)
-        campaign = replace(self, model=model, recordings=recordings)
+        campaign = replace(self, model=model, recordings=recordings).enforcing(self.enforced)
         if not (anchors := {e: anchors for e, anchors in self.anchors.items() if e in grids}):
             return campaign
         guess = campaign.model.first_guess(point.decisions if point else self.variables.start)
         if (found := campaign.anchored(anchors, guess)) is None:
             raise NoMeshError("it is unstable up to a time that is no point of another mesh")
         return replace(campaign, model=found[0])
+
+    def enforcing(self, quantities: Collection[tuple[int, Quantity]]) -> MeshedCampaign:
+        """With the bounds of some quantities exact, each in its experiment and on any mesh."""
+        groups = list(self.model.groups)
+        for e in {e for e, _ in quantities}:
+            g, row = self.model.locations[e]
+            _, samples, family = np.unique(groups[g].equations.square.family, True, True)
+            is_named = np.array([(e, self.quantity(e, k)) in quantities for k in samples.tolist()])
+            groups[g] = groups[g].with_exact_bounds(row, is_named[family])
+        model, enforced = replace(self.model, groups=tuple(groups)), self.enforced.union(quantities)
+        return replace(self, model=model, enforced=enforced) if quantities else self
 
     def starting_at(self, point: Point) -> MeshedCampaign:
         """With the states of that point for a first guess."""
@@ -119,7 +131,7 @@ class MeshedCampaign(Campaign):
 
         def outline(meshes: Mapping[str, list[dict[str, Any]]]) -> Any:
             return {
-                name: [(m["set"], m["edges"][0], m["edges"][-1], m["jumps"]) for m in axes]
+                name: [(m["set"], m["edges"][0], m["edges"][-1]) for m in axes]
                 for name, axes in meshes.items()
             }
 
@@ -127,8 +139,17 @@ class MeshedCampaign(Campaign):
             return None
         grids: dict[int, Grid] = {}
         for e, recording in self.meshed.items():
-            pairs = zip(recording.meshes, described[recording.name], strict=True)
-            restored = [replace(mesh, edges=np.array(entry["edges"])) for mesh, entry in pairs]
+            restored, axes = [], recording.continuous.axes
+            for axis, mesh, saved in zip(
+                axes, recording.meshes, described[recording.name], strict=True
+            ):
+                # An earlier release may have met a switch of a rule only by refining around it.
+                jumps, found = set(saved["jumps"]), set(mesh.jumps.tolist())
+                if not found & axis.steps <= jumps <= found:
+                    return None
+                restored.append(
+                    replace(mesh, edges=np.array(saved["edges"]), jumps=np.array(saved["jumps"]))
+                )
             grids[e] = (recording.continuous, restored)
         return self.remeshed(grids, None) if grids else self
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyestim.frontend.recording import summarised
 from pyestim.meshing.continuous import ContinuousModel
 from pyestim.meshing.definitions import Derivative, Programme, Quadrature
 from pyestim.meshing.equations import Equation, Piece
@@ -266,14 +267,22 @@ class Discretisation:
                 piece = piece._replace(constants=piece.constants[kept], nodes=piece.nodes[kept])
                 self._stamp(piece, field.axes, self._new_rows(field, field.axes, piece.nodes))
 
+    def block_of(self, row: int) -> RowBlock:
+        """For a row that is no output."""
+        return self.blocks[bisect.bisect_right([block.first for block in self.blocks], row) - 1]
+
     def row_name(self, row: int) -> str:
-        """The name of a row that is no output."""
-        block = self.blocks[bisect.bisect_right([block.first for block in self.blocks], row) - 1]
-        if not isinstance(block.source, Equation | Field):
+        """A row that defines a derivative or an Expression has the name of that."""
+        if not isinstance((block := self.block_of(row)).source, Equation | Field):
             return str(block.source.name)
         times = self.times(block.axes, block.nodes[row - block.first].tolist())
-        name = block.source.address.name(times)
-        return f"the definition of {name}" if isinstance(block.source, Field) else name
+        return self.model.fields.shown(block.source.address, times)
+
+    def constraint_names(self, rows: Sequence[int]) -> list[str]:
+        """Of those among the rows that come from the user's constraints."""
+        sources = ((self.block_of(row).source, row) for row in rows if row >= self.n_results)
+        users = ((source, row) for source, row in sources if not isinstance(source, Field))
+        return summarised((source.name, self.row_name(row)) for source, row in users)
 
 
 def _merged(pieces: list[Piece]) -> Iterator[Piece]:

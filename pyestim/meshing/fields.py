@@ -117,6 +117,17 @@ class Fields:
             rest[k] = None
         return Address(levels, tuple(rest), positions, axes), times
 
+    def shown(self, address: Address, times: Coordinates) -> str:
+        """For a message: an element's name, or that of all with about where, if it has none."""
+        places = zip(address.axes, times, strict=True)
+        new = [(a, time) for a, time in places if time not in self._point_at[a]]
+        if not new:
+            at = zip(address.axes, self.points(address.axes, times), strict=True)
+            given = tuple(self.axes[a].given_members[i] for a, i in at)
+            return format_name(address.levels, address.index_at(given))
+        where = ", ".join(f"{self.axes[a].name} = {time:.3g}" for a, time in new)
+        return f"{address.name()} near {where}"
+
     def axis_of(self, members: Any) -> int | None:
         return self._axis_of.get(id(members))
 

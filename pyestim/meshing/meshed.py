@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,12 +12,13 @@ import numpy as np
 from pyestim.frontend.grouping import (
     default_start,
     make_group,
+    over_specified,
     require_unknowns_label,
     rows_with_states,
     split_variables,
 )
 from pyestim.frontend.naming import plain_name
-from pyestim.frontend.recording import Recording
+from pyestim.frontend.recording import Quantity, Recording
 from pyestim.meshing.assembly import Assembly, Values
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.continuous import ContinuousModel
@@ -29,7 +30,7 @@ from pyestim.model.equations import Square
 from pyestim.model.evaluator import Evaluator
 from pyestim.model.partition import OverdeterminedError, Partition, incidence
 from pyestim.support.arrays import Floats, Indices
-from pyestim.support.errors import about_experiment, listing
+from pyestim.support.errors import ModelError, about_experiment, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,18 @@ class MeshedRecording(Recording):
     def column_name(self, column: int) -> str:
         field, times = self.assembly.place(column)
         return field.address.name(times)
+
+    def shown_column(self, column: int) -> str:
+        field, times = self.assembly.place(column)
+        return self.continuous.fields.shown(field.address, times)
+
+    def quantity(self, column: int) -> Quantity:
+        field = self.assembly.place(column)[0]
+        return self.quantity_of(field.sample) or field.address.name()
+
+    def constraint_names(self, rows: Iterable[int]) -> list[str]:
+        grid, of_grid = self.assembly.discretisation, self.assembly.rows[list(rows)].tolist()
+        return grid.constraint_names(of_grid)
 
     def loaded_copy(self, columns: Floats) -> tuple[Any, dict[int, Any]]:
         original = self.continuous.recording
@@ -132,23 +145,34 @@ def _compile_team(
         sparsity, suspicion = (pattern, equality, n_unknowns), partial(_suspicion, first, free)
         split = split_variables(layout, *sparsity, constants, numbers, suspicion)
     except OverdeterminedError as part:
-        raise NoMeshError(
-            f"its equations are over-specified. The {len(part.rows)} rows "
-            f"{listing(map(first.row_name, part.rows))} have only {len(part.columns)} unfixed "
-            "variables between them. Remove a constraint, or unfix a variable; only a "
-            "differential state takes an initial condition"
-        ) from None
+        raise over_specified(first, part) from None
     _refuse_free_functions(first, split.free)
     for member in members:
         require_unknowns_label(member, split.free)
     is_check = ~(equality & rows_with_states(pattern, n_unknowns))
     checks = n_results + np.flatnonzero(is_check[n_results:])
+    _refuse_vanishing_terms(first, checks[equality[checks]], pattern)
     limits = np.stack([member.assembly.limits[:, checks] for member in members], axis=1)
     row_order = np.concatenate([split.equations, checks, np.arange(n_results)])
     n_outputs, square = len(first.measured), _square(assembly, split)
     sizes = (n_unknowns, n_outputs, len(model.outputs) - n_outputs)
     order = (split, row_order, square)
     return make_group(layout, constants, *order, sizes, experiments, numbers, limits)
+
+
+def _refuse_vanishing_terms(recording: MeshedRecording, ties: Indices, pattern: Any) -> None:
+    """An equation that the initial values reduce to one term of the parameters makes that zero."""
+    layout, assembly = recording.assembly.layout, recording.assembly
+    counts = np.bincount(np.concatenate([layout.linear[:, 0], *(t.rows for t in layout.terms)]))
+    for row in ties.tolist():
+        is_along_axis = bool(assembly.discretisation.block_of(int(assembly.rows[row])).axes)
+        if is_along_axis and counts[row] == 1 and assembly.constants[row] == 0:
+            names = listing(map(recording.column_name, pattern[[row]].indices))
+            raise ModelError(
+                f"the fixed values contradict {recording.row_name(row)}, which could hold only if "
+                f"a term in {names} were zero. If they are the charge before it settles, have that "
+                "constraint return Constraint.Skip at the first time; or fix fewer of them."
+            )
 
 
 def _square(assembly: Assembly, split: Partition) -> Square:

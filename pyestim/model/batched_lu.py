@@ -109,6 +109,10 @@ class Factors:
             if self._factor(data[low:high]) is None:
                 self._mark_singular(data, low, high)
 
+    def pivots(self) -> tuple[Floats, Floats]:
+        """The pivot of each equation, and the scale of each state that they are for."""
+        return self._lu.U.diagonal().reshape(self._scale.shape), self._scale
+
     def _through_lu(self, rhs: Floats, transpose: str) -> Floats:
         finite = finite_rows(rhs)
         # A NaN would leak through the zeros of a supernode into the next instance.

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.model.batched_lu import Pattern, SquarePattern
+from pyestim.model.batched_lu import Factors, Pattern, SquarePattern
+from pyestim.model.degeneracy import Degeneracy
 from pyestim.model.system import System
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
 
@@ -94,6 +95,25 @@ class Equations:
     def lower_hessian(self) -> Pattern:
         everything = slice(0, self.system.n_columns)
         return Pattern(*self.system.hessian_pattern, everything, everything)
+
+    @cached_property
+    def degeneracy(self) -> Degeneracy:
+        return Degeneracy(self.system, self.square.blocks, self.square.on_mesh)
+
+    def idle(self, z: Floats, values: Floats, entries: Floats) -> Mask | None:
+        """The states that their equations say nothing of; None if there are none."""
+        if not self.degeneracy.is_possible:
+            return None
+        idle = self.degeneracy.idle(z, values, entries, self.typical(z[:, : self.size]))
+        return idle if idle.any() else None
+
+    def factors(
+        self, z: Floats, values: Floats, entries: Floats, pattern: SquarePattern | None = None
+    ) -> Factors:
+        """Of the Jacobian in the states, or in those of a `span`. Idle states do not move."""
+        if (idle := self.idle(z, values, entries)) is not None:
+            entries = self.degeneracy.holding(entries, idle)[0]
+        return Factors(pattern or self.by_states, entries)
 
     def typical(self, states: Floats) -> Floats:
         """The largest size in each state's family, or a trace of the largest of all."""

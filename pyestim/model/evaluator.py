@@ -226,6 +226,13 @@ class Evaluator(ABC):
         (lower, upper), on_mesh = self.bounds(which), self.traits.on_mesh
         return on_mesh & (lower == 0), on_mesh & (upper == 1)
 
+    def with_exact_bounds(self, row: int, states: Mask) -> Evaluator:
+        """With those limits of one experiment moved by the last digit, so that it does not."""
+        (low, high), lower, upper = self.natural_limits(row), self.lower.copy(), self.upper.copy()
+        lower[row, states & low] = -np.finfo(float).tiny
+        upper[row, states & high] = np.nextafter(1.0, 2.0)
+        return replace(self, lower=lower, upper=upper)
+
     def overshoot(self, states: Floats, which: Any = ...) -> Floats:
         """How far each state is outside its bounds, as a share of its typical size."""
         lower, upper = self.bounds(which)

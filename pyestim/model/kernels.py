@@ -12,8 +12,10 @@ from pyestim.model.columnwise import Columnwise
 from pyestim.model.external import External
 from pyestim.model.shapes import Shape
 from pyestim.support.arrays import Floats, Indices
+from pyestim.support.budget import spend
 
 _BLOCK = 512  # terms per call; setting up a longer map costs more than the calls that it saves
+_WORK_OF_EXTERNAL = 100
 _MANY = 400  # terms, from which NumPy is faster
 
 
@@ -97,6 +99,7 @@ class Kernel:
         """Order 0 gives the value, 1 the value and gradient, and 2 the Hessian's lower half."""
         for external, call_arguments in self._calls:
             points = call_arguments(arguments)
+            spend(_WORK_OF_EXTERNAL * len(points))
             taylor = np.array([external.expand(point, order) for point in points])
             arguments = np.hstack([arguments, points, taylor])
         if order not in self._functions:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pyestim.model.batched_lu import Factors
 from pyestim.model.equations import Equations
 from pyestim.model.roots import Roots
 from pyestim.support.arrays import Floats, Indices, Mask, finite_rows, ratio
@@ -70,7 +69,7 @@ def _iterate(
         typical = equations.typical(states)
         errors = equations.infeasibility(here, ids, values, entries, typical)
         error = errors[:, part].max(axis=1)
-        factors = Factors(pattern, entries)
+        factors = equations.factors(here, values, entries, pattern)
         step = -factors.solve(values[:, part, None])[:, :, 0]
         usable = factors.regular & finite_rows(step)
         done = (error <= _SOLVED) | ((error <= _NOISE) & (error > previous[active] / 2))

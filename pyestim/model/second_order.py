@@ -6,7 +6,6 @@ gradient for a cost that does not depend on the number of inputs.
 
 import numpy as np
 
-from pyestim.model.batched_lu import Factors
 from pyestim.model.equations import Equations
 from pyestim.support.arrays import Floats, Indices, finite_rows
 
@@ -20,7 +19,7 @@ class RowAdjoint:
         # An infinite slope in an input, as of its root at zero, must not spoil the others.
         others = equations.system.jacobian_columns >= equations.size + count
         self._entries[:, others] = np.nan_to_num(self._entries[:, others], posinf=0, neginf=0)
-        self._factors = Factors(equations.by_states, self._entries)
+        self._factors = equations.factors(z, values, self._entries)
         self._moves, self.jacobian = self.along(np.arange(count))
         self.results = values[:, equations.size :]
         self.usable = self._factors.regular & finite_rows(self.results) & finite_rows(self.jacobian)

@@ -10,7 +10,8 @@ import numpy as np
 
 from pyestim.model.batched_lu import Factors
 from pyestim.model.evaluator import Evaluator, Sensitivities
-from pyestim.support.arrays import Floats, Indices, finite_rows, ratio
+from pyestim.support.arrays import Floats, Indices, Mask, finite_rows, ratio
+from pyestim.support.tolerances import TAKES_PART
 
 
 class RowTangent:
@@ -20,7 +21,10 @@ class RowTangent:
         self.group, self.z, self.which = group, z, which
         equations, size, width = group.equations, group.n_states, group.n_decisions
         values, self._entries = group.equations.system.linearize(z, which)
-        self._factors = Factors(equations.by_states, self._entries)
+        self.idle, held = equations.idle(z, values, self._entries), self._entries
+        if self.idle is not None:
+            held, pivots = equations.degeneracy.holding(self._entries, self.idle)
+        self._factors = Factors(equations.by_states, held)
 
         # The first column is the Newton correction, and the others are the sensitivities.
         pattern = equations.by_decisions
@@ -30,7 +34,7 @@ class RowTangent:
         moves = np.zeros((len(z), size + width, 1 + width))
         moves[:, :size] = self._factors.solve(rhs)
         if refine and not equations.by_states.is_diagonal:
-            rest = rhs - equations.by_states.times(self._entries, moves[:, :size])
+            rest = rhs - equations.by_states.times(held, moves[:, :size])
             moves[:, :size] += self._factors.solve(rest)
         moves[:, size:, 1:] = np.eye(width)
         self._directions = moves[:, :, 1:]
@@ -40,6 +44,15 @@ class RowTangent:
         typical, n_checks = equations.typical(states), group.check_lower.shape[1]
         outputs = slice(n_checks, n_checks + group.outputs.shape[1])
         errors = equations.infeasibility(z, which, values, self._entries, typical)
+        if self.idle is not None:
+            is_arbitrary = self._follows_idle(pivots * typical, typical)
+            is_arbitrary[:, :n_checks] = False
+            rows[is_arbitrary], changes[is_arbitrary] = np.nan, np.nan
+        regular = self._factors.regular
+        if refine and not equations.by_states.is_diagonal:
+            regular = regular & ~equations.degeneracy.is_lost_in_round_off(
+                held, *self._factors.pivots()
+            )
         finite = finite_rows(states) & finite_rows(rows) & finite_rows(changes)
         self.sensitivities = Sensitivities(
             states=states,
@@ -52,8 +65,17 @@ class RowTangent:
             extra_jacobian=changes[:, outputs.stop :, 1:],
             infeasibility=errors.max(axis=1, initial=0.0),
             correction=ratio(np.abs(moves[:, :size, 0]), typical).max(axis=1, initial=0.0),
-            usable=self._factors.regular & finite,
+            usable=regular & finite,
         )
+
+    def _follows_idle(self, pushes: Floats, typical: Floats) -> Mask:
+        """The results that change if the idle states do, each by about its typical size."""
+        equations, size = self.group.equations, self.group.n_states
+        move, uneven = np.zeros((*self.z.shape, 1)), 1 + np.cos(np.arange(size)) ** 2
+        move[:, :size] = self._factors.solve((pushes * uneven)[:, :, None])
+        change = equations.remainder.times(self._entries, move)[:, :, 0]
+        sizes = equations.term_sizes(self.z, self.which, self._entries, typical)[:, size:]
+        return np.abs(change) > TAKES_PART * sizes
 
     def corrected(self, z: Floats) -> tuple[Floats, Floats]:
         group, size = self.group, self.group.n_states

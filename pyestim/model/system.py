@@ -13,8 +13,10 @@ from pyestim.model.kernels import Kernel, kernel_for
 from pyestim.model.operators import POWER_OF_POSITIVE, VARIABLE
 from pyestim.model.shapes import Layout
 from pyestim.support.arrays import Floats, Indices
+from pyestim.support.budget import spend
 
 _SETTLED = 1e-13  # a relative change of a lifted variable that is round-off
+_WORK_OF_CALL = 100  # for each kernel, and three times that for the solver that asks
 _TRACE = 1e-30  # an amount at which only the lowest power of it counts
 
 
@@ -85,6 +87,8 @@ class System:
         self.jacobian_rows, self.jacobian_columns, entry = _distinct(rows, columns, self.n_columns)
         self._sum_values = Scatter(_joined([linear_rows, *self._term_rows]), self.n_rows)
         self._sum_entries = Scatter(entry, len(self.jacobian_rows))
+        is_constant = (self._linear_factors != 0).all(axis=0)
+        self.constant_entries = (linear_rows[is_constant], self._linear_columns[is_constant])
         self.sum_rows = Scatter(self.jacobian_rows, self.n_rows)
         self.sum_columns = Scatter(self.jacobian_columns, self.n_columns)
         self._in_runs: tuple[Indices, Floats, Floats] | None = None
@@ -132,6 +136,7 @@ class System:
     def _evaluate(
         self, z: Floats, which: Indices, order: int, window: slice | None = None
     ) -> list[Floats]:
+        spend(_WORK_OF_CALL * (3 + len(self._kernels)) + (1 + order) * len(z) * self.n_rows)
         results = []
         by_shape = (self._kernels, self._term_rows, self._term_columns, self._term_numbers)
         for kernel, rows, columns, numbers in zip(*by_shape, strict=True):

@@ -55,8 +55,24 @@ def is_unstable_as_given(objective: Objective, given: Point, solved: Point | Non
     return bool(follows.any() and (follows & amplified(Linearization(objective, given))).any())
 
 
-def has_left_branch(objective: Objective, given: Point, end: Point) -> bool:
-    """Whether some experiment fits poorly, on a root that its given states do not lead to."""
+def misses_data(objective: Objective, point: Point) -> bool:
+    """Whether the residuals of some output are not small beside the spread of its data."""
+    data = objective.data
+    output = np.unique(data.output, return_inverse=True)[1]
+    counts = np.bincount(output)
+    spread = data.value - (np.bincount(output, data.value) / counts)[output]
+    residuals = data.value - objective.model.outputs(point)
+    unexplained, total = np.bincount(output, residuals**2), np.bincount(output, spread**2)
+    return not (unexplained <= _ROUGHLY**2 * total).all()
+
+
+def has_left_branch(
+    objective: Objective, given: Point, end: Point, needs_other_root: bool = False
+) -> bool:
+    """Whether some experiment fits poorly, on a root that its given states do not lead to.
+
+    Given states that lead to no root at all count too, unless it `needs_other_root`.
+    """
     data, values = objective.data, misfits(objective, end)
     squares = ratio(values, np.bincount(data.experiment, minlength=len(values)))
     usual = 1.0 if objective.likelihood.scale_known else np.quantile(squares, 0.25)
@@ -69,6 +85,7 @@ def has_left_branch(objective: Objective, given: Point, end: Point) -> bool:
             z, solved = group.correct(z, which)
             states = end.states[g][which]
             apart = np.abs(z[:, : group.n_states] - states)
-            if not (solved.all() and (apart <= _SAME_ROOT * group.typical(states)).all()):
+            is_same = (apart <= _SAME_ROOT * group.typical(states)).all(axis=1)
+            if np.where(solved, ~is_same, not needs_other_root).any():
                 return True
     return False

@@ -22,6 +22,7 @@ from pyestim.optimize.quadratic import Iterates, Quadratic
 from pyestim.optimize.solution import Solution, Status
 from pyestim.optimize.steps import newton_step, take_step, trusted_share
 from pyestim.support.arrays import Floats, Indices, Mask
+from pyestim.support.budget import note_points
 from pyestim.support.tolerances import PREDICTION_ROUND_OFF, SOLVER_ERROR
 
 _TOLERANCE = 1e-8  # of the residuals' length; IPOPT's default, made relative
@@ -59,6 +60,7 @@ def gauss_newton(
             part.add_to(model, search.alive, search.trial, known[g] if known else None)
         model.usable &= np.isfinite(model.value) & model.hessian.is_finite
         accepted, corrected = search.judge(model)
+        note_points(search.value, search.anchor)
         bent = _step_on_expansion(search, parts, taylors) if taylors else accepted
         moving = search.advance(accepted, corrected)
         for part in parts:

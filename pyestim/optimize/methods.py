@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pyestim.model.model import Point
-from pyestim.optimize.branches import amplified, has_left_branch
+from pyestim.optimize.branches import amplified, has_left_branch, misses_data
 from pyestim.optimize.descent import NEWTON_ITERATIONS, descend, polished
 from pyestim.optimize.effect import count_determined, runaways
 from pyestim.optimize.gauss_newton import gauss_newton
@@ -18,6 +18,7 @@ from pyestim.optimize.progress import Progress
 from pyestim.optimize.restarts import candidates
 from pyestim.optimize.solution import Method, Solution, Status
 from pyestim.optimize.trust_region import Race
+from pyestim.support.budget import Budget, meter
 from pyestim.support.tolerances import SAME_OBJECTIVE
 
 _TRIAL_ITERATIONS = 12  # from a start that only looks near, before a proper search takes over
@@ -106,7 +107,9 @@ def is_off_branch(solve: Progress) -> bool:
     has_tried = solve.tried(Method.IPOPT_FROM_STATES)
     if solve.best is None or not has_tried or amplified(solve.end).any():
         return False
-    return has_left_branch(solve.objective, solve.given, solve.best.point)
+    # IPOPT set out from those very states. If it explains the data, only another root casts doubt.
+    explains_data = not misses_data(solve.objective, end := solve.best.point)
+    return has_left_branch(solve.objective, solve.given, end, needs_other_root=explains_data)
 
 
 def _promising_starts(solve: Progress) -> list[Point]:
@@ -130,6 +133,14 @@ def _promising_starts(solve: Progress) -> list[Point]:
 
 def restarts(solves: list[Progress]) -> list[Solution]:
     """Search from other scales and signs. Each solve gets the lowest end of its own searches."""
+    if not solves[0].effort.thorough:  # Each has so few that their iterations bound them.
+        return _restarted(solves)
+    with Budget(meter.spent - solves[0].spent_before):
+        return _restarted(solves)
+    return [Solution(solve.start, math.inf, Status.OVER_BUDGET) for solve in solves]
+
+
+def _restarted(solves: list[Progress]) -> list[Solution]:
     pairs = [(k, point) for k, solve in enumerate(solves) for point in _promising_starts(solve)]
     results = [Solution(solve.start, math.inf, Status.NOT_EVALUABLE) for solve in solves]
     if not pairs:

@@ -18,6 +18,7 @@ from pyestim.optimize.linearization import Linearization
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.solution import Attempt, Method, Solution, Status
 from pyestim.support.arrays import Mask
+from pyestim.support.budget import meter
 from pyestim.support.tolerances import SAME_OBJECTIVE, SOLVER_ERROR
 
 
@@ -56,6 +57,7 @@ class Progress:
 
     def __init__(self, batch: Objective, member: int, start: Point, effort: Effort) -> None:
         self.batch, self.member, self.start, self.effort = batch, member, start, effort
+        self.spent_before = meter.spent
         self.stepped_in_logs = False  # of variables that the user did not log-scale
         self.is_ill_conditioned = False  # Gauss-Newton steps are known not to settle it.
         self.rival = math.inf  # in a race, the lowest value of any member

@@ -16,6 +16,7 @@ from pyestim.optimize.effect import smallest_eigenvalue
 from pyestim.optimize.steps import bounded_step, step_bounds, take_step
 from pyestim.records import Variables
 from pyestim.support.arrays import Floats, Indices, Mask, diagonals, finite_rows, ratio, times
+from pyestim.support.budget import note_points
 from pyestim.support.tolerances import CONVEX
 
 _LEARNS_WITHIN = 3.0  # a Newton decrement, in standard errors, within which the curvature holds
@@ -69,6 +70,7 @@ def quasi_newton(
             break
         found = problem.at(members, search.trial[members], search.decrement[members])
         judged = search.judge(members, found)
+        note_points(search.value, search.x)
         search.advance(judged[search.alive[judged]])
     nearly = search.decrement <= _STALLED * search.tolerance
     return Minima(search.x, search.value, search.last_gradient, search.curvature, nearly)

@@ -19,6 +19,7 @@ from pyestim.optimize.recoveries import RECOVERIES, Recovery
 from pyestim.optimize.solution import BY_IPOPT, Method, Solution, Status
 from pyestim.optimize.trust_region import trust_region
 from pyestim.support.arrays import Floats
+from pyestim.support.budget import new_search, stage
 
 _NEARBY_ITERATIONS = 20  # of a search that stands in for Gauss-Newton steps, and has no budget
 
@@ -32,6 +33,7 @@ def minimise(
     A failure is returned with its status, and not raised.
     """
     batch = objective.batch(len(starts))
+    new_search()
     if batch.likelihood.joint is not None:
         return minimise_jointly(batch, starts, effort, minimise, warm)
     if effort.near:
@@ -106,7 +108,9 @@ def _recover(solves: list[Progress]) -> list[Progress]:
     # The cheapest goes first, since in a race its results may spare the others their turn.
     first = min(queues, key=RECOVERIES.index, default=None)
     if first is not None:
-        for solve, found in zip(queues[first], first.run(queues[first]), strict=True):
+        with stage(first.method.value):
+            ends = first.run(queues[first])
+        for solve, found in zip(queues[first], ends, strict=True):
             solve.record(first.method, found, first.solves_states)
     return [solve for queue in queues.values() for solve in queue]
 

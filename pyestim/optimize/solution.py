@@ -26,6 +26,7 @@ class Status(Enum):
     ITERATION_LIMIT = "iteration limit"
     STALLED = "stalled"  # S still falls, but every step towards that fails.
     OUTRUN = "dropped"  # too far behind another start to catch up
+    OVER_BUDGET = "over budget"  # It took far more work than the search that it was added to.
     TIME_LIMIT = "time limit"
     DIVERGED = "diverged"
     NOT_EVALUABLE = "model not evaluable"

@@ -21,6 +21,7 @@ from pyestim.optimize.squares import squares_of
 from pyestim.optimize.steps import step_bounds, take_step
 from pyestim.optimize.trust_step import TrustStep, local_model, trust_step
 from pyestim.support.arrays import Floats, Indices, Mask, ratio
+from pyestim.support.budget import note_points
 from pyestim.support.tolerances import PREDICTION_ROUND_OFF
 
 # The radius is relative to each variable's size. It follows the share of the predicted gain that a
@@ -146,6 +147,7 @@ class _TrustRegions:
                 reduced.linearise(self.alive)
         self.alive &= reduced.usable
         self.history.append(reduced.value.copy())
+        note_points(np.where(self.alive, reduced.value, np.inf), reduced.decisions)
 
     def _share_of_noise(self, share: Floats | float, local: _Local) -> Floats:
         """That share of s², or the round-off in S if it is more."""

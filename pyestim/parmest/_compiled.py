@@ -17,7 +17,6 @@ from pyestim.frontend.reading import LabeledModel, Reading, read_labels
 from pyestim.frontend.recording import Recording
 from pyestim.frontend.units import to_number
 from pyestim.meshing.campaign import MeshedCampaign, compile_campaign
-from pyestim.meshing.sources import CHECK
 from pyestim.parmest._checks import MissingPartError
 from pyestim.parmest._objectives import ObjectiveType, as_function, models_objective, require_suffix
 from pyestim.records import element_name
@@ -108,7 +107,9 @@ def _data_points(recording: Recording) -> int:
 
 
 def compile_experiments(
-    experiments: Sequence[Any], objective: ObjectiveType | Callable[[Any], Any] | None
+    experiments: Sequence[Any],
+    objective: ObjectiveType | Callable[[Any], Any] | None,
+    mesh: str | None,
 ) -> CompiledRuns:
     """Build each model once and compile them all."""
     for position, experiment in enumerate(experiments):
@@ -120,7 +121,7 @@ def compile_experiments(
     built_in = isinstance(objective, ObjectiveType)
     models = _labeled(named_experiments(experiments), built_in)
     function = None if built_in else as_function(objective)
-    return CompiledRuns(compile_campaign(models, function, CHECK), objective)
+    return CompiledRuns(compile_campaign(models, function, mesh), objective)
 
 
 class _Remembering:

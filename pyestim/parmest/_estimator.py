@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyestim.api.arguments import check_mesh_argument
 from pyestim.api.fit import Fit
 from pyestim.diagnostics.findings import partly_labelled
 from pyestim.parmest import _checks as checks
@@ -58,6 +59,8 @@ class Estimator:
         prior_FIM: F, a DataFrame by parameter name.
         theta_ref: The values that δ is measured from. The default is the initial values.
         regularization_weight: w. The default is 1.
+        mesh: As for `pyestim.fit`: "given" leaves out the check of your mesh, and "refine"
+            replaces it.
     """
 
     model_initialized = False  # Scripts read and set it. Models are always built on first use.
@@ -79,7 +82,10 @@ class Estimator:
         prior_FIM: pd.DataFrame | None = None,
         theta_ref: Mapping[str, float] | None = None,
         regularization_weight: float | None = None,
+        *,
+        mesh: str | None = None,
     ) -> None:
+        self.mesh = mesh
         checks.sequence(experiment_list, "experiment_list", "experiments")
         self.exp_list = experiment_list
         self.obj_function: Any = read_objective(obj_function)
@@ -102,7 +108,11 @@ class Estimator:
         tee: bool = False,
         diagnostic_mode: bool = False,
         solver_options: Mapping[str, Any] | None = None,
+        *,
+        mesh: str | None = None,
     ) -> None:
+        self.mesh = mesh
+        check_mesh_argument(mesh)
         valid = obj_function is None or callable(obj_function)
         require(valid, "obj_function", obj_function, "a function of the model and its data")
         self.model_function, self.callback_data = model_function, split_data(data)
@@ -130,14 +140,16 @@ class Estimator:
             sources = [self.model_function, *self.callback_data, *self.theta_names]
         else:
             sources = list(self.exp_list)
-        used = [self.obj_function, *sources]
+        check_mesh_argument(self.mesh)
+        used = [self.obj_function, self.mesh, *sources]
         if self._compiled is None or list(map(id, used)) != list(map(id, self._sources)):
             if self._older:
                 model, rest = self.model_function, (self.theta_names, self.obj_function)
                 experiments = [FunctionExperiment(model, x, *rest) for x in self.callback_data]
-                self._compiled = compile_experiments(experiments, None)
+                self._compiled = compile_experiments(experiments, None, self.mesh)
             else:
-                self._compiled = compile_experiments(sources, read_objective(self.obj_function))
+                objective = read_objective(self.obj_function)
+                self._compiled = compile_experiments(sources, objective, self.mesh)
             self._sources = used
         return self._compiled
 

@@ -21,6 +21,7 @@ from pyestim.accuracy.refinement import Fitted
 from pyestim.api.arguments import Arguments, finite_number
 from pyestim.api.fit import Fit
 from pyestim.api.fitting import set_up_compiled
+from pyestim.api.watching import watched
 from pyestim.estimation.estimate import Estimate
 from pyestim.estimation.refits import batch_size
 from pyestim.likelihood.prior import Prior
@@ -52,13 +53,15 @@ class Study:
     """One objective on compiled experiments. Each result is computed when first asked for."""
 
     def __init__(self, compiled: CompiledRuns, choices: Choices) -> None:
-        self.compiled, self.choices, self.campaign = compiled, choices, compiled.campaign
+        self.compiled, self.choices = compiled, choices
+        self.campaign = compiled.campaign  # It moves to the meshes and bounds that the fit needs.
         self.variables, self.data = self.campaign.variables, self.campaign.data
         noise, self.factor = compiled.weighting()
         built_in = isinstance(compiled.objective, ObjectiveType)
         self._arguments = Arguments(
             noise=noise,
             objective=None if built_in else as_function(compiled.objective),
+            mesh=self.campaign.mode,
             options=choices.options,
             verbose=choices.verbose,
         )
@@ -112,7 +115,8 @@ class Study:
         if off:
             table.attrs["mesh_error"] = off
             finding = verdict.finding(f"the {what} in the rows {listing(off)}")
-            remedy = "Discretise on more elements, or use pyestim.fit(experiments, mesh='refine')."
+            remedy = "Discretise on more elements, or give the Estimator mesh='refine'."
+            remedy = remedy if self.campaign.needs_check else verdict.remedy
             self.warn_once(what, f"{finding.message} {remedy}")
 
     def objective_value(self, solution: Solution) -> float:
@@ -148,10 +152,23 @@ class Study:
     @cached_property
     def attempt(self) -> Estimate:
         """Where the solver ended, whether or not at an optimum."""
-        found = self.setup.attempt(self.setup.start)
-        if found.solution.converged:
-            setup, self._stable = self.setup.stabilised(found)
-            self._mesh = setup.check(self._stable)
+        setup = self.setup
+        remaining: Floats | float = 0.0
+        with watched(None, None, pd.Series):
+            if setup.is_refining:
+                setup, found, remaining = setup.refined(setup.start)
+            else:
+                found = setup.attempt(setup.start)
+            if found.solution.converged:
+                setup, found, passed = setup.bounded(found)
+                checked, self._stable = setup.stabilised(found)
+                self._mesh = checked.check(self._stable, remaining, passed)
+        if setup is not self.setup:
+            self.setup, self.campaign = setup, setup.campaign
+            vars(self).pop("_simulated", None)
+            anchors = len(setup.objective.variables) - len(self.variables)
+            self.penalty = self.penalty.widened(anchors)
+            self.references = np.pad(self.references, [(0, 0), (0, anchors)])
         return found
 
     @property
@@ -163,12 +180,13 @@ class Study:
     def estimate(self) -> Estimate:
         if not self.is_optimum:
             return self.attempt
-        return self.setup.require_optimum(self.attempt, self.setup.start)
+        found = self.attempt  # It may change the setup.
+        return self.setup.require_optimum(found, self.setup.start)
 
     @cached_property
     def fit(self) -> Fit:
         """The native result at the same optimum, with the prior that the penalty amounts to."""
-        setup, estimate = self.setup, self.estimate
+        estimate, setup = self.estimate, self.setup
         with setup.computing():
             variance = estimate.scale.variance
         if len(self.penalty.root) and variance > 0:

@@ -1,5 +1,6 @@
 """The objective over a table of parameter values, and the likelihood-ratio test on that table."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,17 +11,22 @@ import pandas as pd
 import pyomo.environ as pyo
 from scipy import stats
 
-from pyestim.accuracy.driver import Verdict, judged
+from pyestim.accuracy.driver import Support, Verdict, on_adequate_mesh
 from pyestim.accuracy.refinement import Fitted
 from pyestim.accuracy.supports import Claim, objective_support
 from pyestim.estimation.estimate import Estimate
+from pyestim.meshing.adaptation import Solved
+from pyestim.meshing.campaign import MeshedCampaign
 from pyestim.model.model import Point
-from pyestim.optimize.solution import Solution
+from pyestim.optimize.solution import Solution, Status
 from pyestim.parmest._checks import BadArgumentError, frame
 from pyestim.parmest._objectives import FIRST_COST
 from pyestim.parmest._study import Study
 from pyestim.results.base import failure_causes
+from pyestim.support.arrays import Floats
 from pyestim.support.errors import listing, warn
+
+_Sweep = tuple[MeshedCampaign, list[Solution | None]]
 
 
 def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFrame:
@@ -34,7 +40,7 @@ def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFram
         given = _in_model_order(theta_values, names)
         table = given if len(given) else table
     shown = theta_values if older and theta_values is not None and len(theta_values) else table
-    solutions = study.hold(table.to_numpy(dtype=float))
+    campaign, solutions, verdicts = _sweep(study, table.to_numpy(dtype=float))
     solved = {i: s for i, s in enumerate(solutions) if s is not None and s.converged}
     if failed := {i: s.status.cause for i, s in enumerate(solutions) if s and not s.converged}:
         causes = failure_causes(Counter(failed.values()))
@@ -45,22 +51,39 @@ def objective_table(study: Study, theta_values: Any, older: bool) -> pd.DataFram
         )
     result = shown.iloc[list(solved)].reset_index(drop=True)
     objectives = [
-        study.objective_value(s) - (_first_stage_cost(study, s.point) if older else 0.0)
+        study.objective_value(s) - (_first_stage_cost(campaign, s.point) if older else 0.0)
         for s in solved.values()
     ]
     result["obj"] = np.array(objectives, dtype=float)
-    if solved and study.campaign.needs_check:
-        verdict = _mesh_verdict(study, list(solved.values()))
+    for verdict in verdicts:
         study.mark(result, np.flatnonzero(verdict.points_off).tolist(), verdict, "objective")
     return result
 
 
-def _mesh_verdict(study: Study, solutions: list[Solution]) -> Verdict:
+def _sweep(
+    study: Study, values: Floats
+) -> tuple[MeshedCampaign, list[Solution | None], list[Verdict]]:
     """A sweep needs no fit, so its lowest row stands in for one, and is checked like the others."""
-    lowest = Estimate(study.setup.objective, min(solutions, key=lambda solution: solution.value))
-    claims = [Claim(replace(s.point, states=()), s.value) for s in solutions]
+
+    def supports(sweep: _Sweep) -> list[Support]:
+        campaign, solved = sweep[0], [s for s in sweep[1] if s is not None and s.converged]
+        if not solved or not (campaign.needs_check or campaign.meshed):
+            return []
+        objective = replace(study.setup.objective, model=campaign.model)
+        lowest = Fitted(Estimate(objective, min(solved, key=lambda s: s.value)), campaign)
+        claims = [Claim(replace(s.point, states=()), s.value) for s in solved]
+        failures = [s.point.decisions for s in sweep[1] if s is not None and not s.converged]
+        return [objective_support(lowest, claims, failures, None in sweep[1], is_absolute=True)]
+
+    def repeat(_: _Sweep, finer: list[Solved]) -> _Sweep:
+        campaign, start = finer[0].campaign, Solution(finer[0].point, math.nan, Status.OPTIMAL)
+        objective = replace(study.setup.objective, model=campaign.model)
+        return campaign, study.hold(values, Estimate(objective, start))
+
+    first = (study.campaign, study.hold(values))
     with study.setup.computing():
-        return judged(objective_support(Fitted(lowest, study.campaign), claims, is_absolute=True))
+        last, verdicts = on_adequate_mesh(first, supports, repeat)
+    return *last, verdicts
 
 
 def _in_model_order(theta_values: Any, names: list[str]) -> pd.DataFrame:
@@ -86,14 +109,14 @@ def _in_model_order(theta_values: Any, names: list[str]) -> pd.DataFrame:
     return table
 
 
-def _first_stage_cost(study: Study, point: Point) -> float:
+def _first_stage_cost(campaign: MeshedCampaign, point: Point) -> float:
     total = 0.0
-    for e, recording in enumerate(study.campaign.recordings):
+    for e, recording in enumerate(campaign.recordings):
         cost = recording.labeled.model.component(FIRST_COST)
         if cost is not None and not pyo.is_constant(getattr(cost, "expr", cost)):
-            cost = study.campaign.copy_of_model(e, point)[0].component(FIRST_COST)
+            cost = campaign.copy_of_model(e, point)[0].component(FIRST_COST)
         total += 0.0 if cost is None else pyo.value(cost)
-    return total / study.compiled.size
+    return total / len(campaign.recordings)
 
 
 def likelihood_thresholds(study: Study, optimum: float, alphas: Sequence[float]) -> pd.Series:

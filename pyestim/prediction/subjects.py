@@ -43,6 +43,7 @@ class Subject:
     experiment: int | None  # its position in the fit, if it was fitted
     anchors: tuple[str, ...] = ()  # their positions follow those of the components
     is_as_fitted: bool = True  # Its model has the states that the components' values give.
+    free: tuple[str, ...] = ()  # the variables that its equations leave free, if it is a copy
     compiled: Memory = field(default_factory=Memory)
     # If it has a mesh: its equations alone, where `positions` are among their decision variables,
     # and a function that gives the subject on other meshes.
@@ -172,7 +173,9 @@ def _new_subject(name: str, positions: Indices, solved: Solved) -> Subject:
     unknowns = [u._replace(component=twins[id(u.component)]) for u in unknowns]
     components = [unknown.component for unknown in unknowns[: len(positions)]]
     labeled = with_unknowns(read_labels(model), unknowns)
-    subject = Subject(name, labeled, components, positions, None)
+    variables = solved.campaign.variables
+    free = tuple(variables.names[variables.n_parameters :])
+    subject = Subject(name, labeled, components, positions, None, free=free)
     columns = solved.campaign.model.groups[0].decisions[0, : len(positions)]
     loaded = partial(_new_subject, name, positions)
     return replace(subject, origin=solved, columns=columns, loaded=loaded)
@@ -277,11 +280,17 @@ def _compile(subject: Subject, targets: list[Reading], about: Floats) -> Compile
     logs = np.zeros((1, group.n_decisions), dtype=bool)
     reference = Reference(group, model.columns(point, 0), logs)
     unspecified = any_along(reference.local.output_jacobian[0][:, group.users_free], 1)
-    if unspecified.all():
-        raise ModelError(
-            f"Experiment '{name}': {campaign.data.name(0)} depends on variables that nothing "
-            f"determines: {listing(variables.names[variables.n_parameters :])}. Fix them."
+    if unspecified.any() and (unspecified.all() or subject.experiment is None):
+        free = subject.free or variables.names[variables.n_parameters :]
+        message = (
+            f"Experiment '{name}': {targets[int(unspecified.argmax())].output} depends on "
+            f"{listing(each.partition(':')[2] for each in free)}, which nothing determines. Fix "
+            "that at a value, or label it as an unknown."
         )
+        if unspecified.all():
+            raise ModelError(message)
+        warn(f"{message} The result has NaN there.")
+    unspecified |= np.isnan(reference.local.outputs[0])  # It depends on an idle state.
     columns = np.r_[:count, group.users_free.stop : group.n_decisions]
     is_determined = subject.experiment is None and not group.n_free
     broken = _worst_limit(campaign, reference) if is_determined else ""

@@ -114,8 +114,7 @@ def _in_turn(work: Any, shared: Any, jobs: Sequence[Any]) -> Generator[tuple[int
 @contextlib.contextmanager
 def progress_bar(execution: Execution, label: str, total: int) -> Iterator[Callable[..., None]]:
     """Gives a function to call with what was just done, and with what is left if that changes."""
-    watched = (sys.stderr is not None and sys.stderr.isatty()) or _in_notebook()
-    if not (watched if execution.progress is None else execution.progress):
+    if not _is_shown(execution.progress):
         yield lambda *_: None
         return
     from tqdm import tqdm
@@ -128,6 +127,32 @@ def progress_bar(execution: Execution, label: str, total: int) -> Iterator[Calla
             bar.update(done)
 
         yield advance
+
+
+@contextlib.contextmanager
+def status_line(progress: bool | None, label: str) -> Iterator[Callable[[str], None] | None]:
+    """For work of unknown length. It gives a function to call with what is being done, or None."""
+    if not _is_shown(progress):
+        yield None
+        return
+    from tqdm import tqdm
+
+    style = {"bar_format": "{desc} [{elapsed}]", "miniters": 0, "leave": bool(progress)}
+    with tqdm(desc=label, delay=0 if progress else _PATIENCE, **style) as line:
+
+        def show(stage: str) -> None:
+            text = f"{label}: {stage}"
+            is_new, line.desc = text != line.desc, text
+            if is_new and progress:
+                line.refresh()
+            line.update(0)
+
+        yield show
+
+
+def _is_shown(progress: bool | None) -> bool:
+    is_watched = (sys.stderr is not None and sys.stderr.isatty()) or _in_notebook()
+    return is_watched if progress is None else bool(progress)
 
 
 def _in_notebook() -> bool:

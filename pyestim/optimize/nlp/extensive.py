@@ -14,10 +14,14 @@ from pyestim.likelihood.weights import Weights
 from pyestim.model.equations import MESH_TOLERANCE
 from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Point
+from pyestim.model.sensitivities import RowTangent
 from pyestim.optimize.objective import Objective
 from pyestim.records import Variables
 from pyestim.support.arrays import Floats, Indices, Mask, any_along, sum_by
+from pyestim.support.budget import note_points
+from pyestim.support.tolerances import TRIAL_ACCURACY
 
+_HOLDS = 1e-4  # in the rows' own units: an iterate whose objective means something
 _SHAKE, _SHAKE_AT_ZERO = 0.01, 1e-9  # Equations are compared at a point that is no special one.
 
 
@@ -75,7 +79,8 @@ class ExtensiveForm:
             states = n + np.arange(len(which) * group.n_states).reshape(len(which), -1)
             zeros = np.zeros(states.shape)
             needed = _needed_checks(group, which, variables, point.decisions, seen)
-            kept = np.hstack([zeros == 0, needed])
+            idle = _idle_states(group, objective.model.columns(point, g)[which], which)
+            kept = np.hstack([~idle, needed])
             rows = np.full((len(which), group.equations.system.n_rows), -1)
             rows[:, : group.equations.check_rows.stop][kept] = m + np.arange(kept.sum())
             rows[:, group.equations.output_rows] = row_of[group.outputs[which]]
@@ -83,8 +88,9 @@ class ExtensiveForm:
             counted = data.counts[group.experiments[which]]
             self.parts.append(Part(g, group, which, counted, columns, rows))
             low, high = _tolerant_bounds(group, point.states[g][which], which)
-            lower.append(low.ravel())
-            upper.append(high.ravel())
+            as_it_is = point.states[g][which].clip(low, high)
+            lower.append(np.where(idle, as_it_is, low).ravel())
+            upper.append(np.where(idle, as_it_is, high).ravel())
             row_lower.append(np.hstack([zeros, group.check_lower[which]])[kept])
             row_upper.append(np.hstack([zeros, group.check_upper[which]])[kept])
             appearing = group.equations.system.jacobian_columns
@@ -148,6 +154,8 @@ class ExtensiveForm:
             g[part.rows] += values
             if part.group.has_cost:
                 f += part.counts @ values[:, -1]
+        if not (np.abs(g[:-1] - g[:-1].clip(self.row_lower, self.row_upper)) > _HOLDS).any():
+            note_points(np.array([f]), x[None, self.decisions])
         return float(f), g[:-1]
 
     def derivatives(self, x: Floats) -> tuple[Floats, Floats]:
@@ -209,6 +217,18 @@ def _needed_checks(
             kept[e, check] = key not in seen and variables.movable[columns].any()
             seen.add(key)
     return kept
+
+
+def _idle_states(group: Evaluator, z: Floats, which: Indices) -> Mask:
+    """Of solved instances. With their equations in it, IPOPT's Jacobian would lack full rank."""
+    equations, none = group.equations, np.zeros((len(z), group.n_states), dtype=bool)
+    if equations.idle(z, *equations.system.linearize(z, which)) is None:
+        return none
+    tangent = RowTangent(group, z, which)
+    is_solved = tangent.sensitivities.usable & (
+        tangent.sensitivities.infeasibility < TRIAL_ACCURACY
+    )
+    return none if tangent.idle is None else tangent.idle & is_solved[:, None]
 
 
 def _tolerant_bounds(group: Evaluator, states: Floats, which: Indices) -> tuple[Floats, Floats]:

@@ -11,9 +11,11 @@ import casadi as ca
 import numpy as np
 
 from pyestim.support.arrays import Floats, Indices, sum_by
+from pyestim.support.budget import spend
 from pyestim.support.errors import ArgumentError, warn
 from pyestim.support.interrupts import watching_signals
 
+_WORK_OF_ITERATION, _WORK_OF_VARIABLE = 2000, 20
 HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
 # Options of the executable's AMPL front end, with their equivalents in IPOPT itself.
 _FRONT_END = {"outlev": "print_level", "maxit": "max_iter"}
@@ -169,6 +171,7 @@ def _solver_for(
         return gradient * unit / f_unit, summed
 
     def hessian(x: Floats, _: Floats, weight: Floats, duals: Floats) -> list[Floats]:
+        spend(_WORK_OF_ITERATION + _WORK_OF_VARIABLE * n)
         entries = program.hessian(x * unit, weight[0] / f_unit, duals / row_unit)
         return [sum_by(hessian_entry, entries * hessian_unit, hessian_shape.nnz())]
 

@@ -1,0 +1,123 @@
+"""Tells a bound that holds a fit back from one that only the error of the mesh passes.
+
+A search lets a trajectory pass 0 or 1 by a little, since a mesh makes it do so. Once it has an
+optimum, a finer mesh shows whether that was the reason. If not, the bound is enforced.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyestim.accuracy.driver import reference_for
+from pyestim.accuracy.refinement import Fitted, fit_on
+from pyestim.estimation.information import SingularModelError
+from pyestim.frontend.recording import Quantity
+from pyestim.meshing.adaptation import Solved, halved_grids, solve_on
+from pyestim.meshing.axes import NoMeshError
+from pyestim.optimize.progress import ONE_START
+from pyestim.records import Diagnostic
+from pyestim.support.budget import Budget
+
+BROKEN_BOUND = "broken_bound"
+# Shares of a trajectory's size: what is worth a look, a note, and what good data would resolve.
+_SLIGHT, _OVERSHOOT, _LARGE_OVERSHOOT = 1e-5, 1e-4, 1e-3
+_UNCHANGED = 0.25  # An overshoot that a finer mesh changes by less than this share is no error.
+_BEYOND_REFERENCE = 3e-4  # more than the error of the mesh that a user's is compared with
+
+
+class _Overshoot(NamedTuple):
+    share: float
+    name: str
+
+
+def within_real_bounds(fitted: Fitted, work: float) -> tuple[Fitted, list[Diagnostic]]:
+    """The fit, held by the bounds that no mesh explains; and what is to be said of the others."""
+    if not (passed := _overshoots(fitted.origin)):
+        return fitted, []
+    finer = {}
+    with Budget(work):
+        finer = _on_finer_meshes(fitted.origin, set(passed))
+    is_own = set(fitted.campaign.meshed)
+    real = {
+        key
+        for key, (share, _) in passed.items()
+        if key not in finer
+        or abs(finer[key] - share) < _UNCHANGED * share
+        or (key[0] not in is_own and finer[key] > _BEYOND_REFERENCE)
+    }
+    if real:
+        campaign, estimate = fitted.campaign.enforcing(real), fitted.estimate
+        held = fit_on(estimate.objective, campaign, estimate.solution.point, ONE_START)
+        if held.estimate.solution.converged:
+            return within_real_bounds(replace(held, remaining=fitted.remaining), work)
+        key = max(real, key=lambda key: passed[key].share)
+        return fitted, [_unavoidable(passed[key], key in finer)]
+    # A mesh of pyestim's was refined until its error did not matter.
+    on_users = [passed[key] for key in passed if key[0] not in is_own]
+    return fitted, list(_explained(max(on_users))) if on_users else []
+
+
+def _overshoots(solved: Solved) -> dict[tuple[int, Quantity], _Overshoot]:
+    """By experiment and quantity, the worst. An amount that runs out under a root is left out."""
+    found: dict[tuple[int, Quantity], _Overshoot] = {}
+    campaign = solved.campaign
+    groups = zip(campaign.model.groups, solved.point.states, strict=True)
+    for group, states in groups if campaign.recordings else ():
+        is_lenient = np.where(states < group.lower, *group.natural_limits())
+        shares = group.overshoot(states) * is_lenient
+        shares[:, group.traits.can_run_out] = 0.0
+        rows, limits = np.nonzero(shares > _SLIGHT)
+        for row, k in zip(rows.tolist(), limits.tolist(), strict=True):
+            e, share = int(group.experiments[row]), float(shares[row, k])
+            key = (e, campaign.quantity(e, k))
+            if key not in found or share > found[key].share:
+                found[key] = _Overshoot(share, campaign.limit_name(e, k))
+    return found
+
+
+def _on_finer_meshes(
+    origin: Solved, keys: set[tuple[int, Quantity]]
+) -> dict[tuple[int, Quantity], float]:
+    """The same shares there, for the experiments that can be put on another mesh."""
+    campaign, found = origin.campaign, dict[tuple[int, Quantity], float]()
+    on_users = {e for e, _ in keys if campaign.sources[e].uses_users_mesh}
+    others: list[tuple[Solved | None, set[int]]] = []
+    if on_users:
+        reference, unchecked = reference_for(origin)
+        others.append(
+            (reference, {e for e in on_users if campaign.recordings[e].name not in unchecked})
+        )
+    if on_own := {e for e, _ in keys} - on_users:
+        with contextlib.suppress(NoMeshError, SingularModelError):
+            halved = campaign.remeshed(halved_grids(campaign), origin.point)
+            others.append((solve_on(halved, origin.point.decisions), on_own))
+    for solved, experiments in others:
+        if solved is not None:
+            there = _overshoots(solved)
+            found |= {k: there[k].share if k in there else 0.0 for k in keys if k[0] in experiments}
+    return found
+
+
+def _unavoidable(overshoot: _Overshoot, is_measured: bool) -> Diagnostic:
+    why = "A finer mesh does so too" if is_measured else "No finer mesh could show why"
+    return Diagnostic(
+        BROKEN_BOUND,
+        f"The trajectory passes {overshoot.name} by {overshoot.share:.2%} of its range. {why}, and "
+        "no fit was found that keeps the bound.",
+        "Look for a term or an input that goes on drawing from it, or remove the bound.",
+    )
+
+
+def _explained(overshoot: _Overshoot) -> Iterator[Diagnostic]:
+    if overshoot.share > _OVERSHOOT:
+        yield Diagnostic(
+            "overshoot",
+            f"The trajectory passes {overshoot.name} by {overshoot.share:.2%} of its range. A "
+            "finer mesh shows that to be an error of this one, so it was allowed: enforcing the "
+            "bound would distort the estimates.",
+            "Fit with mesh='refine', and see that the estimates do not change.",
+            severity="warning" if overshoot.share > _LARGE_OVERSHOOT else "note",
+        )
