@@ -54,6 +54,13 @@ UPTAKE = Law(
     (40, 0.6), ((5, 200), (0.01, 50)), (0.5, 1, 2, 3, 5, 7, 10), 0.2,
     ((40, 30), (150, 0.05), (20, 5)),
 )  # fmt: skip
+# The rule looks its feed up in an array, which no stand-in for time can follow.
+FED = Law(
+    lambda a, b, t, f: a / b * (f.exp(-b * max(t - 4.3, 0)) - f.exp(-b * max(t - 0.7, 0))),
+    lambda a, b, t, x: a * (int(np.searchsorted([0.7, 4.3], t)) % 2) - b * x,
+    (3, 0.6), ((0.1, 200), (0.01, 50)), (1, 2, 3, 4, 5, 6, 8, 10), 4.5,
+    ((60, 20), (1, 0.05), (20, 5)),
+)  # fmt: skip
 
 
 def gaussian(sigma):
@@ -75,6 +82,7 @@ class Twin(NamedTuple):
 TWINS = {
     "logistic": Twin(LOGISTIC, gaussian(0.06), 0.06),
     "burst": Twin(BURST, gaussian(0.02), 0.02),
+    "looked-up feed": Twin(FED, gaussian(0.2), 0.2),
     "several runs": Twin(UPTAKE, gaussian(4), runs=5),
     "log-normal": Twin(UPTAKE, log_normal, arguments={"noise": noise.LogNormal()}),
     "counts": Twin(UPTAKE, lambda x, random: random.poisson(x), None, {"noise": noise.Poisson()}),

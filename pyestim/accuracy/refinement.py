@@ -198,6 +198,7 @@ def _assess(
         halving = Halving(solved, axis)
         cuts.append(halving.cuts_for_signs() if signs else {})
         if halving.fine is None:
+            _ = estimate.information  # It raises for singular equations, which no mesh would cure.
             cuts.append(halving.cuts_in_half())
             differences.append(None)
             continue

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pyestim.diagnostics.findings import SKIP_THE_START
 from pyestim.estimation.estimate import Estimate
 from pyestim.frontend.campaign import Campaign
 from pyestim.frontend.suspects import dependent_parts, fit_error, unevaluable
@@ -35,6 +36,11 @@ def failed_fit(campaign: Campaign, solution: Solution, start: Point) -> PyestimE
     """The error to raise for a solution that did not converge."""
     if (error := unevaluable_start(campaign, start)) is not None:
         return error
+    if ties := campaign.tied_by_fixed_values():
+        return ModelError(
+            f"The fit failed, most likely because all states are fixed in {listing(ties)}, which "
+            f"makes it an equation among the parameters. {SKIP_THE_START}"
+        )
     status = ipopt_status(solution)
     words = IN_PLAIN_WORDS.get(status, "it stopped with an internal error")
     advice = f"{solution.status.advice} verbose=True shows IPOPT's log."

@@ -37,7 +37,7 @@ from pyestim.model.model import Point
 from pyestim.optimize.joint.search import rough_objective
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import FIRST_FIT, ONE_START, Effort
-from pyestim.records import DOUBTS, INCONSISTENT_UNITS, PARTLY_LABELLED, Diagnostic
+from pyestim.records import DOUBTS, INCONSISTENT_UNITS, PARTLY_LABELLED, TIED_BY_START, Diagnostic
 from pyestim.support.arrays import Floats
 from pyestim.support.budget import Budget, meter, spend, stage, without_deadline
 from pyestim.support.errors import ArgumentError, FitError, warn
@@ -261,7 +261,7 @@ class Setup:
 
 def _doubted(result: Fit) -> Fit:
     """Give one warning for all the ways in which the data contradict what the errors assume."""
-    for kind in (PARTLY_LABELLED, INCONSISTENT_UNITS):  # They come first, as they may be the cause.
+    for kind in (PARTLY_LABELLED, INCONSISTENT_UNITS, TIED_BY_START):  # These may be the cause.
         if found := [str(each) for each in result.diagnostics if each.kind == kind]:
             warn(" ".join(found[:_MOST_NAMED]))
     doubts = [str(finding) for finding in result.diagnostics if finding.kind in DOUBTS]

@@ -82,15 +82,14 @@ def load(
         # Least squares, which a new start begins with, would lead elsewhere.
         start, effort = _with_saved_noise(snapshot, joint, start), REFIT
     try:
-        found = setup.attempt(start, effort)
-        setup, found = setup.stabilised(found)
+        setup, found = setup.stabilised(setup.attempt(start, effort))
         setup.require_optimum(found, start)
     except FitError as error:
         raise mismatch("their models cannot be solved at the saved estimates") from error
     again = setup.make_fit(found, MeshReport(snapshot.mesh))
     if _disagreement(snapshot, again._snapshot):  # A bound of a state may have held it.
-        setup, found, _ = setup.bounded(found)
-        again = setup.make_fit(found, MeshReport(snapshot.mesh))
+        setup, held, _ = setup.bounded(found)
+        again = setup.make_fit(held, MeshReport(snapshot.mesh))
     if reason := _disagreement(snapshot, again._snapshot):
         raise mismatch(reason)
     return replace(again, _snapshot=snapshot, _covariances=others, _nonlinear=[nonlinear])

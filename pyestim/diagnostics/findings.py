@@ -15,13 +15,19 @@ from pyestim.frontend.suspects import floors_that_matter, unfixed_suspects
 from pyestim.frontend.unlabelled import used_but_unlabelled
 from pyestim.optimize.nlp.ipopt import IN_PLAIN_WORDS
 from pyestim.optimize.solution import Status
-from pyestim.records import INCONSISTENT_UNITS, PARTLY_LABELLED, POOR_FIT, Diagnostic
+from pyestim.records import INCONSISTENT_UNITS, PARTLY_LABELLED, POOR_FIT, TIED_BY_START, Diagnostic
 from pyestim.support.arrays import Floats, any_along
 from pyestim.support.errors import listing
 
 _UNFINISHED = 0.01  # standard errors that a Gauss-Newton step would still move the estimates
 _MANY_GIVEN, _INFLATING = 0.05, 1.1  # a share of the degrees of freedom; its factor on the errors
 _POOR_FIT, _CONFLICT = 0.01, 1e-3  # p-values, low enough to leave correct models in peace
+
+
+SKIP_THE_START = (
+    "If those values are the charge before it settles, have the constraint return "
+    "Constraint.Skip at that time; or fix fewer of them."
+)
 
 
 def diagnose(estimate: Estimate, stderr: Floats, campaign: Campaign) -> tuple[Diagnostic, ...]:
@@ -156,8 +162,16 @@ def _limits(estimate: Estimate, campaign: Campaign) -> Iterator[Diagnostic]:
         skipped = campaign.model.groups[g].n_states - groups[g].n_states
         users = of_run[of_run < groups[g].n_limits - groups[g].n_anchors]
         limits += [campaign.limit_name(e, int(k) + skipped) for k in users]
-    if limits := list(dict.fromkeys(limits)):
-        names = estimate.names(information.restricted)
+    names = estimate.names(information.restricted)
+    if ties := [name for name in campaign.tied_by_fixed_values() if name in limits]:
+        yield Diagnostic(
+            TIED_BY_START,
+            f"All states are fixed in {listing(ties)}. So it is an equation among the parameters, "
+            f"which {listing(names) or 'they'} must meet whatever the data say.",
+            SKIP_THE_START,
+            names,
+        )
+    if limits := list(dict.fromkeys(name for name in limits if name not in ties)):
         yield Diagnostic(
             "active_constraint",
             f"The fit is held by {listing(limits)}. The errors"

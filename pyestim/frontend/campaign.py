@@ -118,6 +118,16 @@ class Campaign:
         group = self.model.groups[self.model.locations[experiment][0]]
         return self.recordings[experiment].quantity(group.equations.system.column_order[state])
 
+    def tied_by_fixed_values(self) -> list[str]:
+        """The equations along time whose states are all fixed at some time, as limits are named."""
+        found = []
+        for group in self.model.groups:
+            for row, check in np.argwhere(group.equality_checks).tolist():
+                e, limit = int(group.experiments[row]), group.n_states + check
+                if self.recordings[e].is_along_axis(group.equations.system.row_order[limit]):
+                    found.append(self.limit_name(e, limit))
+        return found
+
     def limit_name(self, experiment: int, limit: int) -> str:
         """The name of a state's bound or of a check, which are numbered together."""
         recording = self.recordings[experiment]

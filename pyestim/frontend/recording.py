@@ -8,6 +8,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet
 
 from pyestim.frontend.completing import clone_of
@@ -63,6 +64,14 @@ class Recording:
             return "the objective"
         return "a large shared subexpression"
 
+    def is_along_axis(self, row: int) -> bool:
+        """Whether a row is one of those that a constraint has along a ContinuousSet."""
+        if row >= len(self.rows.sources):
+            return False
+        constraint = self.rows.sources[row]
+        is_one_of_many = len(constraint.parent_component()) > 1
+        return is_one_of_many and bool(self.labeled.families.coordinates(constraint))
+
     def variable(self, column: int) -> Any:
         """The model's element for a column of the layout, or None if it has none."""
         return self.variables[column] if column < len(self.variables) else None
@@ -86,20 +95,12 @@ class Recording:
         return self.quantity_of(self.variable(column))
 
     def quantity_of(self, element: Any) -> str:
-        """Its name with a star for each time, if it has a name."""
-        if not hasattr(element, "parent_component"):
-            return ""
-        levels, index, sets = self.labeled.families.address(element)
-        pairs = zip(index, sets, strict=True)
-        return format_name(
-            levels, tuple(... if isinstance(s, ContinuousSet) else i for i, s in pairs)
-        )
+        return _quantity_of(self.labeled, element)
 
     def constraint_names(self, rows: Iterable[int]) -> list[str]:
         """The user's own among some rows. Those that differ only in their time have one name."""
         sources = (self.rows.sources[row] for row in rows if row < len(self.rows.sources))
-        users = [c for c in sources if not c.parent_component().local_name.endswith(_DISCRETISING)]
-        return summarised((self.quantity_of(c), c.name) for c in users)
+        return _users_names(self.labeled, sources)
 
     def variable_names(self, columns: Iterable[int]) -> list[str]:
         """The same for columns."""
@@ -132,6 +133,37 @@ class Recording:
         for variable, flag in [*free, *fixed]:
             if (twin := twins.get(id(variable), variable)) is not variable:
                 twin.fixed = flag
+
+
+def _quantity_of(labeled: LabeledModel, element: Any) -> Quantity:
+    """Its name with a star for each time, if it has a name."""
+    if not hasattr(element, "parent_component"):
+        return ""
+    levels, index, sets = labeled.families.address(element)
+    pairs = zip(index, sets, strict=True)
+    return format_name(levels, tuple(... if isinstance(s, ContinuousSet) else i for i, s in pairs))
+
+
+def _users_names(labeled: LabeledModel, elements: Iterable[Any]) -> list[str]:
+    users = [c for c in elements if not c.parent_component().local_name.endswith(_DISCRETISING)]
+    return summarised((_quantity_of(labeled, c), c.name) for c in users)
+
+
+def _contradiction(
+    labeled: LabeledModel, broken: list[Any], assignments: dict[int, Any]
+) -> ModelError:
+    """A row that Pyomo made is explained by the constraints that assign its variables."""
+    variables = [variable for row in broken for variable in identify_variables(row.expr)]
+    assigning = (assignments[id(v)] for v in variables if id(v) in assignments)
+    if names := _users_names(labeled, [*broken, *assigning]):
+        what = f"These constraints have only fixed variables and do not hold: {listing(names)}"
+    else:
+        fixed = listing(_users_names(labeled, variables))
+        what = f"A state and its derivative are both fixed, and disagree: {fixed}"
+    return ModelError(
+        f"the model is over-specified or infeasible. {what}. Unfix a variable, or remove a "
+        "constraint."
+    )
 
 
 def summarised(names: Iterable[tuple[str, str]]) -> list[str]:
@@ -171,14 +203,10 @@ def record(
     """Record a model as it stands now, so that later changes to it do not matter."""
     unknowns = [unknown.component for unknown in labeled.unknowns]
     tape = Tape(unknowns)
-    pin_assignments(tape, labeled.contents.constraints)
+    assignments = pin_assignments(tape, labeled.contents.constraints)
     rows = record_constraints(tape, labeled.contents.constraints)
     if rows.contradictions:
-        raise ModelError(
-            "the model is over-specified or infeasible. These constraints have only fixed "
-            f"variables and do not hold: {listing(c.name for c in rows.contradictions)}. Unfix a "
-            "variable, or remove the constraint."
-        )
+        raise _contradiction(labeled, rows.contradictions, assignments)
     n_model_nodes = len(tape.nodes)
     readings, cost = _what_to_minimise(labeled, objective, tape)
     outputs = []

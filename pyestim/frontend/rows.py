@@ -65,12 +65,13 @@ def _varies(side: Any) -> bool:
     return type(side) not in ex.native_types and side.is_potentially_variable()
 
 
-def pin_assignments(tape: Tape, constraints: Sequence[Any]) -> None:
+def pin_assignments(tape: Tape, constraints: Sequence[Any]) -> dict[int, Any]:
     """Treat each `variable == number` as fixing the variable.
 
     Initial conditions are often written so. As constants they cannot rest on a bound, or put an
-    infinite slope into sqrt(C) at C = 0.
+    infinite slope into sqrt(C) at C = 0. It returns those constraints, by their variables' ids.
     """
+    assignments: dict[int, Any] = {}
     for constraint in constraints:
         expression = constraint.expr
         if type(expression) is not ex.EqualityExpression:
@@ -85,6 +86,8 @@ def pin_assignments(tape: Tape, constraints: Sequence[Any]) -> None:
             lower, upper = variable.bounds
             if (lower is None or lower <= value) and (upper is None or value <= upper):
                 tape.pin(variable, value)
+                assignments.setdefault(id(variable), constraint)
+    return assignments
 
 
 def record_constraints(tape: Tape, constraints: Sequence[Any]) -> Rows:

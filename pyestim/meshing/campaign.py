@@ -21,7 +21,7 @@ from pyestim.meshing.fields import Field
 from pyestim.meshing.guesses import users_values
 from pyestim.meshing.meshed import MeshedRecording, compile_meshed
 from pyestim.meshing.radau import Mesh
-from pyestim.meshing.rules import SharedAudits
+from pyestim.meshing.rules.recorder import SharedAudits
 from pyestim.meshing.sources import GIVEN, Source, cannot_mesh, read_source
 from pyestim.model.evaluator import Evaluator
 from pyestim.model.model import Model, Point

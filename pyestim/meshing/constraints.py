@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 from pyestim.frontend.reading import LabeledModel
 from pyestim.frontend.rows import pin_assignments
 from pyestim.frontend.tape import Tape
-from pyestim.meshing.calls import require_local
 from pyestim.meshing.equations import Equation
 from pyestim.meshing.fields import Address
 from pyestim.meshing.formulas import Formula, FormulaRow, Leaf
-from pyestim.meshing.rules import Rules
+from pyestim.meshing.rules.calls import require_local
+from pyestim.meshing.rules.recorder import Rules
 
 _SAMPLES = 2  # inner points that a set of single rows needs, to pass for one equation
 

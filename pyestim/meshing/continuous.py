@@ -21,9 +21,9 @@ from pyestim.meshing.fields import Address, Field, Fields
 from pyestim.meshing.formulas import FormulaRow, Leaf, rows_agree
 from pyestim.meshing.inputs import Inputs
 from pyestim.meshing.radau import Mesh
-from pyestim.meshing.rules import Rules, SharedAudits
+from pyestim.meshing.rules.recorder import Rules, SharedAudits
+from pyestim.meshing.rules.timed_blocks import find_timed_blocks
 from pyestim.meshing.ties import tied_sets
-from pyestim.meshing.timed_blocks import find_timed_blocks
 
 _JUST_AFTER = 1e-10  # of the distance from the start: more than round-off, and less than any error
 

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyestim.frontend.closures import rule_of
-from pyestim.meshing.audit import AuditedRule
 from pyestim.meshing.axes import NoMeshError
-from pyestim.meshing.calls import Gives, RuleCalls, require_local
 from pyestim.meshing.definitions import derivative_order
 from pyestim.meshing.fields import Address, Coordinates
 from pyestim.meshing.formulas import Formula, FormulaRow, rows_agree
 from pyestim.meshing.radau import Mesh
-from pyestim.meshing.rules import Rules
+from pyestim.meshing.rules.audit import AuditedRule
+from pyestim.meshing.rules.calls import Gives, RuleCalls, require_local
+from pyestim.meshing.rules.recorder import Rules
+from pyestim.meshing.rules.survey import spread_times
 from pyestim.meshing.signals import resampled, step_time
-from pyestim.meshing.survey import spread_times
 from pyestim.support.arrays import Floats, Indices, distinct
 from pyestim.support.tolerances import HAIR
 

@@ -10,7 +10,7 @@ from pyestim.frontend.reading import LabeledModel, with_unknowns
 from pyestim.frontend.tape import Tape
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.meshed import MeshedRecording
-from pyestim.meshing.rules import SharedAudits
+from pyestim.meshing.rules.recorder import SharedAudits
 from pyestim.meshing.sources import GIVEN, continuous_sets, has_mesh, read_source
 from pyestim.support.errors import PyestimError
 

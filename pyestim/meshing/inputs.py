@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from pyestim.frontend.closures import rule_of
-from pyestim.meshing.audit import AuditedRule
 from pyestim.meshing.axes import Axis, NoMeshError
-from pyestim.meshing.calls import Gives, RuleCalls
 from pyestim.meshing.definitions import Programme
 from pyestim.meshing.fields import Coordinates, Field
 from pyestim.meshing.formulas import node_values
-from pyestim.meshing.probes import AnyTime, AnyValue
 from pyestim.meshing.radau import Mesh
-from pyestim.meshing.rules import Rules
+from pyestim.meshing.rules.audit import AuditedRule
+from pyestim.meshing.rules.calls import Gives, RuleCalls
+from pyestim.meshing.rules.probes import AnyTime, AnyValue
+from pyestim.meshing.rules.recorder import Rules
+from pyestim.meshing.rules.survey import spread_times
 from pyestim.meshing.signals import Signal, resampled, varies
-from pyestim.meshing.survey import spread_times
 from pyestim.support.arrays import Floats, Mask
 from pyestim.support.errors import listing
 

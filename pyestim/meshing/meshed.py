@@ -60,6 +60,9 @@ class MeshedRecording(Recording):
             return "the objective"
         return self.assembly.discretisation.row_name(int(self.assembly.rows[row]))
 
+    def is_along_axis(self, row: int) -> bool:
+        return bool(self.assembly.discretisation.block_of(int(self.assembly.rows[row])).axes)
+
     def variable(self, column: int) -> Any:
         field, times = self.assembly.place(column)
         try:
@@ -165,8 +168,7 @@ def _refuse_vanishing_terms(recording: MeshedRecording, ties: Indices, pattern: 
     layout, assembly = recording.assembly.layout, recording.assembly
     counts = np.bincount(np.concatenate([layout.linear[:, 0], *(t.rows for t in layout.terms)]))
     for row in ties.tolist():
-        is_along_axis = bool(assembly.discretisation.block_of(int(assembly.rows[row])).axes)
-        if is_along_axis and counts[row] == 1 and assembly.constants[row] == 0:
+        if recording.is_along_axis(row) and counts[row] == 1 and assembly.constants[row] == 0:
             names = listing(map(recording.column_name, pattern[[row]].indices))
             raise ModelError(
                 f"the fixed values contradict {recording.row_name(row)}, which could hold only if "

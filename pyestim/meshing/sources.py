@@ -13,7 +13,7 @@ from pyestim.frontend.recording import CustomObjective, Recording, Structure, re
 from pyestim.frontend.schedules import DOSES, SCHEDULES
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.continuous import ContinuousModel
-from pyestim.meshing.rules import SharedAudits
+from pyestim.meshing.rules.recorder import SharedAudits
 from pyestim.support.errors import ModelError, PyestimError
 
 REFINE, CHECK, GIVEN = MODES = ("refine", "check", "given")

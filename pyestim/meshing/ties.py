@@ -16,11 +16,11 @@ def tied_sets(labeled: LabeledModel, sets: Sequence[Any]) -> list[list[Any]]:
     # For a constraint's component and two sets: whether each of its rows is at one point of both.
     meets: dict[tuple[int, int, int], dict[Any, bool]] = {}
     for constraint in labeled.contents.constraints if alike else ():
-        own = {id(s): time for time, s in coordinates(constraint) if id(s) in by_id}
-        variables = identify_variables(constraint.expr) if 0 < len(own) < len(alike) else ()
+        place = {id(s): time for time, s in coordinates(constraint) if id(s) in by_id}
+        variables = identify_variables(constraint.expr) if 0 < len(place) < len(alike) else ()
         used = {(id(s), t) for v in variables for t, s in coordinates(v) if id(s) in by_id}
-        for one, time in own.items():
-            for other in {key for key, _ in used} - own.keys():
+        for one, time in place.items():
+            for other in {key for key, _ in used} - place.keys():
                 rows = meets.setdefault((id(constraint.parent_component()), one, other), {})
                 rows[time] = rows.get(time, True) and {t for k, t in used if k == other} == {time}
     for (_, one, other), rows in meets.items():

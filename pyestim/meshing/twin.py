@@ -75,6 +75,10 @@ class Twin:
         for field in list(continuous.fields.by_address.values()):
             if field.axes and field.sample is not None and not field.sample.is_expression_type():
                 self._load(field, values.get(field))
+        for field, solved in values.items():
+            twin = None if field.axes else self.twins.get(id(field.sample))
+            if twin is not None and twin.is_variable_type():
+                load_value(twin, solved.item())
         self._write_rows()
         self._relabel()
         forget_unknown_levels(self.model)

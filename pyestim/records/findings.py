@@ -7,7 +7,7 @@ from pyestim.support.encoding import printable
 ESTIMATED, FIXED, AT_BOUND, UNDETERMINED = "estimated", "fixed", "at bound", "not identifiable"
 OK, INTERRUPTED = "ok", "interrupted"
 ILL_CONDITIONED, PARTLY_LABELLED = "ill_conditioned", "partly_labelled"
-INCONSISTENT_UNITS = "inconsistent_units"
+INCONSISTENT_UNITS, TIED_BY_START = "inconsistent_units", "tied_by_start"
 MESH_ERROR, MESH_UNCHECKED = "mesh_error", "mesh_unchecked"
 # The kinds of finding in which the data contradict what the errors assume.
 SERIAL, LACK_OF_FIT, SCATTER = "serial_correlation", "lack_of_fit", "scatter_varies"

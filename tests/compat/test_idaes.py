@@ -18,6 +18,7 @@ from idaes.models.properties.examples import saponification_reactions, saponific
 from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
 from idaes.models.unit_models import CSTR, PFR, Flash, Mixer, MomentumMixingType, Separator
+from idaes.models.unit_models.heat_exchanger_1D import HeatExchanger1D, HeatExchangerFlowPattern
 from pyomo.network import Arc
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, least_squares
@@ -235,6 +236,41 @@ def test_profile_along_a_tube_is_sampled_off_the_mesh():
         )
 
     assert pyestim.fit(Built(build)).theta.iloc[0] == pytest.approx(ARRHENIUS, rel=1e-4)
+
+
+def exchanger(flow_type):
+    """Its outlets are those of the effectiveness formula for 6 m², without noise."""
+    m = pyo.ConcreteModel()
+    m.fs = FlowsheetBlock(dynamic=False)
+    m.fs.water = water = saponification_thermo.SaponificationParameterBlock()
+    sides = {side: {"property_package": water} for side in ("hot_side", "cold_side")}
+    m.fs.unit = unit = HeatExchanger1D(**sides, flow_type=flow_type, finite_elements=5)
+    unit.length.fix(4)
+    unit.area.fix(4)
+    unit.heat_transfer_coefficient.fix(700)
+    for port, flow, kelvin in ((unit.hot_side_inlet, 1e-3, 320), (unit.cold_side_inlet, 2e-3, 300)):
+        fix_feed(port, kelvin)
+        port.flow_vol.fix(flow)
+    unit.initialize()
+    units = 700 * 6 / (1e-3 * pyo.value(water.dens_mol * water.cp_mol))
+    share = (1 - np.exp(-1.5 * units)) / 1.5
+    if flow_type is HeatExchangerFlowPattern.countercurrent:
+        share = (1 - np.exp(-units / 2)) / (1 - np.exp(-units / 2) / 2)
+    pyestim.label_unknowns(m, unit.area)
+    pyestim.label_outputs(m, unit.hot_side_outlet.temperature[0], 320 - 20 * share, sigma=0.03)
+    pyestim.label_outputs(m, unit.cold_side_outlet.temperature[0], 300 + 10 * share, sigma=0.03)
+    return pyestim.Experiment(m)
+
+
+@pytest.mark.parametrize("flow_type", ["cocurrent", "countercurrent"])
+def test_both_sides_of_an_exchanger_are_refined_together(flow_type):
+    run = exchanger(HeatExchangerFlowPattern[flow_type])
+    with pytest.warns(pyestim.PyestimWarning, match="mesh is too coarse"):
+        pyestim.fit(run)
+    fit = pyestim.fit(run, mesh="refine")
+    assert fit.theta.item() == pytest.approx(6, abs=2e-3)
+    rows = fit.models()[0].component_data_objects(pyo.Constraint, active=True)
+    assert max(abs(row.slack()) for row in rows if row.equality) < 1e-4
 
 
 def flash(package, temperature, benzene):

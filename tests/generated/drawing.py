@@ -132,7 +132,7 @@ def draw_style(random, kind, shape):
 
 
 def draw_written_input(random, shape, scheme):
-    carriers = [own for own in READINGS if own not in SCHEDULES or shape not in SMOOTH]
+    carriers = [each for each in READINGS if each not in SCHEDULES or shape not in SMOOTH]
     carrier = random.choice([*carriers, "inline", "inline", "inline"])
     reading = random.choice([SYMBOL, *READINGS[carrier]])
     formula = random.choice(list(FORMULAS[shape]))

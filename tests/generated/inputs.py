@@ -79,7 +79,7 @@ def draw_clock(random, whole):
     start = random.choice([0, 0, 0, horizon / 2, 2 * horizon])
     scale = random.choice([1, 1, 1, 1, 60, 1 / 60])
     if whole:  # Whole numbers need a unit that is small beside the run.
-        scale = next(own for own in (scale, 1, 60, 3600, 60000) if own * horizon >= 60)
+        scale = next(each for each in (scale, 1, 60, 3600, 60000) if each * horizon >= 60)
     return Clock(start, horizon, scale, whole)
 
 

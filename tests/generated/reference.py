@@ -58,7 +58,7 @@ def integrate(case, signal, values):
 
 
 def all_runs(case, values):
-    curves, slopes = zip(*(integrate(case, own, values) for own in case.inputs), strict=True)
+    curves, slopes = zip(*(integrate(case, signal, values) for signal in case.inputs), strict=True)
     return np.array(curves), np.reshape(slopes, (-1, len(values))) / SIGMA
 
 

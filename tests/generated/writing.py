@@ -157,11 +157,11 @@ def declare_balances(m, style, states, balance):
     else:
         for state in states:
 
-            def own(b, t, state=state):
+            def balance(b, t, state=state):
                 return balance(b, t, state)
 
             host = unit.species[state] if style.layout == "a block per species" else unit
-            declare(host, f"balance_{state}", declaration, (m.t,), own)
+            declare(host, f"balance_{state}", declaration, (m.t,), balance)
 
 
 def declare(block, name, declaration, sets, rule):
@@ -219,7 +219,7 @@ def label(m, case, unknowns, data, sigma):
         return
     for name in ("unknown_parameters", "experiment_outputs", "measurement_error"):
         m.add_component(name, pyo.Suffix(direction=pyo.Suffix.LOCAL))
-    m.unknown_parameters.update((own, pyo.ComponentUID(own)) for own in parameters)
+    m.unknown_parameters.update((each, pyo.ComponentUID(each)) for each in parameters)
     for state, values in measured:
         for t, value in zip(case.times, values, strict=True):
             sample = layouts.state_at(unit, style.layout, state, t)

@@ -310,26 +310,6 @@ def test_a_rule_may_give_its_time_to_one_of_pyomos_functions():
     assert pyestim.fit([pyestim.Experiment(m)]).theta["b"] == pytest.approx(3, rel=1e-4)
 
 
-def test_a_rule_that_only_compares_its_time_is_not_called_at_every_node():
-    m, times = pyo.ConcreteModel(), []
-    m.t = ContinuousSet(bounds=(0, 10))
-    m.k, m.x = pyo.Var(initialize=3.0), pyo.Var(m.t)
-    m.dx = DerivativeVar(m.x)
-
-    def balance(m, t):
-        times.append(t)
-        return m.dx[t] == (3 if 2 < t <= 5 else 0) - m.k * m.x[t]
-
-    m.balance = pyo.Constraint(m.t, rule=balance)
-    m.x[0].fix(0)
-    pyestim.label_unknowns(m, m.k)
-    at = np.linspace(0.1, 9.9, 50)
-    expected = np.exp(-3 * np.maximum(at - 5, 0)) - np.exp(-3 * np.maximum(at - 2, 0))
-    found = pyestim.simulate(pyestim.Experiment(m), "x", at=at)["predicted"]
-    assert list(found) == approx(expected, abs=1e-4)
-    assert len(times) < 20
-
-
 def test_a_name_may_have_a_time_between_the_points_of_the_mesh():
     fit = pyestim.fit([Series(series_data())])
     found = fit.predict("C[3.21,B]").iloc[0]

@@ -44,6 +44,7 @@ _LEVEL = {
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_compl_inf_tol": 1e-3,
     "acceptable_tol": 1.0,
+    "acceptable_dual_inf_tol": 1.0,  # The last is relative to the multipliers, which can be huge.
 }
 # At an optimum with its multipliers, the barrier must not disturb it at all.
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")

@@ -13,8 +13,8 @@ from pyestim.frontend.closures import overwritten_name
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.fields import Address, Coordinates
 from pyestim.meshing.formulas import FormulaRow
-from pyestim.meshing.hints import numbers_in_sight
-from pyestim.meshing.rules import Rules
+from pyestim.meshing.rules.hints import numbers_in_sight
+from pyestim.meshing.rules.recorder import Rules
 from pyestim.support.budget import spend
 
 _WORK_OF_CALL = 300

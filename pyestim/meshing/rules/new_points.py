@@ -25,7 +25,7 @@ from pyestim.frontend.closures import FrozenRules, rule_of
 from pyestim.frontend.naming import Families, as_key, as_tuple, find_element
 from pyestim.meshing.axes import Axis, NoMeshError
 from pyestim.meshing.fields import Address, Coordinates, Field, Fields
-from pyestim.meshing.probes import AnyTime, Neighbour
+from pyestim.meshing.rules.probes import AnyTime, Neighbour
 from pyestim.support.threads import one_caller
 
 _INDEXED = (pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral, pyo.Block)

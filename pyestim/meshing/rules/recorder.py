@@ -14,7 +14,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyestim.frontend.closures import frozen_rules
 from pyestim.meshing.fields import Coordinates, Field, Fields
 from pyestim.meshing.formulas import Formula, FormulaRow, Leaf, SymbolicTape
-from pyestim.meshing.new_points import NewPoints, ValueOf
+from pyestim.meshing.rules.new_points import NewPoints, ValueOf
 
 _SKIPPED = (None, pyo.Constraint.Skip, pyo.Constraint.Feasible)
 

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from pyestim.meshing.axes import Axis, NoMeshError
-from pyestim.meshing.calls import RuleCalls
 from pyestim.meshing.definitions import derivative_order
 from pyestim.meshing.fields import Coordinates
 from pyestim.meshing.formulas import FormulaRow, is_limit, node_values, rows_agree
-from pyestim.meshing.probes import AnyTime, WatchedTime
-from pyestim.meshing.survey import (
+from pyestim.meshing.rules.calls import RuleCalls
+from pyestim.meshing.rules.probes import AnyTime, WatchedTime
+from pyestim.meshing.rules.survey import (
     MOST_SWITCHES,
     Features,
     Sample,

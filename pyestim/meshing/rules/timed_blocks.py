@@ -6,9 +6,9 @@ import pyomo.environ as pyo
 
 from pyestim.frontend.naming import as_key
 from pyestim.meshing.axes import NoMeshError
-from pyestim.meshing.probes import AnyTime
-from pyestim.meshing.rules import Rules
-from pyestim.meshing.survey import spread_times
+from pyestim.meshing.rules.probes import AnyTime
+from pyestim.meshing.rules.recorder import Rules
+from pyestim.meshing.rules.survey import spread_times
 
 _AUDITS = 16
 
@@ -24,7 +24,7 @@ def find_timed_blocks(rules: Rules) -> None:
 
 def _is_steady(rules: Rules, component: Any) -> bool:
     fields, new_points = rules.fields, rules.new_points
-    own = fields.axes_in_index(component).values()
+    indexing = fields.axes_in_index(component).values()
     turn = rules.shared.next_turn(component.name)
     samples = {fields.address(block)[0]: block for block in component.values()}
     for address, sample in samples.items():
@@ -36,15 +36,15 @@ def _is_steady(rules: Rules, component: Any) -> bool:
                 return _contents(rules, component[as_key(index[-address.levels[-1][1] :])], new)
 
         try:
-            probes = {a: AnyTime(spread_times(fields.axes[a], 1).item()) for a in own}
+            probes = {a: AnyTime(spread_times(fields.axes[a], 1).item()) for a in indexing}
             expected = contents(probes)
             if any(p.is_computed_with or p.levels for p in probes.values()):
                 return False
             count = 1 if turn else _AUDITS
             times = zip(
-                *(spread_times(fields.axes[a], count, turn).tolist() for a in own), strict=True
+                *(spread_times(fields.axes[a], count, turn).tolist() for a in indexing), strict=True
             )
-            if any(contents(dict(zip(own, each, strict=True))) != expected for each in times):
+            if any(contents(dict(zip(indexing, each, strict=True))) != expected for each in times):
                 return False
         except NoMeshError:
             raise
