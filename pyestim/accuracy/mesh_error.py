@@ -64,9 +64,9 @@ def report_on_mesh(
         shift = _shift(estimate, refined) if np.any(remaining) else np.zeros(len(refined))
         report = MeshReport(MeshRecord(refined, shift))
     record = replace(report.record, meshes=campaign.described_meshes())
-    return MeshReport(
-        record, (*report.findings, *_switching(campaign), *_collapsed(campaign), *_rough(campaign))
-    )
+    sums = () if MESH_UNCHECKED in {each.kind for each in report.findings} else _sums(campaign)
+    others = (*_switching(campaign), *sums, *_collapsed(campaign), *_rough(campaign))
+    return MeshReport(record, (*report.findings, *others))
 
 
 @np.errstate(all="ignore")
@@ -219,6 +219,20 @@ def _switching(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
                 "If a rate jumps there, the estimates and errors are off in a way that no finer "
                 "mesh shows.",
                 "Smooth the switch, as with tanh.",
+            )
+            return
+
+
+def _sums(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
+    for source in campaign.sources if campaign.mode != GIVEN else ():
+        whole = source.whole if source.sets else ""
+        if not isinstance(whole, str) and (names := whole.constraints.sums_over_mesh()):
+            yield Diagnostic(
+                MESH_UNCHECKED,
+                f"In experiment '{source.recording.name}', there is a sum over all the points "
+                f"of your mesh in {listing(names)}. On a finer mesh it keeps to those points, so "
+                "if it stands for an integral, its error is not measured.",
+                "Write it as an Integral, or fit again on twice as many elements and compare.",
             )
             return
 

@@ -30,6 +30,14 @@ class Constraints:
         self._dropped, every = dropped, labeled.contents.constraints
         self._read_constraints([c for c in every if id(c.parent_component()) not in dropped])
 
+    def sums_over_mesh(self) -> list[str]:
+        """The conditions that take in every point of the user's mesh, as a quadrature does."""
+        names = []
+        for constraint, row in self.conditions:
+            if any(self._covers(a, times) for a, times in _times_used(row.formula).items()):
+                names.append(constraint.parent_component().name)
+        return list(dict.fromkeys(names))
+
     def _read_constraints(self, constraints: list[Any]) -> None:
         equations: dict[Address, Equation] = {}
         single, active = [], {id(constraint) for constraint in constraints}
@@ -111,10 +119,7 @@ class Constraints:
 
     def _row_times(self, formula: Formula) -> dict[int, float]:
         """The one time on each axis that a row is at, besides any end that it refers to."""
-        seen: dict[int, set[float]] = {}
-        for field, times in formula.leaves:
-            for a, time in zip(field.axes, times, strict=True):
-                seen.setdefault(a, set()).add(time)
+        seen = _times_used(formula)
         for a, values in seen.items():
             seen[a] = set(filter(self.axes[a].is_inside, values)) or values
         return {a: values.pop() for a, values in seen.items() if len(values) == 1}
@@ -135,6 +140,14 @@ class Constraints:
                 self.pinned.append(Leaf(leaf, times))
                 return True
         return False
+
+
+def _times_used(formula: Formula) -> dict[int, set[float]]:
+    seen: dict[int, set[float]] = {}
+    for field, times in formula.leaves:
+        for a, time in zip(field.axes, times, strict=True):
+            seen.setdefault(a, set()).add(time)
+    return seen
 
 
 class _Absent:

@@ -148,6 +148,9 @@ def _compile_team(
         sparsity, suspicion = (pattern, equality, n_unknowns), partial(_suspicion, first, free)
         split = split_variables(layout, *sparsity, constants, numbers, suspicion)
     except OverdeterminedError as part:
+        if sums := model.constraints.sums_over_mesh():
+            reason = f"it sums over the points of its own mesh, in {listing(sums, 3)}"
+            raise NoMeshError(reason) from None
         raise over_specified(first, part) from None
     _refuse_free_functions(first, split.free)
     for member in members:

@@ -157,11 +157,11 @@ def declare_balances(m, style, states, balance):
     else:
         for state in states:
 
-            def balance(b, t, state=state):
+            def of_state(b, t, state=state):
                 return balance(b, t, state)
 
             host = unit.species[state] if style.layout == "a block per species" else unit
-            declare(host, f"balance_{state}", declaration, (m.t,), balance)
+            declare(host, f"balance_{state}", declaration, (m.t,), of_state)
 
 
 def declare(block, name, declaration, sets, rule):

@@ -199,6 +199,14 @@ def test_an_input_that_is_neither_smooth_nor_steps_gets_a_note():
     assert "rough_input" in kinds(fit)
 
 
+def test_a_sum_over_the_users_mesh_is_not_taken_for_checked():
+    m = tank(lambda m, t: wave(t), "LAGRANGE-RADAU")
+    m.mean = pyo.Var(initialize=1)
+    m.averaging = pyo.Constraint(expr=m.mean * len(m.t) == sum(m.x.values()))
+    with pytest.warns(pyestim.PyestimWarning, match="all the points of your mesh in averaging"):
+        assert "mesh_unchecked" in kinds(pyestim.fit(measured(m, noisy(content(wave)))))
+
+
 def test_a_copy_of_the_model_has_its_solved_scalars():
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 10))
