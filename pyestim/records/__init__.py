@@ -8,6 +8,7 @@ from pyestim.records.findings import (
     FAILED,
     FIXED,
     FOUND,
+    INCONSISTENT_UNITS,
     INTERRUPTED,
     MESH_ERROR,
     MESH_UNCHECKED,
@@ -15,6 +16,7 @@ from pyestim.records.findings import (
     OPEN,
     PARTLY_LABELLED,
     POOR_FIT,
+    TIED_BY_START,
     UNDETERMINED,
     Diagnostic,
 )
