@@ -5,7 +5,7 @@ optimum, a finer mesh shows whether that was the reason. If not, the bound is en
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from pyestim.estimation.information import SingularModelError
 from pyestim.frontend.recording import Quantity
 from pyestim.meshing.adaptation import Solved, halved_grids, solve_on
 from pyestim.meshing.axes import NoMeshError
+from pyestim.model.model import Point
 from pyestim.optimize.progress import ONE_START
 from pyestim.records import Diagnostic
 from pyestim.support.budget import Budget
@@ -28,6 +29,9 @@ _UNCHANGED = 0.25  # An overshoot that a finer mesh changes by less than this sh
 _BEYOND_REFERENCE = 3e-4  # more than the error of the mesh that a user's is compared with
 
 
+_Key = tuple[int, Quantity]  # an experiment, and one of its trajectories
+
+
 class _Overshoot(NamedTuple):
     share: float
     name: str
@@ -37,17 +41,8 @@ def within_real_bounds(fitted: Fitted, work: float) -> tuple[Fitted, list[Diagno
     """The fit, held by the bounds that no mesh explains; and what is to be said of the others."""
     if not (passed := _overshoots(fitted.origin)):
         return fitted, []
-    finer = {}
-    with Budget(work):
-        finer = _on_finer_meshes(fitted.origin, set(passed))
+    real, finer = _real(fitted.origin, passed, work)
     is_own = set(fitted.campaign.meshed)
-    real = {
-        key
-        for key, (share, _) in passed.items()
-        if key not in finer
-        or abs(finer[key] - share) < _UNCHANGED * share
-        or (key[0] not in is_own and finer[key] > _BEYOND_REFERENCE)
-    }
     if real:
         campaign, estimate = fitted.campaign.enforcing(real), fitted.estimate
         held = fit_on(estimate.objective, campaign, estimate.solution.point, ONE_START)
@@ -60,9 +55,43 @@ def within_real_bounds(fitted: Fitted, work: float) -> tuple[Fitted, list[Diagno
     return fitted, list(_explained(max(on_users))) if on_users else []
 
 
-def _overshoots(solved: Solved) -> dict[tuple[int, Quantity], _Overshoot]:
+def enforced_for(fitted: Fitted, points: Iterable[Point]) -> Fitted | None:
+    """The fit with exact bounds, if those points of an analysis pass some for a real reason."""
+    origin, worst, at = fitted.origin, dict[_Key, _Overshoot](), dict[_Key, Solved]()
+    for solved in (Solved(origin.campaign, point) for point in points):
+        for key, found in _overshoots(solved).items():
+            if found.share > (worst[key].share if key in worst else _OVERSHOOT):
+                worst[key], at[key] = found, solved
+    # What the mesh makes pass at the estimates too must stay allowed, or those would move.
+    keys = worst.keys() - _overshoots(origin).keys() if worst else set()
+    real: set[_Key] = set()
+    for solved in {id(at[key]): at[key] for key in sorted(keys)}.values():
+        passed = {key: worst[key] for key in keys if at[key] is solved}
+        found_real, finer = _real(solved, passed, fitted.work)
+        real |= found_real & finer.keys()
+    return fitted.on(Solved(origin.campaign.enforcing(real), origin.point)) if real else None
+
+
+def _real(
+    solved: Solved, passed: dict[_Key, _Overshoot], work: float
+) -> tuple[set[_Key], dict[_Key, float]]:
+    """Those that no error of the mesh explains, and the shares on a finer one."""
+    finer = {}
+    with Budget(work):
+        finer = _on_finer_meshes(solved, set(passed))
+    real = {
+        key
+        for key, (share, _) in passed.items()
+        if key not in finer
+        or abs(finer[key] - share) < _UNCHANGED * share
+        or (key[0] not in solved.campaign.meshed and finer[key] > _BEYOND_REFERENCE)
+    }
+    return real, finer
+
+
+def _overshoots(solved: Solved) -> dict[_Key, _Overshoot]:
     """By experiment and quantity, the worst. An amount that runs out under a root is left out."""
-    found: dict[tuple[int, Quantity], _Overshoot] = {}
+    found: dict[_Key, _Overshoot] = {}
     campaign = solved.campaign
     groups = zip(campaign.model.groups, solved.point.states, strict=True)
     for group, states in groups if campaign.recordings else ():
@@ -78,11 +107,9 @@ def _overshoots(solved: Solved) -> dict[tuple[int, Quantity], _Overshoot]:
     return found
 
 
-def _on_finer_meshes(
-    origin: Solved, keys: set[tuple[int, Quantity]]
-) -> dict[tuple[int, Quantity], float]:
+def _on_finer_meshes(origin: Solved, keys: set[_Key]) -> dict[_Key, float]:
     """The same shares there, for the experiments that can be put on another mesh."""
-    campaign, found = origin.campaign, dict[tuple[int, Quantity], float]()
+    campaign, found = origin.campaign, dict[_Key, float]()
     on_users = {e for e, _ in keys if campaign.sources[e].uses_users_mesh}
     others: list[tuple[Solved | None, set[int]]] = []
     if on_users:

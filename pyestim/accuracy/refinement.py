@@ -31,6 +31,7 @@ from pyestim.model.model import Model, Point
 from pyestim.optimize.branches import is_unstable_as_given
 from pyestim.optimize.objective import Objective
 from pyestim.optimize.progress import ONE_START, REFIT, Effort
+from pyestim.optimize.solution import Status
 from pyestim.support.arrays import Floats, ratio, sum_by
 from pyestim.support.budget import stage
 
@@ -129,8 +130,14 @@ def fit_refining(
         again = fit_on(objective, campaign, guess, ONE_START, is_draft=True)
         if again.estimate.solution.converged:
             found = again
+    unfinished = [a for a in found.estimate.solution.attempts if a.status is Status.OVER_BUDGET]
     found = Fitted(*stabilised(found.estimate, found.campaign))
-    return settle(found, None if found.campaign.anchors else start, AT_OPTIMUM)
+    found = settle(found, None if found.campaign.anchors else start, AT_OPTIMUM)
+    if unfinished:  # No later mesh makes up for them, so the fit has to say so.
+        solution = found.estimate.solution
+        solution = replace(solution, attempts=(*unfinished, *solution.attempts))
+        found = replace(found, estimate=replace(found.estimate, solution=solution))
+    return found
 
 
 def _runs_away(objective: Objective, guess: Point) -> bool:

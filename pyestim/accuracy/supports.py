@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyestim.accuracy.driver import MOST_REPEATS, Answer, Support, Verdict, on_adequate_mesh
+from pyestim.accuracy.bounds import enforced_for
+from pyestim.accuracy.driver import (
+    MOST_REPEATS,
+    Answer,
+    Support,
+    Verdict,
+    extremes,
+    on_adequate_mesh,
+)
 from pyestim.accuracy.mesh_difference import FINE_SHIFT, Yardstick
 from pyestim.accuracy.refinement import Fitted
 from pyestim.estimation.estimate import Estimate
@@ -67,8 +75,30 @@ def checked(
         return None if found is None else (found, analyse(found.estimate))
 
     first = (fitted, analyse(fitted.estimate))
-    last, (verdict,) = on_adequate_mesh(first, lambda pair: [support_of(*pair)], repeat)
+    supports: list[Support] = []
+
+    def last_support(pair: tuple[Fitted, Answer]) -> list[Support]:
+        supports[:] = [support_of(*pair)]
+        return supports.copy()
+
+    last, (verdict,) = on_adequate_mesh(first, last_support, repeat)
+    if (held := enforced_for(last[0], _outermost(last[0], supports[0]))) is not None:
+        return checked(held, analyse, support_of)
     return *last, verdict
+
+
+@np.errstate(all="ignore")
+def _outermost(fitted: Fitted, support: Support) -> list[Point]:
+    """The points, with their states, that are likeliest to pass a bound that allows for a mesh."""
+    model = fitted.origin.campaign.model
+    is_lenient = any(np.any(group.natural_limits()) for group in model.groups)
+    if not (is_lenient and support.points and support.repeats) or model.deviations:
+        return []
+    decisions = np.array([point.decisions for point in support.points])
+    chosen = {i: support.points[i] for i in extremes(decisions, 0).tolist()}
+    lacking = {i: point for i, point in chosen.items() if not point.states}
+    found = _followed(fitted.estimate.objective, fitted.origin, lacking) if lacking else {}
+    return [point for point in (chosen | found).values() if point.states]
 
 
 def objective_support(

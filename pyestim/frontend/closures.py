@@ -170,6 +170,12 @@ def rule_of(component: Any) -> Any:
     return function
 
 
+def bounds_rule_of(component: Any) -> Any:
+    """The same for the bounds of a Var."""
+    initializer = getattr(getattr(component, "_rule_bounds", None), "_initializer", None)
+    return getattr(initializer, "_fcn", None)
+
+
 def frozen_rules(model: Any) -> FrozenRules:
     """The rules that labelling has kept for a model, or else none so far."""
     return getattr(model.model(), _KEPT_ON, None) or FrozenRules()
@@ -183,3 +189,4 @@ def freeze_rules(block: Any) -> None:
         for component in model.component_objects(_RULED):
             if component.is_indexed() or isinstance(component, Integral):
                 rules.of(rule_of(component))
+                rules.of(bounds_rule_of(component))

@@ -262,6 +262,8 @@ class ContinuousModel:
             for field in inputs:  # They come first, since a rule may read them.
                 if field.known.any():
                     self.inputs.on(field, meshes)
+            for field, is_upper in itertools.product(inputs, (False, True)):
+                self.inputs.bound_on(field, is_upper, meshes)
             for equation in (*self.constraints.equations, *named):
                 equation.pieces([meshes[a] for a in equation.address.axes])
 

@@ -85,8 +85,10 @@ def rows_agree(one: FormulaRow | None, other: FormulaRow | None) -> bool:
         return one is other
     if one.formula is not other.formula:
         return False
+    if (one.constants == other.constants).all():
+        return True
     gaps = np.abs(one.constants - other.constants)
-    return not gaps.any() or bool((gaps <= _AGREEMENT * np.abs(other.constants)).all())
+    return bool((gaps <= _AGREEMENT * np.abs(other.constants)).all() and np.isfinite(gaps).all())
 
 
 def is_limit(row: FormulaRow | None, near: FormulaRow | None, far: FormulaRow | None) -> bool:

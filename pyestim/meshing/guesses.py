@@ -41,9 +41,12 @@ def _stand_in(model: ContinuousModel, field: Field) -> float:
 
 
 def bounds(model: ContinuousModel, field: Field, meshes: Sequence[Mesh]) -> tuple[Floats, Floats]:
-    """Between two of the user's points, the looser of their bounds holds."""
+    """Between two of the user's points, their rule holds, or else the looser of their bounds."""
     found = []
     for limits, looser in ((field.lower, np.minimum), (field.upper, np.maximum)):
+        if (ruled := model.inputs.bound_on(field, looser is np.maximum, meshes)) is not None:
+            found.append(ruled.ravel())
+            continue
         for k, a in enumerate(field.axes):
             points, nodes = model.axes[a].points, meshes[a].nodes
             sides = (np.searchsorted(points, nodes, "right") - 1, np.searchsorted(points, nodes))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.frontend.closures import rule_of
+from pyestim.frontend.closures import bounds_rule_of, rule_of
 from pyestim.meshing.axes import Axis, NoMeshError
 from pyestim.meshing.definitions import Programme
 from pyestim.meshing.fields import Coordinates, Field
-from pyestim.meshing.formulas import node_values
+from pyestim.meshing.formulas import FormulaRow, node_values
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules.audit import AuditedRule
 from pyestim.meshing.rules.calls import Gives, RuleCalls
@@ -31,6 +31,7 @@ class Inputs:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.fields, self.axes = rules, rules.fields, rules.fields.axes
         self._ruled: dict[Field, AuditedRule | None] = {}
+        self._bounds: dict[tuple[Field, bool], AuditedRule | None] = {}
         self._steady: dict[Field, bool] = {}
         self._signals: dict[Field, Signal] = {}
 
@@ -164,15 +165,51 @@ class Inputs:
         """Where a field is known on new meshes, and its values there."""
         if (rule := self._rule(field)) is None:
             return _resampled(field, self.axes, meshes)
-        times = [meshes[a].sample_times for a in field.axes]
-        values = np.empty([len(along) for along in times])
-        with rule.calls.explaining_errors():
-            for zone in itertools.product(_ENDS_AND_INSIDE, repeat=len(times)):
-                is_inner = [part is _ENDS_AND_INSIDE[1] for part in zone]
-                in_zone = [along[part] for along, part in zip(times, zone, strict=True)]
-                for row, chosen in rule.rows(in_zone, is_inner):
-                    values[zone][tuple(chosen)] = np.nan if row is None else row.constants.item()
+        values = _numbers(rule, [meshes[a].sample_times for a in field.axes])
         return np.ones(values.shape, dtype=bool), values
+
+    def bound_on(self, field: Field, is_upper: bool, meshes: Sequence[Mesh]) -> Floats | None:
+        """On new meshes, if a rule moves that bound with time, and nobody has set it since."""
+        if (field, is_upper) not in self._bounds:
+            self._bounds[field, is_upper] = self._bound_rule(field, is_upper)
+        rule = self._bounds[field, is_upper]
+        return None if rule is None else _numbers(rule, [meshes[a].nodes for a in field.axes])
+
+    def _bound_rule(self, field: Field, is_upper: bool) -> AuditedRule | None:
+        if field.sample is None or not field.address.indexing_axes.any() or field.known.all():
+            return None
+        component = field.sample.parent_component()
+        if (both := self.rules.frozen.of(bounds_rule_of(component))) is None:
+            return None
+
+        def bound(block: Any, *index: Any) -> Any:
+            given = both(block, *index)[is_upper]
+            return (-math.inf, math.inf)[is_upper] if given is None else given
+
+        place = (component.parent_block(), self.fields.address(field.sample)[1])
+        rule = AuditedRule(RuleCalls(self.rules, field.address, Gives.NUMBER, bound, *place))
+        with rule.calls.going_on_after_errors():
+            if not rule.is_constant:
+                limits = field.upper if is_upper else field.lower
+                points = itertools.product(*(axis.points.tolist() for axis in rule.axes))
+                given = [_number(rule.calls.row(at)) for at in points]
+                return rule if np.allclose(given, limits.ravel(), atol=0) else None
+        return None
+
+
+def _number(row: FormulaRow | None) -> float:
+    return math.nan if row is None else float(row.constants.item())
+
+
+def _numbers(rule: AuditedRule, times: Sequence[Floats]) -> Floats:
+    values = np.empty([len(along) for along in times])
+    with rule.calls.explaining_errors():
+        for zone in itertools.product(_ENDS_AND_INSIDE, repeat=len(times)):
+            is_inner = [part is _ENDS_AND_INSIDE[1] for part in zone]
+            in_zone = [along[part] for along, part in zip(times, zone, strict=True)]
+            for row, chosen in rule.rows(in_zone, is_inner):
+                values[zone][tuple(chosen)] = _number(row)
+    return values
 
 
 def _level(programme: Programme, time: float) -> Any:

@@ -59,19 +59,19 @@ def test_a_measurement_of_what_nothing_determines_is_an_error():
         pyestim.fit(pyestim.Experiment(m))
 
 
-def store(scheme):
+def store(scheme, use=1.504, sigma=None, bounds=(0, None)):
     """It is filled until t = 4, and must last until t = 8. No mesh has any error."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(initialize=range(9))
     m.use = pyo.Var(initialize=0.5)
-    m.level = pyo.Var(m.t, bounds=(0, None), initialize=1)
+    m.level = pyo.Var(m.t, bounds=bounds, initialize=1)
     m.rise = DerivativeVar(m.level)
     m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.rise[t] == 3 * (t <= 4) - m.use)
     m.level[0].fix(0)
     discretise(m, scheme, 8)
     pyestim.label_unknowns(m, m.use)
     early = np.arange(1.0, 5)
-    pyestim.label_outputs(m, m.level, pd.Series(noisy((3 - 1.504) * early, 1e-3), early))
+    pyestim.label_outputs(m, m.level, pd.Series(noisy((3 - use) * early, 1e-3), early), sigma=sigma)
     return pyestim.Experiment(m)
 
 
@@ -83,6 +83,21 @@ def test_a_bound_that_no_mesh_explains_holds(scheme, tmp_path):
     assert kinds(fit) & {"active_constraint", "overshoot"} == {"active_constraint"}
     fit.save(tmp_path / "fit.json")
     assert pyestim.load(tmp_path / "fit.json", store(scheme)).sse == approx(fit.sse)
+
+
+@pytest.mark.parametrize("scheme", [None, "BACKWARD"])
+def test_such_a_bound_ends_a_profile_and_holds_resamples(scheme):
+    fit = pyestim.fit(store(scheme, use=1.497, sigma=0.015))
+    assert fit.intervals("profile")["upper"].item() == approx(1.5, abs=2e-4)
+    assert fit.bootstrap(40, "parametric", seed=0).theta["use"].max() == approx(1.5, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The standard errors are in doubt")
+def test_a_bound_follows_its_rule_between_the_points_of_the_model():
+    def floor(m, t):
+        return (4.06 if 5.2 < t <= 5.3 else 0, None)
+
+    assert pyestim.fit(store(None, bounds=floor)).theta["use"] == approx((12 - 4.06) / 5.3)
 
 
 def test_parmest_keeps_that_bound_too():
