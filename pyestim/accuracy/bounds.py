@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyestim.accuracy.driver import reference_for
-from pyestim.accuracy.refinement import Fitted, fit_on
+from pyestim.accuracy.refinement import AT_OPTIMUM, Fitted, fit_on
 from pyestim.estimation.information import SingularModelError
 from pyestim.frontend.recording import Quantity
 from pyestim.meshing.adaptation import Solved, halved_grids, solve_on
@@ -26,6 +26,7 @@ BROKEN_BOUND = "broken_bound"
 # Shares of a trajectory's size: what is worth a look, a note, and what good data would resolve.
 _SLIGHT, _OVERSHOOT, _LARGE_OVERSHOOT = 1e-5, 1e-4, 1e-3
 _UNCHANGED = 0.25  # An overshoot that a finer mesh changes by less than this share is no error.
+_THE_SAME = 0.02  # for one that is within the accuracy of a refined mesh
 _BEYOND_REFERENCE = 3e-4  # more than the error of the mesh that a user's is compared with
 
 
@@ -49,7 +50,7 @@ def within_real_bounds(fitted: Fitted, work: float) -> tuple[Fitted, list[Diagno
         if held.estimate.solution.converged:
             return within_real_bounds(replace(held, remaining=fitted.remaining), work)
         key = max(real, key=lambda key: passed[key].share)
-        return fitted, [_unavoidable(passed[key], key in finer)]
+        return fitted, [_unavoidable(passed[key], key in finer)] * (passed[key].share > _OVERSHOOT)
     # A mesh of pyestim's was refined until its error did not matter.
     on_users = [passed[key] for key in passed if key[0] not in is_own]
     return fitted, list(_explained(max(on_users))) if on_users else []
@@ -83,7 +84,7 @@ def _real(
         key
         for key, (share, _) in passed.items()
         if key not in finer
-        or abs(finer[key] - share) < _UNCHANGED * share
+        or abs(finer[key] - share) < (_UNCHANGED if share > AT_OPTIMUM else _THE_SAME) * share
         or (key[0] not in solved.campaign.meshed and finer[key] > _BEYOND_REFERENCE)
     }
     return real, finer

@@ -16,6 +16,7 @@ from pyestim.frontend.mesh import merged_points
 from pyestim.meshing.adaptation import MeshLimitError, Solved, resolve, solve_on, solve_or_halve
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.campaign import MeshedCampaign
+from pyestim.meshing.continuous import ContinuousModel
 from pyestim.meshing.sources import GIVEN
 from pyestim.model.linearized import linear_model
 from pyestim.optimize.objective import Objective
@@ -208,14 +209,20 @@ def _unchecked(reasons: dict[str, str]) -> Iterator[Diagnostic]:
         )
 
 
+def _continuous_models(campaign: MeshedCampaign) -> Iterator[tuple[str, ContinuousModel]]:
+    """Of the experiments that have been read free of their mesh, with their names."""
+    for source in campaign.sources if campaign.mode != GIVEN else ():
+        if source.sets and not isinstance(source.whole, str):
+            yield source.recording.name, source.whole
+
+
 def _switching(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
     """On any mesh, the sensitivities leave out that the time of a jump moves."""
-    for source in campaign.sources if campaign.mode != GIVEN else ():
-        whole = source.whole if source.sets else ""
-        if not isinstance(whole, str) and (names := whole.switching_states()):
+    for name, whole in _continuous_models(campaign):
+        if names := whole.switching_states():
             yield Diagnostic(
                 MESH_UNCHECKED,
-                f"In experiment '{source.recording.name}', an Expr_if turns on {listing(names)}. "
+                f"In experiment '{name}', an Expr_if turns on {listing(names)}. "
                 "If a rate jumps there, the estimates and errors are off in a way that no finer "
                 "mesh shows.",
                 "Smooth the switch, as with tanh.",
@@ -224,12 +231,11 @@ def _switching(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
 
 
 def _sums(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
-    for source in campaign.sources if campaign.mode != GIVEN else ():
-        whole = source.whole if source.sets else ""
-        if not isinstance(whole, str) and (names := whole.constraints.sums_over_mesh()):
+    for name, whole in _continuous_models(campaign):
+        if names := whole.constraints.sums_over_mesh():
             yield Diagnostic(
                 MESH_UNCHECKED,
-                f"In experiment '{source.recording.name}', there is a sum over all the points "
+                f"In experiment '{name}', there is a sum over all the points "
                 f"of your mesh in {listing(names)}. On a finer mesh it keeps to those points, so "
                 "if it stands for an integral, its error is not measured.",
                 "Write it as an Integral, or fit again on twice as many elements and compare.",
@@ -238,14 +244,13 @@ def _sums(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
 
 
 def _rough(campaign: MeshedCampaign) -> Iterator[Diagnostic]:
-    for source in campaign.sources if campaign.mode != GIVEN else ():
-        whole = source.whole if source.sets else ""
-        for axis in () if isinstance(whole, str) else whole.axes:
+    for name, whole in _continuous_models(campaign):
+        for axis in whole.axes:
             if axis.rough:
                 how = "steps" if axis.info.get("ncp", 1) == 1 else "straight lines"
                 yield Diagnostic(
                     "rough_input",
-                    f"In experiment '{source.recording.name}', the values of "
+                    f"In experiment '{name}', the numbers in "
                     f"{listing(sorted(axis.rough))} do not show how it goes between the points of "
                     f"{axis.name}. On a finer mesh it was taken to do so in {how}.",
                     "If it does not, give its course to pyestim.schedule, or write it as a rule.",

@@ -3,23 +3,25 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.dae import DerivativeVar
 
 from pyestim.accuracy.simulation import warn_of_states
 from pyestim.api.arguments import check_mesh_argument, finite_number
 from pyestim.api.experiments import labeled_models, named_experiments
-from pyestim.frontend.experiment import Experiment
 from pyestim.frontend.labels import unknown_elements
 from pyestim.frontend.naming import component_name
 from pyestim.frontend.reading import LabeledModel, with_unknowns
 from pyestim.frontend.targets import as_times, find_component, find_targets
 from pyestim.prediction.delta_method import prediction_frame
-from pyestim.prediction.subjects import compile_targets, solved_subject
+from pyestim.prediction.subjects import Subject, compile_targets, solved_subject
 from pyestim.records import element_name
 from pyestim.support.arrays import Floats
 from pyestim.support.errors import ArgumentError, about_experiment, listing, unknown_name, warn
@@ -52,7 +54,9 @@ def simulate(
     """
     check_mesh_argument(mesh)
     is_bare = isinstance(experiment, BlockData) and not hasattr(experiment, "get_labeled_model")
-    named = named_experiments(Experiment(experiment) if is_bare else experiment)
+    # An `Experiment` would leave copies of the rules on the model.
+    bare = SimpleNamespace(get_labeled_model=lambda: experiment)
+    named = named_experiments(bare if is_bare else experiment)
     if len(named) > 1:
         raise ArgumentError("simulate takes one experiment. Call it for each, and join the tables.")
     name, labeled = next(labeled_models(named))
@@ -61,6 +65,7 @@ def simulate(
         labeled = with_unknowns(labeled, [])
         subject = solved_subject(name, labeled, components, np.arange(len(values)), values, mesh)
         warn_of_states(subject.origin)
+        _warn_of_unused(name, components, values, subject)
         if what is None and not labeled.readings:
             rates = (each for each in labeled.contents.dynamic if isinstance(each, DerivativeVar))
             states = (component_name(rate.get_state_var(), labeled.model) for rate in rates)
@@ -76,6 +81,8 @@ def simulate(
             f"Experiment '{name}': the result has NaN for {names}. The equations do not determine "
             "that there, or its formula divides by zero or leaves the domain of a function."
         )
+    if found.broken:
+        warn(f"The solution breaks {found.broken}. A simulation does not enforce such limits.")
     return prediction_frame(name, targets, {"predicted": predicted})
 
 
@@ -103,3 +110,22 @@ def _parameters(name: str, labeled: LabeledModel, theta: Any) -> tuple[list[Any]
 
 def _itself(component: Any) -> Any:
     return component
+
+
+def _warn_of_unused(name: str, components: list[Any], values: Floats, subject: Subject) -> None:
+    """A rule that takes the value of a Param, as a switch time needs, leaves it in no equation."""
+    pairs = zip(components, subject.components, values.tolist(), strict=True)
+    changed = {id(twin): c.name for c, twin, x in pairs if c(exception=False) not in (x, None)}
+    kinds = (pyo.Constraint, pyo.Expression, pyo.Objective)
+    for row in subject.labeled.model.model().component_data_objects(kinds) if changed else ():
+        if hasattr(row.expr, "is_expression_type"):
+            for leaf in (*identify_variables(row.expr), *identify_mutable_parameters(row.expr)):
+                changed.pop(id(leaf), None)
+        if not changed:
+            return
+    outputs = {id(reading.expression) for reading in subject.labeled.readings}
+    if unused := [text for key, text in changed.items() if key not in outputs]:
+        warn(
+            f"Experiment '{name}': no equation holds {listing(unused)}, so theta= has no effect "
+            "on them. If a rule reads that with pyo.value, build the model with the new value."
+        )

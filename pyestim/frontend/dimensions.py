@@ -13,11 +13,13 @@ import pyomo.environ as pyo
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr import NegationExpression, NPV_SumExpression, SumExpression
 
-from pyestim.frontend.closures import is_users, rule_of
+from pyestim.frontend.closures import rule_of
+from pyestim.frontend.copying import is_users
 from pyestim.frontend.reading import LabeledModel
 from pyestim.support.tolerances import ROUND_OFF
 
 _LARGEST_COEFFICIENT = 6  # in a fraction. A conversion is by 7, 10, 24, 60 or more.
+_MOST_ROWS = 32  # of one constraint
 _MADE_BY_PYOMO = ("_disc_eq", "_cont_eq", "_equality")  # in discretising, and in expanding Arcs
 
 
@@ -25,14 +27,17 @@ def unit_clashes(labeled: LabeledModel) -> Iterator[tuple[str, str]]:
     """The name of each such constraint that the user wrote, and what is wrong in it."""
     if not any(_has_unit(c) for c in labeled.model.component_objects((pyo.Var, pyo.Param))):
         return
-    rows: dict[Any, Any] = {}
+    rows: dict[str, list[Any]] = {}
     for constraint in labeled.contents.constraints:
         rule = rule_of(component := constraint.parent_component())
         if (rule is None or is_users(rule)) and not component.local_name.endswith(_MADE_BY_PYOMO):
             name = labeled.families.locate(constraint)[0]
-            rows[name] = constraint  # The last is typical, where the first may be a condition.
-    for name, constraint in rows.items():
-        if clash := _clash([term for side in constraint.expr.args for term in _terms(side)]):
+            rows.setdefault(name, []).append(constraint)
+    for name, members in rows.items():
+        sampled = members[:: -1 - len(members) // _MOST_ROWS]
+        sums = ([term for side in c.expr.args for term in _terms(side)] for c in sampled)
+        # Rows differ where a term is switched off, or one is a condition.
+        if clash := next(filter(None, map(_clash, {len(s): s for s in sums}.values())), ""):
             yield name, clash
 
 

@@ -6,6 +6,8 @@ import linecache
 import types
 from collections.abc import Collection, Iterator
 
+_Loop = ast.For | ast.ListComp | ast.DictComp
+
 
 def changed_by_finished_loop(
     code: types.CodeType, names: set[str], stack: Collection[tuple[str, int]], qualified_name: str
@@ -21,6 +23,11 @@ def changed_by_finished_loop(
         is_running = any(name == file and line in lines for name, line in stack)
         if is_running or not (defines or builder in _names_in(loop)):
             continue
+        if not isinstance(loop, ast.For):
+            targets = {name for part in loop.generators for name in _names_in(part.target)}
+            if defines and (found := targets & set(code.co_freevars)):
+                return min(found)
+            continue
         bound, modified = _changed_in(loop, names)
         outer = (names if is_outermost else set()) | set(code.co_freevars if defines else ())
         if found := bound & outer | modified & (names | set(code.co_freevars)):
@@ -29,14 +36,14 @@ def changed_by_finished_loop(
 
 
 @functools.lru_cache(maxsize=16)
-def _loops(source: str) -> list[tuple[ast.For, bool]]:
-    """Each `for` statement, and whether it is outside all functions."""
+def _loops(source: str) -> list[tuple[_Loop, bool]]:
+    """Each `for` statement or comprehension, and whether it is outside all functions."""
     try:
         tree = ast.parse(source)
     except SyntaxError:  # as in a notebook's cell with a magic command
         return []
     outermost = set(_in_scope(tree))
-    return [(node, node in outermost) for node in ast.walk(tree) if isinstance(node, ast.For)]
+    return [(node, node in outermost) for node in ast.walk(tree) if isinstance(node, _Loop)]
 
 
 def _in_scope(node: ast.AST) -> Iterator[ast.AST]:

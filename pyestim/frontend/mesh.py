@@ -37,6 +37,7 @@ _CALENDAR = (
 COMPLETE = "complete"  # The rows follow the schedules and doses.
 OUTDATED = "outdated"  # A schedule or a dose has been given since, which they do not follow.
 JUMPS = "jumps"  # the edges after which an element does not start from the point on that edge
+NEW_AT = "new at"  # by quantity, the jumps at which a rule gives it the new value already
 STEPS = "steps"  # those at which a schedule steps, and that point still has the old level
 
 
@@ -80,6 +81,7 @@ class Trajectory:
         families = Families(block)
         position, self.axis = _free_position(elements, families)
         self.family = families.locate(next(iter(elements.values())), position)[0]
+        self._quantity = families.quantity(next(iter(elements.values())))
         self._times: list[Any] = sorted(key for key in elements if _is_number(key))
 
     def name_at(self, time: Any) -> str:
@@ -110,8 +112,14 @@ class Trajectory:
         _, taus, where = self._collocation_nodes(point, self._info["tau_points"])
         return min(abs(where - tau) for tau in taus) > _DISTINCT and not merged_points(self.axis)
 
+    def is_new_at(self, point: Any) -> bool:
+        """Whether a rule gives it the value from after a jump there, which its element lacks."""
+        return point in self._info.get(NEW_AT, {}).get(self._quantity, ())
+
     def _is_before_step(self, point: float) -> bool:
         """A step holds from its own time, so what follows it at once is read after the edge."""
+        if self.is_new_at(point):
+            return True
         if point not in self._info.get(STEPS, ()):
             return False
         return id(self.elements[point].parent_component()) not in differential_states(self._model)

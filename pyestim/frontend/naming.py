@@ -72,6 +72,14 @@ class Families:
         path, index = self._whole_index(element)
         return path.levels, index, path.sets
 
+    def quantity(self, element: Any) -> str:
+        """Its name, with a star for each index from a ContinuousSet."""
+        levels, index, sets = self.address(element)
+        pairs = zip(index, sets, strict=True)
+        return format_name(
+            levels, tuple(... if isinstance(s, ContinuousSet) else i for i, s in pairs)
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_paths": {}}  # Ids mean nothing in another process.
 

@@ -9,11 +9,9 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_variables
-from pyomo.dae import ContinuousSet
 
 from pyestim.frontend.completing import clone_of
 from pyestim.frontend.labels import OUTPUTS
-from pyestim.frontend.naming import format_name
 from pyestim.frontend.reading import LabeledModel, Reading
 from pyestim.frontend.rows import Rows, pin_assignments, read_variables, record_constraints
 from pyestim.frontend.squares import as_readings
@@ -95,7 +93,9 @@ class Recording:
         return self.quantity_of(self.variable(column))
 
     def quantity_of(self, element: Any) -> str:
-        return _quantity_of(self.labeled, element)
+        """Its name with a star for each time, if it has a name."""
+        has_name = hasattr(element, "parent_component")
+        return self.labeled.families.quantity(element) if has_name else ""
 
     def constraint_names(self, rows: Iterable[int]) -> list[str]:
         """The user's own among some rows. Those that differ only in their time have one name."""
@@ -135,18 +135,9 @@ class Recording:
                 twin.fixed = flag
 
 
-def _quantity_of(labeled: LabeledModel, element: Any) -> Quantity:
-    """Its name with a star for each time, if it has a name."""
-    if not hasattr(element, "parent_component"):
-        return ""
-    levels, index, sets = labeled.families.address(element)
-    pairs = zip(index, sets, strict=True)
-    return format_name(levels, tuple(... if isinstance(s, ContinuousSet) else i for i, s in pairs))
-
-
 def _users_names(labeled: LabeledModel, elements: Iterable[Any]) -> list[str]:
     users = [c for c in elements if not c.parent_component().local_name.endswith(_DISCRETISING)]
-    return summarised((_quantity_of(labeled, c), c.name) for c in users)
+    return summarised((labeled.families.quantity(c), c.name) for c in users)
 
 
 def _contradiction(
@@ -162,7 +153,7 @@ def _contradiction(
         what = f"A state and its derivative are both fixed, and disagree: {fixed}"
     return ModelError(
         f"the model is over-specified or infeasible. {what}. Unfix a variable, or remove a "
-        "constraint."
+        "constraint; one that contradicts the initial values can return Constraint.Skip there."
     )
 
 

@@ -164,7 +164,13 @@ def carried_over(
             return find_component(family, new.model)
         if (along := trajectory(family)) is None:
             return None
-        return along.elements[place] if place in along.elements else along.at(place)
+        if place in along.elements and not along.is_new_at(place):
+            return along.elements[place]
+        # At such a jump, the element has the old value on pyestim's meshes, but not on the user's.
+        was_old = place in along.elements and Trajectory({place: element}, old.model).is_new_at(
+            place
+        )
+        return along.elements[place] if was_old else along.at(place)
 
     def carried(target: Reading) -> Any:
         expression = target.expression

@@ -35,6 +35,8 @@ class Axis:
     required: set[float] = field(default_factory=set)  # points that something refers to
     jumps: set[float] = field(default_factory=set)
     steps: set[float] = field(default_factory=set)  # the jumps that are steps of a schedule
+    # By the name of an input or equation without a rule: the jumps at which it has its new value.
+    new_at: dict[str, set[float]] = field(default_factory=dict)
     kinks: set[float] = field(default_factory=set)
     turns: set[float] = field(default_factory=set)  # Without edges here, a mesh could miss a peak.
     rough: set[str] = field(default_factory=set)  # inputs whose values do not show their course

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar, Integral
 
 from pyestim.frontend.closures import rule_of
+from pyestim.frontend.copying import is_users
 from pyestim.frontend.labels import TIMES
 from pyestim.frontend.naming import find_element
 from pyestim.frontend.recording import Recording
@@ -23,6 +24,7 @@ from pyestim.meshing.inputs import Inputs
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules.recorder import Rules, SharedAudits
 from pyestim.meshing.rules.timed_blocks import find_timed_blocks
+from pyestim.meshing.sides import Sides
 from pyestim.meshing.ties import tied_sets
 
 _JUST_AFTER = 1e-10  # of the distance from the start: more than round-off, and less than any error
@@ -52,6 +54,8 @@ class ContinuousModel:
         self._orient()
         self._refuse_moving_bounds()
         self._find_breaks()
+        self.sides = Sides(self.constraints.equations, self.inputs)
+        self.outputs = [self.after_steps(o) if isinstance(o, Leaf) else o for o in self.outputs]
 
     def _read_derivatives(self) -> set[int]:
         """Define the derivatives, and return the ids of the constraints that discretised them."""
@@ -120,7 +124,7 @@ class ContinuousModel:
         levels = (*outer.levels[:-1], (name, width + 1))
         address = Address(levels, index, tuple(k for _, k in places), tuple(b for b, _ in places))
         equation = Equation(self.rules, address, False)
-        rule = self.rules.frozen.of(rule_of(integral))
+        rule = self.rules.frozen.rule(integral)
         if not address.indexing_axes.all():
             raise NoMeshError(f"{integral.name} is an Integral on a block that is indexed by time")
         equation.use_rule(rule, block, ())
@@ -152,6 +156,7 @@ class ContinuousModel:
             axis = self.axes[a]
             levels = [v if type(v) is float else self._point_row(v) for v in given.values]
             if isinstance(given, Schedule):
+                _refuse_overridden(field, given, axis)
                 field.definition = Programme(given, levels)
                 kinds = (axis.jumps, axis.steps) if given.interpolation == "step" else (axis.kinks,)
                 for breaks in kinds:
@@ -212,14 +217,18 @@ class ContinuousModel:
             return self._point_row(expression)
         for a, time in zip(leaf.field.axes, leaf.at, strict=True):
             self.axes[a].measured.append(time)
-        return self.after_steps(leaf)
+        return leaf
 
     def after_steps(self, leaf: Leaf) -> Leaf:
         """A step holds from its own time, so what follows it at once is read just after it."""
         times = list(leaf.at)
         for k, a in enumerate(leaf.field.axes):
             axis = self.axes[a]
-            if times[k] in axis.steps and a not in leaf.field.state_of:
+            if a in leaf.field.state_of:
+                continue
+            gaps = np.abs(np.array([*axis.jumps, np.inf]) - times[k])
+            at_jump = [times[k]] if gaps.min() <= _JUST_AFTER * (times[k] - axis.points[0]) else []
+            if times[k] in axis.steps or self.sides.new_at(leaf.field, a, at_jump):
                 times[k] += _JUST_AFTER * (times[k] - axis.points[0])
         return Leaf(leaf.field, tuple(times))
 
@@ -266,6 +275,21 @@ class ContinuousModel:
                 self.inputs.bound_on(field, is_upper, meshes)
             for equation in (*self.constraints.equations, *named):
                 equation.pieces([meshes[a] for a in equation.address.axes])
+            self._find_breaks_of_expressions(meshes)
+
+    def _find_breaks_of_expressions(self, meshes: Sequence[Mesh]) -> None:
+        """Any of them may be asked for later, and must not be interpolated across a jump."""
+        for component in self.recording.labeled.model.component_objects(pyo.Expression):
+            if is_users(rule_of(component)) and self.fields.axes_in_index(component):
+                elements = {self.fields.address(e)[0]: e for e in component.values()}
+                for address, element in elements.items():
+                    field = self.fields.locate(element)[0]
+                    try:
+                        if field.definition is None:
+                            equation = self._field_of(element).definition.equation
+                            equation.pieces([meshes[a] for a in address.axes])
+                    except NoMeshError:  # That is an error only once it is needed.
+                        field.definition = None
 
     def switching_states(self) -> list[str]:
         """The trajectories on which an `Expr_if` turns, at a time that the parameters decide."""
@@ -276,3 +300,13 @@ class ContinuousModel:
 
     def first_meshes(self) -> tuple[Mesh, ...]:
         return tuple(axis.first_mesh(len(self.axes) == 1) for axis in self.axes)
+
+
+def _refuse_overridden(field: Field, plan: Schedule, axis: Axis) -> None:
+    """A schedule sets the values at the model's points, so one other value there came later."""
+    first, last = field.values[[0, -1]].tolist()
+    if plan.is_numeric and first == last and not np.isclose(first, plan.levels(axis.points[:1])[0]):
+        raise NoMeshError(
+            f"{field.address.name()} was set to {first:g} after it was given a schedule. Call "
+            "pyestim.schedule again with the new value"
+        )

@@ -6,7 +6,7 @@ the user's nearest point, with any numbers that vary along the mesh read as a si
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from pyestim.frontend.closures import rule_of
 from pyestim.meshing.axes import NoMeshError
 from pyestim.meshing.definitions import derivative_order
-from pyestim.meshing.fields import Address, Coordinates
+from pyestim.meshing.fields import Address, Coordinates, Field
 from pyestim.meshing.formulas import Formula, FormulaRow, rows_agree
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules.audit import AuditedRule
@@ -48,7 +48,8 @@ class Equation:
         self.rows: dict[tuple[int, ...], FormulaRow] = {}
         self.inactive: dict[tuple[int, ...], FormulaRow] = {}
         self.is_indexed = True  # or its rows were made one by one, and only look alike
-        self._rule: AuditedRule | None = None
+        self.rule: AuditedRule | None = None
+        self.fields: dict[Field, None] = {}  # those that its rows on meshes have used
         self._trusted: dict[Zone, bool] = {}
         self._unambiguous: set[Zone] = set()
 
@@ -68,14 +69,14 @@ class Equation:
         typical = all(is_given or len(a.points) == 2 or a.is_inside(t) for a, t, is_given in pairs)
         if self.rules.new_points.is_in_timed_block(self.address):
             self.use_rule(None, None, ())
-        elif typical and self.address.indexing_axes.any() and (rule := rule_of(component)):
-            self.use_rule(self.rules.frozen.of(rule), component.parent_block(), times)
+        elif typical and self.address.indexing_axes.any() and rule_of(component):
+            self.use_rule(self.rules.frozen.rule(component), component.parent_block(), times)
 
     def use_rule(self, rule: Any, block: Any, times: Coordinates) -> None:
         """The arguments are those of `RuleCalls`."""
         gives = Gives.RELATION if self.is_relation else Gives.EXPRESSION
-        self.rules.n_ruled += self._rule is None
-        self._rule = AuditedRule(RuleCalls(self.rules, self.address, gives, rule, block, times))
+        self.rules.n_ruled += self.rule is None
+        self.rule = AuditedRule(RuleCalls(self.rules, self.address, gives, rule, block, times))
 
     def pieces(self, meshes: Sequence[Mesh]) -> list[Piece]:
         """The rows at all nodes, given a mesh for each of its axes."""
@@ -89,6 +90,7 @@ class Equation:
                     if self._is_missing(self.address.axes[k], in_zone, inner):
                         found += [piece._replace(is_extra=True) for piece in inner]
                         break
+        self.fields |= {leaf.field: None for piece in found for leaf in piece.formula.leaves}
         return found
 
     def _is_missing(self, a: int, at_end: list[Piece], inner: list[Piece]) -> bool:
@@ -110,18 +112,32 @@ class Equation:
             # An inner row that is wanted at an end must not be taken for the condition there.
             inside = np.clip(times[k], points[0] + hair[0], points[-1] - hair[1])
             times[k] = inside if part == _INNER else points[_part(0, part)]
-        if self._rule is None or not self._is_trusted(self._rule, zone):
+        if self.rule is None or not self._is_trusted(self.rule, zone):
             return self._copied(zone, nodes, times)
-        with self._rule.calls.explaining_errors():
-            found = list(self._rule.rows(times, [part == _INNER for part in zone]))
+        with self.rule.calls.explaining_errors():
+            found = list(self.rule.rows(times, [part == _INNER for part in zone]))
         by_formula: dict[Formula, list[tuple[Floats, Indices]]] = {}
         for row, chosen in found:
             if row is not None:
                 grid = _grid([indices[part] for indices, part in zip(nodes, chosen, strict=True)])
                 constants = np.broadcast_to(row.constants, (len(grid), len(row.constants)))
                 by_formula.setdefault(row.formula, []).append((constants, grid))
+        self._refuse_namesakes(by_formula)
         columns = ((formula, zip(*parts, strict=True)) for formula, parts in by_formula.items())
         return [Piece(formula, np.vstack(x), np.vstack(at)) for formula, (x, at) in columns]
+
+    def _refuse_namesakes(self, formulas: Iterable[Formula]) -> None:
+        """In a clone, a rule may still reach the model that it was written for."""
+        model = self.rules.new_points.model.model()
+        for field in (leaf.field for formula in formulas for leaf in formula.leaves):
+            if field.axes or field.sample is None or field.sample.model() is model:
+                continue
+            namesake = model.find_component(field.sample.name) if field.known.all() else None
+            if namesake is not None and getattr(namesake, "value", None) != field.values.item():
+                raise NoMeshError(
+                    f"the rule of {self.name} reads {field.sample.name} of another model, where it "
+                    "has another value. Have it read that from its first argument"
+                )
 
     def _is_trusted(self, rule: AuditedRule, zone: Zone) -> bool:
         """Whether the rule gives the rows that the model has in a zone, or else next to it."""
@@ -169,7 +185,7 @@ class Equation:
         constants = np.array([row.constants for row in rows if row]).reshape(*shape, -1)
         for k, axis in enumerate(self.axes):
             points = axis.points[sources[k]]
-            constants = resampled(f"a number in {self.name}", axis, points, constants, k, times[k])
+            constants = resampled(self.name, axis, points, constants, k, times[k])
         grid = _grid(nodes)
         return [Piece(formulas[0], constants.reshape(len(grid), -1), grid)]
 
@@ -188,8 +204,10 @@ class Equation:
             switches = np.array([step_time(axis, *pair) for pair in itertools.pairwise(points)])
             changes = np.moveaxis(np.diff(kinds, axis=k), k, 0).reshape(len(switches), -1)
             axis.jumps.update(switches[changes.any(axis=1)].tolist() if len(switches) else ())
+            is_new = changes.any(axis=1) & (switches == points[1:]) if len(switches) else []
+            axis.new_at.setdefault(self.name, set()).update(switches[is_new].tolist())
             donors.append(np.searchsorted(switches, times[k]))
-        chosen, grid = np.ravel_multi_index(tuple(_grid(donors).T), kinds.shape), _grid(nodes)
+            chosen, grid = np.ravel_multi_index(tuple(_grid(donors).T), kinds.shape), _grid(nodes)
         pieces = []
         for i in np.unique(chosen):
             if (row := rows[i]) is not None:
@@ -212,7 +230,11 @@ class Equation:
                 ends = [row for row in outer if source and row.formula is source.formula]
                 is_alike = all(rows_agree(row, source) for row in (*rows[1:-1], *ends))
                 is_off = source is None and bool(self.inactive)
-                if not is_alike or not (is_off or self._is_steady(zone, k, ends + rows[1:-1])):
+                closing = rows[axis.closed_end]
+                witnesses = (
+                    ends + rows[1:-1] if closing is None or rows_agree(closing, source) else []
+                )
+                if not is_alike or not (is_off or self._is_steady(zone, k, witnesses)):
                     raise NoMeshError(
                         f"{self.name} changes along {axis.name}, and no rule says how it does so "
                         f"between the points that the set has now{self._why_no_rule()}. Give the "
@@ -222,15 +244,15 @@ class Equation:
 
     def _is_steady(self, zone: Zone, k: int, witnesses: list[Any]) -> bool:
         """Whether nothing suggests that a rule which cannot be trusted changes along an axis."""
-        if self._rule is None or not self._rule.calls.follows[k]:
+        if self.rule is None or not self.rule.calls.follows[k]:
             return True
-        varies = self._rule.varies(self._line(zone, lambda _: None), k)
+        varies = self.rule.varies(self._line(zone, lambda _: None), k)
         return len(witnesses) > 2 if varies is None else not varies
 
     def _why_no_rule(self) -> str:
-        if self._rule is None:
+        if self.rule is None:
             return ""
-        error = self._rule.calls.last_error
+        error = self.rule.calls.last_error
         return f" (its own {f'raised {error}' if error else 'no longer gives the rows it gave'})"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyestim.frontend.closures import bounds_rule_of, rule_of
+from pyestim.frontend.closures import rule_of
 from pyestim.meshing.axes import Axis, NoMeshError
 from pyestim.meshing.definitions import Programme
 from pyestim.meshing.fields import Coordinates, Field
@@ -47,7 +47,7 @@ class Inputs:
             # A value that is fixed at only some inner points is a condition there.
             pins = (known & ~whole[..., None]).reshape(-1, len(axis.points)).any(axis=0)
             axis.required.update(axis.points[pins].tolist())
-            if axis.discretised or not whole.any() or self._rule(field):
+            if axis.discretised or not whole.any() or self.rule(field):
                 continue
             # Along the boundary of a state, the first value is its initial condition.
             skipped = int(a in field.state_of and not field.known.all())
@@ -86,12 +86,15 @@ class Inputs:
         rules, address, component = self.rules, field.address, field.sample.parent_component()
         if rules.new_points.is_in_timed_block(address):
             return AuditedRule(RuleCalls(rules, address, Gives.NUMBER))
-        if not (address.indexing_axes.any() and (rule := rule_of(component))):
+        if not (address.indexing_axes.any() and rule_of(component)):
             return None
         place = (component.parent_block(), self.fields.address(field.sample)[1])
-        return AuditedRule(RuleCalls(rules, address, Gives.NUMBER, rules.frozen.of(rule), *place))
+        return AuditedRule(
+            RuleCalls(rules, address, Gives.NUMBER, rules.frozen.rule(component), *place)
+        )
 
-    def _rule(self, field: Field) -> AuditedRule | None:
+    def rule(self, field: Field) -> AuditedRule | None:
+        """The one that an input follows, if there is one."""
         if field not in self._ruled:
             self._ruled[field] = None  # also for a rule that reads its own component
             if field.axes and field.known.all() and (rule := self._offered(field)):
@@ -129,7 +132,7 @@ class Inputs:
         at = tuple(map(float, times))
         if isinstance(field.definition, Programme):
             return _level(field.definition, at[0])
-        if (rule := self._rule(field)) is not None:
+        if (rule := self.rule(field)) is not None:
             row = rule.row_at(at)
             return None if row is None else row.constants.item()
         values = field.values
@@ -157,13 +160,13 @@ class Inputs:
                     programme.schedule.is_numeric and not programme.schedule.breaks
                 )
             elif np.isnan(values).all() or np.ptp(values) == 0:
-                rule, is_given = self._rule(field), not np.isnan(values).any()
+                rule, is_given = self.rule(field), not np.isnan(values).any()
                 self._steady[field] = rule is None or (is_given and rule.is_constant)
         return self._steady[field]
 
     def on(self, field: Field, meshes: Sequence[Mesh]) -> tuple[Mask, Floats]:
         """Where a field is known on new meshes, and its values there."""
-        if (rule := self._rule(field)) is None:
+        if (rule := self.rule(field)) is None:
             return _resampled(field, self.axes, meshes)
         values = _numbers(rule, [meshes[a].sample_times for a in field.axes])
         return np.ones(values.shape, dtype=bool), values
@@ -179,7 +182,7 @@ class Inputs:
         if field.sample is None or not field.address.indexing_axes.any() or field.known.all():
             return None
         component = field.sample.parent_component()
-        if (both := self.rules.frozen.of(bounds_rule_of(component))) is None:
+        if (both := self.rules.frozen.bounds_rule(component)) is None:
             return None
 
         def bound(block: Any, *index: Any) -> Any:

@@ -52,6 +52,8 @@ class Signal:
             self._curves.append((low, high, interpolate.make_interp_spline(x, y, degree)))
             axis.kinks.update([x[0], x[-1], *kinks])
         axis.jumps.update(self._switches[changes & ~joined].tolist())
+        is_new = changes & ~joined & (self._switches == times[1:])
+        axis.new_at.setdefault(name, set()).update(self._switches[is_new].tolist())
 
     def __call__(self, times: Floats) -> Floats:
         values = self._values[np.searchsorted(self._switches, times)]

@@ -16,7 +16,6 @@ from pyomo.core.expr.visitor import (
 )
 from pyomo.dae import DerivativeVar, Integral
 
-from pyestim.frontend.closures import rule_of
 from pyestim.frontend.completing import added_constraints, forget_unknown_levels, param_as_variable
 from pyestim.frontend.labels import (
     DETAILS,
@@ -28,7 +27,7 @@ from pyestim.frontend.labels import (
     is_component,
     store_outputs,
 )
-from pyestim.frontend.mesh import COMPLETE, JUMPS, STEPS
+from pyestim.frontend.mesh import COMPLETE, JUMPS, NEW_AT, STEPS
 from pyestim.frontend.naming import Families, find_element
 from pyestim.frontend.recording import load_value
 from pyestim.meshing.assembly import Values
@@ -120,7 +119,7 @@ class Twin:
         """An immutable Param is in the rows as numbers already. This is only for the reader."""
         for param in self.model.model().component_objects(pyo.Param):
             if not param.mutable and (along := self._runs_along(param)):
-                rule = self.continuous.rules.frozen.of(rule_of(param))
+                rule = self.continuous.rules.frozen.rule(param)
                 for index in param.index_set() if param._data else ():
                     if index not in param._data and (donor := self._donor(index, along)) in param:
                         param._data[index] = param[donor]
@@ -285,8 +284,17 @@ class Twin:
         for entry, reading in entries:
             store_outputs(self.model, [entry], reading.output, (reading.unit, reading.family))
 
+    def _new_at(self, a: int) -> dict[str, set[float]]:
+        """By quantity, the jumps on an axis at which it is to be read from the next element."""
+        continuous, families = self.continuous, Families(self.model)
+        jumps = set(self.meshes[a].jumps.tolist()) - continuous.axes[a].steps
+        fields = (f for f in self._elements if f.sample is not None and a not in f.state_of)
+        found = {field: continuous.sides.new_at(field, a, jumps) for field in fields}
+        return {families.quantity(self._elements[f][0]): at for f, at in found.items() if at}
+
     def _drop_old_points(self) -> None:
         """Whatever is left that refers to one of them gets the value between the new nodes."""
+        new_at = [self._new_at(a) for a in range(len(self.meshes))]
         root, kept = self.model.model(), [set(mesh.nodes.tolist()) for mesh in self.meshes]
         gone: dict[int, Leaf] = {}
         for field in self.continuous.fields.by_address.values():
@@ -320,7 +328,7 @@ class Twin:
             members._discretization_info = {
                 "scheme": "LAGRANGE-RADAU", "nfe": len(mesh.widths), "ncp": mesh.order,
                 "tau_points": mesh.taus.tolist(), COMPLETE: True,
-                JUMPS: set(mesh.jumps.tolist()), STEPS: set(axis.steps),
+                JUMPS: set(mesh.jumps.tolist()), STEPS: set(axis.steps), NEW_AT: new_at[a],
             }  # fmt: skip
         for component in list(root.component_objects((DerivativeVar, Integral))):
             ctype = pyo.Var if component.ctype is DerivativeVar else pyo.Expression

@@ -137,7 +137,8 @@ def test_an_input_fixed_before_discretising_is_listed():
         m.balance_a = pyo.Constraint(m.t, rule=lambda m, t: m.dC[t, "A"] == m.feed[t] - m.rate[t])
 
     mesh = ("dae.collocation", {"nfe": 2, "ncp": 3})
-    fit = pyestim.fit([Series(series_data(), "run", mesh=mesh, edit=add_input)])
+    with pytest.warns(pyestim.PyestimWarning, match=r"because nothing determines feed\[\*\]"):
+        fit = pyestim.fit([Series(series_data(), "run", mesh=mesh, edit=add_input)])
     found = finding(fit, "free_variables")
     assert len(found.parameters) == 5
     assert all(name.startswith("run:feed[") for name in found.parameters)

@@ -83,14 +83,14 @@ def test_a_good_mesh_passes_but_an_unchecked_one_is_not_vouched_for(tmp_path):
 
 
 @doubtful_data
-def test_a_delay_cannot_be_checked_and_a_note_says_why(tmp_path):
+def test_a_delay_cannot_be_checked_and_a_warning_says_why(tmp_path):
     m = chain()
     discretise(m, "BACKWARD")
     m.lagged = pyo.Var(m.t)
     m.lag = pyo.Constraint(m.t, rule=lambda m, t: m.lagged[t] == m.C[max(t - 1, 0), "A"])
-    fit = pyestim.fit(labelled(m, DATA))
-    note = next(d for d in fit.diagnostics if d.kind == "mesh_unchecked")
-    assert "lag[*] joins C[*,A] at different points" in note.message
+    with pytest.warns(PyestimWarning, match=r"lag\[\*\] joins C\[\*,A\] at different points"):
+        fit = pyestim.fit(labelled(m, DATA))
+    assert "mesh_unchecked" in kinds(fit)
     assert fit.mesh_error()["shift"].isna().all()
     assert errors_trusted(fit, tmp_path) != "Yes"
     with pytest.raises(pyestim.ModelError, match=r"cannot choose a mesh.*lag"):

@@ -4,8 +4,10 @@ The generated models draw most ways of writing. These are the cases that they le
 """
 
 import bisect
+import dataclasses
 import logging
 import math
+import operator
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -137,9 +139,9 @@ def test_a_rule_that_only_compares_its_time_is_not_called_at_every_node(capsys):
         print()
         return pulse(t)
 
-    m = tank(feed)
-    points = len(pyestim.fit(measured(m, PULSED + 1e-7 * np.sin(TIMES))).models()[0].t)
-    assert len(capsys.readouterr().out) < points
+    (m := tank(feed)).k.fix(20)
+    nodes = len(pyestim.simulate(m, "x"))
+    assert len(capsys.readouterr().out) < nodes / 2
 
 
 def test_runs_from_a_loop_keep_their_own_settings():
@@ -151,6 +153,157 @@ def test_runs_from_a_loop_keep_their_own_settings():
         runs.append(measured(m, noisy(exact, 1e-3, rate)))
     fit = pyestim.fit(runs)
     assert (fit.theta["k"], fit.sigma) == (approx(0.5, abs=3e-4), approx(1e-3, rel=0.3))
+
+
+class Settings:
+    rate = 0
+
+    def feed(self, t):
+        return SHARED["rate"] * pulse(t)
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    rate: float = 0
+
+
+SHARED, SLOTTED, LOG = {}, Slotted(), pd.DataFrame({"rate": np.zeros(100_000)})
+VECTORIZED = np.vectorize(lambda t: SHARED["rate"] * pulse(t))
+PLACES_FOR_A_SETTING = {
+    "a class": lambda m, t: Settings.rate * pulse(t),
+    "a method": lambda m, t, settings=Settings(): settings.feed(t),  # noqa: B008
+    "slots": lambda m, t: SLOTTED.rate * pulse(t),
+    "the model": lambda m, t: m.settings["rate"] * pulse(t),
+    "a long table": lambda m, t: LOG["rate"].iloc[0] * pulse(t),
+    "np.vectorize": lambda m, t: float(VECTORIZED(t)),
+}
+
+
+@pytest.mark.parametrize("place", PLACES_FOR_A_SETTING)
+def test_a_setting_is_kept_wherever_it_lives(place):
+    runs = []
+    for rate in (1.0, 3.0):
+        Settings.rate = SHARED["rate"] = SLOTTED.rate = LOG["rate"] = rate
+        (m := tank()).settings = SHARED
+        runs.append(pyestim.Experiment(fed(m, PLACES_FOR_A_SETTING[place])))
+    assert simulated(runs[0]) == approx(PULSED, abs=3e-4)
+    assert (Settings.rate, runs[0].model.settings is SHARED) == (3, True)
+
+
+def test_a_constraint_that_is_built_again_has_the_new_settings():
+    settings = {"rate": 3}
+
+    def feed(m, t):
+        return settings["rate"] * pulse(t)
+
+    pyestim.Experiment(m := tank(feed))
+    settings["rate"] = 1
+    m.del_component(m.balance)
+    assert simulated(pyestim.Experiment(fed(m, feed))) == approx(PULSED, abs=3e-4)
+
+
+def fixing_its_input(m):
+    m.u = pyo.Var(m.t)
+    fed(m, lambda m, t: (m.u[t].fix(pulse(t)), m.u[t])[1])
+
+
+def with_a_constraint_at_some_times(m):
+    @m.Block(m.t)
+    def pump(b, t):
+        b.u = pyo.Var()
+        if pulse(t):
+            b.on = pyo.Constraint(expr=b.u == 1)
+        else:
+            b.u.fix(0)
+
+    fed(m, lambda m, t: m.pump[t].u)
+
+
+def with_numbers_at_its_points(m):
+    m.t.update([2, 5])
+    m.u = pyo.Param(m.t, initialize={0: 0, 2: 1, 5: 1, 10: 0})
+    m.x[2], m.x[5], m.dx[2], m.dx[5] = 0, 0, 0, 0
+    fed(m, lambda m, t: m.u[t])
+
+
+def overriding_a_schedule(m):
+    m.u = pyo.Var(m.t)
+    pyestim.schedule(m.u, {0: 0, 2: 1, 5: 0})
+    fed(m, lambda m, t: m.u[t]).u.fix(2)
+
+
+@pytest.mark.parametrize(
+    ("write", "reason"),
+    [
+        (fixing_its_input, r"fixes, sets or adds u\[\*\]"),
+        (with_a_constraint_at_some_times, r"fixes, sets or adds pump\[\*\].on"),
+        (with_numbers_at_its_points, r"balance\[\*\] changes along t"),
+        (overriding_a_schedule, "set to 2 after it was given a schedule"),
+    ],
+)
+def test_a_feed_that_cannot_be_followed_is_refused(write, reason):
+    write(m := tank())
+    with pytest.raises(pyestim.ModelError, match=reason):
+        simulated(m)
+
+
+def test_a_clone_whose_rule_reads_its_template_is_refused():
+    template = tank()
+    template.rate = pyo.Param(initialize=3, mutable=True)
+    clone = fed(template, lambda m, t: template.rate if pulse(t) else 0).clone()
+    clone.rate = 1
+    with pytest.raises(pyestim.ModelError, match="reads rate of another model"):
+        simulated(clone)
+
+
+def test_a_short_pulse_in_a_table_of_minutes():
+    log = pd.Series([0, 120.0, 0], [0, 200, 200.5])
+    exact = content(lambda t: 120 * (200 < 60 * t < 200.5), (200 / 60, 200.5 / 60))
+    assert simulated(tank(lambda m, t: log.asof(60 * t))) == approx(exact, abs=3e-4)
+
+
+@pytest.mark.parametrize("passes", [operator.gt, operator.ge])
+@pytest.mark.parametrize("kind", ["Expression", "Var", "Param"])
+@pytest.mark.parametrize("scheme", [None, "LAGRANGE-RADAU"])
+def test_a_measurement_at_a_switch_is_on_the_side_that_the_rule_says(passes, kind, scheme):
+    m = tank(lambda m, t: pulse(t))
+    m.gain = pyo.Param(m.t, initialize=lambda m, t: 1.0 + passes(t, 5), mutable=True)
+    if kind == "Var":
+        m.y = pyo.Var(m.t)
+        m.sensor = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == (1 + passes(t, 5)) * m.x[t])
+    elif kind == "Param":
+        m.y = pyo.Expression(m.t, rule=lambda m, t: m.gain[t] * m.x[t])
+    else:
+        m.y = pyo.Expression(m.t, rule=lambda m, t: (1 + passes(t, 5)) * m.x[t])
+    discretise(m, scheme)
+    gain = 1 + passes(TIMES, 5)
+    assert list(pyestim.simulate(m, "y", at=TIMES)["predicted"]) == approx(gain * PULSED, abs=5e-4)
+    data = noisy(gain * PULSED)
+    pyestim.label_unknowns(m, m.k)
+    pyestim.label_outputs(m, m.y, pd.Series(data, TIMES))
+    fit = pyestim.fit(pyestim.Experiment(m))
+    assert_right(fit, reference(lambda k: gain * content(pulse, (2, 5), k[0]), data, [0.5]))
+    predicted = fit.predict("y", at=TIMES)["predicted"]
+    assert list(predicted) == approx(gain * content(pulse, (2, 5), fit.theta["k"]), abs=2e-4)
+
+
+def test_simulate_says_when_a_value_or_a_bound_has_no_effect():
+    m = tank()
+    m.stop = pyo.Param(initialize=5, mutable=True)
+    fed(m, lambda m, t: float(t < pyo.value(m.stop)))
+    with pytest.warns(pyestim.PyestimWarning, match="no equation holds stop"):
+        pyestim.simulate(m, "x", theta={"stop": 6})
+    m.x.setub(1)
+    with pytest.warns(pyestim.PyestimWarning, match="breaks the bound of x"):
+        pyestim.simulate(m, "x")
+
+
+def test_simulate_says_when_a_result_is_not_a_number():
+    m = tank(lambda m, t: pulse(t))
+    m.share = pyo.Expression(m.t, rule=lambda m, t: m.x[t] / (m.x[t] + m.dx[t] ** 2))
+    with pytest.warns(pyestim.PyestimWarning, match=r"NaN for share\[1"):
+        found = pyestim.simulate(m, "share", at=[1, 4])["predicted"]
+    assert list(np.isnan(found)) == [True, False]
 
 
 def test_a_setting_that_was_overwritten_before_it_could_be_seen_is_refused():

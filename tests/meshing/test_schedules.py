@@ -191,9 +191,8 @@ def test_a_rate_that_switches_on_a_state_is_not_vouched_for():
         ),
     )
     discretise(m, "LAGRANGE-RADAU")
-    assert any(
-        "Expr_if turns on C[*,A]" in d.message for d in pyestim.fit(labelled(m, DATA)).diagnostics
-    )
+    with pytest.warns(pyestim.PyestimWarning, match=r"Expr_if turns on C\[\*,A\]"):
+        pyestim.fit(labelled(m, DATA))
 
 
 def fed_batch(scheme, level=lambda m: 0.1):

@@ -96,7 +96,7 @@ def test_arguments_are_named_and_ordered_as_in_parmest():
     assert len(pairs) == 15
     for ours, original in pairs:
         mine, expected = (inspect.signature(f).parameters for f in (ours, original))
-        assert list(mine) == list(expected)
+        assert [name for name in mine if name != "mesh"] == list(expected)
         for name, parameter in expected.items():
             if isinstance(parameter.default, str | float | int | None):
                 assert mine[name].default == parameter.default

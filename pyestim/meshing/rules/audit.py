@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -68,6 +69,7 @@ class AuditedRule:
     def __init__(self, calls: RuleCalls) -> None:
         self.calls, self.axes, self.rules = calls, calls.axes, calls.rules
         self._lines: dict[Coordinates, _Line] = {}
+        self._jumps: dict[tuple[int, float], Coordinates] = {}  # by axis and time, a line with it
 
     def rows(
         self, times: Sequence[Floats], is_open: Sequence[bool], as_given: bool = False
@@ -136,6 +138,15 @@ class AuditedRule:
     def is_constant(self) -> bool:
         return self._line((None,) * len(self.axes)).k is None
 
+    def is_new_at(self, k: int, time: float) -> bool:
+        """Whether it jumps at about that time, and gives the row from after the jump for it."""
+        hair = hair_at(self.axes[k], time)
+        near = (at for (j, jump), at in self._jumps.items() if j == k and abs(jump - time) <= hair)
+        if (at := self._jumps.get((k, time)) or next(near, None)) is None:
+            return False
+        before, then, after = (self._sample(at, k, time + side * hair) for side in (-4, 0, 4))
+        return then.distance(after) < then.distance(before)
+
     def varies(self, at: Coordinates, k: int) -> bool | None:
         """Whether a rule that cannot be trusted changes along an axis; None if it never works."""
         line, axis = self._line(at), self.axes[k]
@@ -144,8 +155,12 @@ class AuditedRule:
         times = [*spread_times(axis, _DENSE).tolist(), *self._near_hints(axis, _DENSE)]
         rows = []
         for time in times:
-            with self.calls.going_on_after_errors():
-                rows.append(self.calls.row(self._filled(at, k, time)))
+            # A rule may work only for round times, as one that makes a date of its time does.
+            for tried in (time, round(time, 2 - math.floor(math.log10(axis.length)))):
+                with self.calls.going_on_after_errors():
+                    if axis.is_inside(tried) and tried not in axis.points:
+                        rows.append(self.calls.row(self._filled(at, k, tried)))
+                    break
         return not all(rows_agree(row, rows[0]) for row in rows) if rows else None
 
     def _filled(self, at: Coordinates, k: int | None, time: Any, turn: int = 0) -> Coordinates:
@@ -256,7 +271,8 @@ class AuditedRule:
             if k == line.k:
                 line.limits = self._without_tolerances(at, k, features.jumps)
             low, high = line.limits if k == line.k else (-np.inf, np.inf)
-            axis.jumps.update(time for time in features.jumps if low < time < high)
+            axis.jumps.update(jumps := [time for time in features.jumps if low < time < high])
+            self._jumps |= {(k, time): at for time in jumps}
             axis.turns.update(time for time in features.edges if low < time < high)
 
     def _sample(self, at: Coordinates, k: int, time: float) -> Sample:

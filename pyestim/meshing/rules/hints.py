@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pyestim.frontend.closures import is_users, nested_code
+from pyestim.frontend.copying import is_users, nested_code
 
 _MOST_NUMBERS = 20_000
+# A rule that sees one of these may keep its times in another unit.
+_CONVERSIONS, _MOST_CONVERTED = {24, 60, 1440, 3600, 86400}, 200
 _DEPTH = 6  # of helpers, containers and attributes
 
 
 def numbers_in_sight(rules: Iterable[Any], block: Any) -> list[float]:
     """In their code, in the variables that they read, and in the model's Params that they name."""
     found: set[float] = set()
+    converted: set[float] = set()
     seen: dict[int, Any] = {}
     names: set[str] = set()
     pending = list(rules)
@@ -35,7 +38,9 @@ def numbers_in_sight(rules: Iterable[Any], block: Any) -> list[float]:
         pending += (
             vars(b)[name] for b in (block, block.model()) for name in names & vars(b).keys()
         )
-    return sorted(number for number in found if number == number)
+    for factor in found & _CONVERSIONS if len(found) < _MOST_CONVERTED else ():
+        converted |= {each for number in found for each in (number / factor, number * factor)}
+    return sorted(number for number in found | converted if number == number)
 
 
 def _parts(thing: Any, names: set[str]) -> Iterator[Any]:

@@ -9,8 +9,10 @@ from __future__ import annotations
 import bisect
 import contextlib
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -21,7 +23,8 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.dae import DerivativeVar, Integral
 
-from pyestim.frontend.closures import FrozenRules, rule_of
+from pyestim.frontend.closures import FrozenRules
+from pyestim.frontend.copying import as_they_were
 from pyestim.frontend.naming import Families, as_key, as_tuple, find_element
 from pyestim.meshing.axes import Axis, NoMeshError
 from pyestim.meshing.fields import Address, Coordinates, Field, Fields
@@ -46,6 +49,8 @@ class _Visit:
     places: dict[int, tuple[Field, Coordinates]] = field(default_factory=dict)
     built: set[int] = field(default_factory=set)  # the ids of the blocks among them
     borrowed: dict[int, tuple[float, Any]] = field(default_factory=dict)  # by axis: old, new time
+    given: dict[int, Any] = field(default_factory=dict)  # by id, the value that a new leaf got
+    touched: list[Any] = field(default_factory=list)  # the elements that this call has asked for
     rules_called: list[Any] = field(default_factory=list)  # of the components that it has read
     # Attributes of the user's model, with the values that they have during the visit and outside.
     changed: list[tuple[Any, str, Any, Any]] = field(default_factory=list)
@@ -80,6 +85,7 @@ class _Elements:
     def __getitem__(self, index: Any) -> Any:
         key = (id(self), index)
         if key in (made := self.owner.visit.made):
+            self.owner.visit.touched.append(made[key])
             return made[key]
         is_default = self.is_numbers and index not in self.elements
         if not (is_default or self.new_times(index)):
@@ -90,6 +96,7 @@ class _Elements:
             made[key] = self.owner.make(self, index)
         except (KeyError, TypeError) as error:  # Pyomo would take these for faults of the index.
             raise LookupError(f"{self.component.name} cannot be had there: {error!r}") from error
+        self.owner.visit.touched.append(made[key])
         return made[key]
 
     def get(self, index: Any, default: Any = None) -> Any:
@@ -119,13 +126,13 @@ class _Elements:
 
 class NewPoints:
     def __init__(self, model: Any, fields: Fields, frozen: FrozenRules) -> None:
-        self.model, self.fields = model, fields
+        self.model, self.fields, self._frozen = model, fields, frozen
         self.timed_blocks: list[Any] = []  # those that are built anew for each time
         self.visit = _Visit({}, lambda *_: None, False)
         self._is_answering = False
         self._visits: dict[Any, _Visit] = {}  # kept for a series of calls, whose rules share them
         self._indexed = [
-            (component, axes, frozen.of(rule_of(component)))
+            (component, axes, frozen.rule(component))
             for component in model.model().component_objects(_INDEXED)
             if not component.is_reference() and (axes := fields.axes_in_index(component))
         ]
@@ -143,7 +150,8 @@ class NewPoints:
             yield
             return
         # A rule that fails on a stand-in is no error of the user's, so Pyomo is not to log it.
-        with one_caller, LoggingIntercept(None, "pyomo", logging.CRITICAL):
+        quietly = LoggingIntercept(None, "pyomo", logging.CRITICAL)
+        with one_caller, quietly, as_they_were(self._frozen.attributes):
             tables = [_Elements(self, *each) for each in self._indexed]
             try:
                 self._is_answering = True
@@ -179,13 +187,51 @@ class NewPoints:
         try:
             for thing, name, value, _ in changes:
                 visit.change(thing, name, value)
+            visit.touched.clear()
             yield visit.rules_called
+            if is_plain and not all(self.fields.axes[a].discretised for a in times):
+                self._refuse_side_effects(visit)
             if is_plain and len(self._visits) < _MOST_VISITS:
                 self._visits[key] = visit
         finally:
             self.visit = outer
             for thing, name, _, value in reversed(visit.changed):
                 setattr(thing, name, value)
+
+    def _refuse_side_effects(self, visit: _Visit) -> None:
+        """Nothing can tell the other rules what this one has done to the model at a new time."""
+        altered = [each for each, name, value, _ in visit.changed if _is_set(each, name, value)]
+        for element in visit.touched:
+            if id(element) in visit.given:
+                is_input = bool(visit.places[id(element)][0].known.all())
+                is_set = is_input and _is_set(element, "_value", visit.given[id(element)])
+                is_switched = element.is_variable_type() and element.fixed != is_input
+                altered += [element] * (is_set or is_switched)
+            elif id(element) in visit.built:
+                altered += self._unlike_users(element)
+        if altered:
+            name = Families(self.model).quantity(altered[0])
+            raise NoMeshError(
+                f"a rule fixes, sets or adds {name} at some times, which no "
+                "point of the model shows. Give an input to pyestim.schedule, or have the rule "
+                "return an equation for it at all times"
+            )
+
+    def _unlike_users(self, block: Any) -> Iterator[Any]:
+        """What a block that was built for a new time has, and the user's blocks do not."""
+        users = list(block.parent_component()._data.values())
+        for component in block.component_objects((pyo.Constraint, pyo.Var), descend_into=False):
+            alike = [each.component(component.local_name) for each in users]
+            if component.is_reference() or self.fields.axes_in_index(component):
+                continue
+            for key, element in component.items():
+                given = [each[key] for each in alike if each is not None and key in each]
+                if component.ctype is pyo.Constraint:
+                    is_new = element.active and not any(each.active for each in given)
+                else:
+                    is_new = element.fixed and not all(each.fixed for each in given)
+                if is_new:
+                    yield element
 
     def place(self, element: Any) -> tuple[Field, Coordinates]:
         """Its field and times. Those of a block that stood in for a new time are that time."""
@@ -268,7 +314,7 @@ class NewPoints:
         if donor.is_variable_type():
             leaf._domain, leaf._lb, leaf._ub = donor._domain, donor._lb, donor._ub
             leaf._fixed = bool(field.known.all())
-        leaf._value = self.visit.value_of(field, times)
+        leaf._value = self.visit.given[id(leaf)] = self.visit.value_of(field, times)
         self.visit.places[id(leaf)] = (field, times)
         return leaf
 
@@ -305,6 +351,13 @@ class NewPoints:
                     field, times = self.place(element)
                     if field.known.all() and not (field.follows_rule and id(block) in visit.built):
                         visit.change(element, "_value", visit.value_of(field, times))
+
+
+def _is_set(thing: Any, name: str, given: Any) -> bool:
+    """Whether an element has another number than the one that it was given."""
+    if name != "_value" or not isinstance(now := thing._value, Real):
+        return False
+    return isinstance(given, Real) and not math.isclose(now, given)
 
 
 def _with_time(axis: Axis, time: Any) -> tuple[list[Any], set[Any]]:

@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 
-from pyestim.frontend.closures import frozen_rules
+from pyestim.frontend.closures import FrozenRules
 from pyestim.meshing.fields import Coordinates, Field, Fields
 from pyestim.meshing.formulas import Formula, FormulaRow, Leaf, SymbolicTape
 from pyestim.meshing.rules.new_points import NewPoints, ValueOf
@@ -42,7 +42,7 @@ class Rules:
     value_of: ValueOf
 
     def __init__(self, model: Any, fields: Fields, shared: SharedAudits) -> None:
-        self.fields, self.shared, self.frozen = fields, shared, frozen_rules(model)
+        self.fields, self.shared, self.frozen = fields, shared, FrozenRules(model)
         self.new_points = NewPoints(model, fields, self.frozen)
         self.externals: dict[Any, Any] = {}
         self.formulas: dict[tuple[Any, ...], Formula] = {}

@@ -28,6 +28,12 @@ class Sample(NamedTuple):
     form: Hashable
     numbers: tuple[float, ...]
 
+    def distance(self, other: Sample) -> float:
+        if self.form != other.form:
+            return np.inf
+        pairs = zip(self.numbers, other.numbers, strict=True)
+        return sum(abs(one - another) for one, another in pairs if one != another)
+
 
 class Features(NamedTuple):
     jumps: list[float]

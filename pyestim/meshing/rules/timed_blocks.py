@@ -6,6 +6,8 @@ import pyomo.environ as pyo
 
 from pyestim.frontend.naming import as_key
 from pyestim.meshing.axes import NoMeshError
+from pyestim.meshing.rules.audit import AuditedRule
+from pyestim.meshing.rules.calls import Gives, RuleCalls
 from pyestim.meshing.rules.probes import AnyTime
 from pyestim.meshing.rules.recorder import Rules
 from pyestim.meshing.rules.survey import spread_times
@@ -20,6 +22,23 @@ def find_timed_blocks(rules: Rules) -> None:
         new_points.timed_blocks.append(component)
         if _is_steady(rules, component):
             new_points.timed_blocks.pop()
+    for component in new_points.timed_blocks:
+        _build_all_along(rules, component)
+
+
+def _build_all_along(rules: Rules, component: Any) -> None:
+    """Its rule may change the model at some times, even if no equation reads the block."""
+
+    def build(_: Any, *index: Any) -> float:
+        return float(component[as_key(index)] is None)
+
+    fields = rules.fields
+    for address, block in {fields.address(each)[0]: each for each in component.values()}.items():
+        place = (component.parent_block(), fields.address(block)[1])
+        rule = AuditedRule(RuleCalls(rules, address, Gives.NUMBER, build, *place))
+        for k, axis in enumerate(rule.axes):
+            if not axis.discretised and rule.calls.follows[k]:
+                rule.varies((None,) * len(rule.axes), k)
 
 
 def _is_steady(rules: Rules, component: Any) -> bool:
