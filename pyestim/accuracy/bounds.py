@@ -42,7 +42,8 @@ def within_real_bounds(fitted: Fitted, work: float) -> tuple[Fitted, list[Diagno
     """The fit, held by the bounds that no mesh explains; and what is to be said of the others."""
     if not (passed := _overshoots(fitted.origin)):
         return fitted, []
-    real, finer = _real(fitted.origin, passed, work)
+    if (real := _real(fitted.origin, passed, work)) is None:
+        return fitted, list(_unchecked(max(passed.values())))
     is_own = set(fitted.campaign.meshed)
     if real:
         campaign, estimate = fitted.campaign.enforcing(real), fitted.estimate
@@ -50,7 +51,7 @@ def within_real_bounds(fitted: Fitted, work: float) -> tuple[Fitted, list[Diagno
         if held.estimate.solution.converged:
             return within_real_bounds(replace(held, remaining=fitted.remaining), work)
         key = max(real, key=lambda key: passed[key].share)
-        return fitted, [_unavoidable(passed[key], key in finer)] * (passed[key].share > _OVERSHOOT)
+        return fitted, [_unavoidable(passed[key], real[key])] * (passed[key].share > _OVERSHOOT)
     # A mesh of pyestim's was refined until its error did not matter.
     on_users = [passed[key] for key in passed if key[0] not in is_own]
     return fitted, list(_explained(max(on_users))) if on_users else []
@@ -68,26 +69,52 @@ def enforced_for(fitted: Fitted, points: Iterable[Point]) -> Fitted | None:
     real: set[_Key] = set()
     for solved in {id(at[key]): at[key] for key in sorted(keys)}.values():
         passed = {key: worst[key] for key in keys if at[key] is solved}
-        found_real, finer = _real(solved, passed, fitted.work)
-        real |= found_real & finer.keys()
+        judged = _real(solved, passed, fitted.work) or {}
+        real |= {key for key, is_shown in judged.items() if is_shown}
     return fitted.on(Solved(origin.campaign.enforcing(real), origin.point)) if real else None
 
 
-def _real(
-    solved: Solved, passed: dict[_Key, _Overshoot], work: float
-) -> tuple[set[_Key], dict[_Key, float]]:
-    """Those that no error of the mesh explains, and the shares on a finer one."""
-    finer = {}
+def _real(solved: Solved, passed: dict[_Key, _Overshoot], work: float) -> dict[_Key, bool] | None:
+    """Those that no error of the mesh explains, with whether a finer mesh has shown that.
+
+    It is None if finding out takes too long.
+    """
     with Budget(work):
-        finer = _on_finer_meshes(solved, set(passed))
-    real = {
-        key
-        for key, (share, _) in passed.items()
-        if key not in finer
-        or abs(finer[key] - share) < (_UNCHANGED if share > AT_OPTIMUM else _THE_SAME) * share
-        or (key[0] not in solved.campaign.meshed and finer[key] > _BEYOND_REFERENCE)
-    }
-    return real, finer
+        campaign = solved.campaign
+        on_users = {k: x for k, x in passed.items() if campaign.sources[k[0]].uses_users_mesh}
+        on_own = {key: passed[key] for key in passed if key not in on_users}
+        return _against_reference(solved, on_users) | _against_halved(solved, on_own)
+    return None
+
+
+def _against_halved(solved: Solved, passed: dict[_Key, _Overshoot]) -> dict[_Key, bool]:
+    finer = None
+    if passed:
+        with contextlib.suppress(NoMeshError, SingularModelError):
+            halved = solved.campaign.remeshed(halved_grids(solved.campaign), solved.point)
+            finer = solve_on(halved, solved.point.decisions)
+    if finer is None:
+        return dict.fromkeys(passed, False)
+    there = _overshoots(finer)
+    return {key: True for key in passed if key in there and _stays(passed[key], there[key])}
+
+
+def _against_reference(solved: Solved, passed: dict[_Key, _Overshoot]) -> dict[_Key, bool]:
+    reference, unchecked = reference_for(solved) if passed else (None, {})
+    if reference is None:
+        return dict.fromkeys(passed, False)
+    names, there = solved.campaign.data.experiments, _overshoots(reference)
+    real = {key: False for key in passed if names[key[0]] in unchecked}
+    left = {key: there[key] for key in passed if key in there and key not in real}
+    real |= {key: True for key in left if _stays(passed[key], left[key])}
+    # The user's mesh may only have added to an excess, or the reference may have its own error.
+    doubted = {k: x for k, x in left.items() if k not in real and x.share > _BEYOND_REFERENCE}
+    return real | _against_halved(reference, doubted)
+
+
+def _stays(coarse: _Overshoot, fine: _Overshoot) -> bool:
+    allowed = _UNCHANGED if coarse.share > AT_OPTIMUM else _THE_SAME
+    return abs(fine.share - coarse.share) < allowed * coarse.share
 
 
 def _overshoots(solved: Solved) -> dict[_Key, _Overshoot]:
@@ -108,27 +135,6 @@ def _overshoots(solved: Solved) -> dict[_Key, _Overshoot]:
     return found
 
 
-def _on_finer_meshes(origin: Solved, keys: set[_Key]) -> dict[_Key, float]:
-    """The same shares there, for the experiments that can be put on another mesh."""
-    campaign, found = origin.campaign, dict[_Key, float]()
-    on_users = {e for e, _ in keys if campaign.sources[e].uses_users_mesh}
-    others: list[tuple[Solved | None, set[int]]] = []
-    if on_users:
-        reference, unchecked = reference_for(origin)
-        others.append(
-            (reference, {e for e in on_users if campaign.recordings[e].name not in unchecked})
-        )
-    if on_own := {e for e, _ in keys} - on_users:
-        with contextlib.suppress(NoMeshError, SingularModelError):
-            halved = campaign.remeshed(halved_grids(campaign), origin.point)
-            others.append((solve_on(halved, origin.point.decisions), on_own))
-    for solved, experiments in others:
-        if solved is not None:
-            there = _overshoots(solved)
-            found |= {k: there[k].share if k in there else 0.0 for k in keys if k[0] in experiments}
-    return found
-
-
 def _unavoidable(overshoot: _Overshoot, is_measured: bool) -> Diagnostic:
     why = "A finer mesh does so too" if is_measured else "No finer mesh could show why"
     return Diagnostic(
@@ -137,6 +143,16 @@ def _unavoidable(overshoot: _Overshoot, is_measured: bool) -> Diagnostic:
         "no fit was found that keeps the bound.",
         "Look for a term or an input that goes on drawing from it, or remove the bound.",
     )
+
+
+def _unchecked(overshoot: _Overshoot) -> Iterator[Diagnostic]:
+    if overshoot.share > _OVERSHOOT:
+        yield Diagnostic(
+            BROKEN_BOUND,
+            f"The trajectory passes {overshoot.name} by {overshoot.share:.2%} of its range. It "
+            "took too long to find out whether that is only an error of the mesh.",
+            "Fit on a finer mesh. If the excess stays, write the bound as a Constraint.",
+        )
 
 
 def _explained(overshoot: _Overshoot) -> Iterator[Diagnostic]:
