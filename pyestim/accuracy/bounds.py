@@ -77,13 +77,14 @@ def enforced_for(fitted: Fitted, points: Iterable[Point]) -> Fitted | None:
 def _real(solved: Solved, passed: dict[_Key, _Overshoot], work: float) -> dict[_Key, bool] | None:
     """Those that no error of the mesh explains, with whether a finer mesh has shown that.
 
-    It is None if finding out takes too long.
+    It is None if the model has finer meshes, but finding out on them fails or takes too long.
     """
     with Budget(work):
         campaign = solved.campaign
         on_users = {k: x for k, x in passed.items() if campaign.sources[k[0]].uses_users_mesh}
         on_own = {key: passed[key] for key in passed if key not in on_users}
-        return _against_reference(solved, on_users) | _against_halved(solved, on_own)
+        if (real := _against_reference(solved, on_users)) is not None:
+            return real | _against_halved(solved, on_own)
     return None
 
 
@@ -99,10 +100,11 @@ def _against_halved(solved: Solved, passed: dict[_Key, _Overshoot]) -> dict[_Key
     return {key: True for key in passed if key in there and _stays(passed[key], there[key])}
 
 
-def _against_reference(solved: Solved, passed: dict[_Key, _Overshoot]) -> dict[_Key, bool]:
+def _against_reference(solved: Solved, passed: dict[_Key, _Overshoot]) -> dict[_Key, bool] | None:
     reference, unchecked = reference_for(solved) if passed else (None, {})
     if reference is None:
-        return dict.fromkeys(passed, False)
+        has_no_other = all(isinstance(solved.campaign.sources[e].whole, str) for e, _ in passed)
+        return dict.fromkeys(passed, False) if has_no_other else None
     names, there = solved.campaign.data.experiments, _overshoots(reference)
     real = {key: False for key in passed if names[key[0]] in unchecked}
     left = {key: there[key] for key in passed if key in there and key not in real}
@@ -149,8 +151,8 @@ def _unchecked(overshoot: _Overshoot) -> Iterator[Diagnostic]:
     if overshoot.share > _OVERSHOOT:
         yield Diagnostic(
             BROKEN_BOUND,
-            f"The trajectory passes {overshoot.name} by {overshoot.share:.2%} of its range. It "
-            "took too long to find out whether that is only an error of the mesh.",
+            f"The trajectory passes {overshoot.name} by {overshoot.share:.2%} of its range. It is "
+            "unchecked whether that is only an error of the mesh.",
             "Fit on a finer mesh. If the excess stays, write the bound as a Constraint.",
         )
 
