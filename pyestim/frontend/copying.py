@@ -1,9 +1,15 @@
-"""Copies a user's function with all that it reads, so that later changes do not reach it."""
+"""Copies a user's function with all that it reads, so that later changes do not reach it.
 
+An object is not copied, since others may know it by its identity. Its attributes are, and it gets
+those back for as long as the function runs.
+"""
+
+import collections
 import contextlib
 import copy
 import enum
 import functools
+import itertools
 import os
 import sys
 import sysconfig
@@ -23,7 +29,10 @@ _LIBRARIES = (*map(sysconfig.get_path, _PATHS), os.path.dirname(os.path.dirname(
 # Items that are copied for one model. What is larger than this is a store of all the runs' data,
 # and not the settings of one.
 _MOST_ITEMS = 2000
-_CONTAINERS = (dict, list, set, np.ndarray, pd.DataFrame, pd.Series)
+_TABLES = (np.ndarray, pd.DataFrame, pd.Series)
+# A subclass of the user's may have more to it than its items.
+_MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict, collections.Counter)
+_ABSENT = object()
 
 Attribute = tuple[Any, str, Any]  # its owner, its name and its value
 
@@ -53,7 +62,8 @@ class Copier:
         self._items_left = _MOST_ITEMS
         self._stack: frozenset[tuple[str, int]] | None = None
         self._names: set[str] = set()  # that the functions use
-        self._owners: dict[int, Any] = {}  # classes, modules and blocks, which cannot be copied
+        self._owners: dict[int, Any] = {}  # classes, modules and blocks
+        self._of_records: list[Attribute] = []
 
     def of(self, thing: Any) -> Any:
         """The copy of a function, or of something that it reads."""
@@ -74,40 +84,40 @@ class Copier:
             return vectorized
         if is_users(thing):
             return self._function(thing)
-        if isinstance(thing, np.ndarray | pd.DataFrame | pd.Series):
-            return self._keep(thing, _table(thing))
-        if isinstance(thing, dict | list | set | tuple):
+        if isinstance(thing, _TABLES):
+            return self._keep(thing, self._with_cells(thing))
+        if kind in (*_MAPPINGS, list, set) or isinstance(thing, tuple):
             return self._container(thing) if self._can_afford(len(thing)) else thing
         if isinstance(thing, BlockData) or _is_users_namespace(thing):
             self._owners[id(thing)] = thing
         elif (names := _attributes_of_record(thing)) is not None and self._can_afford(len(names)):
-            record = self._keep(thing, thing.__new__(kind))
+            self._keep(thing, thing)
             self._owners |= {id(base): base for base in kind.__mro__ if _is_users_namespace(base)}
-            for name in names:
-                value = self.of(object.__getattribute__(thing, name))
-                if name in getattr(thing, "__dict__", ()):
-                    vars(record)[name] = value
-                else:
-                    object.__setattr__(record, name, value)
-            return record
+            self._of_records += [(thing, name, self.of(_get(thing, name))) for name in names]
         return thing
 
     def attributes(self) -> list[Attribute]:
-        """Copies of what the functions may read on classes, modules and blocks."""
-        found: dict[tuple[int, str], Attribute] = {}
+        """Copies of what the functions may read on objects, classes, modules and blocks."""
+        found: list[Attribute] = []
+        seen: set[tuple[int, str]] = set()
         while pending := [
             (owner, name)
             for owner in self._owners.values()
             for name in sorted(self._names & vars(owner).keys())
-            if (id(owner), name) not in found
+            if (id(owner), name) not in seen and not name.startswith("__")
         ]:
             for owner, name in pending:
+                seen.add((id(owner), name))
                 value = vars(owner)[name]
                 # A block is one run's own, but a container on it may be shared with others.
-                is_kept = isinstance(value, _CONTAINERS) or not isinstance(owner, BlockData)
-                is_kept = is_kept and not (name.startswith("__") or hasattr(value, "ctype"))
-                found[id(owner), name] = (owner, name, self.of(value)) if is_kept else (None, "", 0)
-        return [attribute for attribute in found.values() if attribute[1]]
+                if not isinstance(owner, BlockData) or isinstance(value, (dict, list, *_TABLES)):
+                    found.append((owner, name, self.of(value)))
+        # An experiment may hold its previous model, which must not be kept alive for nothing.
+        is_needed = (
+            name in self._names or not isinstance(value, BlockData)
+            for _, name, value in self._of_records
+        )
+        return [*found, *itertools.compress(self._of_records, is_needed)]
 
     def _can_afford(self, items: int) -> bool:
         if items <= self._items_left:
@@ -120,14 +130,25 @@ class Copier:
         self._copies[id(original)] = (original, duplicate)
         return duplicate
 
+    def _with_cells(self, table: Any) -> Any:
+        """A small table of settings may have lists in its cells."""
+        cells = np.asarray(table) if table.size <= _MOST_ITEMS else np.empty(0)
+        found = np.ndenumerate(cells) if cells.dtype == object else ()
+        if not (nested := [(at, cell) for at, cell in found if isinstance(cell, list | dict)]):
+            return _table(table)
+        new = table.copy()
+        for at, cell in nested:
+            getattr(new, "iat", new)[at[0] if len(at) == 1 else at] = self.of(cell)
+        return new
+
     def _container(self, thing: Any) -> Any:
         if isinstance(thing, tuple):
-            return self._keep(thing, tuple(map(self.of, thing))) if type(thing) is tuple else thing
-        if type(new := thing.copy()) is not type(thing):
-            return thing  # A subclass has more to it than its items.
-        self._keep(thing, new).clear()
+            make = tuple if type(thing) is tuple else getattr(type(thing), "_make", None)
+            return self._keep(thing, make(map(self.of, thing))) if make else thing
+        (new := self._keep(thing, thing.copy())).clear()
         if isinstance(thing, dict):
-            new.update((self.of(key), self.of(value)) for key, value in thing.items())
+            for key, value in thing.items():
+                new[self.of(key)] = self.of(value)
         else:
             (new.extend if isinstance(thing, list) else new.update)(map(self.of, thing))
         return new
@@ -143,7 +164,7 @@ class Copier:
         self._names.update(names)
         scope.update((name, self.of(outer[name])) for name in names if name in outer)
         for cell, old in zip(copies, cells, strict=True):
-            with contextlib.suppress(ValueError):  # It has no value yet.
+            if old != types.CellType():  # or it has no value yet
                 cell.cell_contents = self.of(old.cell_contents)
         if self._stack is None:
             frames = traceback.walk_stack(sys._getframe())
@@ -155,31 +176,54 @@ class Copier:
 @contextlib.contextmanager
 def as_they_were(attributes: list[Attribute]) -> Iterator[None]:
     """Within it, the owners have those values again."""
-
-    def put(owner: Any, name: str, value: Any) -> None:
-        if isinstance(owner, type):
-            type.__setattr__(owner, name, value)
-        else:
-            vars(owner)[name] = value
-
-    changed = [each for each in attributes if each[1] in vars(each[0])]
-    now = [(owner, name, vars(owner)[name]) for owner, name, _ in changed]
+    now = ((owner, name, _get(owner, name), value) for owner, name, value in attributes)
+    changed = [each for each in now if each[2] is not _ABSENT and each[2] is not each[3]]
     try:
-        for attribute in changed:
-            put(*attribute)
+        for owner, name, _, value in changed:
+            _put(owner, name, value)
         yield
     finally:
-        for attribute in now:
-            put(*attribute)
+        for owner, name, present, _ in changed:
+            _put(owner, name, present)
+
+
+def _get(owner: Any, name: str) -> Any:
+    """Without running any code of the user's, as for `_put`."""
+    if isinstance(slot := _slot(owner, name), types.MemberDescriptorType):
+        with contextlib.suppress(AttributeError):
+            return slot.__get__(owner)
+    return getattr(owner, "__dict__", {}).get(name, _ABSENT)
+
+
+def _put(owner: Any, name: str, value: Any) -> None:
+    if isinstance(owner, type):
+        type.__setattr__(owner, name, value)
+    elif isinstance(slot := _slot(owner, name), types.MemberDescriptorType):
+        slot.__set__(owner, value)
+    else:
+        vars(owner)[name] = value
+
+
+def _slot(owner: Any, name: str) -> Any:
+    return None if isinstance(owner, type) else getattr(type(owner), name, None)
 
 
 def _table(table: Any) -> Any:
     if (last := _last_copies.get(id(table))) is None:
         weakref.finalize(table, _last_copies.pop, id(table), None)
-    elif np.array_equal(table, last) if isinstance(table, np.ndarray) else table.equals(last):
+    elif _is_unchanged(table, last):
         return last
     _last_copies[id(table)] = table.copy()
     return _last_copies[id(table)]
+
+
+def _is_unchanged(table: Any, last: Any) -> bool:
+    if isinstance(table, np.ndarray):
+        is_alike = (table.shape, table.dtype) == (last.shape, last.dtype)
+        return bool(is_alike and table.tobytes() == last.tobytes())
+    with contextlib.suppress(TypeError, ValueError):  # Its cells may be arrays.
+        return bool(table.equals(last))
+    return False
 
 
 def _is_users_namespace(thing: Any) -> bool:
@@ -210,4 +254,5 @@ def _attributes_of_record(thing: Any) -> list[str] | None:
     slots = [name for name, each in members if isinstance(each, types.MemberDescriptorType)]
     if not (slots or hasattr(thing, "__dict__")):
         return None
-    return [*getattr(thing, "__dict__", ()), *(name for name in slots if hasattr(thing, name))]
+    names = (*getattr(thing, "__dict__", ()), *slots)
+    return [name for name in names if _get(thing, name) is not _ABSENT]

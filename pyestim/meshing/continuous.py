@@ -26,6 +26,7 @@ from pyestim.meshing.rules.recorder import Rules, SharedAudits
 from pyestim.meshing.rules.timed_blocks import find_timed_blocks
 from pyestim.meshing.sides import Sides
 from pyestim.meshing.ties import tied_sets
+from pyestim.support.errors import PyestimError
 
 _JUST_AFTER = 1e-10  # of the distance from the start: more than round-off, and less than any error
 
@@ -177,7 +178,8 @@ class ContinuousModel:
             for times in itertools.product(*(axis.points.tolist() for axis in equation.axes)):
                 address = field.address
                 component, key = find_element(model, address.levels, address.index_at(times))
-                if component is not None and key in component and component[key].expr is not None:
+                is_there = component is not None and key in component._data
+                if is_there and component[key].expr is not None:
                     equation.add_row(equation.rows, component[key].expr, times)
                     equation.offer_rule(component, times)
         return field
@@ -281,14 +283,14 @@ class ContinuousModel:
         """Any of them may be asked for later, and must not be interpolated across a jump."""
         for component in self.recording.labeled.model.component_objects(pyo.Expression):
             if is_users(rule_of(component)) and self.fields.axes_in_index(component):
-                elements = {self.fields.address(e)[0]: e for e in component.values()}
+                elements = {self.fields.address(e)[0]: e for e in component._data.values()}
                 for address, element in elements.items():
-                    field = self.fields.locate(element)[0]
+                    if (field := self.fields.locate(element)[0]).definition is not None:
+                        continue
                     try:
-                        if field.definition is None:
-                            equation = self._field_of(element).definition.equation
-                            equation.pieces([meshes[a] for a in address.axes])
-                    except NoMeshError:  # That is an error only once it is needed.
+                        equation = self._field_of(element).definition.equation
+                        equation.pieces([meshes[a] for a in address.axes])
+                    except (NoMeshError, PyestimError, LookupError):  # It may never be needed.
                         field.definition = None
 
     def switching_states(self) -> list[str]:

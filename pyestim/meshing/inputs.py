@@ -1,5 +1,6 @@
 """The values of a fixed Var or a Param at any times, and at the nodes of a new mesh."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -175,8 +176,11 @@ class Inputs:
         """On new meshes, if a rule moves that bound with time, and nobody has set it since."""
         if (field, is_upper) not in self._bounds:
             self._bounds[field, is_upper] = self._bound_rule(field, is_upper)
-        rule = self._bounds[field, is_upper]
-        return None if rule is None else _numbers(rule, [meshes[a].nodes for a in field.axes])
+        if (rule := self._bounds[field, is_upper]) is not None:
+            with contextlib.suppress(NoMeshError):  # It may look its time up in a table.
+                return _numbers(rule, [meshes[a].nodes for a in field.axes])
+        self._bounds[field, is_upper] = None
+        return None
 
     def _bound_rule(self, field: Field, is_upper: bool) -> AuditedRule | None:
         if field.sample is None or not field.address.indexing_axes.any() or field.known.all():

@@ -17,6 +17,7 @@ from pyomo.core.expr.visitor import (
 from pyomo.dae import DerivativeVar, Integral
 
 from pyestim.frontend.completing import added_constraints, forget_unknown_levels, param_as_variable
+from pyestim.frontend.copying import as_they_were
 from pyestim.frontend.labels import (
     DETAILS,
     ERRORS,
@@ -40,6 +41,7 @@ from pyestim.meshing.formulas import Leaf, as_pyomo
 from pyestim.meshing.guesses import bounds, users_values
 from pyestim.meshing.radau import Mesh
 from pyestim.support.censored import censored
+from pyestim.support.threads import one_caller
 
 # Components for what the equations need, and the user did not have to declare.
 _INTEGRANDS, _LOWER_DERIVATIVES = "integrands", "lower_derivatives"
@@ -70,7 +72,8 @@ class Twin:
                 if time not in members:
                     members.add(time)
         self._expand_blocks(self.model.model())
-        self._expand_params()
+        with one_caller, as_they_were(continuous.rules.frozen.attributes):
+            self._expand_params()
         for field in list(continuous.fields.by_address.values()):
             if field.axes and field.sample is not None and not field.sample.is_expression_type():
                 self._load(field, values.get(field))

@@ -4,6 +4,7 @@ The generated models draw most ways of writing. These are the cases that they le
 """
 
 import bisect
+import collections
 import dataclasses
 import logging
 import math
@@ -188,6 +189,38 @@ def test_a_setting_is_kept_wherever_it_lives(place):
         runs.append(pyestim.Experiment(fed(m, PLACES_FOR_A_SETTING[place])))
     assert simulated(runs[0]) == approx(PULSED, abs=3e-4)
     assert (Settings.rate, runs[0].model.settings is SHARED) == (3, True)
+
+
+def test_objects_keep_their_identity_and_containers_their_items():
+    feed, other = Settings(), Settings()
+    rates, counts = {feed: 0.5}, collections.Counter(A=2)
+    cells = np.array([pd.NA, 1], dtype=object)
+    for _ in range(2):
+        (m := tank()).streams = pyo.Set(initialize=[feed, other])
+        fed(
+            m,
+            lambda m, t: (
+                sum(rates.get(s, 0) for s in m.streams) * counts["A"] * cells[1] * pulse(t)
+            ),
+        )
+        assert simulated(pyestim.Experiment(m)) == approx(PULSED, abs=3e-4)
+
+
+def test_rules_that_work_only_at_some_points_do_no_harm():
+    m = tank()
+    m.x.unfix()
+    m.unused = pyo.Expression(m.t, rule=lambda m, t: m.x[t] / t if t else pyo.Expression.Skip)
+    m.y = pyo.Var(m.t, bounds=lambda m, t: (0, {0: 5, 10: 6}[t]))
+    m.sensor = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == m.x[t])
+
+    @m.Constraint(m.t)
+    def balance(m, t):
+        if t == 0:
+            m.x[t].fix(0)
+            return pyo.Constraint.Skip
+        return m.dx[t] == pulse(t) - m.k * m.x[t]
+
+    assert simulated(m) == approx(PULSED, abs=3e-4)
 
 
 def test_a_constraint_that_is_built_again_has_the_new_settings():

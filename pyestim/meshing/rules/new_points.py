@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.block import BlockData
@@ -32,6 +33,7 @@ from pyestim.meshing.rules.probes import AnyTime, Neighbour
 from pyestim.support.threads import one_caller
 
 _INDEXED = (pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral, pyo.Block)
+_NEARBY = 1e-3  # of an axis: the widest tolerance with which a rule may test for a point
 _MOST_VISITS = 3000
 
 ValueOf = Callable[[Field, Coordinates], Any]
@@ -189,7 +191,7 @@ class NewPoints:
                 visit.change(thing, name, value)
             visit.touched.clear()
             yield visit.rules_called
-            if is_plain and not all(self.fields.axes[a].discretised for a in times):
+            if is_plain and any(_is_unseen(self.fields.axes[a], t) for a, t in times.items()):
                 self._refuse_side_effects(visit)
             if is_plain and len(self._visits) < _MOST_VISITS:
                 self._visits[key] = visit
@@ -351,6 +353,11 @@ class NewPoints:
                     field, times = self.place(element)
                     if field.known.all() and not (field.follows_rule and id(block) in visit.built):
                         visit.change(element, "_value", visit.value_of(field, times))
+
+
+def _is_unseen(axis: Axis, time: float) -> bool:
+    """Whether no point of the model shows what a rule does at about that time."""
+    return not axis.discretised and np.abs(axis.points - time).min() > _NEARBY * axis.length
 
 
 def _is_set(thing: Any, name: str, given: Any) -> bool:
