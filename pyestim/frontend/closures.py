@@ -20,7 +20,7 @@ _RULED = (pyo.Constraint, pyo.Expression, Integral, pyo.Param, pyo.Var, pyo.Bloc
 
 
 @dataclass(eq=False)
-class _Frozen:
+class _KeptRules:
     """Copies of the rules of one component, and of the attributes that they need."""
 
     rule: Any
@@ -38,7 +38,7 @@ class FrozenRules:
     """Those of a model: as labelling has kept them, or else as they are now."""
 
     def __init__(self, block: Any) -> None:
-        self._by_id: dict[int, tuple[Any, _Frozen]] = {}
+        self._by_id: dict[int, tuple[Any, _KeptRules]] = {}
         copier, attributes = Copier(), list[Attribute]()
         for component in block.model().component_objects(_RULED):
             if component.is_indexed() or isinstance(component, Integral):
@@ -47,7 +47,7 @@ class FrozenRules:
                     if not any(rules):
                         continue
                     copier.of(component.parent_block())
-                    frozen = _Frozen(copier.of(rules[0]), copier.of(rules[1]), attributes)
+                    frozen = _KeptRules(copier.of(rules[0]), copier.of(rules[1]), attributes)
                 self._by_id[id(component)] = (component, frozen)
         attributes += copier.attributes()
         lists = {id(frozen.attributes): frozen.attributes for _, frozen in self._by_id.values()}
