@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyestim.frontend.closures import rule_of
 from pyestim.frontend.reading import LabeledModel
 from pyestim.frontend.rows import pin_assignments
 from pyestim.frontend.tape import Tape
@@ -57,7 +58,8 @@ class Constraints:
                     continue
                 equation = equation_at(address)
                 table = equation.rows if id(constraint) in active else equation.inactive
-                equation.add_row(table, constraint.expr, times)
+                has_rule = bool(rule_of(component)) or not address.indexing_axes.all()
+                equation.add_row(table, constraint.expr, times, has_rule)
                 if address not in offered:
                     offered.add(address)
                     equation.offer_rule(component, times)
@@ -84,7 +86,7 @@ class Constraints:
         alike: dict[Any, list[tuple[Any, FormulaRow, dict[int, float]]]] = {}
         counts: Counter[Any] = Counter()
         for constraint in constraints:
-            row = self.rules.row(constraint.expr, True, {})
+            row = self.rules.row(constraint.expr, True, {}, has_rule=False)
             times = self._row_times(row.formula)
             relative = self.rules.relative(row.formula, times)
             # Those at one time are told apart by their variables, and then by their order.
@@ -98,8 +100,9 @@ class Constraints:
             places = [place for _, _, place in members]
             axes = [a for a in sorted(places[0]) if self._covers(a, {at[a] for at in places})]
             if not axes:
-                for constraint, row, _ in members:
+                for constraint, _, _ in members:
                     if not self._pins(tape, constraint):
+                        row = self.rules.row(constraint.expr, True, {})
                         self.conditions.append((constraint, self.rules.at_points(row)))
                 continue
             self.replaced += [constraint for constraint, _, _ in members]

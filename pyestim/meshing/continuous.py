@@ -1,5 +1,6 @@
 """Recovers the continuous equations from a Pyomo model, whether or not it was discretised."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -40,7 +41,8 @@ class ContinuousModel:
         self.fields = Fields(labeled, self.axes)
         self.rules = Rules(labeled.model, self.fields, shared)
         self.inputs = Inputs(self.rules)
-        self.rules.value_of = self.inputs.value
+        self.rules.value_of, self.rules.follows_time = self.inputs.value, self._follows_time
+        self._timed: dict[Field, bool] = {}
         self.derivatives: list[Field] = []
 
         dropped = self._read_derivatives()
@@ -183,6 +185,25 @@ class ContinuousModel:
                     equation.add_row(equation.rows, component[key].expr, times)
                     equation.offer_rule(component, times)
         return field
+
+    def _follows_time(self, element: Any) -> bool:
+        """Whether it is of an Expression whose rule does more with its time than index by it."""
+        component = element.parent_component() if hasattr(element, "parent_component") else None
+        if component is None or isinstance(component, Integral) or not is_users(rule_of(component)):
+            return False
+        if not self.fields.axes_in_index(component):
+            return False
+        if (field := self.fields.locate(element)[0]) not in self._timed:
+            self._timed[field], before = False, field.definition
+            with contextlib.suppress(NoMeshError):
+                equation = self._field_of(element).definition.equation
+                leaves = (leaf for row in equation.rows.values() for leaf in row.formula.leaves)
+                has_rate = any(isinstance(leaf.field.definition, Derivative) for leaf in leaves)
+                self._timed[field] = bool(equation.rule) and not (
+                    has_rate or equation.rule.is_constant
+                )
+            field.definition = field.definition if self._timed[field] else before
+        return self._timed[field]
 
     def expressions(self) -> Iterator[Field]:
         """The field of each Expression that runs along an axis, and of each Integral."""

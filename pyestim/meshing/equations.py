@@ -57,10 +57,16 @@ class Equation:
     def name(self) -> str:
         return self.address.name()
 
-    def add_row(self, table: dict[Any, FormulaRow], expression: Any, times: Coordinates) -> None:
+    def add_row(
+        self,
+        table: dict[Any, FormulaRow],
+        expression: Any,
+        times: Coordinates,
+        has_rule: bool = True,
+    ) -> None:
         """`table` is `rows` or `inactive`."""
         axes, rules = self.address.axes, self.rules
-        row = rules.row(expression, self.is_relation, dict(zip(axes, times, strict=True)))
+        row = rules.row(expression, self.is_relation, dict(zip(axes, times, strict=True)), has_rule)
         table[rules.fields.points(axes, times)] = require_local(row, self.address, rules)
 
     def offer_rule(self, component: Any, times: Coordinates) -> None:

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -115,10 +115,10 @@ def _distance(one: FormulaRow, other: FormulaRow) -> float:
 class SymbolicTape(Tape):
     """A tape that folds nothing which could differ from one node to the next."""
 
-    def __init__(self, is_amount: Callable[[Any], bool], opaque: Container[int]) -> None:
-        """The named expressions whose ids are `opaque` are leaves too."""
+    def __init__(self, is_amount: Callable[[Any], bool], is_opaque: Callable[[Any], bool]) -> None:
+        """The named expressions for which `is_opaque` holds are leaves too."""
         super().__init__()
-        self._amount, self._opaque = is_amount, opaque
+        self._amount, self._opaque = is_amount, is_opaque
         self.externals: dict[External, Any] = {}
 
     def _leaf(self, leaf: Any) -> Ref:
@@ -127,7 +127,7 @@ class SymbolicTape(Tape):
         return super()._leaf(leaf)
 
     def _named(self, expression: Any) -> Ref | None:
-        return self._variable(expression) if id(expression) in self._opaque else None
+        return self._variable(expression) if self._opaque(expression) else None
 
     def _is_amount(self, ref: Ref) -> bool:
         is_leaf = type(ref) is int and self.nodes[ref][0] == ops.VARIABLE

@@ -23,9 +23,13 @@ def first_small_cases(scheme, number):
     return list(islice(filter(is_small, cases), number))
 
 
-CASES = first_small_cases(None, 26) + [
-    case for scheme in SCHEMES for case in first_small_cases(scheme, 2)
-]
+# Lists of rows that hold an Expression of time, and runs whose pulses lie deep in closures.
+HARD = [draw(seed) for seed in (137, 161)]
+CASES = (
+    HARD
+    + first_small_cases(None, 24)
+    + [case for scheme in SCHEMES for case in first_small_cases(scheme, 2)]
+)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"seed {case.seed}")

@@ -297,7 +297,8 @@ class AuditedRule:
         samples = [self._sample(at, k, time) for time in checks]
         numbers = repr([sample.numbers for sample in samples])
         key = (self.calls.key, at, *axis.points[[0, -1]], tuple(self.calls.numbers()), numbers)
-        if key not in rules.shared.surveys:
+        known, seen = rules.shared.surveys.get(key, (None, None))
+        if known is None or seen != self._around(at, k, known):
             rules.n_surveys += 1
             count = _DENSE if rules.n_surveys <= _DENSE_SURVEYS else _OF_LARGE_MODEL
             count = _SPARSE if rules.shared.is_plain.get(self.calls.key) else count
@@ -313,8 +314,18 @@ class AuditedRule:
                 gaps = np.diff(sorted([*axis.points[[0, -1]], *found.edges]))
                 is_plain = set(found.jumps) <= set(hints) and gaps.min() > 4 * axis.length / _SPARSE
                 rules.shared.is_plain.setdefault(self.calls.key, bool(is_plain))
-            rules.shared.surveys[key] = found._replace(jumps=sorted({*found.jumps, *switches}))
-        return Features(*rules.shared.surveys[key])
+            known = found._replace(jumps=sorted({*found.jumps, *switches}))
+            # A rule that has shown nothing may only have been switched off in this run.
+            if any(known) or len({sample.numbers for sample in samples}) > 1:
+                rules.shared.surveys[key] = (known, self._around(at, k, known))
+        return known
+
+    def _around(self, at: Coordinates, k: int, features: Features) -> str:
+        """What the rule gives on both sides of some of those."""
+        times = [*features.jumps, *features.edges]
+        times = times[:: 1 + len(times) // _NODES_PER_MESH]
+        beside = (time + side * hair_at(self.axes[k], time) for time in times for side in (-4, 4))
+        return repr([self._sample(at, k, time).numbers for time in beside])
 
     def _watched_switches(self, at: Coordinates, k: int) -> list[float]:
         """Those that follow from sums, multiples and remainders of the time, however many."""

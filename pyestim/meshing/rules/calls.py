@@ -132,7 +132,9 @@ class RuleCalls:
     def numbers(self) -> list[float]:
         """All that the rule can see, directly or through other rules."""
         if self._numbers[0] != len(self._all_rules):
-            self._numbers = (len(self._all_rules), numbers_in_sight(self._all_rules, self._block))
+            with self.rules.new_points.answering():  # It gives objects their settings back.
+                found = numbers_in_sight(self._all_rules, self._block)
+            self._numbers = (len(self._all_rules), found)
         return self._numbers[1]
 
     def refuse_overwritten(self) -> None:

@@ -15,7 +15,7 @@ from pyestim.frontend.copying import is_users, nested_code
 _MOST_NUMBERS = 20_000
 # A rule that sees one of these may keep its times in another unit.
 _CONVERSIONS, _MOST_CONVERTED = {24, 60, 1440, 3600, 86400}, 200
-_DEPTH = 6  # of helpers, containers and attributes
+_DEPTH = 16  # of helpers, containers and attributes
 
 
 def numbers_in_sight(rules: Iterable[Any], block: Any) -> list[float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +40,7 @@ class Rules:
     """Those of one model. `value_of` is to give the value of any field at any times."""
 
     value_of: ValueOf
+    follows_time: Callable[[Any], bool]  # of an element of an Expression
 
     def __init__(self, model: Any, fields: Fields, shared: SharedAudits) -> None:
         self.fields, self.shared, self.frozen = fields, shared, FrozenRules(model)
@@ -49,9 +50,18 @@ class Rules:
         self._number = self.row(0.0, False, {}).formula
         self.n_ruled = self.n_surveys = 0  # A large model gets less effort for each rule.
 
-    def row(self, expression: Any, is_relation: bool, times: Mapping[int, Any]) -> FormulaRow:
-        """`times` has the row's time on each axis that it runs along."""
-        tape = SymbolicTape(self._is_amount, self.fields.opaque)
+    def row(
+        self, expression: Any, is_relation: bool, times: Mapping[int, Any], has_rule: bool = True
+    ) -> FormulaRow:
+        """`times` has the row's time on each axis that it runs along.
+
+        A row that no rule can give again keeps the Expressions whose own rules follow the time.
+        """
+
+        def is_opaque(named: Any) -> bool:
+            return id(named) in self.fields.opaque or (not has_rule and self.follows_time(named))
+
+        tape = SymbolicTape(self._is_amount, is_opaque)
         recorded = tape.relation(expression) if is_relation else (tape.record(expression), 0.0, 0.0)
         ref, lower, upper = recorded
         root = tape.operand(ref)
