@@ -18,6 +18,7 @@ from pyestim.model import operators as ops
 from pyestim.model.external import External
 from pyestim.model.shapes import Layout, Node, lay_out
 from pyestim.support.arrays import Floats
+from pyestim.support.tolerances import LAST_DIGITS
 
 _AGREEMENT = 1e-5  # of the numbers of two rows that were made a hair's breadth apart in time
 _CLOSING_IN = 0.1
@@ -96,6 +97,13 @@ def is_limit(row: FormulaRow | None, near: FormulaRow | None, far: FormulaRow | 
     if row is None or near is None or far is None:
         return row is near
     return rows_agree(near, row) or _distance(near, row) < _CLOSING_IN * _distance(far, row)
+
+
+def differ_by_round_off(one: FormulaRow | None, other: FormulaRow | None) -> bool:
+    """Whether they have other forms only because a factor is exactly 0 or 1 in one of them."""
+    if one is None or other is None or one.formula is other.formula:
+        return False
+    return _distance(one, other) <= LAST_DIGITS
 
 
 def _distance(one: FormulaRow, other: FormulaRow) -> float:

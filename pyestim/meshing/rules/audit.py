@@ -19,7 +19,13 @@ import numpy as np
 from pyestim.meshing.axes import Axis, NoMeshError
 from pyestim.meshing.definitions import derivative_order
 from pyestim.meshing.fields import Coordinates
-from pyestim.meshing.formulas import FormulaRow, is_limit, node_values, rows_agree
+from pyestim.meshing.formulas import (
+    FormulaRow,
+    differ_by_round_off,
+    is_limit,
+    node_values,
+    rows_agree,
+)
 from pyestim.meshing.rules.calls import RuleCalls
 from pyestim.meshing.rules.probes import AnyTime, WatchedTime
 from pyestim.meshing.rules.survey import (
@@ -351,7 +357,8 @@ class AuditedRule:
                 before, then, *after = (
                     self.calls.row(self._filled(at, k, t)) for t in near.tolist()
                 )
-                if rows_agree(before, after[0]) and not is_limit(then, *after):
+                is_same = is_limit(then, *after) or differ_by_round_off(then, before)
+                if rows_agree(before, after[0]) and not is_same:
                     raise NoMeshError(
                         f"the rule of {self.calls.name} gives another row at {time:g} than just "
                         "before and after, and what that amounts to depends on the mesh. Give an "
