@@ -24,7 +24,7 @@ from pyestim.meshing.formulas import FormulaRow, Leaf, rows_agree
 from pyestim.meshing.inputs import Inputs
 from pyestim.meshing.radau import Mesh
 from pyestim.meshing.rules.recorder import Rules, SharedAudits
-from pyestim.meshing.rules.timed_blocks import find_timed_blocks
+from pyestim.meshing.rules.timed_blocks import build_all_along, find_timed_blocks
 from pyestim.meshing.sides import Sides
 from pyestim.meshing.ties import tied_sets
 from pyestim.support.errors import PyestimError
@@ -288,6 +288,8 @@ class ContinuousModel:
         integrals = (each for each in definitions if isinstance(each, Quadrature))
         named += [integral.integrand.definition.equation for integral in integrals]
         with self.rules.new_points.answering():
+            for component in self.rules.new_points.timed_blocks:
+                build_all_along(self.rules, component)
             for field in inputs:
                 self.inputs.require_unambiguous(field)
             meshes = self.first_meshes()

@@ -23,11 +23,11 @@ def first_small_cases(scheme, number):
     return list(islice(filter(is_small, cases), number))
 
 
-# Lists of rows that hold an Expression of time, and runs whose pulses lie deep in closures.
-HARD = [draw(seed) for seed in (137, 161)]
+# A list of rows with an Expression of time; pulses deep in closures; blocks that read a schedule.
+HARD = [draw(seed) for seed in (137, 161, 308)]
 CASES = (
     HARD
-    + first_small_cases(None, 24)
+    + first_small_cases(None, 23)
     + [case for scheme in SCHEMES for case in first_small_cases(scheme, 2)]
 )
 

@@ -22,11 +22,9 @@ def find_timed_blocks(rules: Rules) -> None:
         new_points.timed_blocks.append(component)
         if _is_steady(rules, component):
             new_points.timed_blocks.pop()
-    for component in new_points.timed_blocks:
-        _build_all_along(rules, component)
 
 
-def _build_all_along(rules: Rules, component: Any) -> None:
+def build_all_along(rules: Rules, component: Any) -> None:
     """Its rule may change the model at some times, even if no equation reads the block."""
 
     def build(_: Any, *index: Any) -> float:
